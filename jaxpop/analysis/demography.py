@@ -1,0 +1,50 @@
+"""R0, the growth rate and the generation time, as pure functions of the parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analysis import lotka
+from jaxpop.analysis.pure import run
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.core.model import Model, Params
+
+
+def offspring_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
+    return lotka.reproduction(model, params, quadrature)[:2]
+
+
+def growth_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
+    return lotka.growth(model, params, quadrature, lotka.reproduction(model, params, quadrature))[:2]
+
+
+def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
+    offspring = lotka.reproduction(model, params, quadrature)
+    rate, status, _ = lotka.growth(model, params, quadrature, offspring)
+    linear = lotka.Lotka.of(model, params)
+    # At R0 = 1 the quotient is 0/0. It is the slope of log R0 in the discount, half way to the growth rate.
+    _, slope = jax.jvp(lambda d: jnp.log(linear.offspring(offspring.meshes, d)), (rate / 2,), (jnp.ones_like(rate),))
+    near_one = abs(offspring.value - 1) < 1e-3
+    return jnp.where(near_one, -slope, jnp.log(offspring.value) / jnp.where(near_one, 1, rate)), status
+
+
+def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -> Array:
+    """R0: lifetime offspring with no competition and unlimited mates. It may be 0 or infinite.
+
+    `params` replaces some or all of the model's own. Like `growth_rate` and `equilibria`, this composes with
+    `jit`, `vmap`, `grad` and `jacfwd`. A failure raises; under a transformation it gives NaN.
+    """
+    return run(offspring_kernel, model, params)
+
+
+def growth_rate(model: Model, params: Mapping[str, Any] | None = None) -> Array:
+    """The real root of Lotka's equation in the limit that defines R0. NaN if R0 is 0 or infinite."""
+    return run(growth_kernel, model, params)
+
+
+def generation_time(model: Model, params: Mapping[str, Any] | None = None) -> Array:
+    """The time in which the population grows by a factor R0: log(R0) / growth_rate."""
+    return run(generation_kernel, model, params)

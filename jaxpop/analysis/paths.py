@@ -1,0 +1,149 @@
+"""A steady inflow followed through each stage by quadrature, with the environment held still."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analysis.extent import Extent, extent
+from jaxpop.core import geometry
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Individuals, Sample, Scope
+from jaxpop.numerics import panels
+from jaxpop.numerics.gauss import gauss
+from jaxpop.numerics.precision import by_precision
+
+RULE = gauss(8)
+Meshes = Mapping[str, Array]
+
+
+class Path(NamedTuple):
+    """Arrays over (panel, node). Where growth may stall, `x` and `number` have a last row for those who have stopped."""
+
+    x: Array
+    number: Array  # individuals that each node stands for
+    duration: Array  # of the way through each panel, as a derivative by the panel's own coordinate
+    flux: Array
+    hazard: Array  # of each panel as a whole
+    entering: Array  # the flux into each panel, and out of the last
+    outflow: Array
+    below: dict[str, Array]  # for each hierarchy that growth or mortality feels
+    extent: Extent
+
+
+def cumulative(numbers: Array) -> Array:
+    """At each node, the sum of everything below it."""
+    return (numbers / RULE.weights) @ RULE.integral.T + panels.sum_before(numbers.sum(1))[:, None]
+
+
+def weigh(weight: Array, number: Array) -> Array:
+    """Their product, in which nobody counts for nothing even where the weight overflows."""
+    return jnp.where(number == 0, 0, weight * number)
+
+
+def sample(x: Array, number: Array) -> Sample:
+    return Sample(x, lambda weight: weigh(weight, number).sum(), lambda weight: cumulative(weigh(weight, number)))
+
+
+def individuals(scope: Scope, stage: str, x: Array, below: Mapping[str, Array]) -> Individuals:
+    return scope.at(stage, x, {name: scope.hierarchy(name, part) for name, part in below.items()})
+
+
+def may_stall(model: Model, stage: str) -> bool:
+    return bool(model.reads(model.stages[stage].growth) - model.rates.keys())
+
+
+def follow(
+    scope: Scope,
+    name: str,
+    marks: Array,
+    inflow: Array,
+    discount: Array | float = 0.0,
+    stalls: bool = True,
+    start: Array | None = None,
+    end: Array | None = None,
+) -> Path:
+    """One stage, or its part between `start` and `end`. `discount` is added to mortality."""
+    model, stage = scope.model, scope.model.stages[name]
+    felt = model.felt_hierarchies(name)
+    on_top = {hierarchy: scope[model.hierarchies[hierarchy].integral] for hierarchy in felt}
+    edges = geometry.edges(model, name, scope)  # type: ignore[arg-type]
+    if start is not None:
+        edges = jnp.maximum(edges, start)
+    if end is not None:
+        edges = jnp.minimum(edges, end)
+    reach = extent(
+        edges,
+        lambda x: stage.growth(individuals(scope, name, x, on_top)) + 0 * x,
+        lambda x: stage.mortality(individuals(scope, name, x, on_top)) + discount,
+        name in model.unbounded and end is None,
+        stalls and may_stall(model, name),
+    )
+    left, width = panels.place(marks, reach.edges)
+    live = (width > 0)[:, None]
+    # A panel of no width may sit on a singularity, so its nodes are moved off it.
+    x, stretch = reach.locate(jnp.where(live, left[:, None] + width[:, None] * RULE.nodes, 0.37 * reach.edges[-1]))
+    count = width.size
+    if reach.pool is not None:
+        just_past = jnp.where(reach.halted, by_precision(1e-13, 1e-6) * (abs(reach.pool) + edges[1] - edges[0]), 0)  # type: ignore[arg-type]
+        pool = jnp.where(reach.stalled, reach.pool + jnp.where(jnp.isfinite(just_past), just_past, 1e-13), x[-1, 0])  # type: ignore[arg-type]
+        x = jnp.concatenate([x, jnp.broadcast_to(pool, x[:1].shape)])
+
+    def given(below: dict[str, Array]) -> Path:
+        here = individuals(scope, name, x, below)
+        growth = jnp.broadcast_to(stage.growth(here), x.shape)[:count]
+        loss = jnp.broadcast_to(stage.mortality(here) + discount, x.shape)
+        duration = jnp.where(live, width[:, None] * stretch / jnp.where(growth > 0, growth, jnp.nan), 0)
+        risk = jnp.where(live, loss[:count] * duration, 0)
+        hazard = risk @ RULE.weights
+        passed = panels.sum_before(jnp.append(hazard, 0))
+        # The polynomial through a steeply rising hazard swings far below zero between its nodes.
+        within = jnp.maximum(risk @ RULE.integral.T, jnp.minimum(hazard, 0)[:, None] - 3)
+        flux, entering = inflow * jnp.exp(-passed[:-1, None] - within), inflow * jnp.exp(-passed)
+        number, outflow = flux * duration * RULE.weights, entering[-1]
+        if reach.stalled is not None:
+            leaving = loss[-1] @ RULE.weights
+            gathers = reach.stalled & (outflow != 0)
+            pooled = jnp.where(leaving > 0, outflow / jnp.where(leaving > 0, leaving, 1), jnp.inf)
+            number = jnp.concatenate([number, jnp.where(gathers, pooled, 0) * RULE.weights[None]])
+            outflow = jnp.where(reach.stalled, 0, outflow)
+        return Path(x, number, duration, flux, hazard, entering, outflow, below, reach)
+
+    if not felt:
+        return given({})
+    here = scope.at(name, x)
+    weights = {h: model.integrals[model.hierarchies[h].integral][name](here) for h in felt}
+
+    def sweep(below: dict[str, Array]) -> dict[str, Array]:
+        number = given(below).number
+        return {hierarchy: cumulative(weigh(weight, number)) for hierarchy, weight in weights.items()}
+
+    return given(_settle(sweep, {hierarchy: total / 2 + 0 * x for hierarchy, total in on_top.items()}))
+
+
+def _settle(sweep: Callable, below: dict[str, Array]) -> dict[str, Array]:
+    """Picard iteration. It converges, because what lies below a size depends only on what happens below it."""
+    tolerance = by_precision(1e-13, 1e-6)
+
+    def again(state: tuple) -> tuple:
+        old, _, count = state
+        new = sweep(old)
+        change = jnp.max(jnp.stack([abs(new[h] - old[h]).max() / (abs(new[h]).max() + 1e-37) for h in new]))
+        return new, jax.lax.stop_gradient(change), count + 1
+
+    # A few sweeps are always made: derivatives still change when the values no longer do.
+    below, change, _ = jax.lax.while_loop(
+        lambda state: ((state[1] > tolerance) & (state[2] < 150)) | (state[2] < 3), again, (below, jnp.inf, 0)
+    )
+    return {name: jnp.where(change <= 100 * tolerance, part, jnp.nan) for name, part in below.items()}
+
+
+def follow_all(scope: Scope, meshes: Meshes, discount: Array | float, stalls: bool, births: Params) -> dict[str, Path]:
+    """Every stage, fed by the given birth fluxes."""
+    paths: dict[str, Path] = {}
+    for name, stage in scope.model.stages.items():
+        source = births[stage.inflow] if stage.inflow in scope.model.births else paths[stage.inflow].outflow
+        paths[name] = follow(scope, name, meshes[name], stage.share(scope) * source, discount, stalls)
+    return paths

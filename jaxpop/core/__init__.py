@@ -1,0 +1,1 @@
+"""The description of a model, and how its names get their values."""

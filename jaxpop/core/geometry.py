@@ -1,0 +1,63 @@
+"""Where a stage's breaks lie, as traced functions of the parameters."""
+
+import ast
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.core.model import Model, Params
+from jaxpop.core.rate import Rate
+from jaxpop.numerics.precision import by_precision
+
+
+def positions(breaks: Sequence[Rate], params: Params) -> Array:
+    """The values of some breaks, in no particular order."""
+    fixed = [at.tree.value for at in breaks if isinstance(at.tree, ast.Constant)]
+    moving = [at(params)[None] for at in breaks if not isinstance(at.tree, ast.Constant)]
+    return jnp.concatenate([np.array(fixed, float), *moving])
+
+
+def inner_edges(breaks: Sequence[Rate], params: Params, start: Array, end: Array) -> Array:
+    """Breaks in rising order, pushed into a range. One that is nowhere goes to the start."""
+    at = positions(breaks, params)
+    at = jnp.where(at > start, jnp.where(at < end, at, jnp.where(jnp.isinf(end), start, end)), start)
+    return at if at.size < 2 else jnp.sort(at)
+
+
+def edges(model: Model, stage: str, params: Params) -> Array:
+    """The start of a stage, its breaks and its end."""
+    start, end = model.stages[stage].start(params), model.stages[stage].end(params)
+    return jnp.concatenate([start[None], inner_edges(model.breaks[stage], params, start, end), end[None]])
+
+
+def geometry_parameters(model: Model) -> list[str]:
+    """The parameters that move a break or an end."""
+    rates = [at for name, stage in model.stages.items() for at in (stage.start, stage.end, *model.breaks[name])]
+    used = model.reads(*rates)
+    return [name for name in model.params if name in used]
+
+
+def ties(model: Model, params: Params) -> Array:
+    """Whether a break that parameters move lies exactly on another edge."""
+    tied = jnp.array(False)
+    for name, stage in model.stages.items():
+        every = [stage.start, stage.end, *model.breaks[name]]
+        at = positions(every, params)
+        for moving in (edge(params) for edge in every if edge.names):
+            tied |= jnp.isfinite(moving) & (jnp.sum(at == moving) > 1)
+    return tied
+
+
+def untie(model: Model, params: Params) -> Params:
+    """Part coinciding breaks by a few roundings.
+
+    Where two jumps coincide a result has only one-sided derivatives. A segment of no width would give neither.
+    """
+    names = geometry_parameters(model)
+    fixed = jax.lax.stop_gradient(params)
+    nudge = jnp.where(ties(model, fixed), by_precision(1e-12, 1e-5), 0.0)
+    sizes = {name: jnp.where(jnp.isfinite(fixed[name]) & (fixed[name] != 0), abs(fixed[name]), 1) for name in names}
+    return params | {name: params[name] + (1 + index) * nudge * sizes[name] for index, name in enumerate(names)}

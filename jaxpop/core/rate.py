@@ -1,0 +1,176 @@
+"""A rate is a number, a formula or a Python function, which asks for what it needs by name."""
+
+import ast
+import inspect
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jaxpop.core import formula
+from jaxpop.core.formula import Lookup
+from jaxpop.errors import InputError
+from jaxpop.numerics.tracing import elementwise
+
+_JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem"}
+_BROADCASTS = _JUMPS | {
+    *("add", "sub", "mul", "div", "neg", "pow", "integer_pow", "square", "sqrt", "abs", "min", "max"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh", "logistic", "and", "or", "not"),
+    *("select_n", "convert_element_type", "jit"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    """A function of named values. Build one with `rate`."""
+
+    names: tuple[str, ...]
+    text: str
+    function: Callable[..., Any] | None = None
+    tree: ast.expr | None = None
+    tables: Mapping[str, Lookup] = field(default_factory=dict)
+    breaks: tuple["Rate", ...] | None = None
+    time_breaks: tuple["Rate", ...] = ()
+    compared: frozenset[str] = frozenset()  # arguments of a Python function that reach a comparison
+    key: str = "rate"  # where the user wrote it, for messages
+
+    def __call__(self, values: Any) -> Array:
+        """Evaluate on anything that gives values by name. Arrays broadcast."""
+        if isinstance(self.tree, ast.Name) and self.names:
+            return jnp.asarray(values[self.names[0]], float)
+        return self._differentiable(*(jnp.asarray(values[name], float) for name in self.names))
+
+    @cached_property
+    def _differentiable(self) -> Callable[..., Array]:
+        def plain(*args: Array) -> Array:
+            if self.function is not None:
+                return jnp.asarray(self.function(*args), float)
+            assert self.tree is not None
+            return jnp.asarray(formula.evaluate(self.tree, dict(zip(self.names, args, strict=True)), self.tables), float)
+
+        return elementwise(plain) if self.names else plain
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+RateLike = Rate | float | str | Callable[..., Any]
+
+
+def rate(
+    value: RateLike,
+    *,
+    breaks: Iterable[RateLike] | None = None,
+    time_breaks: Iterable[RateLike] = (),
+    tables: Mapping[str, Lookup] | None = None,
+) -> Rate:
+    """A rate with extras. Without them a number, a formula or a function serves as it is.
+
+    Args:
+        value: A number, a formula, or a function written with `jax.numpy`. A function's argument names say what
+            it is given: the structuring variable, totals, parameters, or the time `t`.
+        breaks: The ages or sizes at which a function jumps or kinks: numbers, or formulas of the parameters.
+            A formula declares its own.
+        time_breaks: The same, for time.
+        tables: Tables that a formula calls by name.
+    """
+    return replace(
+        as_rate(value, "rate", tables),
+        breaks=None if breaks is None else tuple(as_rate(at, "breaks") for at in breaks),
+        time_breaks=tuple(as_rate(at, "time_breaks") for at in time_breaks),
+    )
+
+
+def as_rate(value: RateLike, key: str, tables: Mapping[str, Lookup] | None = None) -> Rate:
+    """Convert what a user gave under some key. A Rate keeps the key it already has."""
+    if isinstance(value, Rate):
+        return replace(value, key=key) if value.key == "rate" else value
+    try:
+        if isinstance(value, str):
+            return replace(from_tree(formula.parse(value, tables or {}), tables or {}, key), text=value)
+        if isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value):
+            return from_tree(ast.Constant(float(value)), {}, key)
+        if callable(value):
+            return _from_function(value, key)
+        raise InputError(f"{value!r} is not a number, a formula or a function.")
+    except InputError as error:
+        raise InputError(str(error) if key == "rate" else f"{key}: {error}") from None
+
+
+def from_tree(tree: ast.expr, tables: Mapping[str, Lookup], key: str) -> Rate:
+    return Rate(tuple(dict.fromkeys(formula.names_in(tree))), ast.unparse(tree), tree=tree, tables=tables, key=key)
+
+
+def _from_function(function: Callable[..., Any], key: str) -> Rate:
+    try:
+        arguments = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+    except (TypeError, ValueError):
+        arguments = None
+    if arguments is None or any(p.kind not in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) for p in arguments):
+        raise InputError("name each argument after what it stands for, as in `lambda a, b: b * jnp.exp(-a)`.")
+    names = tuple(argument.name for argument in arguments)
+
+    def by_position(*values: Any) -> Any:
+        return function(**dict(zip(names, values, strict=True)))
+
+    program = _trace(by_position, len(names))
+    # Anything else, such as a sum or lax.cond, would mean something different on arrays than on numbers.
+    broadcasts = all(equation.primitive.name in _BROADCASTS for equation in _equations(program))
+    return Rate(
+        names,
+        f"<function of {', '.join(names) or 'nothing'}>",
+        by_position if broadcasts or not names else jnp.vectorize(by_position),
+        compared=frozenset(name for name, var in zip(names, program.invars, strict=True) if _compares(program, var)),
+        key=key,
+    )
+
+
+def _trace(function: Callable[..., Any], count: int) -> core.Jaxpr:
+    try:
+        program, result = jax.make_jaxpr(function, return_shape=True)(*[jax.ShapeDtypeStruct((), float)] * count)
+    except jax.errors.TracerBoolConversionError:
+        raise InputError(
+            "the function branches on an argument, with `if`, `and`, `or`, min, max or a chained comparison. "
+            "Use jnp.where(condition, x, y), & and |, jnp.minimum and jnp.maximum."
+        ) from None
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise InputError(
+            "the function hands an argument to NumPy, SciPy, math or float(), which JAX cannot trace. "
+            "Use jax.numpy instead: jnp.exp for np.exp."
+        ) from None
+    except TypeError as error:
+        raise InputError(
+            f"the function fails on numbers ({str(error).splitlines()[0]}). Each argument is one number, "
+            "picked by its name, as in `lambda a, b: b * a**2`."
+        ) from None
+    if not hasattr(result, "shape") or result.shape:
+        raise InputError("the function must return one number.")
+    return program.jaxpr
+
+
+def _equations(program: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in program.eqns:
+        yield from _with_nested(equation)
+
+
+def _with_nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    yield equation
+    for inner in core.jaxprs_in_params(equation.params):
+        yield from _equations(inner)
+
+
+def _compares(program: core.Jaxpr, argument: core.Var) -> bool:
+    reached = {argument}
+    for equation in program.eqns:
+        if any(isinstance(v, core.Var) and v in reached for v in equation.invars):
+            if any(inner.primitive.name in _JUMPS for inner in _with_nested(equation)):
+                return True
+            reached.update(equation.outvars)
+    return False

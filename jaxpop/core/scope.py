@@ -1,0 +1,92 @@
+"""Gives every name of a model its value, each at most once and only when something asks for it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.core.model import Model, Params
+
+
+class Sample(NamedTuple):
+    """One stage's individuals as a solver holds them: their positions, and how to sum a weight over them."""
+
+    x: Array
+    total: Callable[[Array], Array]
+    below: Callable[[Array], Array]  # for each position, the sum over smaller individuals
+
+
+class Scope:
+    """Values of the population as a whole. An integral that is not given is summed over the samples."""
+
+    def __init__(self, model: Model, given: Params, samples: Mapping[str, Sample] | None = None) -> None:
+        self.model = model
+        self.samples = samples or {}
+        self._values = dict(given)
+        self._stages: dict[str, Individuals] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            self._values[name] = self._compute(name)
+        return self._values[name]
+
+    def _compute(self, name: str) -> Any:
+        model = self.model
+        if name in model.integrals:
+            weights = model.integrals[name].items()
+            return sum(self.samples[stage].total(weight(self.stage(stage))) for stage, weight in weights)
+        if name in model.births:
+            return model.births[name](self)
+        if name == "births":
+            return sum(self[flux] for flux in model.births)
+        return model.rates[name](self)
+
+    def stage(self, name: str) -> "Individuals":
+        """The individuals of a stage's sample."""
+        if name not in self._stages:
+            self._stages[name] = Individuals(self, name, self.samples[name].x)
+        return self._stages[name]
+
+    def at(self, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> "Individuals":
+        """Individuals of other ages or sizes, who feel the given hierarchies."""
+        return Individuals(self, stage, x, hierarchies)
+
+    def hierarchy(self, name: str, below: Any) -> Array:
+        """What an individual feels who has this much of the hierarchy's integral below it."""
+        integral, lower, upper = self.model.hierarchies[name]
+        total = self[integral]
+        # Rounding, or a guess of the total, must not leave a negative number of individuals on either side.
+        below = jnp.clip(below, jnp.minimum(total, 0), jnp.maximum(total, 0))
+        return lower(self) * below + upper(self) * (total - below)  # type: ignore[operator]
+
+
+class Individuals:
+    """Values that differ between individuals, on top of a Scope."""
+
+    def __init__(self, scope: Scope, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> None:
+        self._scope = scope
+        self._stage = stage
+        self._values = {scope.model.stages[stage].variable: x, **(hierarchies or {})}
+
+    def __getitem__(self, name: str) -> Any:
+        scope, model = self._scope, self._scope.model
+        if name not in model.local_names:
+            return scope[name]
+        if name not in self._values:
+            if name in model.hierarchies:
+                weight = model.integrals[model.hierarchies[name].integral][self._stage](self)
+                self._values[name] = scope.hierarchy(name, scope.samples[self._stage].below(weight))
+            else:
+                self._values[name] = model.rates[name](self)
+        return self._values[name]
+
+
+def empty(model: Model, params: Params, environment: Params) -> Scope:
+    """The world with no population in it, at time zero."""
+    return Scope(model, params | dict.fromkeys([*model.integrals, *model.births, "t"], 0.0) | environment)
+
+
+def alone(scope: Scope, stage: str, x: Any) -> Individuals:
+    """Individuals who feel no hierarchy."""
+    return scope.at(stage, x, dict.fromkeys(scope.model.hierarchies, 0.0))

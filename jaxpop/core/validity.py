@@ -1,0 +1,156 @@
+"""Checks the values of parameters: as a flag in traced code, and as a message outside it."""
+
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.core.model import Limits, Model, Params
+from jaxpop.core.names import numbers
+from jaxpop.core.rate import Rate
+from jaxpop.core.scope import alone, empty
+from jaxpop.errors import InputError, ModelWarning, SolverError, suggest
+from jaxpop.numerics.precision import epsilon
+from jaxpop.numerics.tracing import is_traced, to_numpy
+from jaxpop.status import Status
+
+_PROBES = (np.arange(128) + 0.5) / 128
+
+
+def complete(model: Model, params: Mapping[str, Any] | None) -> tuple[Model, Params]:
+    """Every parameter as a float array, and the model whose finite and infinite ranges match them."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"expected a model, not {type(model).__name__}. Pass study.model, or call a constructor such as "
+            "jaxpop.models.two_sex()."
+        )
+    if params is not None and not isinstance(params, Mapping):
+        raise InputError('params must be a dict of numbers, such as model.params | {"b": 6.0}.')
+    given = dict(params or {})
+    for name, value in given.items():
+        if name not in model.params:
+            raise InputError(f"the model has no parameter '{name}'. {suggest(name, model.params)}")
+        if is_traced(value) and jnp.ndim(value):
+            raise InputError(f"parameters.{name}: this is an array. For many values use jax.vmap or jaxpop.sweep.")
+    known = model.params | numbers({name: value for name, value in given.items() if not is_traced(value)})
+    if any(np.isinf(value) != np.isinf(model.params[name]) for name, value in known.items()):
+        model = _with_params(model, tuple(known.items()))
+    traced = {name: jnp.asarray(value, float) for name, value in given.items() if is_traced(value)}
+    return model, {name: np.asarray(value, jnp.result_type(float)) for name, value in known.items()} | traced
+
+
+@lru_cache(maxsize=16)
+def _with_params(model: Model, values: tuple) -> Model:
+    return model.replace(dict(values))
+
+
+def _conditions(model: Model, params: Params) -> list[tuple[Array, str, tuple[str, ...]]]:
+    found = [(c.holds(params) != 0, c.message, c.holds.names) for c in model.conditions]
+    for name, stage in model.stages.items():
+        start, end = stage.start(params), stage.end(params)
+        used = stage.start.names + stage.end.names
+        message = f"the range of {stage.variable} runs from {stage.start} to {stage.end}, so the first must be smaller."
+        found.append((jnp.isfinite(start) & (start < end), message, used))
+        message = "a range cannot be finite at some points and infinite at others. Build a model for each."
+        found.append((jnp.isinf(end) == (name in model.unbounded), message, used))
+    return found
+
+
+def _probe(model: Model, params: Params, rate: Rate) -> tuple[Array, Array]:
+    """A rate at zero density, over the range of the stage it belongs to."""
+    scope = empty(model, params, {name: value(params) for name, value in model.initial.items()})
+    local = model.reads(rate) & model.local_names
+    for name, stage in model.stages.items():
+        weights = [each[name] for each in model.integrals.values() if name in each]
+        own = model.behind(stage.growth, stage.mortality, *weights, *filter(None, [stage.initial]))
+        if local and rate in own:
+            start, end = stage.start(params), stage.end(params)
+            x = start + (1e-3 * 1e6**_PROBES if name in model.unbounded else (end - start) * _PROBES)
+            return x, rate(alone(scope, name, x)) + 0 * x
+    return jnp.full(1, jnp.nan), jnp.zeros(1) if local else rate(scope)[None]
+
+
+def _outside(values: Array, limits: Limits) -> Array:
+    slack = 100 * epsilon()
+    falls = limits.rising & (jnp.diff(values, prepend=values[0]) < -slack)
+    return (values < limits.low - slack) | (values > limits.high + slack) | falls
+
+
+def admissible(model: Model, params: Params) -> Array:
+    """Whether the parameters meet the model's conditions."""
+    params = jax.lax.stop_gradient(params)
+    holds = [holds for holds, _, _ in _conditions(model, params)] + [~jnp.isnan(value) for value in params.values()]
+    for name, limits in model.limits.items():
+        if limits.strict and name in model.rates:
+            holds.append(~_outside(_probe(model, params, model.rates[name])[1], limits).any())
+    return jnp.all(jnp.stack(holds))
+
+
+def check_values(model: Model, params: Params | None = None) -> None:
+    """Raise for parameters or rates that the model cannot take, and warn of suspicious ones."""
+    model, params = complete(model, params)
+    conditions: list[tuple[Array, str, tuple[str, ...]]] = []
+
+    @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    def survey(params: Params) -> tuple[list, dict]:
+        conditions.extend(_conditions(model, params))
+        probes = {name: _probe(model, params, model.rates[name]) for name in model.limits if name in model.rates}
+        return [holds for holds, _, _ in conditions], {
+            name: (x, values, _outside(values, model.limits[name])) for name, (x, values) in probes.items()
+        }
+
+    with jax.core.eval_context():
+        holding, probes = to_numpy(survey(params))
+    for holds, (_, message, names) in zip(holding, conditions, strict=True):
+        if not holds:
+            values = ", ".join(f"{name} = {params[name]:g}" for name in names)
+            raise InputError(f"parameters.{names[0]}: {message} Now {values}." if names else f"structure: {message}")
+    for name, (x, values, outside) in probes.items():
+        _judge(model, model.rates[name], model.limits[name], x, values, outside)
+
+
+def _judge(model: Model, rate: Rate, limits: Limits, x: np.ndarray, values: np.ndarray, outside: np.ndarray) -> None:
+    def where(index: Any) -> str:
+        return "" if np.isnan(x[index]) else f" at {x[index]:.4g}"
+
+    # A rate of the population may be 0/0 in an empty world, and one far out on an infinite range may overflow.
+    undefined = np.isnan(values)[: values.size // 2 + 1 if model.unbounded else None]
+    if undefined.any() and not model.reads(rate) & model.integrals.keys():
+        raise InputError(
+            f"{rate.key}: the value is NaN{where(undefined.argmax())}. Look for 0/0, or a root or log of a negative "
+            "number, and guard it with where()."
+        )
+    if not outside.any():
+        return
+    first = outside.argmax()
+    found = f"{rate.key}: the value is {values[first]:.4g}{where(first)}"
+    wanted = "not be negative" if limits.high == np.inf else f"lie between {limits.low:g} and {limits.high:g}"
+    if limits.rising:
+        wanted = f"be a distribution function: {wanted}, and never fall"
+    if limits.strict:
+        raise InputError(f"{found}, but it must {wanted}.")
+    warnings.warn(f"{found}, though it should {wanted}. It is solved as given.", ModelWarning, stacklevel=4)
+
+
+def require_success(status: Any, model: Model, params: Params) -> None:
+    """Raise for a failure, unless it is traced: there the status and NaN have to speak."""
+    if is_traced(status) or not status:
+        return
+    if not is_traced(params):
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            check_values(model, params)
+    raise SolverError(Status(int(status)).message)
+
+
+def require_autonomous(model: Model) -> None:
+    if model.depends_on_time:
+        key = next(rate.key for rate in model.behind(*model.dynamics()) if "t" in rate.names)
+        raise InputError(
+            f"{key}: this depends on the time t, so there is no R0 and no equilibrium. Simulate the model, "
+            "or replace t by a parameter."
+        )

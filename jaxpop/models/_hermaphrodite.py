@@ -1,0 +1,76 @@
+"""Calsina and Ripoll (2007): individuals change sex once, at an age drawn from a given distribution."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxpop.core.model import Limits, Model, Stage
+from jaxpop.core.rate import RateLike, as_rate, rate
+from jaxpop.errors import InputError
+from jaxpop.models.template import Template, condition, formulas
+
+
+def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any]:
+    if system not in ("complete", "reduced"):
+        raise InputError(f"system: '{system}' is not a system of this model. Use 'complete' or 'reduced'.")
+    if not isinstance(protandry, bool):
+        raise InputError(f"protandry: {protandry!r} is not true or false.")
+    first, second = ("males", "females") if protandry else ("females", "males")
+
+    def stage(initial: str) -> Stage:
+        return Stage("a", 0, "max_age", mortality="mortality", initial=initial if has_initial else None)
+
+    # The paper's u counts everyone. Its z is what the first sex would number had nobody changed, so needs no hazard.
+    stages = {"u": stage("females + males")}
+    shares = {first: {"u": "1 - sex_change"}, second: {"u": "sex_change"}}
+    if system == "complete":
+        stages["z"] = stage("unchanged")
+        shares = {first: {"z": "1 - sex_change"}, second: {"u": "1", "z": "sex_change - 1"}}
+
+    def weights(sex: str, factor: str = "1") -> dict[str, Any]:
+        return formulas(**{name: f"{factor} * ({share})" for name, share in shares[sex].items()})
+
+    unchanged = rate(f"where(sex_change < 1, {first} / (1 - sex_change), 0)", breaks=[])
+    return {
+        "stages": stages,
+        "integrals": {
+            "P": formulas(u=1),
+            "F": weights("females"),
+            "M": weights("males"),
+            "female_output": weights("females", "fertility"),
+            "male_output": weights("males", "male_efficiency"),
+        },
+        "rates": {"unchanged": unchanged} if has_initial and system == "complete" else {},
+        "densities": {"females": weights("females"), "males": weights("males")},
+        "births": formulas(births="female_output * male_output / (1 + handling_time * M)"),
+        "ideal_births": as_rate("where(male_output == 0, 0, female_output * male_output / (handling_time * M))", "births"),
+        "parents": {"births": ("female_output", "male_output")},
+        "totals": ("P", "F", "M"),
+        "conditions": (condition("handling_time >= 0", "a time cannot be negative."),),
+    }
+
+
+TEMPLATE = Template(
+    name="hermaphrodite",
+    summary="Sequential hermaphrodites by age (Calsina and Ripoll 2007)",
+    structural=("handling_time", "max_age"),
+    rates={"sex_change": ("a",), "mortality": ("a", "P"), "fertility": ("a", "P"), "male_efficiency": ("a", "P")},
+    limits={"sex_change": Limits(0, 1, rising=True, strict=True)},
+    initial={"females": "a", "males": "a"},
+    equations=_equations,
+    options={"system": "complete", "protandry": False},
+)
+
+
+def hermaphrodite(
+    params: Mapping[str, float] | None = None, *, system: str = "complete", protandry: bool = False, **rates: RateLike
+) -> Model:
+    """The sequential hermaphrodite model. Whatever is not given keeps the value in `jaxpop new hermaphrodite`.
+
+    Args:
+        params: `handling_time`, `max_age`, and any parameters that the rates use.
+        system: "complete" starts from the given sexes. "reduced" shares their sum out by `sex_change`.
+        protandry: Whether individuals start as males.
+        **rates: `sex_change(a)`, the distribution function of the age at sex change; `mortality`, `fertility` and
+            `male_efficiency`, each of `(a, P)`; and the initial `females(a)` and `males(a)`.
+    """
+    return TEMPLATE.example(params, rates, system=system, protandry=protandry)

@@ -1,0 +1,34 @@
+"""Gauss-Legendre nodes on [0, 1], with the matrices of their interpolating polynomial."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+
+class Rule(NamedTuple):
+    """Each matrix or vector acts on a function's values at the nodes."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    integral: np.ndarray  # from 0 up to each node
+    derivative: np.ndarray
+    left: np.ndarray  # the value at 0
+    right: np.ndarray  # the value at 1
+    powers: np.ndarray  # coefficients in 2 x - 1, highest power first
+
+
+@cache
+def gauss(count: int) -> Rule:
+    nodes, weights = legendre.leggauss(count)
+    modes = np.linalg.inv(legendre.legvander(nodes, count - 1))
+    return Rule(
+        nodes=(nodes + 1) / 2,
+        weights=weights / 2,
+        integral=legendre.legval(nodes, legendre.legint(modes, lbnd=-1)).T / 2,
+        derivative=legendre.legval(nodes, legendre.legder(modes)).T * 2,
+        left=legendre.legval(-1.0, modes),
+        right=legendre.legval(1.0, modes),
+        powers=np.linalg.inv(np.vander(nodes)),
+    )

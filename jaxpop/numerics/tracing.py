@@ -1,0 +1,150 @@
+"""Ways of tracing and differentiating that JAX does not offer ready-made."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend import core
+
+from jaxpop.numerics.linear import solve
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def value_and_jacobian(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
+    """Forward mode, with the axis of the derivatives last."""
+    basis = jnp.eye(point.size, dtype=point.dtype)
+    return jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,)), out_axes=(None, -1))(basis)
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
+
+
+def with_sensitivities(function: Callable[[dict], Any], params: dict, names: tuple[str, ...]) -> tuple[Any, Any]:
+    """The value of function(params), and its derivatives by the named parameters along a last axis."""
+    if not names:
+        value = function(params)
+        return value, jax.tree.map(lambda leaf: jnp.zeros((*jnp.shape(leaf), 0)), value)
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        chosen = {name: params[name] for name in names}
+        tangents = dict(zip(names, direction, strict=True))
+        value, tangent = jax.jvp(lambda moved: function(params | moved), (chosen,), (tangents,))
+        return value, jax.tree.map(lambda v, t: t if _is_float(v) else jnp.zeros(jnp.shape(v)), value, tangent)
+
+    return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(names)))
+
+
+def via_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let reverse mode through function(params, *others), which may hold loops of unknown length.
+
+    Only the scalar parameters can be differentiated by.
+    The NaN that pads a result has derivative zero, so that masking it leaves the gradient finite.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
+        if not all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[1:])):
+            raise TypeError("jaxpop differentiates by params only.")
+        value, jacobian = with_sensitivities(lambda params: function(params, *primals[1:]), primals[0], tuple(moving))
+
+        def contract(leaf: Array, slopes: Array) -> Any:
+            if not _is_float(leaf):
+                return zero_from_primal(leaf, symbolic_zeros=True)
+            return jnp.where(jnp.isfinite(leaf)[..., None], slopes, 0) @ jnp.array(list(moving.values()))
+
+        return value, jax.tree.map(contract, value, jacobian)
+
+    return wrapped
+
+
+def implicit_root(residual: Callable[..., Array], root: Array, params: Any, fixed: Any) -> Array:
+    """Give a root of residual(root, params, fixed), found elsewhere, its derivatives of every order by params."""
+
+    @jax.custom_jvp
+    def solution(root: Array, params: Any, fixed: Any) -> Array:
+        return root
+
+    @partial(solution.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        root, (_, params, fixed) = solution(*primals), primals
+        values, tree = jax.tree.flatten(params)
+        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(t, SymbolicZero)}
+
+        def moved(changed: dict) -> Array:
+            return residual(root, tree.unflatten([changed.get(i, value) for i, value in enumerate(values)]), fixed)
+
+        _, shift = jax.jvp(moved, ({i: values[i] for i in moving},), (moving,))
+        return root, -solve(jax.jacfwd(residual)(root, params, fixed), shift)
+
+    return solution(root, params, fixed)
+
+
+def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Differentiate an elementwise function by its partial derivatives, each taken in forward mode.
+
+    Plain reverse mode multiplies the branch that a `where` did not take by zero, and so leaks its NaN.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        value = wrapped(*primals)
+        change = jnp.zeros_like(value)
+        for index, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                _, slope = jax.jvp(
+                    lambda x, index=index: function(*primals[:index], x, *primals[index + 1 :]),  # type: ignore[misc]
+                    (primals[index],),
+                    (jnp.ones_like(primals[index]),),
+                )
+                # NaN is what zero times infinity leaves where a rate has saturated, as 1 / (1 + exp(x)) does.
+                change += jnp.where(jnp.isnan(slope) | ~jnp.isfinite(value), 0, slope) * tangent
+        return value, change
+
+    return wrapped
+
+
+def hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """Compute now whatever in a function does not depend on its arguments, and return the rest of it.
+
+    XLA leaves loop invariants such as exp(-size) inside a loop on the CPU.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    program = closed.jaxpr
+    varying = set(program.invars)
+    early, late = [], []
+    for equation in program.eqns:
+        if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            late.append(equation)
+        else:
+            early.append(equation)
+    read = [*(v for equation in late for v in equation.invars), *program.outvars]
+    handed = list(dict.fromkeys(v for v in read if isinstance(v, core.Var) and v not in varying))
+
+    def run(inputs: list, equations: list, outputs: Any, values: list) -> list:
+        part = core.Jaxpr([], inputs, outputs, equations, debug_info=program.debug_info.with_unknown_names())
+        return jax.core.eval_jaxpr(part, [], *values)
+
+    ready = run(list(program.constvars), early, handed, list(closed.consts))
+
+    def rest(*args: Any) -> Any:
+        results = run([*handed, *program.invars], late, program.outvars, [*ready, *jax.tree.leaves(args)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return rest
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)

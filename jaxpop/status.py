@@ -1,0 +1,60 @@
+"""Why a point failed. Traced code cannot raise, so it returns one of these codes beside NaN."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """The outcome of one computation. The numbers are stored in results, and never change."""
+
+    SUCCESS = 0
+    INVALID_PARAMETERS = 1
+    NOT_FINITE = 2
+    INACCURATE = 3
+    TOO_MANY_EQUILIBRIA = 4
+    SEARCH_INCOMPLETE = 5
+    NOT_ISOLATED = 6
+    TOO_MANY_STEPS = 7
+    NEEDS_COHORTS = 8
+    MARGINAL = 9
+
+    @property
+    def message(self) -> str:
+        """What went wrong, and what to change."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "Success.",
+    Status.INVALID_PARAMETERS: "The parameters break a condition of the model. Run this point alone to see which.",
+    Status.NOT_FINITE: (
+        "A rate or the population became NaN or infinite. Look for a division by zero, a root or log of a "
+        "negative number, or growth beyond the range of floating point."
+    ),
+    Status.INACCURATE: (
+        "The finest mesh did not reach the accuracy asked for. Look for a rate that is singular or very sharp, "
+        "or an integral that diverges; in a simulation, raise rtol."
+    ),
+    Status.TOO_MANY_EQUILIBRIA: "There are more equilibria than the result can hold. Raise max_equilibria.",
+    Status.SEARCH_INCOMPLETE: (
+        "The search could not cover every population size, so an equilibrium may be missing. Look for a growth "
+        "or mortality rate that jumps or is undefined at some density, and smooth it."
+    ),
+    Status.NOT_ISOLATED: "Every population size is an equilibrium: R0 is 1 and nothing depends on density.",
+    Status.TOO_MANY_STEPS: "The run needs more time steps than allowed. Shorten it, or raise rtol.",
+    Status.NEEDS_COHORTS: (
+        'The Galerkin engine needs positive growth and distinct breaks. Use engine="cohorts", or leave the choice open.'
+    ),
+    Status.MARGINAL: "A characteristic root is too close to the imaginary axis to call its side.",
+}
+
+
+def first_failure(*faults: tuple[Any, Any]) -> Array:
+    """The code of the first (condition, code) pair whose condition holds, elementwise; otherwise success."""
+    status = jnp.int8(Status.SUCCESS)
+    for condition, code in reversed(faults):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int8), status)
+    return status
