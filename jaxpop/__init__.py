@@ -10,3 +10,29 @@ if "JAX_ENABLE_X64" not in os.environ:
 from jaxpop import models
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.core.formula import Lookup
+from jaxpop.core.model import Hierarchy, Model, Stage
+from jaxpop.core.rate import rate
+from jaxpop.engines.simulation import simulate
+from jaxpop.engines.stepping import stepper
+from jaxpop.errors import InputError, ModelWarning, SolverError
+from jaxpop.status import Status
+
+__all__ = [
+    "Hierarchy",
+    "InputError",
+    "Lookup",
+    "Model",
+    "ModelWarning",
+    "SolverError",
+    "Stage",
+    "Status",
+    "equilibria",
+    "generation_time",
+    "growth_rate",
+    "models",
+    "rate",
+    "reproduction_number",
+    "simulate",
+    "stepper",
+]

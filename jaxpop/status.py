@@ -3,8 +3,9 @@
 from enum import IntEnum
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
+
+from jaxpop.numerics.flow import array_library
 
 
 class Status(IntEnum):
@@ -54,7 +55,8 @@ _MESSAGES = {
 
 def first_failure(*faults: tuple[Any, Any]) -> Array:
     """The code of the first (condition, code) pair whose condition holds, elementwise; otherwise success."""
-    status = jnp.int8(Status.SUCCESS)
+    xp = array_library(*(part for fault in faults for part in fault))
+    status = xp.int8(Status.SUCCESS)
     for condition, code in reversed(faults):
-        status = jnp.where(condition, jnp.asarray(code, jnp.int8), status)
+        status = xp.where(condition, xp.asarray(code, xp.int8), status)
     return status

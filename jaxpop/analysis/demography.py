@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analysis import lotka
 from jaxpop.analysis.pure import run
 from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.numerics.tracing import value_and_jacobian
 
 
 def offspring_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
@@ -24,11 +24,15 @@ def growth_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple
 def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
     offspring = lotka.reproduction(model, params, quadrature)
     rate, status, _ = lotka.growth(model, params, quadrature, offspring)
-    linear = lotka.Lotka.of(model, params)
+    xp, halfway = quadrature.flow.xp, (rate / 2)[None]
+    if quadrature.on_host:
+        value, slope = quadrature.equations(lotka.Lotka, model, params).linearise(halfway, offspring.meshes)
+    else:
+        linear = lotka.Lotka(model, untie(model, params), quadrature.stalls)
+        value, slope = value_and_jacobian(lambda discount: linear.mismatch(discount, offspring.meshes), halfway)
     # At R0 = 1 the quotient is 0/0. It is the slope of log R0 in the discount, half way to the growth rate.
-    _, slope = jax.jvp(lambda d: jnp.log(linear.offspring(offspring.meshes, d)), (rate / 2,), (jnp.ones_like(rate),))
     near_one = abs(offspring.value - 1) < 1e-3
-    return jnp.where(near_one, -slope, jnp.log(offspring.value) / jnp.where(near_one, 1, rate)), status
+    return xp.where(near_one, -slope[0, 0] / value[0], xp.log(offspring.value) / xp.where(near_one, 1, rate)), status
 
 
 def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -> Array:

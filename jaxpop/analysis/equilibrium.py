@@ -1,5 +1,6 @@
 """Every equilibrium, as a pure function of the parameters."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -61,15 +62,22 @@ def solve_all(model: Model, params: Params, quadrature: Quadrature, max_equilibr
     return found._replace(status=first_failure((crowded, Status.TOO_MANY_EQUILIBRIA), (True, found.status)))
 
 
-def equilibria_kernel(model: Model, params: Params, quadrature: Quadrature, max_equilibria: int) -> tuple[Equilibria, Array]:
+def equilibria_kernel(
+    model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
+) -> tuple[Equilibria, Array]:
     found = solve_all(model, params, quadrature, max_equilibria)
     found = found._replace(populated=found.populated & (found.status == 0))
-    totals = steady.differentiable_totals(model, params, found)
-    kept = {name: total[:max_equilibria] for name, total in totals.items()}
+    if quadrature.on_host:
+        totals = {name: np.where(found.populated, total, np.nan) for name, total in found.totals.items()}
+    else:
+        totals = steady.differentiable_totals(model, params, found, quadrature.stalls)
+    kept = OrderedDict((name, totals[name][:max_equilibria]) for name in model.outputs)  # JAX sorts a plain dict
     return Equilibria(kept, found.populated[:max_equilibria], found.status), found.status
 
 
-def equilibria(model: Model, params: Mapping[str, Any] | None = None, *, max_equilibria: int = MAX_EQUILIBRIA) -> Equilibria:
+def equilibria(
+    model: Model, params: Mapping[str, Any] | None = None, *, max_equilibria: int = MAX_EQUILIBRIA
+) -> Equilibria:
     """Every equilibrium with positive births, stable or not.
 
     A failure raises. Under a transformation it gives NaN, an empty mask and a `status` that is not 0.

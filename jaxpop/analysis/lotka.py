@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.analysis.equations import Survey
 from jaxpop.analysis.paths import Meshes, Path, follow_all, weigh
-from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh, measure
+from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
 from jaxpop.analysis.unknowns import absent, environment_of, vacant_state
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope, alone, empty
 from jaxpop.core.validity import admissible
+from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import perron_root
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
@@ -31,51 +31,30 @@ class Answer(NamedTuple):
     meshes: Meshes
 
 
-@dataclass(frozen=True)
 class Lotka:
-    """The linear model at given parameters and environment. A `discount` is a growth rate on trial."""
+    """The linear model. Its one unknown is a growth rate on trial, and its mismatch is the discounted offspring."""
 
-    model: Model
-    params: Params
-    environment: Params
-    stalls: bool = True
-
-    @classmethod
-    def of(cls, model: Model, params: Params, stalls: bool = True) -> "Lotka":
-        params = untie(model, params)
-        return cls(model, params, environment_of(model, vacant_state(model, params)), stalls)
-
-    def detached(self) -> "Lotka":
-        return Lotka(self.model, *jax.lax.stop_gradient((self.params, self.environment)), self.stalls)
-
-    @cached_property
-    def counted(self) -> list[str]:
-        """The integrals that births are made of."""
-        model = self.model
+    def __init__(self, model: Model, params: Params, stalls: bool) -> None:
+        self.model, self.stalls = model, stalls
+        self.given = params | environment_of(model, vacant_state(model, params))
         used = model.reads(*([model.ideal_births] if model.ideal_births else model.births.values()))
-        return [name for name in model.integrals if name in used] or list(model.integrals)[:1]
+        self.counted = [name for name in model.integrals if name in used] or list(model.integrals)[:1]
 
     def scope(self) -> Scope:
-        return empty(self.model, self.params, self.environment)
+        return empty(self.model, self.given, {})
 
     def parts(self, stage: str, path: Path) -> Array:
+        """What the nodes of a path add to the integrals that births are made of."""
         here = alone(self.scope(), stage, path.x)
         weights = [self.model.integrals[name].get(stage) for name in self.counted]
         return jnp.stack([weigh(weight(here) if weight else jnp.zeros(()), path.number) for weight in weights])
-
-    def integrands(self, meshes: Meshes, discount: Array | float) -> tuple[dict[str, Path], dict[str, Array]]:
-        paths = follow_all(self.scope(), meshes, discount, self.stalls, dict.fromkeys(self.model.births, 1.0))
-        return paths, {name: self.parts(name, path) for name, path in paths.items()}
-
-    def errors(self, meshes: Meshes, discount: Array | float) -> Errors:
-        return measure(self.model, lambda meshes: self.integrands(meshes, discount), meshes)
 
     def births(self, integrals: Array) -> Array:
         """Each species' births, given the counted integrals."""
         model = self.model
 
         def law(values: Array) -> Array:
-            scope = Scope(model, self.params | self.environment | dict(zip(self.counted, values, strict=True)))
+            scope = Scope(model, self.given | dict(zip(self.counted, values, strict=True)))
             return jnp.stack([model.ideal_births(scope)] if model.ideal_births else [scope[b] for b in model.births])
 
         if model.ideal_births:
@@ -85,86 +64,95 @@ class Lotka:
         slope = jax.jvp(law, (tiny * jnp.nan_to_num(integrals, posinf=1.0),), (integrals,))[1]
         return jnp.where(abs(slope) < math.sqrt(tiny), 0, slope)
 
-    def lifetime_integrals(self, meshes: Meshes, discount: Array | float) -> Array:
-        """Rows: what one newborn of each species adds to the counted integrals over its life."""
-        _, parts = self.integrands(meshes, discount)
-        own = [[part.sum((1, 2)) for name, part in parts.items() if self.model.species_of(name) == flux] for flux in self.model.births]
-        return jnp.stack([sum(stages, jnp.zeros(len(self.counted))) for stages in own])
+    def survey(self, discount: Array, meshes: Meshes) -> Survey:
+        model = self.model
+        paths = follow_all(self.scope(), meshes, discount[0], self.stalls, dict.fromkeys(model.births, 1.0))
+        parts = {name: self.parts(name, path) for name, path in paths.items()}
+        lifetimes = [
+            sum((part.sum((1, 2)) for name, part in parts.items() if model.species_of(name) == flux), jnp.zeros(()))
+            for flux in model.births
+        ]
+        offspring = perron_root(jnp.stack([self.births(lifetime) for lifetime in lifetimes]))
+        return Survey(offspring[None], {name: self.given[name] for name in model.environment}, paths, parts)
 
-    def offspring(self, meshes: Meshes, discount: Array | float) -> Array:
-        return perron_root(jnp.stack([self.births(row) for row in self.lifetime_integrals(meshes, discount)]))
-
-
-def _status(model: Model, params: Params, lotka: Lotka, inaccurate: Array) -> Array:
-    settled = jnp.all(jnp.isfinite(jnp.array(list(lotka.environment.values()))))
-    return first_failure(
-        (~admissible(model, params), Status.INVALID_PARAMETERS),
-        (~settled, Status.NOT_FINITE),
-        (inaccurate, Status.INACCURATE),
-    )
+    def mismatch(self, discount: Array, meshes: Meshes) -> Array:
+        return self.survey(discount, meshes).mismatch
 
 
 def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer:
     """R0. It is undefined where a rate is 0/0 at zero density."""
-    lotka = Lotka.of(model, params, quadrature.stalls)
-    meshes, errors = fit_mesh(quadrature, lambda m: lotka.detached().errors(m, 0.0), quadrature.meshes(model))
-    value = jnp.where(errors.diverges, jnp.inf, lotka.offspring(meshes, 0.0))
-    doubtful = ~(errors.total <= accepted_error())
-    # On a fixed mesh, NaN may only mean that growth stalled unexpectedly.
-    status = _status(model, params, lotka, doubtful & jnp.isfinite(value) if quadrature.adapts else doubtful | jnp.isnan(value))
-    return Answer(value * jnp.where(status == 0, 1, jnp.nan), status, meshes)
+    equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
+    xp, zero = flow.xp, flow.xp.zeros(1)
+    meshes, errors = fit_mesh(quadrature, equations, zero, quadrature.meshes(model))
+    differentiable = equations if quadrature.on_host else Lotka(model, untie(model, params), quadrature.stalls)
+    survey = differentiable.survey(zero, meshes)
+    value = xp.where(errors.diverges, xp.inf, survey.mismatch[0])
+    inaccurate = xp.isfinite(value) & ~(errors.total <= accepted_error())
+    status = first_failure(
+        (~flow.call(admissible, model, params), Status.INVALID_PARAMETERS),
+        (~xp.isfinite(xp.array(list(survey.totals.values()))).all(), Status.NOT_FINITE),
+        # NaN may also mean that growth stalls where nobody looked.
+        (inaccurate | (xp.isnan(value) & (not quadrature.stalls)), Status.INACCURATE),
+    )
+    return Answer(value * xp.where(status == 0, 1, xp.nan), status, meshes)
 
 
 def growth(model: Model, params: Params, quadrature: Quadrature, offspring: Answer) -> Answer:
     """The real root of Lotka's equation, given R0."""
-    lotka = Lotka.of(model, params, quadrature.stalls)
-    detached = lotka.detached()
-    exists = (offspring.value > 0) & jnp.isfinite(offspring.value)
+    equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
+    xp = flow.xp
+    exists = (offspring.value > 0) & xp.isfinite(offspring.value)
 
     def attempt(root: Array, meshes: Meshes) -> tuple[Array, Array, Meshes, Errors]:
-        root, found = _falling_root(lambda rate: jnp.log(detached.offspring(meshes, rate)), root, exists)
-        return root, found, *fit_mesh(quadrature, lambda m: detached.errors(m, root), meshes)
+        def logarithm(rate: Array) -> tuple[Array, Array]:
+            value, slope = equations.linearise(rate[None], meshes)
+            return xp.log(value[0]), slope[0, 0] / value[0]
 
-    meshes = quadrature.meshes(model)
+        root, found = _falling_root(flow, logarithm, root, exists)
+        return root, found, *fit_mesh(quadrature, equations, root[None], meshes)
+
+    meshes, zero, no = quadrature.meshes(model), xp.zeros(()), xp.array(False)
     if quadrature.adapts:
 
         def again(state: tuple) -> tuple:
             root, found, finer, errors = attempt(state[0], state[2])
             return root, found, finer, errors.total, errors.diverges, differ(finer, state[2])
 
-        first = (jnp.zeros(()), False, meshes, jnp.zeros(()), False, True)
-        root, found, meshes, error, diverges, _ = jax.lax.while_loop(lambda state: state[-1], again, first)
-        # On an infinite range the integrals may diverge before the equation is met.
-        exists &= ~(diverges | ~found) if model.unbounded else True
+        root, found, meshes, error, diverges, _ = flow.loop(
+            lambda s: s[-1], again, (zero, no, meshes, zero, no, exists)
+        )
+        if model.unbounded:  # the integrals may diverge before the equation is met
+            exists &= found & ~diverges
     else:
-        root, found, _, errors = attempt(jnp.zeros(()), meshes)
+        root, found, _, errors = attempt(zero, meshes)
         error = errors.total
 
-    def equation(rate: Array, given: tuple, traced: Meshes) -> Array:
-        return jnp.log(Lotka(model, *given, quadrature.stalls).offspring(traced or meshes, rate[0]))[None]
+    def equation(rate: Array, params: Params, traced: Meshes) -> Array:
+        return jnp.log(Lotka(model, params, quadrature.stalls).mismatch(rate, traced or meshes))
 
-    given = (lotka.params, lotka.environment)
-    root = implicit_root(equation, root[None], given, meshes if quadrature.adapts else {})[0]
-    own = _status(model, params, lotka, exists & ~(found & (error <= accepted_error())))
-    status = jnp.where(offspring.status != 0, offspring.status, own)
-    return Answer(root * jnp.where(exists & (status == 0), 1, jnp.nan), status, meshes)
+    if not quadrature.on_host:
+        root = implicit_root(equation, root[None], untie(model, params), meshes if quadrature.adapts else {})[0]
+    inaccurate = exists & ~(found & (error <= accepted_error()))
+    status = first_failure((offspring.status != 0, offspring.status), (inaccurate, Status.INACCURATE))
+    return Answer(root * xp.where(exists & (status == 0), 1, xp.nan), status, meshes)
 
 
-def _falling_root(function: Callable[[Array], Array], start: Array, wanted: Array) -> tuple[Array, Array]:
+def _falling_root(flow: Flow, value_and_slope: Callable, start: Array, wanted: Array) -> tuple[Array, Array]:
     """Newton's method kept inside a bracket. NaN counts as positive: it is where an integral diverges."""
+    xp = flow.xp
     tolerance = by_precision(1e-9, 1e-4)  # the step made after meeting it squares it
 
     def step(state: tuple) -> tuple:
         x, low, high, _, count = state
-        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        low, high = jnp.where(value <= 0, low, x), jnp.where(value <= 0, x, high)
+        value, slope = value_and_slope(x)
+        low, high = xp.where(value <= 0, low, x), xp.where(value <= 0, x, high)
         newton = x - value / slope
-        closed = jnp.isfinite(low) & jnp.isfinite(high)
-        fallback = jnp.where(closed, (low + high) / 2, x + jnp.where(value <= 0, -1, 1) * jnp.maximum(abs(x), 1))
-        trusted = (newton >= low) & (newton <= high) & jnp.isfinite(newton) & ((abs(value) < 2) | ~closed)
+        closed = xp.isfinite(low) & xp.isfinite(high)
+        fallback = xp.where(closed, (low + high) / 2, x + xp.where(value <= 0, -1, 1) * xp.maximum(abs(x), 1))
+        trusted = (newton >= low) & (newton <= high) & xp.isfinite(newton) & ((abs(value) < 2) | ~closed)
         met = abs(value) < tolerance
-        return jnp.where(trusted, newton, jnp.where(met, x, fallback)), low, high, met, count + 1
+        return xp.where(trusted, newton, xp.where(met, x, fallback)), low, high, met, count + 1
 
-    first = (start, -jnp.inf, jnp.inf, False, 0)
-    root, _, _, found, _ = jax.lax.while_loop(lambda state: wanted & ~state[3] & (state[4] < 100), step, first)
+    first = (start, start - xp.inf, start + xp.inf, xp.array(False), 0)
+    root, _, _, found, _ = flow.loop(lambda state: wanted & ~state[3] & (state[4] < 100), step, first)
     return root, found

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analysis.extent import Extent, extent
+from jaxpop.analysis.extent import extent
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
@@ -30,7 +30,9 @@ class Path(NamedTuple):
     entering: Array  # the flux into each panel, and out of the last
     outflow: Array
     below: dict[str, Array]  # for each hierarchy that growth or mortality feels
-    extent: Extent
+    tail: Array  # on an infinite range, how many last panels one e-fold of distance is long
+    stalled: Array
+    halted: Array
 
 
 def cumulative(numbers: Array) -> Array:
@@ -91,6 +93,11 @@ def follow(
         pool = jnp.where(reach.stalled, reach.pool + jnp.where(jnp.isfinite(just_past), just_past, 1e-13), x[-1, 0])  # type: ignore[arg-type]
         x = jnp.concatenate([x, jnp.broadcast_to(pool, x[:1].shape)])
 
+    stalled, halted = (jnp.array(False) if flag is None else flag for flag in (reach.stalled, reach.halted))
+    tail = (
+        jnp.zeros(()) if reach.bend is None else jnp.where(stalled | (reach.bend < 0), 0, 1 / (reach.bend * width[-1]))
+    )
+
     def given(below: dict[str, Array]) -> Path:
         here = individuals(scope, name, x, below)
         growth = jnp.broadcast_to(stage.growth(here), x.shape)[:count]
@@ -109,7 +116,7 @@ def follow(
             pooled = jnp.where(leaving > 0, outflow / jnp.where(leaving > 0, leaving, 1), jnp.inf)
             number = jnp.concatenate([number, jnp.where(gathers, pooled, 0) * RULE.weights[None]])
             outflow = jnp.where(reach.stalled, 0, outflow)
-        return Path(x, number, duration, flux, hazard, entering, outflow, below, reach)
+        return Path(x, number, duration, flux, hazard, entering, outflow, below, tail, stalled, halted)
 
     if not felt:
         return given({})

@@ -1,10 +1,12 @@
-"""Turns a traced kernel into a public function: compiled, differentiable in either mode, and loud when it fails."""
+"""Turns a kernel into a public function: quick on plain numbers, composable when traced, and loud when it fails."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.analysis.quadrature import Quadrature
@@ -13,28 +15,37 @@ from jaxpop.core.validity import complete, require_autonomous, require_success
 from jaxpop.numerics.tracing import is_traced, via_forward_mode
 from jaxpop.status import Status
 
-# kernel(model, params, quadrature, *arrays, **options) gives a result and a status.
+# kernel(model, params, quadrature, **options) gives a result and a status.
 Kernel = Callable[..., tuple[Any, Array]]
 
-GENEROUS = Quadrature(spare=400)
+GENEROUS = 400
+_CURABLE = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _compiled(kernel: Kernel, model: Model, quadrature: Quadrature, options: tuple, params: Params, *arrays: Any) -> Any:
-    return via_forward_mode(lambda params, *arrays: kernel(model, params, quadrature, *arrays, **dict(options)))(params, *arrays)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _traced(kernel: Kernel, model: Model, options: tuple, params: Params) -> Any:
+    return via_forward_mode(lambda params: kernel(model, params, Quadrature(), **dict(options)))(params)
 
 
-def attempt(kernel: Kernel, model: Model, params: Mapping[str, Any] | None, *arrays: Any, **options: Any) -> tuple[Any, Array]:
-    """The result and its status. Outside a transformation, a mesh that runs out of panels is given more."""
-    model, values = complete(model, params)
+def on_host(kernel: Kernel, model: Model, params: Params, **options: Any) -> tuple[Any, Status, Quadrature]:
+    """Run a kernel from Python, on the simplest quadrature that succeeds."""
     require_autonomous(model)
-    result, status = _compiled(kernel, model.steady, Quadrature(), tuple(options.items()), values, *arrays)
-    if not is_traced(status) and status == Status.INACCURATE:
-        return _compiled(kernel, model.steady, GENEROUS, tuple(options.items()), values, *arrays)
-    return result, status
+    # Growth that follows an environment variable usually stalls; other growth seldom does.
+    likely = any(model.reads(stage.growth) & model.environment.keys() for stage in model.stages.values())
+    ladder = [Quadrature(stalls=stalls, on_host=True) for stalls in ((True,) if likely else (False, True))]
+    for quadrature in [*ladder, Quadrature(GENEROUS, on_host=True)]:
+        with np.errstate(all="ignore"):
+            result, status = kernel(model.steady, params, quadrature, **options)
+        if status not in _CURABLE:
+            break
+    return result, Status(int(status)), quadrature
 
 
-def run(kernel: Kernel, model: Model, params: Mapping[str, Any] | None, *arrays: Any, **options: Any) -> Any:
-    result, status = attempt(kernel, model, params, *arrays, **options)
-    require_success(status, *complete(model, params))
-    return result
+def run(kernel: Kernel, model: Model, params: Mapping[str, Any] | None, **options: Any) -> Any:
+    model, values = complete(model, params)
+    if is_traced(values):
+        require_autonomous(model)
+        return _traced(kernel, model.steady, tuple(options.items()), values)[0]
+    result, status, _ = on_host(kernel, model, values, **options)
+    require_success(status, model, values)
+    return jax.tree.map(jnp.asarray, result)

@@ -4,16 +4,15 @@ An invader is raised from next to nothing to next to infinity while everything e
 replaces itself on the way there is a steady state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.equations import Equations
 from jaxpop.analysis.paths import Meshes
-from jaxpop.analysis.unknowns import search_range, vacant_state
+from jaxpop.analysis.unknowns import absent, search_range, unknowns, vacant_state
+from jaxpop.core.model import Model, Params
 from jaxpop.numerics import curve
 from jaxpop.numerics.precision import by_precision
 
@@ -39,70 +38,86 @@ class Found(NamedTuple):
     highest: Array
 
 
-def search(balance: Balance, meshes: Meshes, scan: Scan, capacity: int, tolerance: float) -> Found:
+def nothing_found(xp: Any, state: Array, capacity: int) -> Found:
+    yes, zero = xp.array(True), xp.zeros(())
+    states, undo = xp.tile(state, (capacity, 1)), xp.zeros((capacity, state.size, state.size))
+    return Found(states, undo, xp.zeros((), int), yes, yes, yes, state, zero + xp.inf, state * xp.nan, zero)
+
+
+def _bare(model: Model, params: Params) -> Array:
+    return vacant_state(model, params, bare=True)
+
+
+def held_system(equations: Equations, meshes: Meshes) -> curve.System:
+    """The equations, with what is absent held so."""
+    xp, layout = equations.flow.xp, unknowns(equations.model)
+
+    def system(state: Array) -> tuple[Array, Array]:
+        mismatch, jacobian = equations.linearise(state, meshes)
+        if layout.optional == 1:
+            return mismatch, jacobian
+        missing = layout.missing(state)
+        return xp.where(missing, 0, mismatch), xp.where(missing[:, None] | missing, xp.eye(state.size), jacobian)
+
+    return system
+
+
+def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tolerance: float) -> Found:
     """The steady states with anything present. With several optional unknowns, the one with none comes first."""
-    layout = balance.layout
+    model, flow = equations.model, equations.flow
+    xp, layout, system = flow.xp, unknowns(model), held_system(equations, meshes)
     low, high = search_range()
 
     def inside(state: Array) -> Array:
         in_range = layout.missing(state) | ((state > low - 5) & (state < high))
-        return jnp.all(jnp.where(layout.is_optional, in_range, abs(state) + np.log(layout.scales) < high + 10))
+        return xp.where(layout.is_optional, in_range, abs(state) + np.log(layout.scales) < high + 10).all()
 
     def invade(resident: Array, invader: Array, start: Array | None) -> Found:
-        def system(state: Array) -> Array:
-            return balance.residual(state, meshes)
-
         if start is None:
             unfilled = layout.is_integral & (abs(resident) < 1)
-            start = jnp.where(invader, low, jnp.where(unfilled, low - np.log(layout.scales), resident))
+            start = xp.where(invader, low, xp.where(unfilled, low - np.log(layout.scales), resident))
         route = curve.Route(low, scan.step, scan.relax_after)
-        seen = curve.crossings(system, start, invader, layout.metric, inside, route, capacity)
-        wanted = jnp.arange(capacity) < seen.count
-        states, undo, met = jax.vmap(lambda guess, wanted: curve.newton(system, guess, wanted, tolerance))(seen.guesses, wanted)
+        seen = curve.crossings(flow, system, start, invader, layout.metric, inside, route, capacity)
+        wanted = xp.arange(capacity) < seen.count
+        states, undo, met = flow.each(lambda *each: curve.newton(flow, system, *each, tolerance), seen.guesses, wanted)
         stayed = abs((states - seen.guesses) * layout.metric).max(1) < seen.spans / 2 + 0.01
-        repeated = jnp.tril(_coincide(states, states), -1).any(1)
-        good = met & stayed & ~repeated
-        states = jnp.where(good[:, None], states, seen.guesses)
-        converged = jnp.all(good | ~wanted)
-        return Found(states, undo, seen.count, converged, seen.complete, seen.definite, *seen[-4:])
+        good = met & stayed & ~xp.tril(_coincide(states, states), -1).any(1)
+        states = xp.where(good[:, None], states, seen.guesses)
+        return Found(states, undo, seen.count, (good | ~wanted).all(), seen.complete, seen.definite, *seen[-4:])
 
-    bare = vacant_state(balance.model, balance.params, bare=True)
-    size = bare.size
+    size = len(layout.names)
+    bare = flow.call(_bare, model, equations.params) if model.environment else xp.asarray(layout.is_optional * absent())
     if layout.optional == 1:
         return invade(bare, np.arange(size) == 0, scan.start)
 
     def explore(state: tuple[Array, Found]) -> tuple[Array, Found]:
         turn, known = state
-        resident, invader = known.states[turn // layout.optional], jnp.arange(size) == turn % layout.optional
-        found = jax.lax.cond(
-            (layout.missing(resident) & invader).any(),
-            lambda: _merge(known, invade(resident, invader, None)),
-            lambda: known,
-        )
-        return turn + 1, found
+        resident, invader = known.states[turn // layout.optional], xp.arange(size) == turn % layout.optional
+        lacking = (layout.missing(resident) & invader).any()
+        return turn + 1, flow.cond(lacking, lambda: _merge(xp, known, invade(resident, invader, None)), lambda: known)
 
-    yes, zero = jnp.array(True), jnp.zeros(())
-    states, undo = jnp.tile(bare, (capacity, 1)), jnp.zeros((capacity, size, size))
-    first = Found(states, undo, jnp.ones((), int), yes, yes, yes, bare, zero + jnp.inf, bare * jnp.nan, zero)
-    return jax.lax.while_loop(lambda s: s[0] < jnp.minimum(s[1].count, capacity) * layout.optional, explore, (0, first))[1]
+    first = nothing_found(xp, bare, capacity)._replace(count=xp.ones((), int))
+    return flow.loop(
+        lambda state: state[0] < xp.minimum(state[1].count, capacity) * layout.optional, explore, (0, first)
+    )[1]
 
 
 def _coincide(some: Array, others: Array) -> Array:
     return abs(some[:, None] - others[None]).max(-1) < by_precision(1e-6, 1e-3)
 
 
-def _merge(known: Found, new: Found) -> Found:
-    slots = jnp.arange(known.states.shape[0])
+def _merge(xp: Any, known: Found, new: Found) -> Found:
+    slots = xp.arange(known.states.shape[0])
     fresh = (slots < new.count) & ~(_coincide(new.states, known.states) & (slots < known.count)).any(1)
-    place = jnp.where(fresh, known.count + jnp.cumsum(fresh) - 1, slots.size)
+    order = xp.argsort(~xp.concatenate([slots < known.count, fresh]), stable=True)[: slots.size]
     nearer = new.margin < known.margin
     return known._replace(
-        states=known.states.at[place].set(new.states, mode="drop"),
-        undo=known.undo.at[place].set(new.undo, mode="drop"),
-        count=known.count + fresh.sum() + jnp.maximum(new.count - slots.size, 0),
+        states=xp.concatenate([known.states, new.states])[order],
+        undo=xp.concatenate([known.undo, new.undo])[order],
+        count=known.count + fresh.sum() + xp.maximum(new.count - slots.size, 0),
         converged=known.converged & new.converged,
         complete=known.complete & new.complete,
         isolated=known.isolated & new.isolated,
-        closest=jnp.where(nearer, new.closest, known.closest),
-        margin=jnp.where(nearer, new.margin, known.margin),
+        closest=xp.where(nearer, new.closest, known.closest),
+        margin=xp.where(nearer, new.margin, known.margin),
     )

@@ -65,13 +65,6 @@ class Unknowns:
         rising, falling = jnp.exp(state), jnp.exp(-state)
         return jnp.where(self.is_optional, rising, (rising - falling) * (self.scales / 2))
 
-    def named(self, state: Array) -> dict[str, Array]:
-        return dict(zip(self.names, self.values(state), strict=True))
-
-    def state(self, values: Array) -> Array:
-        logs = jnp.log(jnp.maximum(values, math.exp(absent())))
-        return jnp.where(self.is_optional, logs, jnp.arcsinh(values / self.scales))
-
     def missing(self, state: Array) -> Array:
         return self.is_optional & (state < absent() + 1)
 
@@ -124,7 +117,9 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
         speed = abs(jnp.diag(jacobian)).max() + abs(rates * logarithmic).max() + 1e-30
         step = solve(jnp.eye(part.size) * speed / boldness - jacobian, rates)
         moved = jnp.where(logarithmic, jnp.maximum(part + jnp.clip(step, -1, 1), absent()), part + step)
-        return (moved, jnp.minimum(boldness * 1.1, 1e12)), abs(moved - part) / jnp.where(logarithmic, 1, abs(moved) + layout.scales[inner])
+        return (moved, jnp.minimum(boldness * 1.1, 1e12)), abs(moved - part) / jnp.where(
+            logarithmic, 1, abs(moved) + layout.scales[inner]
+        )
 
     start = jnp.stack([model.initial[name](fixed) for name in layout.names[inner]])
     start = jnp.where(logarithmic, absent() if bare else jnp.log(jnp.maximum(start, math.exp(absent()))), start)

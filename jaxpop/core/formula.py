@@ -32,11 +32,18 @@ _UNARY: dict[str, Callable] = {
     "gamma": gamma,
 }
 FUNCTIONS = (*_UNARY, "min", "max", "where")
+
+
+def _divide(top: Any, bottom: Any) -> Array:
+    # One division and many multiplications are cheaper than many divisions.
+    return top * jnp.divide(1.0, bottom) if jnp.ndim(bottom) < jnp.ndim(top) else jnp.divide(top, bottom)
+
+
 _OPERATORS: dict[type, Callable] = {
     ast.Add: jnp.add,
     ast.Sub: jnp.subtract,
     ast.Mult: jnp.multiply,
-    ast.Div: jnp.divide,
+    ast.Div: _divide,
     ast.Pow: jnp.power,
 }
 _COMPARISONS: dict[type, Callable] = {

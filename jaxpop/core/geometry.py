@@ -40,13 +40,13 @@ def geometry_parameters(model: Model) -> list[str]:
     return [name for name in model.params if name in used]
 
 
-def ties(model: Model, params: Params) -> Array:
-    """Whether a break that parameters move lies exactly on another edge."""
+def ties(model: Model, params: Params, names: Sequence[str]) -> Array:
+    """Whether an edge that the named parameters move lies exactly on another."""
     tied = jnp.array(False)
     for name, stage in model.stages.items():
         every = [stage.start, stage.end, *model.breaks[name]]
         at = positions(every, params)
-        for moving in (edge(params) for edge in every if edge.names):
+        for moving in (edge(params) for edge in every if set(edge.names) & set(names)):
             tied |= jnp.isfinite(moving) & (jnp.sum(at == moving) > 1)
     return tied
 
@@ -57,7 +57,9 @@ def untie(model: Model, params: Params) -> Params:
     Where two jumps coincide a result has only one-sided derivatives. A segment of no width would give neither.
     """
     names = geometry_parameters(model)
+    if not names:
+        return params
     fixed = jax.lax.stop_gradient(params)
-    nudge = jnp.where(ties(model, fixed), by_precision(1e-12, 1e-5), 0.0)
+    nudge = jnp.where(ties(model, fixed, names), by_precision(1e-12, 1e-5), 0.0)
     sizes = {name: jnp.where(jnp.isfinite(fixed[name]) & (fixed[name] != 0), abs(fixed[name]), 1) for name in names}
     return params | {name: params[name] + (1 + index) * nudge * sizes[name] for index, name in enumerate(names)}

@@ -29,6 +29,7 @@ class Stage:
     end: Rate
     growth: Rate
     mortality: Rate
+    fertility: Rate | None
     initial: Rate | None
     inflow: str
     share: Rate
@@ -41,6 +42,7 @@ class Stage:
         *,
         growth: RateLike = 1,
         mortality: RateLike = 0,
+        fertility: RateLike | None = None,
         initial: RateLike | None = None,
         inflow: str = "births",
         share: RateLike = 1,
@@ -48,7 +50,8 @@ class Stage:
         given = {"start": start, "end": end, "growth": growth, "mortality": mortality, "share": share}
         vars(self).update({name: as_rate(value, name) for name, value in given.items()})
         vars(self).update(variable=variable, inflow=inflow)
-        vars(self).update(initial=None if initial is None else as_rate(initial, "initial"))
+        for name, value in {"fertility": fertility, "initial": initial}.items():
+            vars(self)[name] = None if value is None else as_rate(value, name)
 
 
 class Hierarchy(NamedTuple):
@@ -148,6 +151,7 @@ class Model:
         yield from (*self.dynamics(), *self.rates.values(), *self.initial.values())
         yield from (stage.initial for stage in self.stages.values() if stage.initial)
         yield from (condition.holds for condition in self.conditions)
+        yield from filter(None, [self.ideal_births])
 
     def behind(self, *rates: Rate) -> list[Rate]:
         """These rates, and the named rates and hierarchy factors that they use, however indirectly."""
@@ -191,6 +195,9 @@ class Model:
     def felt_hierarchies(self, stage: str) -> tuple[str, ...]:
         felt = self.reads(self.stages[stage].growth, self.stages[stage].mortality)
         return tuple(name for name in self.hierarchies if name in felt)
+
+    def growth_jumps(self, stage: str) -> bool:
+        return bool(naming.breaks(self, self.stages[stage].variable, self.stages[stage].growth))
 
     def successors(self, stage: str) -> list[str]:
         return [name for name, other in self.stages.items() if other.inflow == stage]
@@ -253,7 +260,9 @@ class Model:
                 merged[twin[name]] = _add(merged[twin[name]], weight) if twin[name] in merged else weight
             return merged
 
-        sums = [weight for group in (self.integrals, self.densities) for each in group.values() for weight in each.values()]
+        sums = [
+            weight for group in (self.integrals, self.densities) for each in group.values() for weight in each.values()
+        ]
         if not all(weight.tree and not weight.breaks for weight in sums):
             return self
         return replace(

@@ -49,11 +49,14 @@ def check(model: Model) -> None:
             _check_uses(model, rate, [stage.variable, "t", *model.rates])
         for rate in (stage.start, stage.end, stage.share):
             _check_uses(model, rate, [])
-    for rate in (*model.births.values(), *model.environment.values()):
+    for rate in (*model.births.values(), *model.environment.values(), *filter(None, [model.ideal_births])):
         _check_uses(model, rate, whole)
     for name, rate in model.rates.items():
         _check_uses(model, rate, [*shared, *model.local_names] if name in model.local_names else whole)
-    for rate in (*model.initial.values(), *(at for r in model.every_rate() for at in (*(r.breaks or ()), *r.time_breaks))):
+    for rate in (
+        *model.initial.values(),
+        *(at for r in model.every_rate() for at in (*(r.breaks or ()), *r.time_breaks)),
+    ):
         _check_uses(model, rate, [])
 
 
@@ -72,7 +75,9 @@ def _check_distinct(model: Model) -> None:
         for name in names:
             key = f"parameters.{name}" if kind == "a parameter" else name
             if not name.isidentifier():
-                raise InputError(f"{key}: a name holds letters, digits and _ only, and starts with a letter. Rename it.")
+                raise InputError(
+                    f"{key}: a name holds letters, digits and _ only, and starts with a letter. Rename it."
+                )
             if name in meaning:
                 raise InputError(f"{key}: '{name}' is already {meaning[name]}, so it cannot be {kind}. Rename it.")
             meaning[name] = kind

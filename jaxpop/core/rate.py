@@ -5,7 +5,6 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -45,17 +44,14 @@ class Rate:
         """Evaluate on anything that gives values by name. Arrays broadcast."""
         if isinstance(self.tree, ast.Name) and self.names:
             return jnp.asarray(values[self.names[0]], float)
-        return self._differentiable(*(jnp.asarray(values[name], float) for name in self.names))
+        function = self._plain if getattr(values, "plain", False) or not self.names else elementwise(self._plain)
+        return function(*(jnp.asarray(values[name], float) for name in self.names))
 
-    @cached_property
-    def _differentiable(self) -> Callable[..., Array]:
-        def plain(*args: Array) -> Array:
-            if self.function is not None:
-                return jnp.asarray(self.function(*args), float)
-            assert self.tree is not None
-            return jnp.asarray(formula.evaluate(self.tree, dict(zip(self.names, args, strict=True)), self.tables), float)
-
-        return elementwise(plain) if self.names else plain
+    def _plain(self, *args: Array) -> Array:
+        if self.function is not None:
+            return jnp.asarray(self.function(*args), float)
+        assert self.tree is not None
+        return jnp.asarray(formula.evaluate(self.tree, dict(zip(self.names, args, strict=True)), self.tables), float)
 
     def __repr__(self) -> str:
         return self.text

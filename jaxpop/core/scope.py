@@ -18,10 +18,15 @@ class Sample(NamedTuple):
 
 
 class Scope:
-    """Values of the population as a whole. An integral that is not given is summed over the samples."""
+    """Values of the population as a whole. An integral that is not given is summed over the samples.
 
-    def __init__(self, model: Model, given: Params, samples: Mapping[str, Sample] | None = None) -> None:
-        self.model = model
+    In a `plain` scope rates are evaluated without their guard for reverse mode, which hides them from `hoisted`.
+    """
+
+    def __init__(
+        self, model: Model, given: Params, samples: Mapping[str, Sample] | None = None, plain: bool = False
+    ) -> None:
+        self.model, self.plain = model, plain
         self.samples = samples or {}
         self._values = dict(given)
         self._stages: dict[str, Individuals] = {}
@@ -65,7 +70,7 @@ class Individuals:
     """Values that differ between individuals, on top of a Scope."""
 
     def __init__(self, scope: Scope, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> None:
-        self._scope = scope
+        self._scope, self.plain = scope, scope.plain
         self._stage = stage
         self._values = {scope.model.stages[stage].variable: x, **(hierarchies or {})}
 

@@ -42,7 +42,9 @@ def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any
         "rates": {"unchanged": unchanged} if has_initial and system == "complete" else {},
         "densities": {"females": weights("females"), "males": weights("males")},
         "births": formulas(births="female_output * male_output / (1 + handling_time * M)"),
-        "ideal_births": as_rate("where(male_output == 0, 0, female_output * male_output / (handling_time * M))", "births"),
+        "ideal_births": as_rate(
+            "where(male_output == 0, 0, female_output * male_output / (handling_time * M))", "births"
+        ),
         "parents": {"births": ("female_output", "male_output")},
         "totals": ("P", "F", "M"),
         "conditions": (condition("handling_time >= 0", "a time cannot be negative."),),

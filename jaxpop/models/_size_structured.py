@@ -9,7 +9,9 @@ from jaxpop.models.template import Template, condition, formulas
 
 
 def _equations(has_initial: bool) -> dict[str, Any]:
-    stage = Stage("s", 0, "max_size", growth="growth", mortality="mortality", initial="density" if has_initial else None)
+    stage = Stage(
+        "s", 0, "max_size", growth="growth", mortality="mortality", initial="density" if has_initial else None
+    )
     return {
         "stages": {"density": stage},
         "integrals": {

@@ -42,7 +42,11 @@ class Template:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def build(
-        self, params: Mapping[str, float], rates: Mapping[str, RateLike], initial: Mapping[str, RateLike], **options: Any
+        self,
+        params: Mapping[str, float],
+        rates: Mapping[str, RateLike],
+        initial: Mapping[str, RateLike],
+        **options: Any,
     ) -> Model:
         """The model with exactly these parameters, rates and initial densities."""
         rates = {**self.optional, **rates}
@@ -51,7 +55,9 @@ class Template:
             self._require("initial", initial, self.initial)
         for name in self.structural:
             if name not in params:
-                raise InputError(f"parameters.{name}: missing. The {self.name} model needs {', '.join(self.structural)}.")
+                raise InputError(
+                    f"parameters.{name}: missing. The {self.name} model needs {', '.join(self.structural)}."
+                )
         for name in options.keys() - self.options.keys():
             raise InputError(f"{name}: the {self.name} model has no such option. {suggest(name, self.options)}")
         given = {name: as_rate(rate, f"rates.{name}") for name, rate in rates.items()}
@@ -73,7 +79,9 @@ class Template:
         """The model of the starter study, with some parameters, rates and initial densities replaced."""
         study = tomllib.loads(starter(self.name))
         for name in replacements.keys() - {*self.rates, *self.initial}:
-            raise InputError(f"the {self.name} model has no rate '{name}'. {suggest(name, [*self.rates, *self.initial])}")
+            raise InputError(
+                f"the {self.name} model has no rate '{name}'. {suggest(name, [*self.rates, *self.initial])}"
+            )
         rates = study["rates"] | {name: rate for name, rate in replacements.items() if name in self.rates}
         initial = study["initial"] | {name: rate for name, rate in replacements.items() if name in self.initial}
         model = self.build(study["parameters"] | dict(params or {}), rates, initial, **options)

@@ -2,37 +2,45 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxpop.numerics.flow import array_library
 
 _CLOSED_FORM = 3
 
 
 def _adjugate(matrix: Array) -> Array:
-    size = matrix.shape[0]
+    size, xp = matrix.shape[0], array_library(matrix)
     if size == 1:
-        return jnp.ones_like(matrix)
+        return xp.ones_like(matrix)
     if size == 2:
-        return matrix[::-1, ::-1].T * jnp.array([[1.0, -1.0], [-1.0, 1.0]])
-    after, later = jnp.roll(matrix, -1, 0), jnp.roll(matrix, -2, 0)
-    return (jnp.roll(after, -1, 1) * jnp.roll(later, -2, 1) - jnp.roll(after, -2, 1) * jnp.roll(later, -1, 1)).T
+        return matrix[::-1, ::-1].T * xp.array([[1.0, -1.0], [-1.0, 1.0]])
+    after, later = xp.roll(matrix, -1, 0), xp.roll(matrix, -2, 0)
+    return (xp.roll(after, -1, 1) * xp.roll(later, -2, 1) - xp.roll(after, -2, 1) * xp.roll(later, -1, 1)).T
 
 
 def determinant(matrix: Array) -> Array:
+    xp = array_library(matrix)
     if matrix.shape[0] > _CLOSED_FORM:
-        return jnp.linalg.det(matrix)
-    return jnp.sum(matrix[0] * _adjugate(matrix)[:, 0])
+        return xp.linalg.det(matrix)
+    return xp.sum(matrix[0] * _adjugate(matrix)[:, 0])
 
 
 def inverse(matrix: Array) -> Array:
+    xp = array_library(matrix)
     if matrix.shape[0] > _CLOSED_FORM:
-        scale = 1 / jnp.abs(matrix).max(1)  # pivoting goes wrong on rows in very different units
-        return jnp.linalg.inv(matrix * scale[:, None]) * scale
+        scale = 1 / xp.abs(matrix).max(1)  # pivoting goes wrong on rows in very different units
+        try:
+            return xp.linalg.inv(matrix * scale[:, None]) * scale
+        except np.linalg.LinAlgError:
+            return matrix * np.nan
     adjugate = _adjugate(matrix)
-    return adjugate / jnp.sum(matrix[0] * adjugate[:, 0])
+    return adjugate / xp.sum(matrix[0] * adjugate[:, 0])
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(inverse(matrix) * vector, 1)
+    return (inverse(matrix) * vector).sum(1)
 
 
 def perron_root(matrix: Array) -> Array:

@@ -4,11 +4,10 @@ A mesh is a sorted array of marks: mark 2.25 lies a quarter of the way through t
 Leading zeros are spare panels of no width, so a mesh can be refined without changing its shape.
 """
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxpop.numerics.flow import array_library
 
 
 def uniform(segments: int, each: int, spare: int = 0) -> np.ndarray:
@@ -17,9 +16,9 @@ def uniform(segments: int, each: int, spare: int = 0) -> np.ndarray:
 
 def cut(marks: Array, share: Array | float = 0.5) -> Array:
     """Make two panels of each."""
-    array: Any = np if isinstance(marks, np.ndarray) else jnp
-    pairs = array.stack([marks[:-1], marks[:-1] + share * (marks[1:] - marks[:-1])], axis=1)
-    return array.append(pairs.ravel(), marks[-1])
+    xp = array_library(marks)
+    pairs = xp.stack([marks[:-1], marks[:-1] + share * (marks[1:] - marks[:-1])], axis=1)
+    return xp.append(pairs.ravel(), marks[-1])
 
 
 def trim(marks: Array) -> np.ndarray:
@@ -29,22 +28,24 @@ def trim(marks: Array) -> np.ndarray:
 
 def split_worst(marks: Array, errors: Array, threshold: Array | float) -> Array:
     """Halve the panels whose error passes the threshold, worst first, while spare panels last."""
-    spare = jnp.sum(marks == 0) - 1
-    rank = jnp.sum(errors[None, :] > errors[:, None], 1) + jnp.sum(jnp.tril(errors[None, :] == errors[:, None], -1), 1)
-    middles = jnp.where((errors > threshold) & (rank < spare), (marks[:-1] + marks[1:]) / 2, 0)
-    return jnp.sort(jnp.concatenate([marks, middles]))[-marks.size :]
+    xp = array_library(marks, errors)
+    spare = xp.sum(marks == 0) - 1
+    rank = xp.sum(errors[None, :] > errors[:, None], 1) + xp.sum(xp.tril(errors[None, :] == errors[:, None], -1), 1)
+    middles = xp.where((errors > threshold) & (rank < spare), (marks[:-1] + marks[1:]) / 2, 0)
+    return xp.sort(xp.concatenate([marks, middles]))[-marks.size :]
 
 
 def place(marks: Array, edges: Array) -> tuple[Array, Array]:
     """The left end and the width of each panel, given the edges of the segments."""
-    array: Any = np if isinstance(marks, np.ndarray) else jnp  # a constant mesh needs no gather at run time
-    segment = array.minimum(array.floor((marks[:-1] + marks[1:]) / 2), edges.size - 2).astype(int)
+    xp = array_library(marks)  # a constant mesh needs no gather at run time
+    segment = xp.minimum(xp.floor((marks[:-1] + marks[1:]) / 2), edges.size - 2).astype(int)
     start, length = edges[segment], edges[segment + 1] - edges[segment]
     return start + (marks[:-1] - segment) * length, (marks[1:] - marks[:-1]) * length
 
 
 def sum_before(values: Array) -> Array:
     """For each index along the first axis, the sum of the values before it."""
+    xp = array_library(values)
     if values.shape[0] <= 4:
-        return jnp.stack([sum(values[:index], jnp.zeros_like(values[0])) for index in range(values.shape[0])])
-    return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values[:-1], 0)])
+        return xp.stack([sum(values[:index], xp.zeros_like(values[0])) for index in range(values.shape[0])])
+    return xp.concatenate([xp.zeros_like(values[:1]), xp.cumsum(values[:-1], 0)])

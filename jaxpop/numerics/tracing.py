@@ -44,9 +44,8 @@ def with_sensitivities(function: Callable[[dict], Any], params: dict, names: tup
 
 
 def via_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let reverse mode through function(params, *others), which may hold loops of unknown length.
+    """Let reverse mode through a function of scalar parameters that holds loops of unknown length.
 
-    Only the scalar parameters can be differentiated by.
     The NaN that pads a result has derivative zero, so that masking it leaves the gradient finite.
     """
     wrapped = jax.custom_jvp(function)
@@ -54,9 +53,7 @@ def via_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
-        if not all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[1:])):
-            raise TypeError("jaxpop differentiates by params only.")
-        value, jacobian = with_sensitivities(lambda params: function(params, *primals[1:]), primals[0], tuple(moving))
+        value, jacobian = with_sensitivities(function, primals[0], tuple(moving))
 
         def contract(leaf: Array, slopes: Array) -> Any:
             if not _is_float(leaf):

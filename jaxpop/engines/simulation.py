@@ -1,0 +1,242 @@
+"""`simulate`: a trajectory to a tolerance, as a pure function of the parameters."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from numpy.typing import ArrayLike
+
+from jaxpop.core import geometry
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import admissible, complete, require_success
+from jaxpop.engines import accuracy
+from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
+from jaxpop.engines.engine import require_initial, tail_length
+from jaxpop.engines.trajectory import ENGINES, Method, Run, run
+from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.tracing import is_traced
+from jaxpop.status import Status, first_failure
+
+RTOL = 1e-4
+MAX_TIMES = 1_000_000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trajectory:
+    """Totals over time. `result["P"]` is short for `result.totals["P"]`."""
+
+    time: Array
+    totals: dict[str, Array]  # births among them
+    densities: dict[str, Array]  # (time, position)
+    positions: dict[str, Array]
+    error: Array  # the estimate that was held against rtol
+    status: Array
+    engine: str = field(metadata={"static": True})
+    resolution: int = field(metadata={"static": True})
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.totals:
+            raise InputError(f"the trajectory has no total {name!r}. {suggest(str(name), self.totals)}")
+        return self.totals[name]
+
+    @property
+    def births(self) -> Array:
+        return self["births"]
+
+
+def make_job(model: Model, times: Any, totals: Sequence[str] | None, rtol: float, engine: str) -> Job:
+    """Check what is asked of a simulation."""
+    require_initial(model)
+    if is_traced(times):
+        raise InputError("times: these must be known before tracing. Close over a list or a NumPy array.")
+    try:
+        values = np.asarray(times, float)
+    except (TypeError, ValueError):
+        values = np.zeros(())
+    if values.ndim != 1 or not 0 < values.size <= MAX_TIMES:
+        raise InputError(f"times: give a list of 1 to {MAX_TIMES:,} numbers, such as numpy.linspace(0, 50, 101).")
+    if not np.isfinite(values).all() or values.min() < 0:
+        raise InputError("times: a run starts at 0, so each time must be finite and at least 0.")
+    if (unsorted := np.flatnonzero(np.diff(values) <= 0)).size:
+        raise InputError(
+            f"times: these must rise, but {values[unsorted[0] + 1]:g} follows {values[unsorted[0]]:g}. Sort them, and drop repeats."
+        )
+    least = by_precision(1e-10, 1e-5)
+    if not isinstance(rtol, float | int) or not least <= rtol < 1:
+        raise InputError(f"rtol: {rtol!r} is out of range. Give a number from {least:g} to below 1.")
+    if engine not in ("auto", *ENGINES):
+        raise InputError(f"engine: there is no '{engine}'. {suggest(str(engine), ['auto', *ENGINES])}")
+    names = model.outputs if totals is None else [totals] if isinstance(totals, str) else list(totals)
+    for name in names or [""]:
+        if name not in model.outputs:
+            raise InputError(f"totals: the model has no total '{name}'. {suggest(str(name), model.outputs)}")
+    return Job(model, tuple(dict.fromkeys(names)), tuple(values.tolist()))
+
+
+def _default_positions(model: Model, params: Params) -> dict[str, Array]:
+    positions = {}
+    for name, weights in model.densities.items():
+        stage = next(iter(weights))
+        edges = geometry.edges(model, stage, params)
+        end = edges[-2] + 3 * tail_length(model, params, stage, jnp.inf) if stage in model.unbounded else edges[-1]
+        positions[name] = edges[0] + (end - edges[0]) * (np.arange(200) + 0.5) / 200
+    return positions
+
+
+def positions_for(model: Model, params: Params, wanted: bool | ArrayLike | Mapping[str, ArrayLike]) -> dict[str, Array]:
+    """Ages or sizes for some of the model's densities: True covers each range, and one array serves them all."""
+    if isinstance(wanted, bool):
+        return HOST.call(_default_positions, model, params) if wanted else {}
+    chosen = wanted if isinstance(wanted, Mapping) else dict.fromkeys(model.densities, wanted)
+    positions = {}
+    for name, x in chosen.items():
+        if name not in model.densities:
+            raise InputError(f"the model has no density '{name}'. {suggest(name, model.densities)}")
+        positions[name] = np.atleast_1d(np.asarray(x, float))
+        if positions[name].ndim > 1 or not np.isfinite(positions[name]).all():
+            raise InputError(f"the positions for '{name}' must be one list of finite ages or sizes.")
+    return positions  # type: ignore[return-value]
+
+
+def simulate(
+    model: Model,
+    params: Mapping[str, Any] | None,
+    times: ArrayLike,
+    *,
+    rtol: float = RTOL,
+    totals: Sequence[str] | None = None,
+    densities: bool | ArrayLike | Mapping[str, ArrayLike] = False,
+    engine: str = "auto",
+    resolution: int | None = None,
+) -> Trajectory:
+    """Run the model from its initial state at time 0.
+
+    This composes with `jit`, `vmap`, `grad` and `jacfwd`. Under them the resolution is chosen for the model's own
+    parameters and checked on the given ones; a run that fails the check holds NaN and a `status`. Otherwise a
+    failure raises.
+
+    Args:
+        params: Replaces some or all of the model's own.
+        times: Rising times to report.
+        rtol: The largest error of each total, over its peak.
+        totals: The totals to report and to hold to `rtol`. By default all, and the births.
+        densities: Also report densities: True, or the ages or sizes, for all or by name. `rtol` does not cover them.
+        engine: "galerkin", "cohorts", or "auto" for the first that can solve the model.
+        resolution: Use this one instead of searching. The result is still checked against `rtol`.
+    """
+    model, values = complete(model, params)
+    job = make_job(model, times, totals, rtol, engine)
+    if resolution is not None and not (isinstance(resolution, int) and 8 <= resolution <= MAX_RESOLUTION):
+        raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number from 8 to {MAX_RESOLUTION}.")
+    typical = {name: _known(value, model.params[name]) for name, value in values.items()}
+    points = positions_for(model, typical, densities)
+    if not HOST.call(admissible, model, typical):
+        require_success(Status.INVALID_PARAMETERS, model, typical)
+    if is_traced(values) or resolution:
+        moving = tuple(name for name, value in values.items() if is_traced(value))
+        method = _plan(
+            job,
+            tuple((name, float(value)) for name, value in typical.items()),
+            moving,
+            rtol,
+            engine,
+            resolution,
+            jnp.result_type(float),
+        )
+        result, error = _checked(job, method, rtol, values, typical, points)
+    else:
+        solution, error, method = accuracy.converge(job, values, values, rtol, engine, points)
+        result = solution.run
+    require_success(result.status[0], model, values)
+    result, error = jax.tree.map(lambda lanes: jnp.asarray(lanes)[..., 0], (result, error))
+    ordered = OrderedDict((name, result.totals[name]) for name in job.outputs)  # JAX sorts a plain dict
+    return Trajectory(
+        jnp.array(job.times), ordered, result.densities, points, error, result.status, method.engine, method.resolution
+    )
+
+
+def _known(value: Any, otherwise: float) -> np.ndarray:
+    """A parameter's value, which plain `grad` has and `jit` and `vmap` do not."""
+    known = value.to_concrete_value() if is_traced(value) else value
+    return np.asarray(otherwise if known is None else known, jnp.result_type(float))
+
+
+def _tied(static: tuple, params: Params) -> Array:
+    return geometry.ties(static[0], params, static[1])
+
+
+@lru_cache(maxsize=64)
+def _plan(
+    job: Job, typical: tuple, moving: tuple[str, ...], rtol: float, engine: str, resolution: int | None, _: Any
+) -> Method:
+    """A method for traced parameters, with room for values that are harder than the typical ones."""
+    params = {name: np.asarray(value, jnp.result_type(float)) for name, value in typical}
+    if engine == "auto" and HOST.call(_tied, (job.model, moving), params):
+        engine = "cohorts"
+    if resolution:
+        for name in ENGINES if engine == "auto" else (engine,):
+            result = accuracy.attempt(job, name, resolution, params, params).run
+            if not result.status[0]:
+                break
+        steps = int(result.steps[0])
+    else:
+        solution, error, found = accuracy.converge(job, params, params, rtol, engine)
+        result, name = solution.run, found.engine
+        resolution = min(found.resolution * (2 if error[0] > rtol / 8 else 1), MAX_RESOLUTION)
+        steps = int(result.steps[0]) * resolution // found.resolution
+    require_success(result.status[0], job.model, params)
+    # Rounded up, so that nearby parameters share compiled code.
+    return Method(name, resolution, 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times))), reverse=True)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _checked(job: Job, method: Method, rtol: float, params: Params, typical: Params, points: dict) -> tuple[Run, Array]:
+    model, times = job.model, np.array(job.times)
+    forward = Method(method.engine, method.resolution)
+
+    @jax.custom_jvp
+    def fine(params: Params, typical: Params, points: dict) -> Run:
+        return run(model, forward, job.outputs, params, typical, jnp.asarray(times), points)
+
+    @partial(fine.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
+        # Only a loop of known length can be run backwards. It costs more, so plain values do without.
+        params, typical, points = primals
+        moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
+
+        def moved(changed: Params) -> Run:
+            return run(model, method, job.outputs, params | changed, typical, jnp.asarray(times), points)
+
+        result, change = jax.jvp(moved, ({name: params[name] for name in moving},), (moving,))
+        if method.engine == "galerkin":
+            tied = geometry.ties(model, params, tuple(moving))
+            result = result._replace(status=first_failure((tied, Status.NEEDS_COHORTS), (True, result.status)))
+        zeros = zero_from_primal((result.steps, result.status), symbolic_zeros=True)
+        return result, change._replace(steps=zeros[0], status=zeros[1])
+
+    result = fine(params, typical, points)
+    fixed = jax.lax.stop_gradient(params)
+    coarse = run(
+        model, replace(forward, resolution=method.resolution // 2), job.outputs, fixed, typical, jnp.asarray(times)
+    )
+    error = accuracy.error_share(method.engine) * accuracy.disagreement(
+        jax.lax.stop_gradient(result.totals), coarse.totals
+    )
+    status = first_failure(
+        (~admissible(model, fixed), Status.INVALID_PARAMETERS),
+        (result.status != 0, result.status),
+        (~(error <= rtol), Status.INACCURATE),
+    )
+    totals, densities = jax.tree.map(lambda values: values * jnp.where(status == 0, 1, jnp.nan), result[:2])
+    return Run(totals, densities, result.steps, status), error

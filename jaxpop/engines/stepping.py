@@ -1,0 +1,70 @@
+"""The pure step function under `simulate`, for loops of your own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import complete
+from jaxpop.engines.cohorts import CohortEngine
+from jaxpop.engines.engine import Engine, State, require_initial
+from jaxpop.engines.galerkin import Galerkin
+from jaxpop.engines.trajectory import ENGINES, as_lanes, next_stop
+from jaxpop.errors import InputError, suggest
+
+
+class Stepper(NamedTuple):
+    """Three jitted functions. A state is a pytree with the fields `time`, `environment` and `status`.
+
+    `init(params)` gives the state at time 0. `step(state, params, until)` takes one stable step, which ends at
+    `until` at the latest. `totals(state, params)` gives a dict.
+    """
+
+    init: Callable[..., State]
+    step: Callable[..., State]
+    totals: Callable[..., dict[str, Array]]
+
+
+def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> Stepper:
+    """Step functions at a fixed resolution. Unlike `simulate`, they do not check their accuracy.
+
+    Parameters may change from step to step, except those that move a break or an end of the range.
+    """
+    model, reference = complete(model, None)
+    require_initial(model)
+    if engine not in ENGINES:
+        raise InputError(f"engine: there is no '{engine}'. {suggest(str(engine), ENGINES)}")
+    if not isinstance(resolution, int) or resolution < 4:
+        raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number of at least 4.")
+    has_lanes = engine == "galerkin"
+
+    def build(given: Mapping[str, Any] | None) -> tuple[Engine, Params]:
+        params = jax.tree.map(jnp.asarray, complete(model, given)[1])
+        if has_lanes:
+            return Galerkin(
+                model, as_lanes(params), reference, jnp.array(jnp.inf), resolution, resolution, True
+            ).engine(), params
+        return CohortEngine(model, params, reference, jnp.array(jnp.inf), resolution).engine(), params
+
+    def enter(state: State) -> State:
+        return jax.tree.map(lambda leaf: leaf[..., None], state) if has_lanes else state
+
+    def leave(result: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[..., 0], result) if has_lanes else result
+
+    def init(params: Mapping[str, Any] | None = None) -> State:
+        return leave(build(params)[0].init())
+
+    def step(state: State, params: Mapping[str, Any] | None, until: float) -> State:
+        (built, values), state = build(params), enter(state)
+        stop = next_stop(state.time, jnp.maximum(until, state.time), [at(values) for at in model.time_breaks])
+        return leave(built.advance(built.refresh(state), stop, jnp.array(jnp.inf)))
+
+    def totals(state: State, params: Mapping[str, Any] | None = None) -> dict[str, Array]:
+        scope = build(params)[0].observe(enter(state))
+        return leave({name: scope[name] + 0 * enter(state).time for name in model.outputs})
+
+    return Stepper(jax.jit(init), jax.jit(step), jax.jit(totals))

@@ -1,0 +1,158 @@
+"""Runs an engine through a list of times, for a batch of lanes, at one resolution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.core import geometry
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Scope
+from jaxpop.engines.cohorts import CohortEngine
+from jaxpop.engines.engine import Engine, State, over_lanes
+from jaxpop.engines.galerkin import Galerkin
+from jaxpop.status import Status, first_failure
+
+ENGINES = ("galerkin", "cohorts")
+MAX_STEPS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Method:
+    """What is fixed when a run is compiled.
+
+    With `reverse`, exactly `max_steps` steps are laid out, and those not needed are skipped. That is what reverse-mode
+    differentiation needs. Its memory grows as their square root.
+    """
+
+    engine: str
+    resolution: int
+    max_steps: int = MAX_STEPS
+    reverse: bool = False
+
+
+class Run(NamedTuple):
+    """Arrays whose last axis is the lane. A lane that failed holds NaN."""
+
+    totals: dict[str, Array]  # (time, lane)
+    densities: dict[str, Array]  # (time, position, lane)
+    steps: Array
+    status: Array
+
+
+def as_lanes(params: Params) -> Params:
+    return {name: jnp.atleast_1d(jnp.asarray(value, float)) for name, value in params.items()}
+
+
+def next_stop(time: Array, target: Array, breaks: list[Array]) -> Array:
+    """The target, or the first jump in time before it."""
+    if not breaks:
+        return target + 0 * time
+    at = jnp.stack(jnp.broadcast_arrays(time, *breaks)[1:])
+    return jnp.where((at > time) & (at < target), at, target).min(0)
+
+
+def run(
+    model: Model,
+    method: Method,
+    outputs: tuple[str, ...],
+    params: Params,
+    reference: Params,
+    times: Array,
+    points: dict[str, Array] | None = None,
+    resolution: Array | None = None,
+) -> Run:
+    """Simulate from time 0, with no error control.
+
+    Each parameter is a scalar or has one value a lane. `reference` holds typical scalar values, which only shape the
+    mesh. `points` gives positions for some of the model's densities. The Galerkin engine can be run at a traced
+    `resolution` below the method's, which saves compiling again.
+    """
+    params = as_lanes(params)
+
+    def drive(engine: Engine, own: Params, level: Any) -> Run:
+        def record(state: State) -> tuple[dict, dict]:
+            scope = engine.observe(state)
+            totals = {name: scope[name] + 0 * state.time for name in outputs}
+            return totals, {name: _density(engine, state, scope, name, x) for name, x in (points or {}).items()}
+
+        breaks = [at(own) for at in model.time_breaks]
+        # Steps shrink with the mesh even where output times are dense, so that refining shows their error too.
+        longest = jnp.maximum(jnp.diff(times, prepend=0), 1e-30) / ((level + 3) // 4)
+
+        def advance(state: State, slot: Array) -> State:
+            moved = engine.advance(state, next_stop(state.time, times[slot], breaks), longest[slot])
+            # A lane that could never finish is dropped now, so that it does not hold up the rest.
+            crawls = (moved.steps > 50) & (moved.time * method.max_steps * 50 < times[-1] * moved.steps)
+            spent = (moved.steps > method.max_steps) | crawls
+            status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
+            return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)
+
+        march = _bounded_march if method.reverse else _march
+        last, (totals, densities) = march(engine.init(), advance, record, times, method.max_steps)
+        finite = jnp.stack([jnp.isfinite(total).all(0) for total in totals.values()]).all(0)
+        status = first_failure(
+            (last.status != 0, last.status),
+            (last.time < times[-1], Status.TOO_MANY_STEPS),
+            (~finite | jnp.isnan(last.time), Status.NOT_FINITE),
+        )
+        totals, densities = jax.tree.map(lambda values: jnp.where(status == 0, values, jnp.nan), (totals, densities))
+        return Run(totals, densities, last.steps, status)
+
+    if method.engine == "galerkin":
+        level = method.resolution if resolution is None else resolution
+        galerkin = Galerkin(model, params, reference, times[-1], level, method.resolution, method.reverse)
+        return drive(galerkin.engine(), params, level)
+
+    def one(own: Params) -> Run:
+        own = geometry.untie(model, own)
+        return drive(CohortEngine(model, own, reference, times[-1], method.resolution).engine(), own, method.resolution)
+
+    return over_lanes(one, params)
+
+
+def _density(engine: Engine, state: State, scope: Scope, name: str, x: Array) -> Array:
+    at = x.reshape(-1, *[1] * state.time.ndim)
+    weights = scope.model.densities[name].items()
+    return sum(weight(scope.at(stage, at)) * engine.density(state, stage, x) for stage, weight in weights)  # type: ignore[return-value]
+
+
+def _march(state: State, advance: Callable, record: Callable, times: Array, _: int) -> tuple[State, Any]:
+    def until(state: State, slot: Array) -> tuple[State, Any]:
+        state = jax.lax.while_loop(lambda s: jnp.any(s.time < times[slot]), lambda s: advance(s, slot), state)
+        return state, record(state)
+
+    return jax.lax.scan(until, state, jnp.arange(times.size))
+
+
+def _bounded_march(state: State, advance: Callable, record: Callable, times: Array, steps: int) -> tuple[State, Any]:
+    """The same steps as `_march`, in checkpointed blocks. Every step is recorded, and those on a time are kept."""
+    length = math.isqrt(steps) + 1
+    blank = jax.tree.map(lambda leaf: jnp.zeros((times.size, *leaf.shape), leaf.dtype), jax.eval_shape(record, state))
+
+    @jax.checkpoint
+    def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
+        state, slot = carry
+        state = advance(state, jnp.minimum(slot, times.size - 1))
+        arrived = ~jnp.any(state.time < times[jnp.minimum(slot, times.size - 1)]) & (slot < times.size)
+        return (state, slot + arrived), (record(state), jnp.where(arrived, slot, times.size))
+
+    @jax.checkpoint
+    def block(carry: tuple[State, Array]) -> tuple[tuple[State, Array], Any]:
+        def skip() -> tuple[tuple[State, Array], Any]:
+            records = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), blank)
+            return carry, (records, jnp.full(length, times.size))
+
+        return jax.lax.cond(carry[1] < times.size, lambda: jax.lax.scan(step, carry, length=length), skip)
+
+    def keep(carry: tuple, _: None) -> tuple[tuple, None]:
+        progress, kept = carry
+        progress, (records, slots) = block(progress)
+        return (progress, jax.tree.map(lambda old, new: old.at[slots].add(new, mode="drop"), kept, records)), None
+
+    ((state, _), kept), _ = jax.lax.scan(keep, ((state, jnp.zeros((), int)), blank), length=length)
+    return state, kept
