@@ -1,6 +1,5 @@
 """Runs an engine through a list of times, for a batch of lanes, at one resolution."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from jaxpop.core.scope import Scope
 from jaxpop.engines.cohorts import CohortEngine
 from jaxpop.engines.engine import Engine, State, over_lanes
 from jaxpop.engines.galerkin import Galerkin
+from jaxpop.engines.reverse import bounded_march
 from jaxpop.status import Status, first_failure
 
 ENGINES = ("galerkin", "cohorts")
@@ -92,7 +92,7 @@ def run(
             status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
             return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)
 
-        march = _bounded_march if method.reverse else _march
+        march = bounded_march if method.reverse else _march
         last, (totals, densities) = march(engine.init(), advance, record, times, method.max_steps)
         finite = jnp.stack([jnp.isfinite(total).all(0) for total in totals.values()]).all(0)
         status = first_failure(
@@ -127,32 +127,3 @@ def _march(state: State, advance: Callable, record: Callable, times: Array, _: i
         return state, record(state)
 
     return jax.lax.scan(until, state, jnp.arange(times.size))
-
-
-def _bounded_march(state: State, advance: Callable, record: Callable, times: Array, steps: int) -> tuple[State, Any]:
-    """The same steps as `_march`, in checkpointed blocks. Every step is recorded, and those on a time are kept."""
-    length = math.isqrt(steps) + 1
-    blank = jax.tree.map(lambda leaf: jnp.zeros((times.size, *leaf.shape), leaf.dtype), jax.eval_shape(record, state))
-
-    @jax.checkpoint
-    def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
-        state, slot = carry
-        state = advance(state, jnp.minimum(slot, times.size - 1))
-        arrived = ~jnp.any(state.time < times[jnp.minimum(slot, times.size - 1)]) & (slot < times.size)
-        return (state, slot + arrived), (record(state), jnp.where(arrived, slot, times.size))
-
-    @jax.checkpoint
-    def block(carry: tuple[State, Array]) -> tuple[tuple[State, Array], Any]:
-        def skip() -> tuple[tuple[State, Array], Any]:
-            records = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), blank)
-            return carry, (records, jnp.full(length, times.size))
-
-        return jax.lax.cond(carry[1] < times.size, lambda: jax.lax.scan(step, carry, length=length), skip)
-
-    def keep(carry: tuple, _: None) -> tuple[tuple, None]:
-        progress, kept = carry
-        progress, (records, slots) = block(progress)
-        return (progress, jax.tree.map(lambda old, new: old.at[slots].add(new, mode="drop"), kept, records)), None
-
-    ((state, _), kept), _ = jax.lax.scan(keep, ((state, jnp.zeros((), int)), blank), length=length)
-    return state, kept
