@@ -10,6 +10,8 @@ if "JAX_ENABLE_X64" not in os.environ:
 from jaxpop import models
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.analysis.report import analyze
+from jaxpop.analysis.stability import stability
 from jaxpop.core.formula import Lookup
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import rate
@@ -27,6 +29,7 @@ __all__ = [
     "SolverError",
     "Stage",
     "Status",
+    "analyze",
     "equilibria",
     "generation_time",
     "growth_rate",
@@ -34,5 +37,6 @@ __all__ = [
     "rate",
     "reproduction_number",
     "simulate",
+    "stability",
     "stepper",
 ]

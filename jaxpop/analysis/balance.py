@@ -1,6 +1,7 @@
 """The equations of a steady state: births replace themselves, the environment rests, and the feedback is met."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.analysis.equations import Survey
@@ -35,21 +36,20 @@ class Balance:
         changes = self.model.environment
         return jnp.stack([changes[name](scope) if name in changes else scope[name] for name in self.layout.names])
 
-    def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
+    def compare(self, state: Array, responses: Array) -> Array:
+        """Births as a log ratio, what can be absent as growth per head, and integrals in their own coordinate."""
         layout = self.layout
-        values = layout.values(state)
+        is_births = np.arange(state.size) < layout.species
+        ratio = responses / jnp.where(layout.is_optional, layout.values(state), layout.scales)
+        mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, jnp.finfo(state.dtype).tiny * 1e8)), ratio)
+        squashed = layout.is_integral | (layout.is_optional & ~is_births)
+        return jnp.where(squashed, jnp.arcsinh(ratio) - layout.is_integral * state, mismatch) if squashed.any() else mismatch
+
+    def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
+        values = self.layout.values(state)
         paths = self.paths(values, meshes)
         scope = self.census(values, {name: (path.x, path.number) for name, path in paths.items()})
-        responses = self.responses(scope)
-        index = range(len(layout.names))
-        is_births = jnp.array([i < layout.species for i in index])
-        # Births in log ratio; what can be absent, in growth per head; integrals, in their own coordinate.
-        ratio = responses / jnp.where(layout.is_optional, values, layout.scales)
-        mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, jnp.finfo(state.dtype).tiny * 1e8)), ratio)
-        if len(index) > layout.species:
-            squashed = layout.is_integral | (layout.is_optional & ~is_births)
-            mismatch = jnp.where(squashed, jnp.arcsinh(ratio) - layout.is_integral * state, mismatch)
-        return mismatch, values, paths, scope
+        return self.compare(state, self.responses(scope)), values, paths, scope
 
     def mismatch(self, state: Array, meshes: Meshes) -> Array:
         """Zero at a steady state. For what is absent it is positive if it can invade."""

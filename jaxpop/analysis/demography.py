@@ -24,6 +24,10 @@ def growth_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple
 def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
     offspring = lotka.reproduction(model, params, quadrature)
     rate, status, _ = lotka.growth(model, params, quadrature, offspring)
+    return generation_from(model, params, quadrature, offspring, rate), status
+
+
+def generation_from(model: Model, params: Params, quadrature: Quadrature, offspring: lotka.Answer, rate: Array) -> Array:
     xp, halfway = quadrature.flow.xp, (rate / 2)[None]
     if quadrature.on_host:
         value, slope = quadrature.equations(lotka.Lotka, model, params).linearise(halfway, offspring.meshes)
@@ -32,7 +36,7 @@ def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> t
         value, slope = value_and_jacobian(lambda discount: linear.mismatch(discount, offspring.meshes), halfway)
     # At R0 = 1 the quotient is 0/0. It is the slope of log R0 in the discount, half way to the growth rate.
     near_one = abs(offspring.value - 1) < 1e-3
-    return xp.where(near_one, -slope[0, 0] / value[0], xp.log(offspring.value) / xp.where(near_one, 1, rate)), status
+    return xp.where(near_one, -slope[0, 0] / value[0], xp.log(offspring.value) / xp.where(near_one, 1, rate))
 
 
 def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -> Array:

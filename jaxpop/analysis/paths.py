@@ -20,7 +20,7 @@ Meshes = Mapping[str, Array]
 
 
 class Path(NamedTuple):
-    """Arrays over (panel, node). Where growth may stall, `x` and `number` have a last row for those who have stopped."""
+    """Arrays over (panel, node). Where growth may stall, `x` and `number` have a last row for those who stopped."""
 
     x: Array
     number: Array  # individuals that each node stands for
@@ -37,7 +37,8 @@ class Path(NamedTuple):
 
 def cumulative(numbers: Array) -> Array:
     """At each node, the sum of everything below it."""
-    return (numbers / RULE.weights) @ RULE.integral.T + panels.sum_before(numbers.sum(1))[:, None]
+    before = panels.sum_before(numbers.sum(-1).T).T
+    return (numbers / RULE.weights) @ RULE.integral.T + before[..., None]
 
 
 def weigh(weight: Array, number: Array) -> Array:

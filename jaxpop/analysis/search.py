@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpop.analysis.equations import Equations
 from jaxpop.analysis.paths import Meshes
-from jaxpop.analysis.unknowns import absent, search_range, unknowns, vacant_state
+from jaxpop.analysis.unknowns import search_range, unknowns, vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import curve
 from jaxpop.numerics.precision import by_precision
@@ -86,7 +86,7 @@ def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tole
         return Found(states, undo, seen.count, (good | ~wanted).all(), seen.complete, seen.definite, *seen[-4:])
 
     size = len(layout.names)
-    bare = flow.call(_bare, model, equations.params) if model.environment else xp.asarray(layout.is_optional * absent())
+    bare = flow.call(_bare, model, equations.params) if model.environment else xp.asarray(layout.vacant)
     if layout.optional == 1:
         return invade(bare, np.arange(size) == 0, scan.start)
 

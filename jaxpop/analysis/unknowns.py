@@ -61,6 +61,11 @@ class Unknowns:
         """Weights for distances. Integrals follow the rest, and fall off a cliff where crowding is hopeless."""
         return np.where(self.is_integral, 0.25, 1.0)
 
+    @property
+    def vacant(self) -> np.ndarray:
+        """The state in which everything is absent or zero."""
+        return np.where(self.is_optional, absent(), 0.0)
+
     def values(self, state: Array) -> Array:
         rising, falling = jnp.exp(state), jnp.exp(-state)
         return jnp.where(self.is_optional, rising, (rising - falling) * (self.scales / 2))
@@ -94,7 +99,7 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
     """
     layout = unknowns(model)
     inner = layout.environment
-    vacant = jnp.asarray(np.where(layout.is_optional, absent(), 0.0))
+    vacant = jnp.asarray(layout.vacant)
     if not model.environment:
         return vacant
     logarithmic = layout.is_optional[inner]

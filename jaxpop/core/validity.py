@@ -148,6 +148,11 @@ def require_success(status: Any, model: Model, params: Params) -> None:
     raise SolverError(Status(int(status)).message)
 
 
+def require_plain(params: Params, function_and_fix: str) -> None:
+    if is_traced(params):
+        raise InputError(f"jit, vmap and grad cannot go through {function_and_fix}.")
+
+
 def require_autonomous(model: Model) -> None:
     if model.depends_on_time:
         key = next(rate.key for rate in model.behind(*model.dynamics()) if "t" in rate.names)

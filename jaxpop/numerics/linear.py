@@ -22,8 +22,10 @@ def _adjugate(matrix: Array) -> Array:
 
 def determinant(matrix: Array) -> Array:
     xp = array_library(matrix)
-    if matrix.shape[0] > _CLOSED_FORM:
+    if xp is np or matrix.shape[-1] > _CLOSED_FORM:
         return xp.linalg.det(matrix)
+    if matrix.ndim > 2:
+        return jax.vmap(determinant)(matrix)
     return xp.sum(matrix[0] * _adjugate(matrix)[:, 0])
 
 

@@ -1,0 +1,177 @@
+"""The characteristic function of a steady state, whose zeros are its characteristic roots."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpop.analysis.linearisation import Linear, Passage, Reading
+from jaxpop.analysis.paths import RULE, cumulative
+from jaxpop.analysis.unknowns import unknowns
+from jaxpop.core.model import Model
+from jaxpop.numerics.flow import Flow, array_library
+from jaxpop.numerics.linear import determinant
+from jaxpop.numerics.panels import sum_before
+from jaxpop.numerics.precision import by_precision
+
+
+class Clock(NamedTuple):
+    """Times along one stage."""
+
+    within: Array  # since entering each panel
+    panel: Array
+    since_birth: Array  # at each panel's start, and at the end
+
+
+class Characteristic:
+    """det(Λ − M(λ)), where M gives the responses to the unknowns and Λ is λ for the environment and 1 otherwise.
+
+    Arrays of λ may have any shape. They come first in every array, before (unknown, panel, node).
+    """
+
+    def __init__(self, flow: Flow, model: Model, linear: Linear) -> None:
+        self.flow, self.model, self.linear, self.layout = flow, model, linear, unknowns(model)
+        self.is_environment = np.isin(self.layout.names, list(model.environment))
+        self.clocks: dict[str, Clock] = {}
+        for name, stage in model.stages.items():
+            duration = linear.passages[name].duration
+            panel = duration @ RULE.weights
+            entered = self.clocks[stage.inflow].since_birth[-1] if stage.inflow in self.clocks else 0
+            self.clocks[name] = Clock(duration @ RULE.integral.T, panel, entered + sum_before(flow.xp.append(panel, 0)))
+
+    def responses(self, root: Array) -> Array:
+        total, leaving = self.linear.direct, {}
+        for name, stage in self.model.stages.items():
+            passage = self.linear.passages[name]
+            entry = leaving[stage.inflow] if stage.inflow in self.model.stages else passage.entry + 0 * root[..., None]
+            part, leaving[name] = _through(self.flow, passage, self.clocks[name], root, entry)
+            total = total + part
+        return total
+
+    def __call__(self, root: Array, pole: Array | float = -1.0) -> Array:
+        """Scaled to tend to 1 far out, at the price of poles left of `pole`."""
+        xp = self.flow.xp
+        diagonal = xp.where(self.is_environment, root[..., None], 1)
+        scale = xp.where(self.is_environment, root[..., None] - pole + abs(xp.diagonal(self.linear.direct)), 1)
+        return determinant((diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None])
+
+    def importance(self, shift: Array | float) -> dict[str, Array]:
+        """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
+        xp = self.flow.xp
+        sizes = {
+            name: abs(passage.reading.number).sum(-1) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], 600))
+            for name, passage in self.linear.passages.items()
+        }
+        whole: Any = sum(size.sum(-1) for size in sizes.values())
+        pooled = sum(abs(p.pool.weight * p.pool.number) for p in self.linear.passages.values() if p.pool is not None)
+        if not isinstance(pooled, int):
+            whole = xp.where(shift > 0, whole, whole + pooled)
+        return {name: (size / xp.where(whole > 0, whole, 1)[:, None]).max(0) for name, size in sizes.items()}
+
+    def delay(self, shift: Array | float) -> Array:
+        """An age that most of what matters comes before. The function turns no faster than exp(−λ delay)."""
+        xp, shares = self.flow.xp, self.importance(shift)
+        ages = {name: clock.since_birth[:-1] + clock.panel / 2 for name, clock in self.clocks.items()}
+        whole: Any = sum(share.sum() for share in shares.values())
+        cubes: Any = sum((xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items())
+        return xp.where(whole > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
+
+    def renewal_bound(self, shift: Array | float) -> Array:
+        """A frequency past which births no longer echo themselves: the total variation of the renewal kernel."""
+        xp, variation = self.flow.xp, 0.0
+        for name, passage in self.linear.passages.items():
+            clock, row = self.clocks[name], self.layout.names.index(self.model.species_of(name))
+            live = passage.duration > 0
+            ages = clock.since_birth[:-1, None] + clock.within
+            kernel = passage.reading.number[row] / xp.where(live, passage.duration * RULE.weights, 1) * passage.entry[row]
+            kernel = (kernel * xp.exp(xp.minimum(-shift * ages, 600))).ravel()
+            variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
+        return 1.2 * variation  # type: ignore[return-value]
+
+
+def _recur(factors: Array, terms: Array) -> Array:
+    """y[j] = factors[j] y[j − 1] + terms[j] along the last axis, by doubling."""
+    xp, reach = array_library(factors, terms), 1
+    while reach < terms.shape[-1]:
+        terms = xp.concatenate([terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1)
+        factors = xp.concatenate([factors[..., :reach], factors[..., reach:] * factors[..., :-reach]], -1)
+        reach *= 2
+    return terms
+
+
+def _through(flow: Flow, passage: Passage, clock: Clock, root: Array, entry: Array) -> tuple[Array, Array]:
+    """A stage's part of the responses, and the relative change of its outflow, each by unknown."""
+    xp = flow.xp
+    rate = root[..., None, None]
+
+    def delayed(rate: Array, time: Array, most: float = 600) -> Array:
+        exponent = -rate * time
+        return xp.exp(xp.minimum(exponent.real, most) + 1j * exponent.imag)
+
+    since = clock.since_birth - clock.since_birth[0]
+    carried = delayed(rate[..., None], since[:-1, None] + clock.within), delayed(rate, since[1:])
+    number, edge_number = entry[..., None, None] * carried[0], entry[..., None] * carried[1]
+    lead = edge_lead = None
+    if passage.speed is not None or passage.loss is not None:
+        # A panel too long for this λ is one where nobody is left. It only has to stay finite.
+        rise, across = delayed(-rate[..., None], clock.within, 10), 1 / delayed(-rate, clock.panel, 10)
+
+        def driven(source: Array) -> tuple[Array, Array]:
+            """The solution of dy/dτ = −λ y + source from zero, at the nodes and at each panel's far edge."""
+            scaled = source * passage.duration * rise
+            edges = _recur(across, across * (scaled @ RULE.weights))
+            before = xp.concatenate([xp.zeros_like(edges[..., :1]), edges[..., :-1]], -1)
+            return (before[..., None] + scaled @ RULE.integral.T) / rise, edges
+
+        def solve(below: dict[str, Array], free: tuple = (number, edge_number)) -> tuple:
+            speed, loss = passage.speed, 0 if passage.loss is None else passage.loss
+            for hierarchy, rank in passage.ranks.items():
+                speed = None if speed is None else speed + rank.speed * below[hierarchy]
+                loss = loss + rank.loss * below[hierarchy]
+            forced = driven(-loss if speed is None else passage.mortality * speed - loss)  # type: ignore[arg-type]
+            return free[0] + forced[0], free[1] + forced[1], *((None, None) if speed is None else driven(speed))
+
+        number, edge_number, lead, edge_lead = solve(_settle(flow, passage, solve, number))
+
+    reading, end_lead = passage.reading, 0 if edge_lead is None else edge_lead[..., -1]
+    part = _read(reading.number, number)
+    if lead is not None:
+        part = part + _read(reading.lead, lead) + _read(reading.edge_lead[..., None], edge_lead[..., None])
+    if (pool := passage.pool) is not None:
+        drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (rate[..., 0] + pool.mortality + pool.contraction)
+        gain = pool.inflow * (edge_number[..., -1] - pool.mortality * end_lead) - pool.mortality_slope * drift
+        gain = (gain - pool.mortality_by * pool.number) / (rate[..., 0] + pool.mortality)
+        part = part + pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
+    return part, edge_number[..., -1] + rate[..., 0] * end_lead
+
+
+def _read(weights: Array, values: Array) -> Array:
+    """(sum, panel, node) against (..., unknown, panel, node), giving (..., sum, unknown)."""
+    flat = values.reshape(*values.shape[:-2], -1)
+    return (flat @ weights.reshape(len(weights), -1).T).swapaxes(-1, -2)
+
+
+def _settle(flow: Flow, passage: Passage, solve: Any, like: Array) -> dict[str, Array]:
+    """The change in how much of each hierarchy lies below each node, by Picard iteration."""
+    xp = flow.xp
+
+    def below(reading: Reading, reweighted: Array, crossing: Array, solution: tuple) -> Array:
+        number, _, lead, edge_lead = solution
+        own = reading.number[0] * number + reweighted
+        if lead is None:
+            return cumulative(own)
+        jumps = reading.edge_lead[0] * edge_lead
+        return cumulative(own + reading.lead[0] * lead) + (xp.cumsum(jumps, -1) - jumps)[..., None] - crossing * lead
+
+    def again(state: tuple) -> tuple:
+        old, _, count = state
+        solution = solve(old)
+        new = {name: below(*rank[:3], solution) for name, rank in passage.ranks.items()}
+        sizes = [abs(new[h] - old[h]).max((-1, -2)) / (abs(new[h]).max((-1, -2)) + 1e-37) for h in new]
+        return new, xp.nan_to_num(xp.stack(sizes)).max(), count + 1
+
+    start = {name: xp.zeros_like(like) for name in passage.ranks}
+    if not start:
+        return start
+    tolerance = by_precision(1e-12, 1e-5)
+    return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < 100), again, (start, xp.ones(()), 0))[0]

@@ -1,0 +1,155 @@
+"""The model linearised about a steady state, as coefficients along each stage's path.
+
+A perturbation u of the unknowns, growing as exp(λ t), puts individuals ahead of their steady path by a time ξ and
+changes their log number by η − μ ξ. Along the path, in the time τ since entering the stage,
+
+    dξ/dτ = −λ ξ + δg/g,        dη/dτ = −λ η + μ δg/g − δμ.
+
+Following individuals rather than sizes keeps everything bounded where growth stalls. Every coefficient comes from
+automatic differentiation of the model's own rates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.paths import RULE, Meshes, Path, individuals
+from jaxpop.core.model import Model, Params
+from jaxpop.numerics.tracing import value_and_jacobian
+
+
+class Reading(NamedTuple):
+    """How sums over a stage respond: to η and to ξ at the nodes, and to ξ at each panel's far edge."""
+
+    number: Array  # (sum, panel, node)
+    lead: Array
+    edge_lead: Array  # (sum, panel)
+
+
+class Rank(NamedTuple):
+    """A hierarchy that growth or mortality feels."""
+
+    reading: Reading  # of its integral
+    reweighted: Array  # the direct change in what each node adds, by unknown
+    crossing: Array  # its weight times the flux
+    speed: Array  # δg/g for a unit more below
+    loss: Array
+
+
+class Pool(NamedTuple):
+    """Those who have stopped growing."""
+
+    number: Array
+    inflow: Array
+    growth: Array
+    contraction: Array  # −dg/dx
+    mortality: Array
+    mortality_slope: Array
+    growth_by: Array  # by unknown
+    mortality_by: Array
+    weight: Array  # by response
+    weight_slope: Array
+
+
+class Passage(NamedTuple):
+    """One stage. Arrays end in (panel, node); a term that the model cannot have is None."""
+
+    duration: Array
+    mortality: Array
+    entering: Array
+    entry: Array  # the relative change of the births, by unknown
+    speed: Array | None  # δg/g, by unknown
+    loss: Array | None  # δμ, by unknown
+    reading: Reading  # of the responses
+    ranks: dict[str, Rank]
+    pool: Pool | None
+
+
+class Linear(NamedTuple):
+    passages: dict[str, Passage]
+    direct: Array  # the responses by the unknowns, with the population held
+    mismatch: Array
+
+
+def _reading(weights: Array, path: Path, mortality: Array, pooled: Array | float) -> Reading:
+    """A lead ξ trades each individual's weight for that a little further on, which at an edge may be a jump."""
+    count = path.duration.shape[0]
+    number = weights * path.number[:count]
+    lead = (weights @ RULE.derivative.T) * RULE.weights * path.flux - number * mortality
+    beyond = jnp.concatenate([(weights @ RULE.left)[:, 1:], jnp.broadcast_to(pooled, weights.shape[:1])[:, None]], 1)
+    return Reading(number, lead, (beyond - weights @ RULE.right) * path.entering[1:])
+
+
+def linearise(model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool) -> Linear:
+    balance = Balance(model, params, stalls)
+    values = balance.layout.values(state)
+    paths = balance.paths(values, meshes)
+    nodes = {name: (path.x, path.number) for name, path in paths.items()}
+
+    def responses(values: Array, nodes: dict) -> tuple[Array, Array]:
+        return (result := balance.responses(balance.census(values, nodes))), result
+
+    (direct, by_nodes), found = jax.jacrev(responses, argnums=(0, 1), has_aux=True)(values, nodes)
+    passages = {name: _passage(balance, name, values, path, *by_nodes[name]) for name, path in paths.items()}
+    return Linear(passages, direct, balance.compare(state, found))
+
+
+def _passage(balance: Balance, name: str, values: Array, path: Path, by_position: Array, weights: Array) -> Passage:
+    model, stage, count = balance.model, balance.model.stages[name], path.duration.shape[0]
+    live = path.duration > 0
+
+    def rates(values: Array, x: Array = path.x, below: dict = path.below) -> Array:
+        here = individuals(balance.frozen(values), name, x, below)
+        return jnp.stack([stage.growth(here) + 0 * x, stage.mortality(here) + 0 * x])
+
+    (growth, mortality), slopes = value_and_jacobian(rates, values)
+    growth_by, mortality_by = jnp.moveaxis(slopes, -1, 1)
+    unknown = {*balance.layout.names}
+
+    def on_path(values: Array) -> Array:
+        return jnp.where(live, values[..., :count, :], 0)
+
+    pool, pooled_weight = None, 0.0
+    if path.x.shape[0] > count:
+        number = path.number[-1].sum()
+        _, along = jax.jvp(lambda x: rates(values, x), (path.x,), (jnp.ones_like(path.x),))
+        pooled_weight, drifts = weights[:, -1] @ RULE.weights, path.stalled & ~path.halted
+        pool = Pool(
+            number=number,
+            inflow=jnp.where(path.stalled, path.entering[-1], 0),
+            growth=jnp.where(drifts, growth[-1, 0], 0),
+            contraction=jnp.where(drifts, -along[0, -1, 0], 0),
+            mortality=jnp.where(path.stalled, mortality[-1] @ RULE.weights, 1e6),
+            mortality_slope=jnp.where(drifts, along[1, -1] @ RULE.weights, 0),
+            growth_by=jnp.where(drifts, growth_by[:, -1] @ RULE.weights, 0),
+            mortality_by=jnp.where(path.stalled, mortality_by[:, -1] @ RULE.weights, 0),
+            weight=pooled_weight,
+            weight_slope=jnp.where(drifts & (number > 0), by_position[:, -1].sum(-1) / jnp.where(number > 0, number, 1), 0),
+        )
+
+    def rank(hierarchy: str) -> Rank:
+        rate = model.integrals[model.hierarchies[hierarchy].integral][name]
+        weight, by = value_and_jacobian(lambda v: rate(balance.frozen(v).at(name, path.x)) + 0 * path.x, values)
+        _, felt = jax.jvp(
+            lambda part: rates(values, below=path.below | {hierarchy: part}), (path.below[hierarchy],), (jnp.ones_like(path.x),)
+        )
+        reading = _reading(on_path(weight)[None], path, on_path(mortality), 0.0)
+        reweighted = on_path(jnp.moveaxis(by, -1, 0) * path.number)
+        return Rank(reading, reweighted, on_path(weight) * path.flux, on_path(felt[0] / growth), on_path(felt[1]))
+
+    source = model.species_of(name)
+    entry = jnp.where(jnp.array([other == source for other in balance.layout.names]), 1 / values, 0)
+    return Passage(
+        duration=path.duration,
+        mortality=on_path(mortality),
+        entering=path.entering,
+        entry=entry,
+        speed=on_path(growth_by / growth) if model.reads(stage.growth) & unknown else None,
+        loss=on_path(mortality_by) if model.reads(stage.mortality) & unknown else None,
+        reading=_reading(on_path(weights), path, on_path(mortality), pooled_weight),
+        ranks={hierarchy: rank(hierarchy) for hierarchy in path.below},
+        pool=pool,
+    )

@@ -1,0 +1,89 @@
+"""`analyze`: everything that can be said of one set of parameters without time stepping."""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpop.analysis import lotka, steady
+from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.demography import generation_from
+from jaxpop.analysis.pure import on_host
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.analysis.stability import extinction_of, finite_names, spectrum_of, steady_kernel
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import complete, require_plain, require_success
+from jaxpop.status import Status
+
+_MOST_EQUILIBRIA = 32
+
+
+def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[dict, Array]:
+    names = finite_names(params)
+    offspring = lotka.reproduction(model, params, quadrature)
+    rate = lotka.growth(model, params, quadrature, offspring)
+    equations = quadrature.equations(lotka.Lotka, model, params)
+    by_offspring = equations.slopes(np.zeros(1), offspring.meshes, names).mismatch[0]
+    by_rate = equations.slopes(np.nan_to_num([rate.value]), rate.meshes, names).mismatch[0]
+    values = {"R0": float(offspring.value), "growth_rate": float(rate.value)}
+    slopes = {"R0": by_offspring[1:], "growth_rate": -by_rate[1:] / by_rate[0]}
+    generation = float(generation_from(model, params, quadrature, offspring, rate.value))
+    return values | {"generation_time": generation} | _derivatives(values, slopes, params), rate.status
+
+
+def _derivatives(values: dict[str, float], slopes: dict[str, np.ndarray], params: Params) -> dict:
+    """Sensitivities, and elasticities: the relative change of a result for a relative change of a parameter."""
+    sensitivity = {
+        result: {name: float(slope) + 0.0 if math.isfinite(values[result]) else math.nan for name, slope in zip(finite_names(params), row, strict=True)}
+        for result, row in slopes.items()
+    }
+    elasticity = {
+        result: {name: slope * float(params[name]) / values[result] + 0.0 if values[result] else math.nan for name, slope in row.items()}
+        for result, row in sensitivity.items()
+    }
+    return {"sensitivity": sensitivity, "elasticity": elasticity}
+
+
+def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """R0, the growth rate and every equilibrium with its stability, and their derivatives by every parameter.
+
+    The result is the plain dict that `jaxpop analyze --json` prints. What could not be computed is NaN or None,
+    and `notes` says why. If the equilibria cannot be trusted, this raises.
+    """
+    model, values = complete(model, params)
+    require_plain(values, "analyze. Differentiate reproduction_number, growth_rate or equilibria instead")
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def demography() -> tuple:
+        with jax.enable_x64(double) if double != jax.config.jax_enable_x64 else nullcontext():  # type: ignore[attr-defined]
+            return on_host(_demography, model, values)
+
+    with ThreadPoolExecutor(1) as pool:  # most of the time goes on compiling, which runs in parallel
+        linear = pool.submit(demography)
+        found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=_MOST_EQUILIBRIA)
+        report, linear_status, _ = linear.result()
+    notes = [f"R0 or the growth rate could not be computed. {linear_status.message}"] * bool(linear_status)
+    if status in (Status.NOT_ISOLATED, Status.SEARCH_INCOMPLETE):
+        notes.append(status.message)
+    else:
+        require_success(status, model, values)
+
+    model, equilibria = model.steady, []
+    with np.errstate(all="ignore"):
+        extinction = extinction_of(model, values, quadrature, 1, False)
+        equations = quadrature.equations(Balance, model, values)
+        for state in found.states[found.populated]:
+            spectrum = spectrum_of(model, values, quadrature, state, found.meshes, 6, False)
+            _, slopes = steady.sensitivities(equations, state, found.meshes, finite_names(values))
+            verdict = {"stable": spectrum.stable, "roots": [[root.real, root.imag] for root in spectrum.roots.tolist()]}
+            ordered = {name: slopes[name] for name in model.outputs}
+            equilibria.append(spectrum.totals | verdict | _derivatives(spectrum.totals, ordered, values))
+    for label, stable in [("extinction", extinction.stable), *((f"the equilibrium at P = {e['P']:.6g}", e["stable"]) for e in equilibria)]:
+        if stable is None:
+            notes.append(f"The stability of {label} is undecided: a root lies too close to the imaginary axis, or cannot be found accurately.")
+    return report | {"extinction_stable": extinction.stable, "equilibria": equilibria, "notes": notes}

@@ -1,0 +1,227 @@
+"""Finds the rightmost characteristic roots of one steady state, from Python.
+
+Roots are located by Newton's method on the characteristic function itself, so none is spurious. The argument
+principle says how many there must be, so none is missed. A mesh of half the width confirms each.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analysis.characteristic import Characteristic
+from jaxpop.analysis.linearisation import Linear, Passage, Rank, Reading, linearise
+from jaxpop.analysis.paths import Meshes
+from jaxpop.analysis.winding import Count, count_roots
+from jaxpop.core.geometry import untie
+from jaxpop.core.model import Model, Params
+from jaxpop.numerics import panels
+from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.precision import by_precision
+
+_CAPACITIES = (512, 8192)
+
+
+class Roots(NamedTuple):
+    values: np.ndarray  # those with im ≥ 0, rightmost first
+    stable: bool | None
+    unstable: int | None  # how many lie right of the axis, if that is known
+    right_of: float  # every root right of this is listed
+
+
+def _linearised(static: tuple[Model, bool], params: Params, state: Array, meshes: Meshes) -> Linear:
+    model, stalls = static
+    return linearise(model, untie(model, params), state, meshes, stalls)
+
+
+def _without_spare(passage: Passage, spare: int) -> Passage:
+    def nodes(values: Array | None) -> Array | None:
+        return None if values is None else values[..., spare:, :]
+
+    def reading(old: Reading) -> Reading:
+        return Reading(old.number[:, spare:], old.lead[:, spare:], old.edge_lead[:, spare:])
+
+    ranks = {name: Rank(reading(rank.reading), *map(nodes, rank[1:])) for name, rank in passage.ranks.items()}  # type: ignore[arg-type]
+    trimmed = {name: nodes(getattr(passage, name)) for name in ("duration", "mortality", "speed", "loss")}
+    return passage._replace(entering=passage.entering[spare:], reading=reading(passage.reading), ranks=ranks, **trimmed)  # type: ignore[arg-type]
+
+
+class Spectral:
+    """The characteristic function of a steady state, on a mesh that grows with the frequencies asked of it."""
+
+    def __init__(self, model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool) -> None:
+        self.model, self.params, self.state, self.stalls = model, params, np.asarray(state), stalls
+        self.meshes = {name: panels.trim(marks) for name, marks in meshes.items()}
+        self.function = self.on(self.meshes)
+
+    def on(self, meshes: dict[str, np.ndarray]) -> Characteristic:
+        size = min(size for size in _CAPACITIES if size >= max(marks.size for marks in meshes.values()))
+        padded = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in meshes.items()}
+        linear = HOST.call(_linearised, (self.model, self.stalls), self.params, self.state, padded)
+        passages = {name: _without_spare(linear.passages[name], size - marks.size) for name, marks in meshes.items()}
+        return Characteristic(HOST, self.model, linear._replace(passages=passages))
+
+    def halved(self) -> Characteristic:
+        return self.on({name: panels.cut(marks) for name, marks in self.meshes.items()})  # type: ignore[arg-type, misc]
+
+    def resolve(self, shift: float, frequency: float, most: int) -> bool:
+        """Split the panels that matter until they follow a frequency, unless that takes too many."""
+        meshes, function = self.meshes, self.function
+        while True:
+            importance, finer, later = function.importance(shift), {}, 0.0
+            for name in reversed(self.model.stages):
+                matters = np.cumsum(importance[name][::-1])[::-1] + later * bool(self.model.successors(name))
+                later = max(later, matters[0])
+                # The fewer individuals are left, the less accurately they need to be followed.
+                long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > 4
+                middles = (meshes[name][:-1] + meshes[name][1:]) / 2
+                finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > 1e-11)]))
+            if all(finer[name].size == marks.size for name, marks in meshes.items()):
+                self.meshes, self.function = meshes, function
+                return True
+            if max(marks.size for marks in finer.values()) > most:
+                return False
+            meshes, function = finer, self.on(finer)
+
+    def count(self, shift: float, most: int = _CAPACITIES[0] // 2) -> Count | None:
+        """The roots right of a line, or None if there are too many frequencies to follow."""
+        frequency = float(max(self.function.renewal_bound(shift), 6 / self.function.delay(shift)))
+        while np.isfinite(frequency) and self.resolve(shift, frequency, most):
+            count = count_roots(self.function, shift, 32)
+            if count.resolved and count.frequency < 1.5 * frequency:
+                return count
+            if np.isnan(count.clearance) or frequency * self.function.delay(shift) > 1e5:
+                break
+            frequency = max(1.5 * frequency, float(count.frequency))
+        return None
+
+    def count_unstable(self) -> Count | None:
+        return self.count(0.0, _CAPACITIES[-1] // 2) if self.floor() < 0 else None
+
+    def floor(self) -> float:
+        """Left of this the function means nothing: the long-lived die out more slowly than such a mode would."""
+        floor = -np.inf
+        for name, passage in self.function.linear.passages.items():
+            if passage.pool is not None and passage.pool.inflow > 0:
+                floor = max(floor, -0.98 * float(passage.pool.mortality))
+                if passage.ranks and passage.pool.inflow > 1e-7 * passage.entering[0]:
+                    return np.inf  # ranks within the pool are not linearised
+            elif name in self.model.unbounded:
+                ages, hazard = self.function.clocks[name].since_birth, np.log(passage.entering[0] / passage.entering)
+                floor = max(floor, float(np.min(((20 - hazard) / ages)[1:][np.isfinite(hazard[1:])], initial=np.inf)))
+        return floor
+
+    def polish(self, guesses: np.ndarray, function: Characteristic | None = None, steps: int = 40) -> np.ndarray:
+        """Newton's method from each guess. One that does not converge gives NaN."""
+        function, roots = function or self.function, np.array(guesses, complex)
+        unit, pole = 1 / float(function.delay(0.0)), 10 * min(roots.real.min(initial=0), 0) - 1
+        moving = np.ones(roots.size, bool)
+        for _ in range(steps):
+            if not moving.any():
+                break
+            at = roots[moving]
+            nudge = by_precision(1e-6, 1e-3) * (abs(at) + unit)
+            value, beside = function(np.stack([at, at + nudge]), pole)  # type: ignore[arg-type]
+            step = value * nudge / (beside - value)
+            roots[moving] = at - step * np.minimum(1, (unit + abs(at.real) / 4) / (abs(step) + 1e-300))
+            moving[moving] = abs(step) > by_precision(1e-9, 1e-4) * (abs(at) + unit)
+        return np.where(moving, np.nan, roots)
+
+    def locate(self, shift: float, count: Count) -> np.ndarray | None:
+        """All the roots that were counted, or None."""
+        unit, top = 1 / float(self.function.delay(shift)), float(count.frequency)
+        found = np.zeros(0, complex)
+        for density in (1, 2.3, 5):
+            reals = shift + unit * np.expm1(np.linspace(0, np.log1p((top + abs(shift)) / unit), int(8 * density)))
+            grid = reals[:, None] + 1j * np.arange(0, top + unit, 1.3 * unit / density)
+            size = np.pad(np.stack([abs(self.function(row, shift - unit)) for row in grid]), 1, constant_values=np.inf)
+            # A modulus has no local minimum but at a zero.
+            middle = size[1:-1, 1:-1]
+            least = (middle <= size[1:-1, :-2]) & (middle <= size[1:-1, 2:])
+            if density == 1:
+                least &= (middle <= size[:-2, 1:-1]) & (middle <= size[2:, 1:-1])
+            starts = np.concatenate([grid[least], grid[:, 0][least[:, 0]] + 0.3j * unit / density])
+            for root in self.polish(starts):
+                root = complex(root.real, abs(root.imag) * (abs(root.imag) > by_precision(1e-7, 1e-3) * unit))
+                if root.real > shift and not (abs(found - root) < by_precision(1e-6, 1e-3) * (abs(root) + unit)).any():
+                    found = np.append(found, root)
+            if np.sum(1 + (found.imag > 0)) == count.roots:
+                return found[np.argsort(-found.real)]
+        return None
+
+    def _lowest_line(self, wanted: int) -> list[tuple[float, Count]]:
+        """Lines ever further left, with their counts, until enough roots lie to the right."""
+        unit, floor = 1 / float(self.function.delay(0.0)), self.floor()
+        if floor == np.inf:
+            return []
+        top = unit
+        while self.function.renewal_bound(top) > 40 / self.function.delay(top) and top < 1e12 * unit:
+            top *= 1.3
+        upper = [top * 0.7**k for k in range(100) if top * 0.7**k > unit]
+        lines: list[tuple[float, Count]] = []
+        # The factors are odd so that no line falls on a root that is a round number.
+        for shift in (max(line, floor) for line in [*upper, *(unit * np.array([0.31, -0.53, -1.57, -2.71, -4.1, -6.1, -9.3]))]):
+            count = self.count(shift)
+            for _ in range(3):
+                if not lines or (count is not None and count.roots <= 4 * wanted + 8):
+                    break
+                shift = (shift + lines[-1][0]) / 2
+                count = self.count(shift)
+            if count is None and lines:
+                break
+            if count is not None and count.clearance > 0:
+                lines.append((shift, count))
+            if shift <= floor or (count is not None and count.roots >= 2 * wanted - 1):
+                break
+        return lines
+
+    def roots(self, wanted: int) -> Roots:
+        values, right_of = np.zeros(0, complex), np.inf
+        for shift, count in reversed(self._lowest_line(wanted)):
+            found = self.locate(shift, count) if count.roots else values
+            if found is not None:
+                values, right_of = found, shift
+                break
+        unit = 1 / float(self.function.delay(0.0))
+        error = np.zeros(0)
+        if values.size:
+            confirmed = self.polish(values, self.halved(), 6)
+            error = abs(confirmed - values)
+            good = np.cumsum(~(error < by_precision(2e-6, 1e-2) * (abs(values) + unit))) == 0
+            if not good.all():
+                right_of = float(values[~good][0].real)
+            values, error = np.where(values.imag == 0, confirmed.real, confirmed)[good], error[good]
+        if values.size > wanted:
+            right_of = float(values[wanted].real)
+        doubt = 3 * error + by_precision(1e-8, 1e-3) * (abs(values) + unit)
+        unstable = int(np.sum((values.real > doubt) * (1 + (values.imag > 0))))
+        marginal = (abs(values.real) <= doubt).any()
+        if right_of < 0 or unstable:
+            stable = False if unstable else None if marginal else True
+            return Roots(values[:wanted], stable, unstable if right_of < 0 and not marginal else None, right_of)
+        count = self.count_unstable()
+        if count is None or count.clearance < by_precision(1e-6, 1e-3):
+            return Roots(values[:wanted], None, None, right_of)
+        return Roots(values[:wanted], bool(count.roots == 0), int(count.roots), right_of)
+
+    def root_sensitivity(self, root: complex, moves: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """The derivatives of a simple root by the named parameters, given those of the state."""
+        size = 2 ** int(np.ceil(np.log2(max(marks.size for marks in self.meshes.values()))))
+        meshes = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in self.meshes.items()}
+        directions = np.block([[moves.T, np.eye(len(names)), np.zeros((len(names), 1))], [np.zeros(len(moves) + len(names)), 1]])
+        slopes = HOST.call(_slopes, (self.model, self.stalls, names), self.params, self.state, meshes, root, directions)
+        return -slopes[:-1] / slopes[-1]
+
+
+def _slopes(static: tuple, params: Params, state: Array, meshes: Meshes, root: Array, directions: Array) -> Array:
+    """The derivatives of the characteristic function along directions in (state, named parameters, root)."""
+    model, stalls, names = static
+
+    def value(step: Array) -> Array:
+        moved = params | {name: params[name] + step[state.size + index] for index, name in enumerate(names)}
+        linear = _linearised((model, stalls), moved, state + step[: state.size], meshes)
+        return Characteristic(TRACED, model, linear)(root + step[-1], jax.lax.stop_gradient(root.real - abs(root) - 1))
+
+    return jax.vmap(lambda direction: jax.jvp(value, (jnp.zeros_like(direction),), (direction,))[1])(directions)

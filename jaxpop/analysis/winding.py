@@ -1,0 +1,59 @@
+"""Counts the characteristic roots right of a vertical line by the argument principle, with no eigensolver."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpop.analysis.characteristic import Characteristic
+
+_MAX_BLOCKS = 3000
+
+
+class Count(NamedTuple):
+    roots: Array  # a complex pair counts twice
+    clearance: Array  # the least modulus of the function on the line
+    frequency: Array  # no root right of the line lies much higher
+    resolved: Array  # the mesh followed the oscillations up to there
+
+
+def count_roots(function: Characteristic, shift: Array | float, block: int, wanted: Array | bool = True) -> Count:
+    """Walk up the line Re λ = shift, `block` points at a time, until the function has settled near 1."""
+    flow, xp = function.flow, function.flow.xp
+    delay, importance = function.delay(shift), function.importance(shift)
+    least = xp.maximum(function.renewal_bound(shift), 6 / delay)
+    lengths = xp.concatenate([clock.panel for clock in function.clocks.values()])
+    shares = xp.concatenate([importance[name] for name in function.clocks])
+    driven = any(p.speed is not None or p.loss is not None for p in function.linear.passages.values())
+    if driven:  # an error made in one panel is then carried to all later ones
+        shares = xp.cumsum(shares[::-1])[::-1]
+    offsets = np.arange(1, block + 1)
+
+    def walk(state: tuple) -> tuple:
+        frequency, last, step, angle, clearance, unsettled, resolved, _, blocks = state
+        # The first pass stays at zero, to read the value there.
+        frequencies = frequency + step * offsets * (blocks > 0)
+        values = function(shift + 1j * frequencies, shift - 1 / delay)
+        before = xp.where(blocks > 0, xp.append(last, values[:-1]), values)
+        change = abs(values - before) / xp.minimum(abs(values), abs(before))
+        good = xp.cumsum(~(change < 0.9)) == 0 if block > 1 else change < 0.9
+        taken = good.sum()
+        newest = xp.maximum(taken - 1, 0)
+        frequency, last = xp.where(taken > 0, frequencies[newest], frequency), xp.where(taken > 0, values[newest], last)
+        clearance = xp.minimum(clearance, xp.where(good | (blocks == 0), abs(values), xp.inf).min())
+        unsettled = xp.maximum(unsettled, xp.where(good & (abs(values - 1) > 0.6), frequencies, 0).max())
+        # The error of a Gauss rule of 8 nodes on an oscillation.
+        aliasing = (shares * xp.minimum(abs(shift + 1j * frequency) * lengths / (13 if driven else 18), 1) ** 16).sum()
+        resolved &= aliasing * xp.maximum(abs(last - 1), 1) < 0.03 * xp.minimum(abs(last), 1)
+        growth = xp.where(blocks == 0, 1, xp.clip(0.55 / (xp.nan_to_num(change[xp.minimum(taken, block - 1)], nan=9) + 1e-9), 0.2, 2))
+        step = xp.minimum(step * growth, xp.sqrt(xp.minimum(abs(last), 1)) / delay)
+        finished = (frequency > least) & (frequency > 1.6 * unsettled)
+        stop = finished | ~resolved | ~(step * delay > 1e-9)
+        angle = angle + xp.where(good, xp.angle(values / before), 0).sum()
+        return frequency, last, step, angle, xp.where(step * delay > 1e-9, clearance, 0 * clearance), unsettled, resolved, stop, blocks + 1
+
+    zero = xp.zeros(())
+    state = (zero, zero + 1 + 0j, 0.3 / delay, zero, zero + xp.inf, zero, xp.array(True), ~xp.asarray(wanted), xp.zeros((), int))
+    frequency, last, _, angle, clearance, _, resolved, stop, _ = flow.loop(lambda s: ~s[-2] & (s[-1] < _MAX_BLOCKS), walk, state)
+    roots = xp.round(xp.nan_to_num(xp.angle(last) - angle) / np.pi).astype(int)
+    return Count(roots, clearance, xp.maximum(frequency, least), resolved & stop & (roots >= 0) & ~xp.isnan(clearance))
