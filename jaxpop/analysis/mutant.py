@@ -1,0 +1,164 @@
+"""The life of a rare mutant, with parameters of its own, in the frozen world of a resident equilibrium."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analysis.equations import Survey
+from jaxpop.analysis.paths import RULE, Meshes, Path, follow, weigh
+from jaxpop.analysis.unknowns import unknowns
+from jaxpop.core import geometry
+from jaxpop.core.model import Model, Params
+from jaxpop.core.rate import rate
+from jaxpop.core.scope import Individuals, Scope
+from jaxpop.numerics import panels
+from jaxpop.numerics.flow import HOST
+
+
+class Ranking(NamedTuple):
+    """How much of a hierarchy's integral lies below each size, as a polynomial on each of the resident's panels."""
+
+    left: Any  # of each panel, rising; those of no width come last
+    x: Any
+    below: Any
+    top: Any  # the largest size
+
+    def at(self, x: Array, total: Array) -> Array:
+        inside = jnp.where(x < self.left[0], self.left[0], jnp.where(x > self.top, self.top, x))
+        panel = jnp.maximum(jnp.sum(inside[..., None] >= self.left, -1) - 1, 0)
+        nodes, own = self.x[panel], np.eye(RULE.nodes.size, dtype=bool)
+        gaps = jnp.where(own, 1, nodes[..., :, None] - nodes[..., None, :])
+        lagrange = jnp.where(own, 1, (inside[..., None] - nodes)[..., None, :] / gaps).prod(-1)
+        return jnp.where(x > self.top, total, (lagrange * self.below[panel]).sum(-1))
+
+
+class World(NamedTuple):
+    """All that a mutant feels of the residents."""
+
+    values: dict[str, Any]  # integrals, birth fluxes and environment variables
+    rankings: dict[str, Ranking]  # by integral
+
+
+def ranked_stages(model: Model) -> dict[str, str]:
+    """For each integral that a hierarchy splits, its stage."""
+    return {each.integral: next(iter(model.integrals[each.integral])) for each in model.hierarchies.values()}
+
+
+def world_of(model: Model, state: Array, survey: Survey) -> World:
+    layout = unknowns(model)
+    held = np.where(layout.is_optional, np.exp(state) * ~layout.missing(state), np.sinh(state) * layout.scales)
+    values = dict(zip(layout.names, held, strict=True))
+    values |= zip(model.integrals, sum(part.sum((1, 2)) for part in survey.parts.values()), strict=True)  # type: ignore[call-overload]
+    rankings = {
+        integral: _ranking(survey.paths[stage], survey.parts[stage][list(model.integrals).index(integral)])
+        for integral, stage in ranked_stages(model).items()
+    }
+    return World(values, rankings)
+
+
+def _ranking(path: Path, part: Array) -> Ranking:
+    count = len(path.duration)
+    x, part, live = path.x[:count], part[:count], (path.duration > 0).any(1) & (np.diff(path.x[:count]) > 0).all(1)
+    below = (part / RULE.weights) @ RULE.integral.T + panels.sum_before(part.sum(1))[:, None]
+    order = np.argsort(~live, stable=True)
+    return Ranking(np.where(live, x @ RULE.left, np.inf)[order], x[order], below[order], x[live][-1] @ RULE.right)
+
+
+class _Among(Scope):
+    """A scope in which rank is taken among the residents, whatever the mutants' own numbers."""
+
+    def __init__(self, model: Model, params: Params, world: World) -> None:
+        super().__init__(model, params | world.values)
+        self._rankings = world.rankings
+
+    def at(self, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> Individuals:
+        felt = {
+            name: self.hierarchy(name, self._rankings[each.integral].at(x, self[each.integral]))
+            for name, each in self.model.hierarchies.items()
+            if stage in self.model.integrals[each.integral]
+        }
+        return super().at(stage, x, felt)
+
+
+@lru_cache(maxsize=64)
+def _with_resident_edges(model: Model) -> Model:
+    """A hierarchy kinks at the resident's breaks and ends, so the mutant's mesh has edges there as well."""
+    names = {
+        stage: [f"_resident_{stage}_{index}" for index in range(len(model.breaks[stage]) + 2)]
+        for stage in ranked_stages(model).values()
+    }
+    if not names or not geometry.geometry_parameters(model):
+        return model
+    return replace(
+        model,
+        params=model.params | {name: 0.0 for each in names.values() for name in each},
+        integrals={**model.integrals, "_edges": {stage: rate(0, breaks=each) for stage, each in names.items()}},
+    )
+
+
+def _resident_edges(model: Model, params: Params) -> Params:
+    every = {name: (stage.start, *model.breaks[name], stage.end) for name, stage in model.stages.items()}
+    return {
+        f"_resident_{stage}_{index}": edge(params)
+        for stage in ranked_stages(model).values()
+        for index, edge in enumerate(every[stage])
+    }
+
+
+def birth_law(static: tuple[Model, str], params: Params, values: Params) -> Array:
+    model, flux = static
+    return model.births[flux](Scope(model, params | values))
+
+
+def _kernel(static: tuple, point: Array, direction: Array, world: World, meshes: Meshes) -> tuple[Survey, Array]:
+    """The survey's `mismatch` is the fitness. Its derivative along the direction comes with it."""
+    model, flux, stalls = static
+
+    def evaluate(point: Array) -> tuple[Array, Survey]:
+        scope = _Among(model, geometry.untie(model, dict(zip(model.params, point, strict=True))), world)
+        paths: dict[str, Path] = {}
+        parts = {}
+        for name, stage in model.stages.items():
+            if name in meshes:
+                source = jnp.ones(()) if stage.inflow == flux else paths[stage.inflow].outflow
+                paths[name] = path = follow(scope, name, meshes[name], stage.share(scope) * source, 0.0, stalls)
+                weights = [model.integrals[parent].get(name) for parent in model.parents[flux]]
+                here = scope.at(name, path.x)
+                parts[name] = jnp.stack([weigh(w(here) if w else jnp.zeros(()), path.number) for w in weights])
+        output = sum(part.sum((1, 2)) for part in parts.values())
+        # The resident's lifetime output is its integral over its births; and its births are its birth law.
+        relative = output / jnp.stack([world.values[parent] for parent in model.parents[flux]])
+        fitness = relative.mean() * model.births[flux](scope)
+        return fitness, Survey(fitness, {}, paths, parts)
+
+    _, slope, survey = jax.jvp(evaluate, (point,), (direction,), has_aux=True)
+    return survey, slope
+
+
+class Mutant:
+    """A mutant's equations, in the form that the quadrature can measure and refine."""
+
+    flow = HOST
+
+    def __init__(self, model: Model, flux: str, stalls: bool, params: Params, resident: Params, world: World) -> None:
+        self.model, self._world = _with_resident_edges(model), world
+        self._static = (self.model, flux, stalls)
+        values = params if self.model is model else params | HOST.call(_resident_edges, model, resident)
+        self.point = np.array([values[name] for name in self.model.params])
+
+    def unit(self, trait: str | None) -> np.ndarray:
+        return np.array([name == trait for name in self.model.params], self.point.dtype)
+
+    def survey(self, point: Array, meshes: Meshes) -> Survey:
+        return HOST.call(_kernel, self._static, point, self.unit(None), self._world, meshes)[0]
+
+    def fitness(self, trait: str | None, world: World, meshes: Meshes) -> np.ndarray:
+        """The fitness, and its derivative by a trait."""
+        survey, slope = HOST.call(_kernel, self._static, self.point, self.unit(trait), world, meshes)
+        return np.array([survey.mismatch, slope])
