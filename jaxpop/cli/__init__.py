@@ -1,0 +1,76 @@
+"""The `jaxpop` command."""
+
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from jaxpop.cli.analyze import analyze
+from jaxpop.cli.bifurcate import bifurcate
+from jaxpop.cli.fit import fit
+from jaxpop.cli.simulate import simulate
+from jaxpop.cli.starters import models, new
+from jaxpop.cli.sweep import sweep
+from jaxpop.errors import InputError, ModelWarning, SolverError
+
+__all__ = ["main"]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"jaxpop {version('jaxpop')}")
+        raise typer.Exit
+
+
+def _jaxpop(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Simulate and analyse age- and size-structured populations.
+
+    Start with: jaxpop new two_sex > study.toml
+    """
+
+
+def _application() -> typer.Typer:
+    application = typer.Typer(
+        callback=_jaxpop,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    commands: tuple[Callable[..., None], ...] = (new, models, analyze, simulate, sweep, bifurcate, fit)
+    for command in commands:
+        application.command()(command)
+    return application
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. The status is 2 for bad input, 1 for a failed computation and 130 for Ctrl-C."""
+    shown = set()
+
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (line := " ".join(str(message).split())) not in shown:
+            shown.add(line)
+            print(f"warning: {line}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=ModelWarning):
+        warnings.showwarning = show_once
+        try:
+            _application()(arguments, prog_name="jaxpop")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except (InputError, SolverError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+        except MemoryError:
+            print("error: out of memory. Ask for fewer points, times or outputs.", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            return 130
+    return 0

@@ -1,0 +1,85 @@
+"""`jaxpop bifurcate`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxpop
+from jaxpop import plot as plots
+from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
+from jaxpop.cli.text import paragraph, sections, table
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def bifurcate(
+    study: StudyFile, assignments: Assignments = None, as_json: AsJson = False, out: Out = None, plot: Plot = None
+) -> None:
+    """Equilibria along the parameter in [bifurcate]."""
+    with requested(study, assignments, as_json, out, plot) as request:
+        model = request.study.model
+        diagram = jaxpop.bifurcate(model, None, **request.study.bifurcate)
+        record = diagram.to_dict()
+        request.deliver(
+            record=record,
+            text=sections(_text(diagram, model), *map(paragraph, record.get("notes", ()))),
+            dataset=lambda: _dataset(diagram, model),
+            rows=("row",),
+            figure=lambda: plots.bifurcation(diagram),
+        )
+
+
+def _ends(values: Any) -> tuple[float, float]:
+    return np.min(values), np.max(values)
+
+
+def _text(diagram: Any, model: jaxpop.Model) -> str:
+    name = diagram.parameter
+    branches = [
+        [str(number), *_ends(branch.parameter), *_ends(branch.totals["P"]), _stability(branch.stable)]
+        for number, branch in enumerate(diagram.branches, 1)
+    ]
+    points = [
+        [point.type, point.parameter, point.frequency or None, *(point.totals[total] for total in model.totals)]
+        for point in diagram.points
+    ]
+    curves = [[curve.type, *_ends(curve.parameter), *_ends(curve.second)] for curve in diagram.curves]
+    return sections(
+        table(["branch", f"{name} from", "to", "P from", "to", "stable"], branches) if branches else "No equilibria.",
+        table(["point", name, "frequency", *model.totals], points) if points else "No fold, Hopf or branch point.",
+        table(["curve", f"{name} from", "to", f"{diagram.second} from", "to"], curves) if curves else "",
+    )
+
+
+def _stability(stable: np.ndarray) -> str:
+    return "throughout" if np.all(stable) else "in part" if np.any(stable) else "nowhere"
+
+
+def _dataset(diagram: Any, model: jaxpop.Model) -> Dataset:
+    """One table: a row for each sample of a branch or curve, and for each point."""
+    import xarray as xr
+
+    parts = [
+        {"kind": "equilibrium", "number": number, "parameter": each.parameter, "stable": each.stable, **each.totals}
+        for number, each in enumerate(diagram.branches, 1)
+    ]
+    parts += [
+        {"kind": each.type, "number": number, "parameter": each.parameter, "frequency": each.frequency, **each.totals}
+        for number, each in enumerate(diagram.points, 1)
+    ]
+    parts += [
+        {"kind": f"{each.type}_curve", "number": number, "parameter": each.parameter, "second": each.second}
+        for number, each in enumerate(diagram.curves, 1)
+    ]
+
+    def column(name: str, kind: type) -> tuple[str, np.ndarray]:
+        pieces = [np.broadcast_to(np.array(part.get(name), kind), np.size(part["parameter"])) for part in parts]
+        return "row", np.concatenate([np.zeros(0, kind), *pieces])
+
+    numbers = ["parameter", *(["second"] if diagram.second else []), *model.outputs, "stable", "frequency"]
+    data = {"kind": column("kind", str), "number": column("number", int)}
+    data |= {name: column(name, float) for name in numbers}
+    return xr.Dataset(data, attrs={"parameter": diagram.parameter, "second": diagram.second or ""})

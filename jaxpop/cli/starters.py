@@ -1,0 +1,52 @@
+"""`jaxpop new` and `jaxpop models`."""
+
+import json
+import textwrap
+from typing import Annotated, Any
+
+import typer
+
+from jaxpop.cli.request import AsJson
+from jaxpop.cli.text import WIDTH, sections
+from jaxpop.errors import InputError, suggest
+from jaxpop.models.catalogue import TEMPLATES
+from jaxpop.models.template import starter
+from jaxpop.study.building import MODELS
+
+
+def new(model: Annotated[str, typer.Argument(metavar="MODEL", help=f"One of {', '.join(MODELS)}.")]) -> None:
+    """Print a commented starter study."""
+    if model not in MODELS:
+        raise InputError(f"there is no model '{model}'. {suggest(model, MODELS)}")
+    print(starter(model), end="")
+
+
+def models(as_json: AsJson = False) -> None:
+    """List the models, and what each needs."""
+    catalogue: dict[str, dict[str, Any]] = {
+        name: {
+            "summary": template.summary,
+            "parameters": list(template.structural),
+            "rates": [f"{rate}({','.join(arguments)})" for rate, arguments in template.rates.items()],
+            "initial": [f"{density}({variable})" for density, variable in template.initial.items()],
+        }
+        for name, template in TEMPLATES.items()
+    }
+    catalogue["custom"] = {
+        "summary": "Your own equations, with any integrals, hierarchies and environment",
+        "parameters": [],
+        "rates": ["growth", "mortality", "fertility"],
+        "initial": ["density"],
+    }
+    if as_json:
+        print(json.dumps(catalogue))
+    else:
+        entries = (_entry(name, **entry) for name, entry in catalogue.items())
+        print(sections(*entries, "Start a study with: jaxpop new MODEL > study.toml"))
+
+
+def _entry(name: str, summary: str, **needs: list[str]) -> str:
+    lines = [name, textwrap.fill(summary, WIDTH, initial_indent="  ", subsequent_indent="  ")]
+    for label, names in needs.items():
+        lines += textwrap.wrap(", ".join(names), WIDTH, initial_indent=f"  {label:12}", subsequent_indent=" " * 14)
+    return "\n".join(lines)

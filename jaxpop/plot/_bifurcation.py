@@ -1,0 +1,66 @@
+"""Bifurcation diagrams."""
+
+from __future__ import annotations
+
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.errors import InputError, suggest
+from jaxpop.plot._style import BLUE, GREEN, PURPLE, VERMILION, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BRANCHES: dict[bool, dict[str, Any]] = {
+    True: {"label": "stable", "color": BLUE, "linestyle": "-", "linewidth": 2},
+    False: {"label": "unstable", "color": VERMILION, "linestyle": "--"},
+}
+_POINTS: dict[str, dict[str, Any]] = {
+    "fold": {"label": "fold", "marker": "o", "color": "black"},
+    "hopf": {"label": "Hopf", "marker": "D", "color": GREEN},
+    "branch": {"label": "branch point", "marker": "s", "color": PURPLE},
+}
+
+
+def bifurcation(diagram: Any, total: str = "P") -> Figure:
+    """One total along the branches of `jaxpop.bifurcate`, and beside it the curves in two parameters if asked for."""
+    if not hasattr(diagram, "branches"):
+        raise InputError("this draws the result of jaxpop.bifurcate.")
+    figure, axes = panels(2 if diagram.second else 1, size=(5.6, 4.0))
+    for branch in diagram.branches:
+        if total not in branch.totals:
+            raise InputError(f"the diagram has no total '{total}'. {suggest(total, branch.totals)}")
+        _draw_branch(axes[0], branch, total, diagram.points)
+    for point in diagram.points:
+        axes[0].plot(point.parameter, point.totals[total], linestyle="", zorder=3, **_POINTS[point.type])
+    _finish(axes[0], diagram.parameter, f"{total} at equilibrium", "no equilibria in this range")
+    if diagram.second:
+        for curve in diagram.curves:
+            style = _POINTS[curve.type] | {"marker": "", "linestyle": "-" if curve.type == "fold" else "-."}
+            axes[1].plot(curve.parameter, curve.second, **style)
+        _finish(axes[1], diagram.parameter, diagram.second, "no fold or Hopf curve")
+    return figure
+
+
+def _draw_branch(ax: Axes, branch: Any, total: str, points: list) -> None:
+    x, y, stable = np.asarray(branch.parameter), np.asarray(branch.totals[total]), np.asarray(branch.stable, bool)
+    # A sample on a bifurcation has no side, so a segment that starts on one takes the stability of its other end.
+    on_point = np.isin(x, [point.parameter for point in points])
+    segments = np.where(on_point[:-1], stable[1:], stable[:-1]).tolist()
+    start = 0
+    for is_stable, run in groupby(segments):
+        stop = start + len(list(run))
+        ax.plot(x[start : stop + 1], y[start : stop + 1], **_BRANCHES[is_stable])
+        start = stop
+
+
+def _finish(ax: Axes, across: str, up: str, if_empty: str) -> None:
+    ax.set(xlabel=across, ylabel=up)
+    handles, labels = ax.get_legend_handles_labels()
+    if distinct := dict(zip(labels, handles, strict=True)):
+        ax.legend(distinct.values(), distinct.keys(), frameon=False)
+    else:
+        ax.text(0.5, 0.5, if_empty, ha="center", transform=ax.transAxes)

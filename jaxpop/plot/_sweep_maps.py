@@ -1,0 +1,86 @@
+"""One variable of a sweep over two axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.plot._style import BLUE, COLOURS, GREEN, GREY, ORANGE, PALE, PURPLE, YELLOW, cell_edges, label, scale_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray
+
+THRESHOLDS = {"R0": 1.0, "growth_rate": 0.0}
+_MEANING_COLOURS = {
+    **dict.fromkeys(["0", "no equilibrium", "extinct"], PALE),
+    **dict.fromkeys(["stable", "steady", "success"], BLUE),
+    **dict.fromkeys(["unstable", "cycling"], ORANGE),
+    **{"growing": GREEN, "undecided": PURPLE},
+}
+
+
+def categories(values: DataArray) -> dict[int, str]:
+    """The meaning of each code of a categorical variable, and nothing for a quantity."""
+    if "flag_meanings" in values.attrs:
+        codes = np.atleast_1d(values.attrs["flag_values"]).tolist()
+        return dict(zip(codes, map(label, values.attrs["flag_meanings"].split()), strict=True))
+    if str(values.name).endswith("_stable"):
+        return {0: "unstable", 1: "stable"}
+    if values.name == "n_equilibria":
+        return {count: str(count) for count in range(int(values.fillna(0).max()) + 1)}
+    return {}
+
+
+def draw_map(ax: Axes, values: DataArray, status: DataArray, title: str) -> None:
+    """The first dimension runs up, and the second across."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    y, x = (values[dim].values for dim in values.dims)
+    ax.set(xlabel=values.dims[1], ylabel=values.dims[0], xscale=scale_of(x), yscale=scale_of(y))
+    ax.set_title(title, size=10)
+
+    def paint(cells: np.ndarray, **style: Any) -> Any:
+        edges = cell_edges(x, scale_of(x)), cell_edges(y, scale_of(y))
+        return ax.pcolormesh(*edges, np.ma.masked_invalid(cells), rasterized=True, **style)
+
+    cells, failed = values.values.astype(float), (status.values != 0) & (values.name != "status")
+    if kinds := categories(values):
+        regions = [(cells == code, meaning, _colour(meaning, code)) for code, meaning in kinds.items()]
+    else:
+        missing = "no equilibrium" if str(values.name).startswith("equilibrium_") else "undefined"
+        regions = [(np.isnan(cells), missing, PALE), (np.isinf(cells), "infinite", YELLOW)]
+        if np.isfinite(cells).any():
+            ax.figure.colorbar(paint(cells, **_shades(str(values.name), cells[np.isfinite(cells)])), ax=ax)
+        threshold = THRESHOLDS.get(str(values.name), np.nan)
+        if (cells < threshold).any() and (cells > threshold).any():
+            contour = ax.contour(x, y, np.ma.masked_invalid(cells), [threshold], colors="white", linewidths=1.2)
+            ax.clabel(contour, fmt="%g", fontsize=8)
+    legend = []
+    for region, meaning, colour in [
+        *((inside & ~failed, *rest) for inside, *rest in regions),
+        (failed, "failed", "black"),
+    ]:
+        if region.any():
+            paint(np.where(region, 1.0, np.nan), cmap=ListedColormap([colour]))
+            legend.append(Patch(facecolor=colour, edgecolor=GREY, label=meaning))
+    if legend:
+        ax.legend(handles=legend, fontsize=8, framealpha=0.9, loc="upper right")
+
+
+def _colour(meaning: str, code: int) -> str:
+    return _MEANING_COLOURS.get(meaning, COLOURS[(code + 4) % len(COLOURS)])
+
+
+def _shades(name: str, finite: np.ndarray) -> dict[str, Any]:
+    low, high = finite.min(), finite.max()
+    if name.endswith("_sensitivity"):
+        # Derivatives diverge at a fold, and the few cells next to one would take the whole scale.
+        reach = np.quantile(np.abs(finite), 0.98) or np.abs(finite).max() or 1
+        return {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
+    return {
+        "cmap": "viridis",
+        "norm": "log" if low > 0 and high > 1e3 * low and np.median(finite) < high / 30 else None,
+    }

@@ -1,0 +1,37 @@
+"""[simulate] and [bifurcate], as keyword arguments of the functions of those names."""
+
+from typing import Any
+
+from jaxpop.core.model import Model
+from jaxpop.engines.simulation import RTOL, make_job
+from jaxpop.engines.trajectory import ENGINES
+from jaxpop.study.document import Section, prefixed
+
+
+def simulate_settings(section: Section, model: Model) -> dict[str, Any]:
+    section.only("times", "rtol", "totals", "engine", "densities")
+    settings: dict[str, Any] = {
+        "times": section.axis("times"),
+        "rtol": section.number("rtol", RTOL),
+        "totals": section.choices("totals", model.outputs, "total") if "totals" in section else None,
+        "engine": section.choice("engine", ("auto", *ENGINES), "engine", "auto"),
+    }
+    if settings["totals"] == ():
+        raise section.error("totals", "the list is empty. Name a total, or leave the key out for all of them.")
+    if any(stage.initial for stage in model.stages.values()):  # without one, a study can still be analysed
+        with prefixed(section.prefix):
+            make_job(model, **settings)
+    densities = section.entries.get("densities", False)
+    return settings | {"densities": densities if isinstance(densities, bool) else section.axis("densities")}
+
+
+def bifurcate_settings(section: Section, model: Model) -> dict[str, Any]:
+    section.only("parameter", "range", "second", "second_range")
+    parameter = section.choice("parameter", model.params, "parameter")
+    settings: dict[str, Any] = {"parameter": parameter, "range": section.interval("range")}
+    if "second" in section or "second_range" in section:
+        second = section.choice("second", model.params, "parameter")
+        if second == parameter:
+            raise section.error("second", f"'{second}' is already the first parameter. Choose another.")
+        settings["second"] = (second, section.interval("second_range"))
+    return settings
