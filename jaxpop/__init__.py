@@ -10,11 +10,14 @@ if "JAX_ENABLE_X64" not in os.environ:
 from jaxpop import models
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
 from jaxpop.analysis.report import analyze
 from jaxpop.analysis.stability import stability
+from jaxpop.batch.sweeping import sweep
 from jaxpop.core.formula import Lookup
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import rate
+from jaxpop.engines.fates import critical_multiple, fate
 from jaxpop.engines.simulation import simulate
 from jaxpop.engines.stepping import stepper
 from jaxpop.errors import InputError, ModelWarning, SolverError
@@ -30,13 +33,19 @@ __all__ = [
     "Stage",
     "Status",
     "analyze",
+    "critical_multiple",
     "equilibria",
+    "equilibrium_profiles",
+    "fate",
     "generation_time",
     "growth_rate",
     "models",
     "rate",
     "reproduction_number",
+    "reproductive_value",
     "simulate",
     "stability",
+    "stable_profile",
     "stepper",
+    "sweep",
 ]

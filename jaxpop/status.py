@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.NEEDS_COHORTS: (
         'The Galerkin engine needs positive growth and distinct breaks. Use engine="cohorts", or leave the choice open.'
     ),
-    Status.MARGINAL: "A characteristic root is too close to the imaginary axis to call its side.",
+    Status.MARGINAL: "A characteristic root is too close to the imaginary axis to call, or cannot be found accurately.",
 }
 
 

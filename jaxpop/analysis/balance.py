@@ -43,7 +43,11 @@ class Balance:
         ratio = responses / jnp.where(layout.is_optional, layout.values(state), layout.scales)
         mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, jnp.finfo(state.dtype).tiny * 1e8)), ratio)
         squashed = layout.is_integral | (layout.is_optional & ~is_births)
-        return jnp.where(squashed, jnp.arcsinh(ratio) - layout.is_integral * state, mismatch) if squashed.any() else mismatch
+        return (
+            jnp.where(squashed, jnp.arcsinh(ratio) - layout.is_integral * state, mismatch)
+            if squashed.any()
+            else mismatch
+        )
 
     def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
         values = self.layout.values(state)

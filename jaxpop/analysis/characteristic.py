@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.linearisation import Linear, Passage, Reading
-from jaxpop.analysis.paths import RULE, cumulative
+from jaxpop.analysis.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model
 from jaxpop.numerics.flow import Flow, array_library
@@ -53,13 +53,21 @@ class Characteristic:
         xp = self.flow.xp
         diagonal = xp.where(self.is_environment, root[..., None], 1)
         scale = xp.where(self.is_environment, root[..., None] - pole + abs(xp.diagonal(self.linear.direct)), 1)
-        return determinant((diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None])
+        return determinant(
+            (diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None]
+        )
+
+    def has_ranked_pool(self) -> Any:
+        """Whether a hierarchy acts among individuals who have stopped growing, which is not linearised."""
+        passages = [p for p in self.linear.passages.values() if p.ranks and p.pool is not None]
+        return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in passages], bool).any()  # type: ignore[union-attr]
 
     def importance(self, shift: Array | float) -> dict[str, Array]:
         """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
         xp = self.flow.xp
         sizes = {
-            name: abs(passage.reading.number).sum(-1) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], 600))
+            name: abs(passage.reading.number).sum(-1)
+            * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], 600))
             for name, passage in self.linear.passages.items()
         }
         whole: Any = sum(size.sum(-1) for size in sizes.values())
@@ -83,7 +91,9 @@ class Characteristic:
             clock, row = self.clocks[name], self.layout.names.index(self.model.species_of(name))
             live = passage.duration > 0
             ages = clock.since_birth[:-1, None] + clock.within
-            kernel = passage.reading.number[row] / xp.where(live, passage.duration * RULE.weights, 1) * passage.entry[row]
+            kernel = (
+                passage.reading.number[row] / xp.where(live, passage.duration * RULE.weights, 1) * passage.entry[row]
+            )
             kernel = (kernel * xp.exp(xp.minimum(-shift * ages, 600))).ravel()
             variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
         return 1.2 * variation  # type: ignore[return-value]
@@ -93,7 +103,9 @@ def _recur(factors: Array, terms: Array) -> Array:
     """y[j] = factors[j] y[j − 1] + terms[j] along the last axis, by doubling."""
     xp, reach = array_library(factors, terms), 1
     while reach < terms.shape[-1]:
-        terms = xp.concatenate([terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1)
+        terms = xp.concatenate(
+            [terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1
+        )
         factors = xp.concatenate([factors[..., :reach], factors[..., reach:] * factors[..., :-reach]], -1)
         reach *= 2
     return terms
@@ -115,13 +127,14 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: Array, entry: Arr
     if passage.speed is not None or passage.loss is not None:
         # A panel too long for this λ is one where nobody is left. It only has to stay finite.
         rise, across = delayed(-rate[..., None], clock.within, 10), 1 / delayed(-rate, clock.panel, 10)
+        fall = 1 / rise
 
         def driven(source: Array) -> tuple[Array, Array]:
             """The solution of dy/dτ = −λ y + source from zero, at the nodes and at each panel's far edge."""
             scaled = source * passage.duration * rise
-            edges = _recur(across, across * (scaled @ RULE.weights))
+            edges = _recur(across, across * (scaled * RULE.weights).sum(-1))
             before = xp.concatenate([xp.zeros_like(edges[..., :1]), edges[..., :-1]], -1)
-            return (before[..., None] + scaled @ RULE.integral.T) / rise, edges
+            return (before[..., None] + within_panels(scaled)) * fall, edges
 
         def solve(below: dict[str, Array], free: tuple = (number, edge_number)) -> tuple:
             speed, loss = passage.speed, 0 if passage.loss is None else passage.loss
@@ -138,7 +151,9 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: Array, entry: Arr
     if lead is not None:
         part = part + _read(reading.lead, lead) + _read(reading.edge_lead[..., None], edge_lead[..., None])
     if (pool := passage.pool) is not None:
-        drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (rate[..., 0] + pool.mortality + pool.contraction)
+        drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (
+            rate[..., 0] + pool.mortality + pool.contraction
+        )
         gain = pool.inflow * (edge_number[..., -1] - pool.mortality * end_lead) - pool.mortality_slope * drift
         gain = (gain - pool.mortality_by * pool.number) / (rate[..., 0] + pool.mortality)
         part = part + pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
@@ -173,5 +188,5 @@ def _settle(flow: Flow, passage: Passage, solve: Any, like: Array) -> dict[str, 
     start = {name: xp.zeros_like(like) for name in passage.ranks}
     if not start:
         return start
-    tolerance = by_precision(1e-12, 1e-5)
+    tolerance = by_precision(1e-10, 1e-5)
     return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < 100), again, (start, xp.ones(()), 0))[0]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxpop.analysis import lotka
@@ -27,7 +28,9 @@ def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> t
     return generation_from(model, params, quadrature, offspring, rate), status
 
 
-def generation_from(model: Model, params: Params, quadrature: Quadrature, offspring: lotka.Answer, rate: Array) -> Array:
+def generation_from(
+    model: Model, params: Params, quadrature: Quadrature, offspring: lotka.Answer, rate: Array
+) -> Array:
     xp, halfway = quadrature.flow.xp, (rate / 2)[None]
     if quadrature.on_host:
         value, slope = quadrature.equations(lotka.Lotka, model, params).linearise(halfway, offspring.meshes)
@@ -37,6 +40,24 @@ def generation_from(model: Model, params: Params, quadrature: Quadrature, offspr
     # At R0 = 1 the quotient is 0/0. It is the slope of log R0 in the discount, half way to the growth rate.
     near_one = abs(offspring.value - 1) < 1e-3
     return xp.where(near_one, -slope[0, 0] / value[0], xp.log(offspring.value) / xp.where(near_one, 1, rate))
+
+
+def slopes_from(
+    model: Model,
+    params: Params,
+    quadrature: Quadrature,
+    offspring: lotka.Answer,
+    rate: lotka.Answer,
+    names: tuple[str, ...],
+) -> dict[str, np.ndarray]:
+    """From Python: the derivatives of R0 and of the growth rate by the named parameters."""
+    equations = quadrature.equations(lotka.Lotka, model, params)
+    by_offspring = equations.slopes(np.zeros(1), offspring.meshes, names).mismatch[0]
+    by_rate = equations.slopes(np.nan_to_num([rate.value]), rate.meshes, names).mismatch[0]
+    return {
+        "R0": np.where(np.isfinite(offspring.value), by_offspring[1:], np.nan),
+        "growth_rate": np.where(np.isfinite(rate.value), -by_rate[1:] / by_rate[0], np.nan),
+    }
 
 
 def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -> Array:

@@ -127,14 +127,18 @@ def _passage(balance: Balance, name: str, values: Array, path: Path, by_position
             growth_by=jnp.where(drifts, growth_by[:, -1] @ RULE.weights, 0),
             mortality_by=jnp.where(path.stalled, mortality_by[:, -1] @ RULE.weights, 0),
             weight=pooled_weight,
-            weight_slope=jnp.where(drifts & (number > 0), by_position[:, -1].sum(-1) / jnp.where(number > 0, number, 1), 0),
+            weight_slope=jnp.where(
+                drifts & (number > 0), by_position[:, -1].sum(-1) / jnp.where(number > 0, number, 1), 0
+            ),
         )
 
     def rank(hierarchy: str) -> Rank:
         rate = model.integrals[model.hierarchies[hierarchy].integral][name]
         weight, by = value_and_jacobian(lambda v: rate(balance.frozen(v).at(name, path.x)) + 0 * path.x, values)
         _, felt = jax.jvp(
-            lambda part: rates(values, below=path.below | {hierarchy: part}), (path.below[hierarchy],), (jnp.ones_like(path.x),)
+            lambda part: rates(values, below=path.below | {hierarchy: part}),
+            (path.below[hierarchy],),
+            (jnp.ones_like(path.x),),
         )
         reading = _reading(on_path(weight)[None], path, on_path(mortality), 0.0)
         reweighted = on_path(jnp.moveaxis(by, -1, 0) * path.number)

@@ -13,7 +13,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
 from jaxpop.numerics import panels
 from jaxpop.numerics.gauss import gauss
-from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
 Meshes = Mapping[str, Array]
@@ -35,10 +35,14 @@ class Path(NamedTuple):
     halted: Array
 
 
+def within_panels(values: Array) -> Array:
+    """At each node, the integral from its panel's start."""
+    return (values.reshape(-1, RULE.nodes.size) @ RULE.integral.T).reshape(values.shape)
+
+
 def cumulative(numbers: Array) -> Array:
     """At each node, the sum of everything below it."""
-    before = panels.sum_before(numbers.sum(-1).T).T
-    return (numbers / RULE.weights) @ RULE.integral.T + before[..., None]
+    return within_panels(numbers / RULE.weights) + panels.sum_before(numbers.sum(-1).T).T[..., None]
 
 
 def weigh(weight: Array, number: Array) -> Array:
@@ -88,6 +92,8 @@ def follow(
     live = (width > 0)[:, None]
     # A panel of no width may sit on a singularity, so its nodes are moved off it.
     x, stretch = reach.locate(jnp.where(live, left[:, None] + width[:, None] * RULE.nodes, 0.37 * reach.edges[-1]))
+    if name not in model.unbounded:  # nor may rounding put a node on the end itself
+        x = jnp.minimum(x, edges[-1] - 2 * epsilon() * abs(edges[-1]))
     count = width.size
     if reach.pool is not None:
         just_past = jnp.where(reach.halted, by_precision(1e-13, 1e-6) * (abs(reach.pool) + edges[1] - edges[0]), 0)  # type: ignore[arg-type]
@@ -108,7 +114,7 @@ def follow(
         hazard = risk @ RULE.weights
         passed = panels.sum_before(jnp.append(hazard, 0))
         # The polynomial through a steeply rising hazard swings far below zero between its nodes.
-        within = jnp.maximum(risk @ RULE.integral.T, jnp.minimum(hazard, 0)[:, None] - 3)
+        within = jnp.maximum(within_panels(risk), jnp.minimum(hazard, 0)[:, None] - 3)
         flux, entering = inflow * jnp.exp(-passed[:-1, None] - within), inflow * jnp.exp(-passed)
         number, outflow = flux * duration * RULE.weights, entering[-1]
         if reach.stalled is not None:

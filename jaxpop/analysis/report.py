@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpop.analysis import lotka, steady
 from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.demography import generation_from
+from jaxpop.analysis.demography import generation_from, slopes_from
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.stability import extinction_of, finite_names, spectrum_of, steady_kernel
@@ -27,11 +27,8 @@ def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[d
     names = finite_names(params)
     offspring = lotka.reproduction(model, params, quadrature)
     rate = lotka.growth(model, params, quadrature, offspring)
-    equations = quadrature.equations(lotka.Lotka, model, params)
-    by_offspring = equations.slopes(np.zeros(1), offspring.meshes, names).mismatch[0]
-    by_rate = equations.slopes(np.nan_to_num([rate.value]), rate.meshes, names).mismatch[0]
     values = {"R0": float(offspring.value), "growth_rate": float(rate.value)}
-    slopes = {"R0": by_offspring[1:], "growth_rate": -by_rate[1:] / by_rate[0]}
+    slopes = slopes_from(model, params, quadrature, offspring, rate, names)
     generation = float(generation_from(model, params, quadrature, offspring, rate.value))
     return values | {"generation_time": generation} | _derivatives(values, slopes, params), rate.status
 
@@ -39,11 +36,14 @@ def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[d
 def _derivatives(values: dict[str, float], slopes: dict[str, np.ndarray], params: Params) -> dict:
     """Sensitivities, and elasticities: the relative change of a result for a relative change of a parameter."""
     sensitivity = {
-        result: {name: float(slope) + 0.0 if math.isfinite(values[result]) else math.nan for name, slope in zip(finite_names(params), row, strict=True)}
+        result: {name: float(slope) + 0.0 for name, slope in zip(finite_names(params), row, strict=True)}
         for result, row in slopes.items()
     }
     elasticity = {
-        result: {name: slope * float(params[name]) / values[result] + 0.0 if values[result] else math.nan for name, slope in row.items()}
+        result: {
+            name: slope * float(params[name]) / values[result] + 0.0 if values[result] else math.nan
+            for name, slope in row.items()
+        }
         for result, row in sensitivity.items()
     }
     return {"sensitivity": sensitivity, "elasticity": elasticity}
@@ -78,12 +78,15 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
         extinction = extinction_of(model, values, quadrature, 1, False)
         equations = quadrature.equations(Balance, model, values)
         for state in found.states[found.populated]:
-            spectrum = spectrum_of(model, values, quadrature, state, found.meshes, 6, False)
+            spectrum = spectrum_of(model, values, quadrature, state, found.meshes, 4, False)
             _, slopes = steady.sensitivities(equations, state, found.meshes, finite_names(values))
             verdict = {"stable": spectrum.stable, "roots": [[root.real, root.imag] for root in spectrum.roots.tolist()]}
             ordered = {name: slopes[name] for name in model.outputs}
             equilibria.append(spectrum.totals | verdict | _derivatives(spectrum.totals, ordered, values))
-    for label, stable in [("extinction", extinction.stable), *((f"the equilibrium at P = {e['P']:.6g}", e["stable"]) for e in equilibria)]:
+    for label, stable in [
+        ("extinction", extinction.stable),
+        *((f"the equilibrium at P = {e['P']:.6g}", e["stable"]) for e in equilibria),
+    ]:
         if stable is None:
-            notes.append(f"The stability of {label} is undecided: a root lies too close to the imaginary axis, or cannot be found accurately.")
+            notes.append(f"The stability of {label} is undecided. {Status.MARGINAL.message}")
     return report | {"extinction_stable": extinction.stable, "equilibria": equilibria, "notes": notes}

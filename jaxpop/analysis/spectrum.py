@@ -51,7 +51,10 @@ def _without_spare(passage: Passage, spare: int) -> Passage:
 class Spectral:
     """The characteristic function of a steady state, on a mesh that grows with the frequencies asked of it."""
 
-    def __init__(self, model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool) -> None:
+    def __init__(
+        self, model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool, phase: float = 4.0
+    ) -> None:
+        self.phase = phase  # the most radians that a panel may span
         self.model, self.params, self.state, self.stalls = model, params, np.asarray(state), stalls
         self.meshes = {name: panels.trim(marks) for name, marks in meshes.items()}
         self.function = self.on(self.meshes)
@@ -75,7 +78,7 @@ class Spectral:
                 matters = np.cumsum(importance[name][::-1])[::-1] + later * bool(self.model.successors(name))
                 later = max(later, matters[0])
                 # The fewer individuals are left, the less accurately they need to be followed.
-                long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > 4
+                long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > self.phase
                 middles = (meshes[name][:-1] + meshes[name][1:]) / 2
                 finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > 1e-11)]))
             if all(finer[name].size == marks.size for name, marks in meshes.items()):
@@ -85,16 +88,16 @@ class Spectral:
                 return False
             meshes, function = finer, self.on(finer)
 
-    def count(self, shift: float, most: int = _CAPACITIES[0] // 2) -> Count | None:
+    def count(self, shift: float, most: int = _CAPACITIES[0] // 2, highest: float = np.inf) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), 6 / self.function.delay(shift)))
-        while np.isfinite(frequency) and self.resolve(shift, frequency, most):
-            count = count_roots(self.function, shift, 32)
-            if count.resolved and count.frequency < 1.5 * frequency:
+        while frequency < highest and self.resolve(shift, frequency, most):
+            count = count_roots(self.function, shift, 16, highest=1.5 * frequency)
+            if count.resolved:
                 return count
             if np.isnan(count.clearance) or frequency * self.function.delay(shift) > 1e5:
                 break
-            frequency = max(1.5 * frequency, float(count.frequency))
+            frequency *= 1.7
         return None
 
     def count_unstable(self) -> Count | None:
@@ -102,22 +105,20 @@ class Spectral:
 
     def floor(self) -> float:
         """Left of this the function means nothing: the long-lived die out more slowly than such a mode would."""
-        floor = -np.inf
+        floor = np.inf if self.function.has_ranked_pool() else -np.inf
         for name, passage in self.function.linear.passages.items():
             if passage.pool is not None and passage.pool.inflow > 0:
                 floor = max(floor, -0.98 * float(passage.pool.mortality))
-                if passage.ranks and passage.pool.inflow > 1e-7 * passage.entering[0]:
-                    return np.inf  # ranks within the pool are not linearised
             elif name in self.model.unbounded:
                 ages, hazard = self.function.clocks[name].since_birth, np.log(passage.entering[0] / passage.entering)
                 floor = max(floor, float(np.min(((20 - hazard) / ages)[1:][np.isfinite(hazard[1:])], initial=np.inf)))
         return floor
 
-    def polish(self, guesses: np.ndarray, function: Characteristic | None = None, steps: int = 40) -> np.ndarray:
+    def polish(self, guesses: np.ndarray, function: Characteristic | None = None, steps: int = 20) -> np.ndarray:
         """Newton's method from each guess. One that does not converge gives NaN."""
         function, roots = function or self.function, np.array(guesses, complex)
         unit, pole = 1 / float(function.delay(0.0)), 10 * min(roots.real.min(initial=0), 0) - 1
-        moving = np.ones(roots.size, bool)
+        moving, leftmost = np.ones(roots.size, bool), roots.real.min(initial=np.inf) - unit
         for _ in range(steps):
             if not moving.any():
                 break
@@ -126,15 +127,17 @@ class Spectral:
             value, beside = function(np.stack([at, at + nudge]), pole)  # type: ignore[arg-type]
             step = value * nudge / (beside - value)
             roots[moving] = at - step * np.minimum(1, (unit + abs(at.real) / 4) / (abs(step) + 1e-300))
+            roots[roots.real < leftmost] = np.nan
             moving[moving] = abs(step) > by_precision(1e-9, 1e-4) * (abs(at) + unit)
         return np.where(moving, np.nan, roots)
 
-    def locate(self, shift: float, count: Count) -> np.ndarray | None:
-        """All the roots that were counted, or None."""
+    def locate(self, shift: float, count: Count, clear: float | None) -> np.ndarray | None:
+        """All the roots that were counted, or None. None lies right of `clear`."""
         unit, top = 1 / float(self.function.delay(shift)), float(count.frequency)
         found = np.zeros(0, complex)
         for density in (1, 2.3, 5):
-            reals = shift + unit * np.expm1(np.linspace(0, np.log1p((top + abs(shift)) / unit), int(8 * density)))
+            width = np.log1p((top + abs(shift) if clear is None else clear - shift) / unit)
+            reals = shift + unit * np.expm1(np.linspace(0, width, int(density * (2 + 2 * width))))
             grid = reals[:, None] + 1j * np.arange(0, top + unit, 1.3 * unit / density)
             size = np.pad(np.stack([abs(self.function(row, shift - unit)) for row in grid]), 1, constant_values=np.inf)
             # A modulus has no local minimum but at a zero.
@@ -151,36 +154,33 @@ class Spectral:
                 return found[np.argsort(-found.real)]
         return None
 
-    def _lowest_line(self, wanted: int) -> list[tuple[float, Count]]:
-        """Lines ever further left, with their counts, until enough roots lie to the right."""
+    def _lines(self, wanted: int) -> list[tuple[float, Count]]:
+        """Lines ever further left, with their counts, until enough roots lie to the right or too many would."""
         unit, floor = 1 / float(self.function.delay(0.0)), self.floor()
-        if floor == np.inf:
-            return []
-        top = unit
-        while self.function.renewal_bound(top) > 40 / self.function.delay(top) and top < 1e12 * unit:
-            top *= 1.3
-        upper = [top * 0.7**k for k in range(100) if top * 0.7**k > unit]
-        lines: list[tuple[float, Count]] = []
-        # The factors are odd so that no line falls on a root that is a round number.
-        for shift in (max(line, floor) for line in [*upper, *(unit * np.array([0.31, -0.53, -1.57, -2.71, -4.1, -6.1, -9.3]))]):
-            count = self.count(shift)
-            for _ in range(3):
-                if not lines or (count is not None and count.roots <= 4 * wanted + 8):
-                    break
-                shift = (shift + lines[-1][0]) / 2
-                count = self.count(shift)
-            if count is None and lines:
-                break
+        shift, lines = 0.31 * unit, []  # an odd number, so that no line falls on a root that is a round one
+        while self.function.renewal_bound(shift) > 30 / self.function.delay(shift) and shift < 1e12 * unit:
+            shift *= 1.3
+        step, highest = max(0.84 * unit, 0.2 * shift), np.inf
+        for _ in range(12 * (floor < np.inf)):
+            count = self.count(shift, highest=highest)
             if count is not None and count.clearance > 0:
                 lines.append((shift, count))
-            if shift <= floor or (count is not None and count.roots >= 2 * wanted - 1):
-                break
+                if shift <= floor or count.roots >= 2 * wanted - 1:
+                    break
+                # Roots crowd together towards the left, and each costs more than the last.
+                highest = 1.5 * float(count.frequency) + 6 * wanted * unit
+                step *= 1 if count.roots else 1.3
+            elif lines:
+                step /= 2.5
+            shift = max((lines[-1][0] if lines else shift + 2 * step) - step, floor)
         return lines
 
     def roots(self, wanted: int) -> Roots:
         values, right_of = np.zeros(0, complex), np.inf
-        for shift, count in reversed(self._lowest_line(wanted)):
-            found = self.locate(shift, count) if count.roots else values
+        lines = self._lines(wanted)
+        clear = min((shift for shift, count in lines if not count.roots), default=None)
+        for shift, count in reversed(lines):
+            found = self.locate(shift, count, clear) if count.roots else values
             if found is not None:
                 values, right_of = found, shift
                 break
@@ -210,7 +210,9 @@ class Spectral:
         """The derivatives of a simple root by the named parameters, given those of the state."""
         size = 2 ** int(np.ceil(np.log2(max(marks.size for marks in self.meshes.values()))))
         meshes = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in self.meshes.items()}
-        directions = np.block([[moves.T, np.eye(len(names)), np.zeros((len(names), 1))], [np.zeros(len(moves) + len(names)), 1]])
+        directions = np.block(
+            [[moves.T, np.eye(len(names)), np.zeros((len(names), 1))], [np.zeros(len(moves) + len(names)), 1]]
+        )
         slopes = HOST.call(_slopes, (self.model, self.stalls, names), self.params, self.state, meshes, root, directions)
         return -slopes[:-1] / slopes[-1]
 

@@ -43,7 +43,9 @@ class Stability:
     equilibria: list[Spectrum]  # those with positive births, by rising P
 
 
-def steady_kernel(model: Model, params: Params, quadrature: Quadrature, max_equilibria: int) -> tuple[steady.Steady, Array]:
+def steady_kernel(
+    model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
+) -> tuple[steady.Steady, Array]:
     found = solve_all(model, params, quadrature, max_equilibria)
     return found, found.status
 
@@ -52,12 +54,16 @@ def finite_names(params: Params) -> tuple[str, ...]:
     return tuple(name for name, value in params.items() if np.isfinite(value))
 
 
-def spectrum_of(model: Model, params: Params, quadrature: Quadrature, state: Array, meshes: Meshes, wanted: int, sensitivities: bool) -> Spectrum:
+def spectrum_of(
+    model: Model, params: Params, quadrature: Quadrature, state: Array, meshes: Meshes, wanted: int, sensitivities: bool
+) -> Spectrum:
     equations = quadrature.equations(Balance, model, params)
     survey = equations.survey(state, meshes)
     missing = unknowns(model).missing(state)
     invasion = np.max(survey.mismatch[missing], initial=-np.inf)
-    totals = {name: float(survey.totals[name]) * (not missing.all() or name in model.environment) for name in model.outputs}
+    totals = {
+        name: float(survey.totals[name]) * (not missing.all() or name in model.environment) for name in model.outputs
+    }
     if missing[: len(model.births)].all():
         totals |= {name: 0.0 for name in totals if abs(totals[name]) < by_precision(1e-40, 1e-16)}
     if invasion > by_precision(60.0, 25.0):  # newborns arrive from outside, or R0 is infinite

@@ -17,8 +17,18 @@ class Count(NamedTuple):
     resolved: Array  # the mesh followed the oscillations up to there
 
 
-def count_roots(function: Characteristic, shift: Array | float, block: int, wanted: Array | bool = True) -> Count:
-    """Walk up the line Re λ = shift, `block` points at a time, until the function has settled near 1."""
+def count_roots(
+    function: Characteristic,
+    shift: Array | float,
+    block: int,
+    wanted: Array | bool = True,
+    highest: float = np.inf,
+    first_is_enough: bool = False,
+) -> Count:
+    """Walk up the line Re λ = shift, `block` points at a time, until the function has settled near 1.
+
+    With `first_is_enough`, a negative value on the real axis ends the walk: a real root lies to the right.
+    """
     flow, xp = function.flow, function.flow.xp
     delay, importance = function.delay(shift), function.importance(shift)
     least = xp.maximum(function.renewal_bound(shift), 6 / delay)
@@ -44,16 +54,45 @@ def count_roots(function: Characteristic, shift: Array | float, block: int, want
         unsettled = xp.maximum(unsettled, xp.where(good & (abs(values - 1) > 0.6), frequencies, 0).max())
         # The error of a Gauss rule of 8 nodes on an oscillation.
         aliasing = (shares * xp.minimum(abs(shift + 1j * frequency) * lengths / (13 if driven else 18), 1) ** 16).sum()
-        resolved &= aliasing * xp.maximum(abs(last - 1), 1) < 0.03 * xp.minimum(abs(last), 1)
-        growth = xp.where(blocks == 0, 1, xp.clip(0.55 / (xp.nan_to_num(change[xp.minimum(taken, block - 1)], nan=9) + 1e-9), 0.2, 2))
+        resolved &= (frequency < highest + block / delay) & (
+            aliasing * xp.maximum(abs(last - 1), 1) < 0.03 * xp.minimum(abs(last), 1)
+        )
+        growth = xp.where(
+            blocks == 0, 1, xp.clip(0.55 / (xp.nan_to_num(change[xp.minimum(taken, block - 1)], nan=9) + 1e-9), 0.2, 2)
+        )
         step = xp.minimum(step * growth, xp.sqrt(xp.minimum(abs(last), 1)) / delay)
         finished = (frequency > least) & (frequency > 1.6 * unsettled)
+        finished |= first_is_enough & (blocks == 0) & (values[0].real < 0)
         stop = finished | ~resolved | ~(step * delay > 1e-9)
         angle = angle + xp.where(good, xp.angle(values / before), 0).sum()
-        return frequency, last, step, angle, xp.where(step * delay > 1e-9, clearance, 0 * clearance), unsettled, resolved, stop, blocks + 1
+        return (
+            frequency,
+            last,
+            step,
+            angle,
+            xp.where(step * delay > 1e-9, clearance, 0 * clearance),
+            unsettled,
+            resolved,
+            stop,
+            blocks + 1,
+        )
 
     zero = xp.zeros(())
-    state = (zero, zero + 1 + 0j, 0.3 / delay, zero, zero + xp.inf, zero, xp.array(True), ~xp.asarray(wanted), xp.zeros((), int))
-    frequency, last, _, angle, clearance, _, resolved, stop, _ = flow.loop(lambda s: ~s[-2] & (s[-1] < _MAX_BLOCKS), walk, state)
-    roots = xp.round(xp.nan_to_num(xp.angle(last) - angle) / np.pi).astype(int)
+    state = (
+        zero,
+        zero + 1 + 0j,
+        0.3 / delay,
+        zero,
+        zero + xp.inf,
+        zero,
+        xp.array(True),
+        ~xp.asarray(wanted),
+        xp.zeros((), int),
+    )
+    frequency, last, _, angle, clearance, _, resolved, stop, _ = flow.loop(
+        lambda s: ~s[-2] & (s[-1] < _MAX_BLOCKS), walk, state
+    )
+    roots = xp.round(
+        xp.nan_to_num(abs(xp.angle(last)) * (frequency == 0) + xp.angle(last) * (frequency > 0) - angle) / np.pi
+    ).astype(int)
     return Count(roots, clearance, xp.maximum(frequency, least), resolved & stop & (roots >= 0) & ~xp.isnan(clearance))

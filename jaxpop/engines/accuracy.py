@@ -109,26 +109,33 @@ def attempt(
 
 
 def converge(
-    job: Job, params: Params, reference: Params, rtol: float, engine: str, points: Any = None, lowest: int = 16
+    job: Job,
+    params: Params,
+    reference: Params,
+    rtol: float,
+    engine: str,
+    points: Any = None,
+    lowest: int = 16,
+    most_lanes: bool = False,
 ) -> Converged:
     """From Python: double the resolution until each lane meets the tolerance, or fails for good.
 
     A lane keeps its first good result, so it does not depend on the others. "auto" starts with the Galerkin engine
-    and hands what that cannot solve to the cohorts.
+    and hands what that cannot solve to the cohorts. With `most_lanes`, a few hard lanes are left unsolved.
     """
     best: Any = None
     for name in ("galerkin", "cohorts") if engine == "auto" else (engine,):
         patience = _GALERKIN_PATIENCE if engine == "auto" and name == "galerkin" else MAX_STEPS
         previous, open_lanes = None, np.array(True) if best is None else best.solution.run.status != 0
         for resolution in _ladder(name, lowest if best is None else 16):
-            if not open_lanes.any():
+            if open_lanes.mean() <= 0.2 * most_lanes:
                 break
             solution = attempt(job, name, resolution, params, reference, points, patience)
             status = solution.run.status
             error = (
                 np.full(status.shape, np.inf)
                 if previous is None
-                else error_share(name) * _gap(solution, previous, params, job)
+                else error_share(name) * gap(solution, previous, params, job)
             )
             verdict = first_failure((status != 0, status), (~(error <= rtol), Status.INACCURATE))
             latest = Converged(
@@ -147,25 +154,19 @@ def converge(
     return best
 
 
-def _gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
-    return np.maximum(disagreement(fine.run.totals, coarse.run.totals), slope_gap(fine, coarse, params, job))  # type: ignore[return-value]
+def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
+    """The `disagreement` of the totals and their derivatives. These converge more slowly, and count a hundredth.
 
-
-def slope_gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
-    """Like `disagreement`, for the derivatives, which converge more slowly and are allowed 100 times the error.
-
-    Each is measured against its own peak, or that of a response of elasticity 1.
+    A derivative is measured against its own peak plus that of a response of elasticity 1.
     """
-    xp = array_library(*fine.slopes.values())
-    gap = xp.zeros(fine.run.status.shape)
+    xp = array_library(*fine.run.totals.values())
+    largest = disagreement(fine.run.totals, coarse.run.totals)
     for name, slopes in fine.slopes.items():
         for index, by in enumerate(job.wrt):
-            own = slopes[..., index]
-            scale = abs(own).max(0) + abs(fine.run.totals[name]).max(0) / xp.where(
-                params[by] == 0, xp.inf, abs(params[by])
-            )
-            gap = xp.maximum(gap, abs(own - coarse.slopes[name][..., index]).max(0) / (100 * scale + 1e-30))
-    return gap
+            own, size = slopes[..., index], xp.where(params[by] == 0, xp.inf, abs(params[by]))
+            scale = abs(own).max(0) + abs(fine.run.totals[name]).max(0) / size
+            largest = xp.maximum(largest, abs(own - coarse.slopes[name][..., index]).max(0) / (100 * scale + 1e-30))
+    return largest
 
 
 def _update(best: Converged, latest: Converged, lanes: np.ndarray) -> Converged:

@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
+from jaxpop.core.positions import tail_length
 from jaxpop.core.scope import Sample, Scope
 from jaxpop.engines.buffer import Buffer, Cohorts, Range, cut, make_room, refit, seed
-from jaxpop.engines.engine import Engine, State, environment_speed, initial_density, margin, step_length, tail_length
+from jaxpop.engines.engine import Engine, State, environment_speed, initial_density, margin, step_length
 from jaxpop.numerics.precision import epsilon
 
 COHORTS_PER_RESOLUTION = 8

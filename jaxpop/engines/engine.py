@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
-from jaxpop.core.scope import Scope, alone, empty
+from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
 from jaxpop.numerics.precision import epsilon
 
@@ -50,19 +48,6 @@ def initial_density(model: Model, params: Params, stage: str, x: Array) -> Array
 def margin(x: Array, length: Array | float) -> Array:
     """A distance that surely takes a position to one side of a break, and changes nothing else."""
     return jax.lax.stop_gradient(32 * epsilon() * (abs(x) + length))
-
-
-def tail_length(model: Model, params: Params, stage: str, horizon: Array) -> Array:
-    """On an infinite range: the distance past the last break within which most of what matters happens."""
-    params = jax.lax.stop_gradient(params)
-    distances = 2.0 ** np.arange(-20, 40, 0.5)
-    scope = empty(model, params, {name: value(params) for name, value in model.initial.items()})
-    here = alone(scope, stage, geometry.edges(model, stage, params)[-2] + distances)
-    growth = model.stages[stage].growth(here) + 0 * distances
-    durations = jnp.where(growth > 0, np.diff(distances, prepend=0) / growth, jnp.inf)
-    hazard = jnp.cumsum(durations * model.stages[stage].mortality(here))
-    within = (hazard < 2) & (jnp.cumsum(durations) < horizon / 2)
-    return jnp.where(within[0], jnp.asarray(distances)[jnp.argmin(within.at[-1].set(False))], 1.0)
 
 
 def environment_speed(model: Model, given: Params, environment: Params) -> Array | float:

@@ -15,10 +15,11 @@ from jax import Array
 
 from jaxpop.core.geometry import geometry_parameters
 from jaxpop.core.model import Model, Params
+from jaxpop.core.positions import tail_length
 from jaxpop.core.scope import Sample, Scope
 from jaxpop.engines import fronts
 from jaxpop.engines.elements import RULE, Elements, basis, mesh, project
-from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length, tail_length
+from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
 from jaxpop.engines.fronts import Fronts, Whereabouts
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import hoisted

@@ -16,10 +16,11 @@ from numpy.typing import ArrayLike
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
+from jaxpop.core.positions import positions_for
 from jaxpop.core.validity import admissible, complete, require_success
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
-from jaxpop.engines.engine import require_initial, tail_length
+from jaxpop.engines.engine import require_initial
 from jaxpop.engines.trajectory import ENGINES, Method, Run, run
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.flow import HOST
@@ -82,31 +83,6 @@ def make_job(model: Model, times: Any, totals: Sequence[str] | None, rtol: float
         if name not in model.outputs:
             raise InputError(f"totals: the model has no total '{name}'. {suggest(str(name), model.outputs)}")
     return Job(model, tuple(dict.fromkeys(names)), tuple(values.tolist()))
-
-
-def _default_positions(model: Model, params: Params) -> dict[str, Array]:
-    positions = {}
-    for name, weights in model.densities.items():
-        stage = next(iter(weights))
-        edges = geometry.edges(model, stage, params)
-        end = edges[-2] + 3 * tail_length(model, params, stage, jnp.inf) if stage in model.unbounded else edges[-1]
-        positions[name] = edges[0] + (end - edges[0]) * (np.arange(200) + 0.5) / 200
-    return positions
-
-
-def positions_for(model: Model, params: Params, wanted: bool | ArrayLike | Mapping[str, ArrayLike]) -> dict[str, Array]:
-    """Ages or sizes for some of the model's densities: True covers each range, and one array serves them all."""
-    if isinstance(wanted, bool):
-        return HOST.call(_default_positions, model, params) if wanted else {}
-    chosen = wanted if isinstance(wanted, Mapping) else dict.fromkeys(model.densities, wanted)
-    positions = {}
-    for name, x in chosen.items():
-        if name not in model.densities:
-            raise InputError(f"the model has no density '{name}'. {suggest(name, model.densities)}")
-        positions[name] = np.atleast_1d(np.asarray(x, float))
-        if positions[name].ndim > 1 or not np.isfinite(positions[name]).all():
-            raise InputError(f"the positions for '{name}' must be one list of finite ages or sizes.")
-    return positions  # type: ignore[return-value]
 
 
 def simulate(

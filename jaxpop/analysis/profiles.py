@@ -1,0 +1,165 @@
+"""Densities and reproductive values at chosen ages or sizes, each by a quadrature of its own."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpop.analysis import lotka
+from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA
+from jaxpop.analysis.paths import Meshes, Path, follow, individuals
+from jaxpop.analysis.pure import on_host
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.analysis.stability import steady_kernel
+from jaxpop.core.geometry import edges, untie
+from jaxpop.core.model import Model, Params
+from jaxpop.core.positions import positions_for
+from jaxpop.core.scope import Scope
+from jaxpop.core.validity import complete, require_plain, require_success
+from jaxpop.errors import InputError, SolverError
+from jaxpop.numerics import panels
+from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.precision import by_precision, epsilon
+from jaxpop.status import Status
+
+Positions = ArrayLike | Mapping[str, ArrayLike]
+
+
+def _inside(scope: Scope, stage: str, x: Array) -> tuple[Array, Array]:
+    """Whether x is in the stage's range, and a position next to it that is safely so."""
+    start, *_, end = edges(scope.model, stage, scope)  # type: ignore[arg-type]
+    inside = (x >= start) & (x <= end)
+    gap = 64 * epsilon() * (abs(x) + jnp.minimum(end - start, 1))
+    return inside, jnp.clip(jnp.where(inside, x, start), start + gap, end - gap)
+
+
+def _densities(scope: Scope, paths: dict[str, Path], meshes: Meshes, discount: Array, positions: dict) -> dict:
+    """A density is the outflow of the part of its stage below it, over the growth there."""
+    model = scope.model
+
+    def density(stage: str, weight: Callable, x: Array) -> Array:
+        inside, x = _inside(scope, stage, x)
+        path = follow(scope, stage, meshes[stage], paths[stage].entering[0], discount, end=x)
+        below = {
+            name: (
+                model.integrals[model.hierarchies[name].integral][stage](scope.at(stage, path.x)) * path.number
+            ).sum()
+            for name in path.below
+        }
+        here = individuals(scope, stage, x, below)
+        return jnp.where(
+            inside & (path.outflow != 0), weight(here) * path.outflow / model.stages[stage].growth(here), 0
+        )
+
+    return {
+        name: sum(jax.vmap(partial(density, stage, weight))(x) for stage, weight in model.densities[name].items())
+        for name, x in positions.items()
+    }
+
+
+def _equilibrium(model: Model, params: Params, state: Array, meshes: Meshes, positions: dict) -> dict:
+    balance = Balance(model, untie(model, params), True)
+    values = jnp.where(balance.layout.missing(state), 0, balance.layout.values(state))
+    return _densities(balance.frozen(values), balance.paths(values, meshes), meshes, jnp.zeros(()), positions)
+
+
+def _stable(model: Model, params: Params, rate: Array, meshes: Meshes, positions: dict) -> dict:
+    linear = lotka.Lotka(model, untie(model, params), True)
+    paths = linear.survey(rate[None], meshes).paths
+    total = sum(path.number.sum() for path in paths.values())
+    return {name: values / total for name, values in _densities(linear.scope(), paths, meshes, rate, positions).items()}
+
+
+def _reproductive(model: Model, params: Params, rate: Array, meshes: Meshes, positions: dict) -> dict:
+    linear = lotka.Lotka(model, untie(model, params), True)
+    scope = linear.scope()
+    lifetime = sum(part.sum((1, 2)) for part in linear.survey(rate[None], meshes).parts.values())
+
+    def future(stage: str, start: Array | None) -> Array:
+        path = follow(scope, stage, meshes[stage], jnp.ones(()), rate, start=start)
+        later = (model.stages[name].share(scope) * future(name, None) for name in model.successors(stage))
+        return linear.parts(stage, path).sum((1, 2)) + path.outflow * sum(later)
+
+    def value(stage: str, x: Array) -> Array:
+        inside, x = _inside(scope, stage, x)
+        return jnp.where(inside, jax.jvp(linear.births, (lifetime,), (future(stage, x),))[1][0], 0)
+
+    return {name: jax.vmap(partial(value, next(iter(model.densities[name]))))(x) for name, x in positions.items()}
+
+
+def _checked(
+    kernel: Callable, model: Model, params: Params, unknowns: Array, meshes: Meshes, positions: dict
+) -> dict[str, np.ndarray]:
+    """Halve the mesh until two results agree. Each mesh is stretched over the part of the range that a position needs."""
+    for _ in range(3):
+        finer = {name: panels.cut(marks) for name, marks in meshes.items()}
+        padded = {name: panels.cut(marks, 0.0) for name, marks in meshes.items()}
+        coarse, fine = (HOST.call(kernel, model, params, unknowns, each, positions) for each in (padded, finer))
+        tolerance = by_precision(1e-6, 1e-2)
+        if all((abs(fine[name] - coarse[name]) <= tolerance * abs(fine[name]).max()).all() for name in fine):
+            return {name: fine[name] for name in positions}
+        meshes = {name: panels.cut(panels.trim(marks)) for name, marks in finer.items()}  # type: ignore[arg-type]
+    raise SolverError(Status.INACCURATE.message)
+
+
+def _growth(model: Model, params: Params, quadrature: Quadrature) -> tuple[lotka.Answer, Array]:
+    answer = lotka.growth(model, params, quadrature, lotka.reproduction(model, params, quadrature))
+    return answer, answer.status
+
+
+def _asymptotic(
+    kernel: Callable, model: Model, params: Mapping[str, Any] | None, x: Positions
+) -> dict[str, np.ndarray]:
+    model, values = complete(model, params)
+    require_plain(values, "a profile. Call it on plain numbers")
+    if len(model.births) > 1:
+        raise InputError("each species has a profile of its own. Build a model of one species to get it.")
+    positions = positions_for(model, values, x)
+    answer, status, _ = on_host(_growth, model, values)
+    require_success(status, model, values)
+    if np.isnan(answer.value):
+        raise InputError(
+            "there is no growth rate at these parameters, as when R0 is 0 or infinite, so there is no profile."
+        )
+    return _checked(kernel, model.steady, values, answer.value, answer.meshes, positions)
+
+
+def stable_profile(model: Model, params: Mapping[str, Any] | None, x: Positions) -> dict[str, np.ndarray]:
+    """The densities that the population tends to while it grows at `growth_rate`, scaled so that P is 1.
+
+    `x` holds ages or sizes: one array for all of the model's densities, or a dict by name.
+    """
+    return _asymptotic(_stable, model, params, x)
+
+
+def reproductive_value(model: Model, params: Mapping[str, Any] | None, x: Positions) -> dict[str, np.ndarray]:
+    """Fisher's reproductive value: future births discounted at `growth_rate`, relative to a newborn's.
+
+    Where sex follows from age, as in the hermaphrodite model, it is the mean over both sexes.
+    """
+    return _asymptotic(_reproductive, model, params, x)
+
+
+def equilibrium_profiles(
+    model: Model, params: Mapping[str, Any] | None, x: Positions, *, max_equilibria: int = MAX_EQUILIBRIA
+) -> dict[str, np.ndarray]:
+    """The densities of each equilibrium with positive births, as (equilibrium, position), by rising P.
+
+    Individuals who have stopped growing sit at one size, and have no density.
+    """
+    model, values = complete(model, params)
+    require_plain(values, "a profile. Call it on plain numbers")
+    positions = positions_for(model, values, x)
+    found, status, _ = on_host(steady_kernel, model, values, max_equilibria=max_equilibria)
+    require_success(status, model, values)
+    rows = [
+        _checked(_equilibrium, model.steady, values, state, found.meshes, positions)
+        for state in found.states[found.populated]
+    ]
+    return {name: np.reshape([row[name] for row in rows], (len(rows), len(at))) for name, at in positions.items()}

@@ -1,0 +1,125 @@
+"""Checks what a sweep is asked for, and has a pilot sample choose how to solve it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.batch import demography, steady_states, trajectories
+from jaxpop.batch.points import Values
+from jaxpop.batch.solver import Results, Solver, rows_of
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import admissible, check_values, require_autonomous
+from jaxpop.engines import fates
+from jaxpop.engines.accuracy import Job
+from jaxpop.engines.simulation import make_job
+from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.flow import HOST
+
+OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "trajectory", "fate")
+PILOT_SIZE = 16
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything but the points. It is hashable, so that asking again reuses the plan and the compiled code."""
+
+    model: Model
+    base: tuple[tuple[str, float], ...]
+    outputs: tuple[str, ...]
+    wrt: tuple[str, ...]
+    job: Job | None
+    rtol: float
+    engine: str
+    max_equilibria: int | None
+
+
+def _names(given: str | Sequence[str], key: str, known: Sequence[str]) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else list(given)
+    for name in names:
+        if name not in known:
+            raise InputError(f"{key}: there is no '{name}'. {suggest(str(name), known)}")
+    return tuple(dict.fromkeys(names))
+
+
+def make_request(
+    model: Model,
+    base: Params,
+    outputs: str | Sequence[str],
+    wrt: str | Sequence[str],
+    times: Any,
+    rtol: float,
+    totals: Sequence[str] | None,
+    engine: str,
+    max_equilibria: int | None,
+) -> Request:
+    outputs, wrt = _names(outputs, "outputs", OUTPUTS), _names(wrt, "wrt", list(model.params))
+    if not outputs:
+        raise InputError(f"outputs: nothing is asked for. Choose from: {', '.join(OUTPUTS)}.")
+    for name in wrt:
+        if not np.isfinite(base[name]):
+            raise InputError(f"wrt: '{name}' is infinite, so nothing has a derivative by it. Leave it out.")
+    if max_equilibria is not None and not (isinstance(max_equilibria, int) and 1 <= max_equilibria <= 100):
+        raise InputError(f"max_equilibria: {max_equilibria!r} is out of range. Give a whole number from 1 to 100.")
+    simulated = {"trajectory", "fate"} & set(outputs)
+    if simulated and times is None:
+        raise InputError(f"times: the output '{min(simulated)}' needs them. In a study, add [simulate] with times.")
+    if set(outputs) - simulated:
+        require_autonomous(model)
+    job = make_job(model, times, totals, rtol, engine)._replace(wrt=wrt) if simulated else None
+    return Request(
+        model,
+        tuple((name, float(value)) for name, value in base.items()),
+        outputs,
+        wrt,
+        job,
+        rtol,
+        engine,
+        max_equilibria,
+    )
+
+
+def plan(request: Request, pilot: Values) -> tuple[Solver, ...]:
+    return _plan(request, tuple((name, values.tobytes()) for name, values in pilot.items()), jnp.result_type(float))
+
+
+@lru_cache(maxsize=16)
+def _plan(request: Request, sample: tuple, dtype: Any) -> tuple[Solver, ...]:
+    model, outputs, wrt, job = request.model, request.outputs, request.wrt, request.job
+    base = {name: np.asarray(value, dtype) for name, value in request.base}
+    pilot = {name: np.frombuffer(values) for name, values in sample}
+    rows = rows_of(base, pilot)
+    valid = np.array([HOST.call(admissible, model, params) for params in rows])
+    if valid.any():
+        pilot = {name: values[valid] for name, values in pilot.items()}
+    else:  # the study's own values are the next best guide, and if they are no good either, this says why
+        check_values(model, base)
+        pilot = {name: np.array([base[name]], float) for name in pilot}
+
+    solvers = []
+    if linear := tuple(name for name in demography.OUTPUTS if name in outputs):
+        solvers.append(demography.plan(model, base, pilot, linear, wrt))
+    if set(steady_states.OUTPUTS) & set(outputs):
+        solvers.append(steady_states.plan(model, base, pilot, "stability" in outputs, wrt, request.max_equilibria))
+    if job and "trajectory" in outputs:
+        solvers.append(trajectories.plan(job, base, pilot, request.rtol, request.engine))
+    if job and "fate" in outputs:
+        times = fates.sample_times(job.times[-1])
+        solver = trajectories.plan(Job(model, ("P",), tuple(times.tolist())), base, pilot, fates.RTOL, request.engine)
+        solvers.append(
+            replace(solver, dims=dict.fromkeys(("fate", "period", "amplitude"), ()), finish=partial(_fates, times))
+        )
+    return tuple(solvers)
+
+
+def _fates(times: np.ndarray, results: Results) -> Results:
+    found = [fates.classify(times, population) for population in results["P"].astype(float)]
+    return {
+        "fate": np.array([fates.KINDS.index(each.kind) for each in found], np.int8),
+        "period": np.array([each.period for each in found], results["P"].dtype),
+        "amplitude": np.array([each.amplitude for each in found], results["P"].dtype),
+        "status": results["status"],
+    }
