@@ -22,6 +22,7 @@ from jaxpop.engines.simulation import simulate
 from jaxpop.engines.stepping import stepper
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.status import Status
+from jaxpop.study.load import load
 
 __all__ = [
     "Hierarchy",
@@ -39,6 +40,7 @@ __all__ = [
     "fate",
     "generation_time",
     "growth_rate",
+    "load",
     "models",
     "rate",
     "reproduction_number",

@@ -127,6 +127,9 @@ def follow(
 
     if not felt:
         return given({})
+    # The scope keeps what it computes, so it must not first compute anything inside the loop.
+    for rate in (stage.growth, stage.mortality):
+        rate(individuals(scope, name, x, on_top))
     here = scope.at(name, x)
     weights = {h: model.integrals[model.hierarchies[h].integral][name](here) for h in felt}
 

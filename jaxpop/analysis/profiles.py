@@ -96,7 +96,7 @@ def _reproductive(model: Model, params: Params, rate: Array, meshes: Meshes, pos
 def _checked(
     kernel: Callable, model: Model, params: Params, unknowns: Array, meshes: Meshes, positions: dict
 ) -> dict[str, np.ndarray]:
-    """Halve the mesh until two results agree. Each mesh is stretched over the part of the range that a position needs."""
+    """Halve the mesh until two results agree. It is stretched over the part of the range that a position needs."""
     for _ in range(3):
         finer = {name: panels.cut(marks) for name, marks in meshes.items()}
         padded = {name: panels.cut(marks, 0.0) for name, marks in meshes.items()}

@@ -122,9 +122,8 @@ def sweep(
         with jax.enable_x64(double):
             return solve_chunk(solvers, points.values(np.arange(start, min(start + size, points.size))), size)
 
-    results = {
-        name: np.empty((points.size, *values.shape[1:]), values.dtype) for name, values in (first := solve(0)).items()
-    }
+    first = solve(0)
+    results = {name: np.empty((points.size, *values.shape[1:]), values.dtype) for name, values in first.items()}
     starts = range(0, points.size, size)
     with ThreadPoolExecutor(cores) as pool:
         chunks = pool.map(lambda start: solve(start) if start else first, starts)

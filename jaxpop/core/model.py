@@ -55,7 +55,7 @@ class Stage:
 
 
 class Hierarchy(NamedTuple):
-    """What an individual of size x feels: `below` times the part of an integral under x, plus `above` times the rest."""
+    """What is felt at size x: `below` times the part of an integral under x, plus `above` times the rest."""
 
     integral: str
     below: RateLike = 0

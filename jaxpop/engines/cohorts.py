@@ -105,7 +105,7 @@ class CohortEngine:
         return self.count * speed + environment_speed(self.model, given, state.environment) * (0.7 + self.count / 96)
 
     def _move(self, name: str, moving: _Moving, dt: Array, scope: Scope, later: Array | None, below: dict) -> Array:
-        """The edges after a step: by Euler's method, or by Heun's given their `later` positions and a scope for then."""
+        """The edges after a step: by Euler's method, or by Heun's given `later` positions and a scope for then."""
         span, x, speeds = self.ranges[name], moving.cohorts.edges, moving.speeds
         ahead = x + dt * speeds
         moved = ahead if later is None else x + dt * (speeds + self._growth(scope, name, later, below)) / 2

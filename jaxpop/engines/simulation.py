@@ -71,7 +71,8 @@ def make_job(model: Model, times: Any, totals: Sequence[str] | None, rtol: float
         raise InputError("times: a run starts at 0, so each time must be finite and at least 0.")
     if (unsorted := np.flatnonzero(np.diff(values) <= 0)).size:
         raise InputError(
-            f"times: these must rise, but {values[unsorted[0] + 1]:g} follows {values[unsorted[0]]:g}. Sort them, and drop repeats."
+            f"times: these must rise, but {values[unsorted[0] + 1]:g} follows {values[unsorted[0]]:g}. "
+            "Sort them, and drop repeats."
         )
     least = by_precision(1e-10, 1e-5)
     if not isinstance(rtol, float | int) or not least <= rtol < 1:
