@@ -39,7 +39,7 @@ def sensitivities(report: Mapping[str, Any], total: str = "P", *, relative: bool
         )
         ax.axvline(0, color="black", linewidth=0.8)
         ax.use_sticky_edges = False
-        ax.margins(x=0.25)
+        ax.margins(x=0.3)
         ax.invert_yaxis()
         ax.set_title(title, size=10)
         ax.set_xlabel("elasticity (% change for 1% more)" if relative else "derivative")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -77,9 +77,11 @@ def _draw_densities(axes: list[Axes], result: Trajectory, model: Model | None) -
         x, values = np.asarray(result.positions[name])[order], np.asarray(result.densities[name])[:, order]
         # A density may be singular, and its peak would then leave the rest in one colour.
         top = np.quantile(values[np.isfinite(values)], 0.995) if np.isfinite(values).any() else 0
-        mesh = ax.pcolormesh(
-            cell_edges(np.asarray(result.time)), cell_edges(x), values.T, vmin=0, vmax=top or None, rasterized=True
-        )
+        shades: dict[str, Any] = {"vmin": 0, "vmax": top or None}
+        if 0 < _LOG_GROWTH * values[0].max() < values[-1].max():
+            shades = {"norm": "log", "vmin": values[0].max() / 100, "vmax": top}
+            values = np.maximum(values, shades["vmin"])
+        mesh = ax.pcolormesh(cell_edges(np.asarray(result.time)), cell_edges(x), values.T, rasterized=True, **shades)
         ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=name, extend="max")
         variable = model.stages[next(iter(model.densities[name]))].variable if model else "age or size"
         ax.set_ylabel({"a": "age", "s": "size"}.get(variable, variable))
