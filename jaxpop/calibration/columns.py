@@ -1,0 +1,78 @@
+"""Takes columns out of a dict of arrays or a DataFrame."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpop.errors import InputError, suggest
+
+
+class FileColumns(dict):
+    """Columns that remember the rows of their file, for messages."""
+
+    def __init__(self, columns: Mapping[str, Any], file: str, rows: Sequence[int]) -> None:
+        super().__init__(columns)
+        self.file, self.rows = file, rows
+
+
+class Columns:
+    def __init__(self, data: Any, key: str = "fit.data") -> None:
+        if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+            raise InputError(
+                f"{key}: give a dict of columns or a DataFrame, not {type(data).__name__}. "
+                "Read a file with pandas first, or name it in a study."
+            )
+        self._data, self._key, self._length = data, key, -1
+        self.names = list(data if isinstance(data, Mapping) else data.columns)
+
+    def _column(self, name: Any, key: str) -> np.ndarray:
+        if name not in self.names:
+            raise InputError(f"{key}: the data have no column {name!r}. {suggest(str(name), map(str, self.names))}")
+        column = self._data[name]
+        if np.ma.isMaskedArray(column):
+            column = column.astype(float).filled(np.nan)
+        column = np.asarray(column)
+        if column.ndim != 1 or not column.size:
+            raise InputError(f"{self._key}: column '{name}' must be one list of values, with at least one.")
+        if self._length not in (-1, column.size):
+            raise InputError(
+                f"{self._key}: column '{name}' has {column.size} values, and others have {self._length}. "
+                "Fill the gaps with NaN."
+            )
+        self._length = column.size
+        return column
+
+    def refuse(self, name: str, wrong: np.ndarray, problem: str) -> None:
+        """Raise for the first row that is wrong, if there is one."""
+        if wrong.any():
+            index, data = int(wrong.argmax()), self._data
+            place = f"{data.file}, row {data.rows[index]}" if isinstance(data, FileColumns) else f"position {index}"
+            raise InputError(f"{self._key}: {place}, column '{name}': {np.asarray(data[name])[index]} {problem}")
+
+    def numbers(self, name: str, key: str) -> np.ndarray:
+        """With NaN for gaps."""
+        import pandas as pd
+
+        column = self._column(name, key)
+        values = np.asarray(pd.to_numeric(column, errors="coerce") if column.dtype.kind in "OUiuf" else np.nan, float)
+        self.refuse(name, ~np.isfinite(values) & ~pd.isna(column), "is not a finite number. Mark a gap with NaN.")
+        return values + np.zeros(column.size)
+
+    def times(self, name: str, key: str) -> np.ndarray:
+        """Numbers as they are, durations as days, and dates as days since the earliest."""
+        import pandas as pd
+
+        column = self._column(name, key)
+        self.refuse(name, pd.isna(column), "is not a time. Every row needs one.")
+        if pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date"):
+            dates = pd.to_datetime(column, utc=True)
+            column = np.asarray(dates - dates.min())
+        return column / np.timedelta64(1, "D") if column.dtype.kind == "m" else self.numbers(name, key)
+
+    def labels(self, name: str, key: str) -> list[str]:
+        import pandas as pd
+
+        column = self._column(name, key)
+        self.refuse(name, pd.isna(column), "is not a label. Every row needs one.")
+        return [str(label) for label in column]

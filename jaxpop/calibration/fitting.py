@@ -1,0 +1,230 @@
+"""`fit`: from observations to estimates, by a search, a refinement and a check."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.calibration import checks, uncertainty
+from jaxpop.calibration.descent import descend
+from jaxpop.calibration.objective import Objective
+from jaxpop.calibration.observations import Observations, gather
+from jaxpop.calibration.parameters import free_parameters
+from jaxpop.calibration.predictions import Mesh, Predictor
+from jaxpop.calibration.refine import agree, check_optimizer, refine
+from jaxpop.calibration.report import Outcome, describe, why_nothing_ran
+from jaxpop.calibration.result import Fit
+from jaxpop.calibration.search import Basins, search, spread
+from jaxpop.core.model import Model
+from jaxpop.core.validity import complete
+from jaxpop.engines.trajectory import ENGINES
+from jaxpop.errors import InputError, SolverError
+
+MAX_STARTS = 2**20
+_COARSEST = 4
+_FINEST_SEARCH = 32
+_FINEST = 128  # which is checked against twice that
+_RIVALS = 3
+
+
+class Settings(NamedTuple):
+    """How to search, as opposed to what to fit."""
+
+    starts: int = 1024
+    optimizer: Any = "lbfgs"
+    profile: bool = True
+    confidence: float = 0.95
+    engine: str = "auto"
+    seed: int = 0
+    progress: Callable[[str], None] | None = None
+
+    def check(self) -> None:
+        if checks.whole(self.starts, "fit.starts", 0) > MAX_STARTS:
+            raise InputError(f"fit.starts: {self.starts:,} is too many. Give at most {MAX_STARTS:,}.")
+        check_optimizer(self.optimizer)
+        checks.flag(self.profile, "fit.profile")
+        if not 0.5 <= checks.number(self.confidence, "fit.confidence") < 1:
+            raise InputError(f"fit.confidence: {self.confidence} is out of range. Give a share, such as 0.95.")
+        checks.choice(self.engine, "fit.engine", ("auto", *ENGINES))
+        checks.whole(self.seed, "fit.seed", 0)
+        if self.progress is not None and not callable(self.progress):
+            raise InputError("fit.progress: give a function that takes a line of text, such as print.")
+
+    def report(self, message: str) -> None:
+        if self.progress:
+            self.progress(message)
+
+
+def fit(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    free: Mapping[str, Any],
+    data: Any = None,
+    time: str = "time",
+    observe: Mapping[str, Any] | None = None,
+    likelihood: str = "normal",
+    bins: Mapping[str, Any] | None = None,
+    replicate: str | None = None,
+    start_time: float = 0.0,
+    targets: Mapping[str, Any] | None = None,
+    starts: int = 1024,
+    optimizer: Any = "lbfgs",
+    profile: bool = True,
+    confidence: float = 0.95,
+    engine: str = "auto",
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> Fit:
+    """Estimate parameters by maximum likelihood, searching the whole range between their bounds.
+
+    Args:
+        params: Replaces some or all of the model's own. Those that are free are one of the starts.
+        free: For each parameter to estimate, `[low, high]`, or a dict of `bounds`, `log`, `prior` and `each`.
+        data: A dict of columns or a DataFrame, with NaN for gaps. Rows may come in any order, and share times.
+        time: The column of times.
+        observe: For each total, its column or columns, or a dict of `column`, `total`, `likelihood`, `sd`,
+            `dispersion` and `offset`. By default, the columns that are named after totals.
+        likelihood: "normal", "lognormal", "poisson" or "negative_binomial".
+        bins: Further totals to observe: the number within `[from, to]` of age or size.
+        replicate: The column that says which replicate a row belongs to.
+        start_time: The data's time at which the initial state holds.
+        targets: `[value, sd]` for "R0", "growth_rate" or "equilibrium_TOTAL".
+        starts: How many points each search screens. With 0, only `params` is refined.
+        optimizer: "lbfgs", "adam" or an optax optimiser, for the refinement.
+        profile: Whether intervals follow the profile likelihood. Otherwise they come from the standard errors.
+        confidence: The level of intervals and bands.
+        engine: As in `simulate`.
+        seed: The same seed gives the same result.
+        progress: Called with a line of text at each stage.
+    """
+    observed = {"time": time, "observe": observe, "likelihood": likelihood, "bins": bins, "replicate": replicate}
+    settings = Settings(starts, optimizer, profile, confidence, engine, seed, progress)
+    arguments: dict[str, Any] = observed | {"start_time": start_time, "targets": targets} | settings._asdict()
+    (result,) = fit_many(model, params, free=free, data=[data], **arguments)
+    if not np.isfinite(result.log_likelihood):
+        raise SolverError(result.notes[0])
+    return result
+
+
+def fit_many(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    free: Mapping[str, Any],
+    data: Sequence[Any],
+    **arguments: Any,
+) -> list[Fit]:
+    """Fit a list of data sets as one batch, each on its own. They must share their times, and may differ in gaps.
+
+    The arguments are those of `fit`. A data set that cannot be fitted gives NaN and a note, and spoils no other.
+    """
+    if not isinstance(data, list | tuple) or not data:
+        raise InputError("fit.data: give a list of data sets. For a single one, use fit.")
+    settings = Settings(**{name: arguments.pop(name) for name in Settings._fields if name in arguments})
+    settings.check()
+    model, values = complete(model, params)
+    observed = gather(model, data, **arguments)
+    box = free_parameters(observed.model, free, observed.replicates)
+    _require_enough(observed, len(box))
+
+    predictor, start = Predictor(observed, box, values, settings.engine), box.point(values)
+    settings.report("Compiling the model")
+    predictor.centre_on(start)
+    basins, resolution = _explore(predictor, start, len(data), settings)
+    margins = uncertainty.margins(observed, len(box), len(data), settings.confidence)
+    outcomes = _settle(predictor, resolution, basins, margins, settings)
+    if not outcomes:
+        raise SolverError(why_nothing_ran(predictor))
+    return [describe(predictor, index, outcomes.get(index), margins, settings) for index in range(len(data))]
+
+
+def _require_enough(observed: Observations, size: int) -> None:
+    """With no more observations than parameters a series can be matched exactly, which tells nothing of its noise."""
+    for series in observed.series:
+        seen = np.isfinite(series.values).sum(1).min()
+        if series.noise is None and series.likelihood != "negative_binomial" and seen <= size:
+            raise InputError(
+                f"fit.observe.{series.name}: {seen} observations are too few to estimate their noise as well as "
+                f"{size} parameters. Free fewer, or give the noise, as in {series.name} = {{ column = ..., sd = 0.1 }}."
+            )
+
+
+def _explore(predictor: Predictor, start: np.ndarray, count: int, settings: Settings) -> tuple[list[Basins], int]:
+    """Search on the coarsest mesh that describes the optima it finds. Also gives the resolution to go on with."""
+    rng, resolution = np.random.default_rng(settings.seed), _COARSEST
+    predictor.allow_steps(np.vstack([start, spread(start.size, 8 if settings.starts else 0, rng)]), 2 * resolution)
+    if not settings.starts:
+        return [Basins(start[None], np.zeros(1), True)] * count, 2 * resolution
+    while True:
+        objective = Objective(predictor, Mesh(resolution, False))
+        basins = search(objective, start, count, settings.starts, rng, settings.report)
+        sets = np.flatnonzero([own.costs.size for own in basins])[:5]
+        if resolution >= (_FINEST_SEARCH if sets.size else 2 * _COARSEST) or not predictor.observed.series:
+            return basins, max(resolution, 2 * _COARSEST)
+        resolution *= 2
+        if sets.size and _describes(objective, np.array([basins[index].points[0] for index in sets]), sets):
+            return basins, resolution
+
+
+def _describes(objective: Objective, points: np.ndarray, sets: np.ndarray) -> bool:
+    """Whether a search's mesh errs by well under the noise, or by a few percent, at most of these points."""
+    coarse = objective.predictor(points, objective.mesh, False).values
+    fine = objective.predictor(points, Mesh(2 * objective.mesh.resolution, True), False).values
+    scales = np.concatenate([score.scales for score in objective.scores(coarse, sets)], 1)
+    errors = (fine - coarse) / np.maximum(0.3 * scales, 0.03 * abs(coarse))
+    return bool(np.mean((errors**2).mean(1) < 1) >= 0.5)
+
+
+def _rivals(objective: Objective, basins: list[Basins]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """For each data set that has any, the best few optima by rising cost. A coarse mesh may have misranked them."""
+    close = [own.points[own.costs < own.costs[:1].sum() + 10][:_RIVALS] for own in basins]
+    sets = np.repeat(np.arange(len(basins)), [len(points) for points in close])
+    if not sets.size:
+        return {}
+    local = descend(objective, objective(np.concatenate(close), sets), sets, 0.5, 20)
+    order = np.argsort(local.cost, kind="stable")
+    ranked = {int(index): order[(sets[order] == index) & np.isfinite(local.cost[order])] for index in np.unique(sets)}
+    return {index: (local.point[rows], local.cost[rows]) for index, rows in ranked.items() if rows.size}
+
+
+def _settle(
+    predictor: Predictor, resolution: int, basins: list[Basins], margins: uncertainty.Margins, settings: Settings
+) -> dict[int, Outcome]:
+    """Refine each data set's optimum on ever finer meshes, until the next leaves it in place."""
+    if found := [own.points[0] for own in basins if own.costs.size]:
+        predictor.centre_on(np.median(found, 0))
+    rivals = _rivals(Objective(predictor, Mesh(resolution, True)), basins)
+    points = {index: own[0][0] for index, own in rivals.items()}
+    outcomes: dict[int, Outcome] = {}
+    while points:
+        settings.report(f"Refining at resolution {resolution}")
+        objective, finer = (Objective(predictor, Mesh(level, True)) for level in (resolution, 2 * resolution))
+        for attempt in range(3):
+            sets = np.array([index for index in points if attempt == 0 or index in outcomes])
+            if not sets.size:
+                break
+            local, optimal = refine(objective, np.array([points[index] for index in sets]), sets, settings.optimizer)
+            fine = finer(local.point, sets)
+            accurate = agree(finer, local, fine, sets)
+            done = accurate | (resolution >= _FINEST)
+            limits, lowest = np.full((*local.point.shape, 2), np.nan), local.take(np.arange(sets.size))
+            if settings.profile and (rows := np.flatnonzero(done & np.isfinite(local.cost))).size:
+                settings.report("Following the profile likelihoods")
+                limits[rows], met = uncertainty.profile(
+                    objective, local.take(rows), sets[rows], margins.rise[sets[rows]]
+                )
+                lowest.put(rows, met)
+            # A profile can stray into a better optimum. Then all starts again from there.
+            beaten = lowest.cost < local.cost - 0.05
+            for row, index in enumerate(sets.tolist()):
+                outcomes.pop(index, None)
+                points[index] = lowest.point[row]
+                best, mesh = (fine, finer.mesh) if np.isfinite(fine.cost[row]) else (local, objective.mesh)
+                if done[row] and np.isfinite(best.cost[row]):
+                    verdicts = bool(optimal[row] and not beaten[row]), bool(accurate[row]), basins[index].confirmed
+                    outcomes[index] = Outcome(best.take(np.array([row])), mesh, limits[row], rivals[index], *verdicts)
+                if done[row] and (attempt == 2 or not beaten[row]):
+                    del points[index]
+        resolution *= 2
+    return outcomes

@@ -1,0 +1,120 @@
+"""Takes the best point to the optimum with optax, on exact derivatives, and checks it on a finer mesh."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpop.calibration.descent import curvature, descend, gain, newton_step, pinned, whitening
+from jaxpop.calibration.objective import Local, Objective
+from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.precision import by_precision
+
+OPTIMIZERS = ("lbfgs", "adam")
+_ITERATIONS = 300
+_PATIENCE = 15
+_CLOSE = 0.1  # in standard errors
+
+
+@cache
+def _named(name: str) -> Any:
+    import optax
+
+    if name == "adam":
+        return optax.adam(optax.exponential_decay(0.2, 20, 0.5), b1=0.7)
+    return optax.lbfgs(linesearch=None)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if isinstance(optimizer, str) and optimizer not in OPTIMIZERS:
+        raise InputError(f"fit.optimizer: there is no '{optimizer}'. {suggest(optimizer, OPTIMIZERS)}")
+    if not isinstance(optimizer, str) and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError('fit.optimizer: give "lbfgs", "adam", or in Python an optimiser such as optax.sgd(0.5).')
+
+
+@lru_cache(maxsize=8)
+def _batched(optimizer: Any) -> tuple[Callable, Callable]:
+    import optax
+
+    optimizer = optax.with_extra_args_support(_named(optimizer) if isinstance(optimizer, str) else optimizer)
+
+    def update(state: Any, position: Array, cost: Array, gradient: Array) -> tuple[Array, Any]:
+        # A line search runs on the quadratic model, so that the simulation is not compiled into it again.
+        def nearby(other: Array) -> Array:
+            return cost + (gradient + (other - position) / 2) @ (other - position)
+
+        return optimizer.update(gradient, state, position, value=cost, grad=gradient, value_fn=nearby)
+
+    return jax.jit(jax.vmap(optimizer.init)), jax.jit(jax.vmap(update))
+
+
+def _optimise(objective: Objective, best: Local, sets: np.ndarray, optimizer: Any) -> None:
+    """Improve the points in place. The optimiser's unit is one standard error, so its step sizes need no tuning."""
+    init, update = _batched(optimizer)
+    here, origin = best.take(np.arange(len(sets))), best.point.copy()
+    axes = whitening(best.information, pinned(best))
+    position, idle = np.zeros(origin.shape), np.where(np.isfinite(best.cost), 0, _PATIENCE)
+    offset = np.where(np.isfinite(best.cost), best.cost, 0)
+    state = init(position)
+    for _ in range(_ITERATIONS):
+        rows = np.flatnonzero((idle < _PATIENCE) & (gain(best) > by_precision(1e-5, 1e-3)))
+        if not rows.size:
+            break
+        step, state = update(state, position, here.cost - offset, np.einsum("nij,ni->nj", axes, here.gradient))
+        step = np.nan_to_num(np.array(step, float), posinf=0, neginf=0)
+        idle[rows] += 1
+        for _ in range(4):  # a step that fails, or climbs far, is cut back
+            moved = position[rows] + step[rows]
+            trial = objective(np.clip(origin[rows] + np.einsum("nij,nj->ni", axes[rows], moved), 0, 1), sets[rows])
+            taken, record = trial.cost < best.cost[rows] + 0.5, trial.cost < best.cost[rows]
+            idle[rows[trial.cost < best.cost[rows] - 1e-6]] = 0
+            position[rows[taken]] = moved[taken]
+            here.put(rows[taken], trial.take(taken))
+            best.put(rows[record], trial.take(record))
+            rows, step = rows[~taken], step / 4
+            if not rows.size:
+                break
+        idle[rows] = _PATIENCE
+
+
+def _is_optimal(objective: Objective, local: Local, sets: np.ndarray) -> np.ndarray:
+    """Whether the gradient vanishes or, as at a kink where it need not, no point nearby is better."""
+    optimal = np.isfinite(local.cost) & (gain(local) < _CLOSE**2 / 2)
+    rows = np.flatnonzero(~optimal & np.isfinite(local.cost))
+    if rows.size:
+        here = local.take(rows)
+        axes = whitening(here.information, pinned(here)).swapaxes(1, 2)
+        downhill = (newton_step(here) / np.sqrt(2 * gain(here))[:, None])[:, None]
+        probes = np.clip(here.point[:, None] + 2 * _CLOSE * np.concatenate([axes, -axes, downhill], 1), 0, 1)
+        costs = objective.cost(probes.reshape(-1, probes.shape[2]), np.repeat(sets[rows], probes.shape[1]))
+        costs = costs.reshape(rows.size, -1)
+        optimal[rows] = np.isfinite(costs).all(1) & (costs.min(1) > here.cost - _CLOSE**2)
+    return optimal
+
+
+def refine(objective: Objective, points: np.ndarray, sets: np.ndarray, optimizer: Any) -> tuple[Local, np.ndarray]:
+    """The optima near some points, and whether each was reached."""
+    local, optimal = objective(points, sets), np.zeros(len(sets), bool)
+    # Scoring comes first: a standard error is the right unit for the optimiser only near the optimum.
+    for tolerance in (0.5, 1e-4):
+        rows = np.flatnonzero(~optimal)
+        if rows.size:
+            part = descend(objective, local.take(rows), sets[rows], tolerance, 60)
+            _optimise(objective, part, sets[rows], optimizer)
+            local.put(rows, part)
+            optimal[rows] = _is_optimal(objective, part, sets[rows])
+    return local, optimal
+
+
+def agree(objective: Objective, coarse: Local, fine: Local, sets: np.ndarray) -> np.ndarray:
+    """Whether a finer mesh leaves the optimum, the predictions and the cost as they were, next to the noise."""
+    scores = objective.scores(fine.predicted, sets)
+    with np.errstate(all="ignore"):
+        moved = (fine.predicted - coarse.predicted) / np.concatenate([score.scales for score in scores], 1)
+        shift = np.sqrt(abs(curvature(fine.information, newton_step(fine) - newton_step(coarse))))
+        errors = np.max([shift, 2 * np.sqrt((moved**2).mean(1)), abs(fine.cost - coarse.cost)], 0)
+    # Data without noise are matched as closely as a simulation is solved by default, and no closer.
+    return errors < np.where(np.any([score.exact for score in scores], 0), 10 * _CLOSE, _CLOSE)

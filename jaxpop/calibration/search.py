@@ -1,0 +1,116 @@
+"""Finds the deepest basin on a coarse mesh: screen many starts, evolve them if the cost is rugged, and descend."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.calibration.descent import descend
+from jaxpop.calibration.objective import Local, Objective
+
+_DESCENTS = 16
+_POPULATION = 128
+_GENERATIONS = 6  # for each free parameter, and at most 60
+_LEAST_SEARCHES = 3
+MOST_SEARCHES = 8
+
+
+class Basins(NamedTuple):
+    """For one data set: distinct optima by rising cost, and whether the first was found more than once."""
+
+    points: np.ndarray
+    costs: np.ndarray
+    confirmed: bool
+
+
+def spread(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Points that cover the box evenly."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(size, rng=rng).random_base2(max(count - 1, 1).bit_length())[:count]
+
+
+def _screen(objective: Objective, points: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and their costs as (data set, rank). One run of each serves every data set."""
+    predicted = objective.predictor(points, objective.mesh, False).values
+    costs = np.array([objective.cost_of(points, objective.scores(predicted, np.full(len(points), i))) for i in sets])
+    order = np.argsort(costs, 1, kind="stable")
+    return points[order], np.take_along_axis(costs, order, 1)
+
+
+def _evolve(
+    objective: Objective, points: np.ndarray, costs: np.ndarray, sets: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Differential evolution towards one of the best sixth (Zhang and Sanderson 2009), for each data set."""
+    _, count, size = points.shape
+    rows = np.arange(len(sets))[:, None]
+    for _ in range(min(_GENERATIONS * size, 60)):
+        leaders = np.argsort(costs, 1)[:, rng.integers(max(count // 6, 1), size=count)]
+        one, other = rng.integers(count, size=(2, count))
+        towards = points[rows, leaders] - points + points[:, one] - points[:, other]
+        crossed = rng.random((count, size)) < 0.9
+        trials = points + crossed * rng.uniform(0.4, 0.9, (count, 1)) * towards
+        trials = np.where(trials < 0, points / 2, np.where(trials > 1, (1 + points) / 2, trials))
+        found = objective.cost(trials.reshape(-1, size), np.repeat(sets, count)).reshape(costs.shape)
+        points, costs = np.where((found < costs)[..., None], trials, points), np.minimum(found, costs)
+    return points[rows, np.argsort(costs, 1)]
+
+
+def _descend(objective: Objective, ranked: np.ndarray, sets: np.ndarray, starts: np.ndarray) -> list[Local]:
+    """From the best few, and from others further down the ranking that may lie in another basin."""
+    ranks = np.unique(np.append(np.arange(_DESCENTS // 2), np.geomspace(9, 96, _DESCENTS // 2).astype(int)))
+    chosen = ranked[:, ranks[ranks < ranked.shape[1]]]
+    chosen = np.concatenate([chosen, np.broadcast_to(starts, (len(sets), *starts.shape))], 1)
+    each = np.repeat(sets, chosen.shape[1])
+    local = descend(objective, objective(chosen.reshape(each.size, -1), each), each, 0.01, 30, damping=10.0)
+    return [local.take(rows[np.argsort(local.cost[rows])]) for rows in np.arange(each.size).reshape(len(sets), -1)]
+
+
+def _reach_best(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Which are as good as the best, or in its place."""
+    best = costs.argmin()
+    return np.isfinite(costs) & ((costs <= costs[best] + 0.25) | (abs(points - points[best]).max(1) < 0.01))
+
+
+def _distinct(found: list[Local], confirmed: bool) -> Basins:
+    points, costs = np.concatenate([each.point for each in found]), np.concatenate([each.cost for each in found])
+    kept: list[int] = []
+    for index in np.argsort(costs, kind="stable"):
+        if np.isfinite(costs[index]) and all(abs(points[index] - points[other]).max() > 0.03 for other in kept):
+            kept.append(index)
+    return Basins(points[kept], costs[kept], confirmed)
+
+
+def _is_plain(objective: Objective, local: Local, index: int) -> bool:
+    """Whether most descents agree, on a fit that leaves only noise. A trend in the residuals may hide a better one."""
+    if not np.isfinite(local.cost[0]):
+        return False
+    _, trends = objective.persistence(objective.scores(local.predicted[:1], np.array([index])))
+    return _reach_best(local.point, local.cost).mean() > 0.5 and bool((trends < 3).all())
+
+
+def search(
+    objective: Objective, start: np.ndarray, count: int, starts: int, rng: np.random.Generator, report: Callable
+) -> list[Basins]:
+    """For each of `count` data sets. Independent searches are repeated until two of them agree on the best."""
+    sets, size = np.arange(count), start.size
+    report(f"Screening {starts:,} starts")
+    ranked, costs = _screen(objective, spread(size, starts, rng), sets)
+    found = [[local] for local in _descend(objective, ranked, sets, start[None])]
+    confirmed = np.array([_is_plain(objective, found[index][0], index) for index in sets])
+    hopeless = np.array([not np.isfinite(own[0].cost[0]) for own in found])
+    for number in range(2, MOST_SEARCHES + 1):
+        sets = np.flatnonzero(~confirmed & ~hopeless)
+        if not sets.size:
+            break
+        report(f"Looking for a better optimum: search {number} of at most {MOST_SEARCHES}")
+        ranked, costs = _screen(objective, spread(size, starts, rng), sets)
+        ranked = _evolve(objective, ranked[:, :_POPULATION], costs[:, :_POPULATION], sets, rng)
+        for index, local in zip(sets, _descend(objective, ranked, sets, np.zeros((0, size))), strict=True):
+            found[index].append(local)
+            bests = (
+                np.array([each.point[0] for each in found[index]]),
+                np.array([each.cost[0] for each in found[index]]),
+            )
+            confirmed[index] = number >= _LEAST_SEARCHES and _reach_best(*bests).sum() > 1
+    return [_distinct(own, bool(sure)) for own, sure in zip(found, confirmed, strict=True)]

@@ -1,0 +1,60 @@
+"""Turns the [fit] table of a study into the arguments of `fit`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxpop.calibration import checks
+from jaxpop.calibration.columns import FileColumns
+from jaxpop.calibration.fitting import Settings
+from jaxpop.calibration.observations import Entry, read_entries, read_targets
+from jaxpop.calibration.outputs import read_bins
+from jaxpop.calibration.parameters import read_free
+from jaxpop.errors import InputError, suggest
+
+_READING = ("sheet", "decimal", "date_format", "encoding")
+_ABOUT_DATA = ("time", "observe", "likelihood", "replicate", "start_time", *_READING)
+_SEARCH = tuple(name for name in Settings._fields if name != "progress")
+_KEYS = ("data", *_ABOUT_DATA, "free", "bins", "targets", *_SEARCH)
+
+
+def fit_arguments(table: Mapping[str, Any], read: Callable[..., Any]) -> dict[str, Any]:
+    """Check all that can be checked without the model, and read the data. `read(file, **options)` gives a Table."""
+    for key in checks.entries(table, "fit", 'data = "counts.csv"'):
+        if key not in _KEYS:
+            raise InputError(f"fit.{key}: there is no such setting. {suggest(key, _KEYS)}")
+    if not checks.entries(table.get("free"), "fit.free", "b = [1, 40]"):
+        raise InputError("fit.free: missing. Add a [fit.free] table with bounds, such as b = [1, 40].")
+    for name, entry in table["free"].items():
+        read_free(name, entry)
+    read_bins(table.get("bins"))
+    targets = read_targets(table.get("targets"))
+    Settings(**{key: table[key] for key in _SEARCH if key in table}).check()
+    arguments = {key: value for key, value in table.items() if key not in _READING}
+    if "data" not in table:
+        if not targets or table.keys() & _ABOUT_DATA:
+            raise InputError('fit.data: missing. Name the table of observations, as in data = "counts.csv".')
+        return arguments
+    entries = read_entries(table.get("observe"), table.get("likelihood", "normal"))
+    if not entries:
+        raise InputError('fit.observe: missing. Say which column holds which total, as in observe = { P = "count" }.')
+    return arguments | {"data": _columns(table, entries, read)}
+
+
+def _columns(table: Mapping[str, Any], entries: list[Entry], read: Callable[..., Any]) -> FileColumns:
+    def under(key: str, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except InputError as error:
+            raise InputError(f"fit.{key}: {error}") from None
+
+    file = checks.text(table["data"], "fit.data", "a file's name")
+    time = checks.text(table.get("time", "time"), "fit.time", "a column's name")
+    source = under("data", read, file, **{key: table[key] for key in _READING if key in table})
+    columns = {time: under("time", source.times, time)}
+    if "replicate" in table:
+        name = checks.text(table["replicate"], "fit.replicate", "a column's name")
+        columns[name] = under("replicate", source.labels, name)
+    for entry in entries:
+        for name in (*entry.columns, *[entry.noise] * isinstance(entry.noise, str)):
+            columns[name] = under(f"observe.{entry.name}", source.numbers, name, allow_missing=True)
+    return FileColumns(columns, file, source.rows)
