@@ -8,12 +8,14 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from jaxpop import models
+from jaxpop.analysis.bifurcation.diagram import bifurcate
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
 from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
 from jaxpop.analysis.report import analyze
 from jaxpop.analysis.stability import stability
 from jaxpop.batch.sweeping import sweep
+from jaxpop.calibration import fit, load_fit
 from jaxpop.core.formula import Lookup
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import rate
@@ -34,13 +36,16 @@ __all__ = [
     "Stage",
     "Status",
     "analyze",
+    "bifurcate",
     "critical_multiple",
     "equilibria",
     "equilibrium_profiles",
     "fate",
+    "fit",
     "generation_time",
     "growth_rate",
     "load",
+    "load_fit",
     "models",
     "rate",
     "reproduction_number",

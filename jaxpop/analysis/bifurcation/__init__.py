@@ -1,0 +1,1 @@
+"""Branches of steady states along a parameter, and the points where they change."""

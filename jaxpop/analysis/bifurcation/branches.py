@@ -1,0 +1,136 @@
+"""Follows every branch of steady states over one parameter's range."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.pure import on_host
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.analysis.stability import steady_kernel
+from jaxpop.analysis.unknowns import vacant_state
+from jaxpop.core.model import Model, Params
+from jaxpop.numerics.continuation import Curve, Node
+from jaxpop.numerics.flow import HOST
+from jaxpop.status import Status
+
+_FAINT = 14.0  # a branch ends once a population is this many e-folds from its start, at a parameter that stands still
+
+
+class Seeds(NamedTuple):
+    points: list[np.ndarray]
+    quadrature: Quadrature
+    failures: list[tuple[float, Status]]
+
+
+def seeds(family: Family, samples: int) -> Seeds:
+    """Every steady state at some values of the parameter. A closed branch that never meets extinction is found so."""
+    model, points, quadratures, failures, margins = family.model, [], [family.quadrature], [], {}
+
+    def search(share: float) -> float:
+        params = family.params(np.append(np.zeros(family.size), share))
+        found, status, quadrature = on_host(steady_kernel, model, params, max_equilibria=16)
+        if status:
+            failures.append((family.axes[0].value(share), status))
+        else:
+            quadratures.append(quadrature)
+            points.extend(
+                np.append(state, share) for state in (*found.states[found.valid], *_extinction(model, params, family))
+            )
+        margins[share] = np.inf if status else float(found.found.margin)
+        return margins[share]
+
+    shares = np.linspace(1e-3, 1 - 1e-3, samples)
+    counts = []
+    for share in shares:
+        before = len(points)
+        search(share)
+        counts.append(len(points) - before)
+    # Where the search comes closest to a further pair of states, a small closed branch may lie between the samples.
+    gaps = [margins[share] for share in shares]
+    for k in range(1, samples - 1):
+        rise = max(gaps[k - 1], gaps[k + 1]) - gaps[k]
+        if (
+            len(set(counts[k - 1 : k + 2])) == 1
+            and gaps[k] < min(gaps[k - 1], gaps[k + 1])
+            and gaps[k] < 2 * rise < np.inf
+        ):
+            _descend(search, shares[k - 1], shares[k], shares[k + 1], gaps[k])
+    return Seeds(points, max(quadratures, key=lambda each: (each.spare, each.stalls)), failures)
+
+
+def _descend(search: Callable[[float], float], low: float, best: float, high: float, least: float) -> None:
+    """Golden-section steps towards the least margin."""
+    for _ in range(10):
+        trial = best + 0.38 * ((high if high - best > best - low else low) - best)
+        margin = search(trial)
+        if margin < least:
+            low, best, high, least = (best, trial, high, margin) if trial > best else (low, trial, best, margin)
+        else:
+            low, high = (low, trial) if trial > best else (trial, high)
+
+
+def _extinction(model: Model, params: Params, family: Family) -> list[np.ndarray]:
+    """The search lists it by itself where there are several optional unknowns."""
+    if family.layout.optional > 1:
+        return []
+    state = HOST.call(vacant_state, model, params) if model.environment else family.layout.vacant
+    return [state]
+
+
+def curve_of(family: Family) -> Curve:
+    def longest(node: Node) -> float:
+        # Thirty steps or more across the range; longer ones where only the population's size changes.
+        return float(min(0.2 / (6 * abs(node.tangent[-1]) + 1e-9), 0.3 if abs(node.tangent[-1]) > 2e-3 else 1.5))
+
+    return Curve(family.system, family.weights, longest)
+
+
+def follow(family: Family, points: list[np.ndarray], known: Sequence[list[Node]] = ()) -> tuple[list[list[Node]], bool]:
+    """The new branches through the points, and whether each could be followed to its ends."""
+    curve, complete = curve_of(family), True
+    branches: list[list[Node]] = []
+    along = np.eye(family.size + 1)[-1]
+    for point in points:
+        family.visit(Node(point, along))
+        if any(_on(curve, family, branch, point) for branch in (*known, *branches)):
+            continue
+        start = curve.correct(point, along, 0.1) or curve.correct(point, np.eye(family.size + 1)[0], 0.1)
+        if start is None:
+            complete = False
+            continue
+
+        def room(node: Node, start: Node = start) -> float:
+            faded = abs(node.at - start.at)[: family.layout.optional].max() > _FAINT and abs(node.tangent[-1]) < 1e-6
+            return -1.0 if faded else family.room(node)
+
+        nodes, ends = curve.through(start, room, family.visit)
+        complete &= "lost" not in ends
+        branches.append(nodes)
+    return branches, complete
+
+
+def _on(curve: Curve, family: Family, branch: list[Node], point: np.ndarray) -> bool:
+    if (family.missing(branch[0].at) != family.missing(point)).any():
+        return False
+    return any(curve.passes(one, other, point) for one, other in pairwise(branch))
+
+
+def typical_level(family: Family, points: list[np.ndarray], invader: int) -> float:
+    """The logarithm of a small amount of something, going by the states in which it is present."""
+    return min((point[invader] for point in points if not family.missing(point)[invader]), default=-10.0) - 5
+
+
+def invader_seed(family: Family, node: Node, invader: int, typical: float) -> np.ndarray | None:
+    """A point just along the branch that leaves a branch point, on which the invader is present."""
+    curve, guess = curve_of(family), node.at.copy()
+    guess[invader] = typical
+    guess[: family.size] = np.where(
+        family.layout.is_integral & (abs(guess[: family.size]) < 1),
+        typical - np.log(family.layout.scales),
+        guess[: family.size],
+    )
+    found = curve.correct(guess, np.eye(guess.size)[invader])
+    return found.at if found is not None and family.room(found) > 0 else None

@@ -1,0 +1,62 @@
+"""Follows a fold or a Hopf point as a second parameter varies."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.bifurcation.points import Special
+from jaxpop.numerics.continuation import Curve, Node
+from jaxpop.numerics.precision import by_precision
+
+
+def _curve(family: Family, kind: str) -> Curve:
+    """A point holds the state and both parameters, and for a Hopf curve then the logarithm of the frequency."""
+    width = family.size + 2
+
+    def condition(point: np.ndarray) -> np.ndarray:
+        if kind == "fold":
+            return np.linalg.det(family.system(point)[1][:, : family.size])[None]
+        spectral, frequency = family.spectral(point[:width]), np.exp(point[-1])
+        spectral.resolve(0.0, 1.5 * frequency, 256)
+        value = spectral.function(np.array(1j * frequency))  # type: ignore[arg-type]
+        return np.array([value.real, value.imag])
+
+    def system(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, jacobian = family.system(point[:width])
+        extra, nudge = condition(point), by_precision(1e-6, 1e-3)
+        # Differences serve here: they steer Newton's method, and do not touch where it ends.
+        moves = nudge * np.eye(point.size)
+        slopes = np.stack([(condition(point + move) - extra) / nudge for move in moves], 1)
+        return np.append(values, extra), np.vstack([np.pad(jacobian, ((0, 0), (0, point.size - width))), slopes])
+
+    def longest(node: Node) -> float:
+        return float(min(0.3 / (6 * abs(node.tangent[family.size : width]).max() + 1e-9), 1.0))
+
+    return Curve(system, np.append(family.weights, [1.0] * (kind == "hopf")), longest, by_precision(1e-6, 1e-3))
+
+
+def follow(family: Family, starts: list[tuple[Special, float]]) -> tuple[list[tuple[str, np.ndarray]], bool]:
+    """The distinct curves through points, each with its second coordinate, and whether all were finished."""
+    curves: list[tuple[str, list[Node]]] = []
+    complete = True
+    for special, share in (start for start in starts if start[0].type != "branch"):
+        curve = _curve(family, special.type)
+        point = np.append(special.node.at, [share, *([np.log(special.frequency)] if special.frequency else [])])
+        family.visit(Node(point, point))
+        pieces = (piece for kind, nodes in curves if kind == special.type for piece in pairwise(nodes))
+        if any(curve.passes(*piece, point) for piece in pieces):
+            continue
+
+        def room(node: Node, point: np.ndarray = point, hopf: bool = special.type == "hopf") -> float:
+            # A Hopf curve ends on a fold as its frequency vanishes, and either may run into a branch point.
+            faded = (point - node.at)[: family.layout.optional].max() > 12 or (hopf and node.at[-1] < point[-1] - 4)
+            return -1.0 if faded else family.room(node)
+
+        start = curve.correct(point, np.eye(point.size)[family.size + 1], 0.1) or curve.correct(
+            point, np.eye(point.size)[family.size], 0.1
+        )
+        nodes, ends = curve.through(start, room, family.visit) if start else ([], {"lost"})
+        complete &= "lost" not in ends
+        curves += [(special.type, nodes)] * bool(nodes)
+    return [(kind, np.array([node.at for node in nodes])) for kind, nodes in curves], complete

@@ -1,0 +1,210 @@
+"""`bifurcate`: the branches of steady states over a range, with their stability and their special points."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxpop.analysis.bifurcation import branches, curves, points
+from jaxpop.analysis.bifurcation.family import Axis, Family
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import check_values, complete, require_autonomous, require_plain
+from jaxpop.errors import InputError, ModelWarning, SolverError, suggest
+from jaxpop.numerics.precision import by_precision
+from jaxpop.status import Status
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Steady states in their order along the branch. One whose stability could not be decided counts as not stable."""
+
+    parameter: np.ndarray
+    totals: dict[str, np.ndarray]
+    stable: np.ndarray
+
+
+@dataclass(frozen=True)
+class Point:
+    """A fold, a Hopf point with its angular frequency, or a branch point, where something absent starts to invade."""
+
+    type: str
+    parameter: float
+    totals: dict[str, float]
+    frequency: float | None = None
+
+
+@dataclass(frozen=True)
+class Locus:
+    """A curve of folds or of Hopf points in two parameters."""
+
+    type: str
+    parameter: np.ndarray
+    second: np.ndarray
+    frequency: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Diagram:
+    parameter: str
+    branches: list[Branch]
+    points: list[Point]  # by rising parameter
+    second: str | None = None
+    curves: list[Locus] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on whatever may be missing
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxpop bifurcate --json` prints."""
+
+        def flat(item: Any) -> dict[str, Any]:
+            fields = asdict(item)
+            fields = fields.pop("totals", {}) | fields
+            return {name: np.asarray(value).tolist() for name, value in fields.items() if value is not None}
+
+        result = {
+            "parameter": self.parameter,
+            "branches": list(map(flat, self.branches)),
+            "points": list(map(flat, self.points)),
+        }
+        extra = {"second": self.second, "curves": list(map(flat, self.curves))} if self.second else {}
+        return result | extra | {"notes": self.notes}
+
+
+def _axis(model: Model, params: Params, name: str, bounds: Any, key: str) -> Axis:
+    if name not in model.params:
+        raise InputError(f"{key}: the model has no parameter '{name}'. {suggest(str(name), model.params)}")
+    ends = np.asarray(bounds)
+    if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+        raise InputError(f"{key}: the range of '{name}' must be two finite numbers, the smaller first.")
+    if np.isinf(params[name]):
+        raise InputError(f"{key}: '{name}' is infinite. Set it to a finite value to vary it.")
+    axis = Axis(name, float(ends[0]), float(ends[1]))
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        family = Family(model.steady, params, (axis,), Quadrature(on_host=True))
+        for share in (1e-9, 1 - 1e-9):
+            if not family.valid(point := np.append(np.zeros(family.size), share)):
+                check_values(model, family.params(point))
+    return axis
+
+
+def _one_parameter(
+    model: Model, params: Params, axis: Axis, samples: int
+) -> tuple[Family, list[points.Surveyed], list[str]]:
+    family = Family(model, params, (axis,), Quadrature(stalls=False, on_host=True))
+    seeds = branches.seeds(family, samples)
+    if len(seeds.failures) > samples / 2:
+        raise SolverError(seeds.failures[0][1].message)
+    family = Family(model, params, (axis,), seeds.quadrature)
+    fed = by_precision(60.0, 25.0)  # what arrives from outside cannot be absent
+    steady = [point for point in seeds.points if not (family.survey(point).mismatch[family.missing(point)] > fed).any()]
+    followed, finished = branches.follow(family, steady)
+    surveyed = [points.survey(family, branches.curve_of(family), nodes) for nodes in followed]
+
+    # A branch may leave a branch point and end again between two samples.
+    leaving = [
+        branches.invader_seed(
+            family, special.node, special.invader, branches.typical_level(family, steady, special.invader)
+        )
+        for each in surveyed
+        for special in each.specials
+        if special.invader is not None
+    ]
+    more, also_finished = branches.follow(family, [point for point in leaving if point is not None], followed)
+    surveyed += [points.survey(family, branches.curve_of(family), nodes) for nodes in more]
+
+    notes = [
+        f"At {axis.name} = {value:.6g} the search for branches failed. {status.message}"
+        for value, status in seeds.failures[:1]
+    ]
+    if not (finished and also_finished):
+        notes.append("A branch could not be followed to its end. Look for a rate that jumps with the density.")
+    if not all(each.complete for each in surveyed):
+        notes.append("Stability changes somewhere at a point that could not be located.")
+    if any(each.unstable.count(None) > len(each.specials) + 2 for each in surveyed):
+        notes.append(
+            f"Stability is undecided on part of a branch, which is shown as not stable. {Status.MARGINAL.message}"
+        )
+    if not family.accurate:
+        notes.append(f"Part of a branch is inaccurate. {Status.INACCURATE.message}")
+    return family, surveyed, notes
+
+
+def _branch(family: Family, surveyed: points.Surveyed) -> Branch:
+    rows = [family.totals(family.visit(node).at) for node in surveyed.nodes]
+    counts = surveyed.unstable
+    # A special point, or an end that has faded into one, goes with a stable neighbour, so that the line reaches it.
+    stable = [
+        count == 0 or (count is None and 0 in counts[max(index - 1, 0) : index + 2])
+        for index, count in enumerate(counts)
+    ]
+    values = family.axes[0].value(np.clip([node.at[-1] for node in surveyed.nodes], 0, 1))
+    return Branch(values, {name: np.array([row[name] for row in rows]) for name in rows[0]}, np.array(stable))
+
+
+def _loci(family: Family, specials: list[points.Special], second: Axis, samples: int) -> tuple[list[Locus], list[str]]:
+    """Curves are started from the diagram at hand, and from diagrams near both ends of the second range."""
+    model, params, (first,) = family.model, family.base, family.axes
+    own = second.share(float(params[second.name]))
+    starts = [(special, own) for special in specials if 0 <= own <= 1]
+    notes = []
+    for share in (0.02, 0.98) if 0.2 < own < 0.8 else (0.02, 0.5, 0.98):
+        moved = params | {second.name: np.asarray(second.value(share), params[second.name].dtype)}
+        _, surveyed, remarks = _one_parameter(model, moved, first, samples // 3)
+        starts += [(special, share) for each in surveyed for special in each.specials]
+        notes += remarks
+    plane = Family(model, params, (first, second), family.quadrature)
+    found, finished = curves.follow(plane, starts)
+    loci = [
+        Locus(
+            kind,
+            first.value(at[:, plane.size]),
+            second.value(at[:, plane.size + 1]),
+            np.exp(at[:, -1]) if kind == "hopf" else None,
+        )
+        for kind, at in found
+    ]
+    return loci, notes + ["A curve could not be followed to its end."] * (not finished)
+
+
+def bifurcate(
+    model: Model,
+    params: Mapping[str, Any] | None,
+    parameter: str,
+    range: Sequence[float],
+    *,
+    second: tuple[str, Sequence[float]] | None = None,
+    samples: int = 17,
+) -> Diagram:
+    """Follow every branch of steady states, extinction among them, as one parameter varies.
+
+    Args:
+        params: Replaces some or all of the model's own.
+        parameter, range: What to vary, and from where to where.
+        second: Another parameter and its range, in which to follow the folds and Hopf points.
+        samples: The values at which all steady states are sought, to start branches from.
+    """
+    model, values = complete(model, params)
+    require_plain(values, "bifurcate. Call it on plain numbers")
+    require_autonomous(model)
+    axis = _axis(model, values, parameter, range, "parameter")
+    if second is not None and (len(second) != 2 or second[0] == parameter):
+        raise InputError('second: give a different parameter and its range, such as ("theta", (1, 8)).')
+    other = _axis(model, values, second[0], second[1], "second") if second else None
+    if not isinstance(samples, int) or not 9 <= samples <= 1000:
+        raise InputError(f"samples: {samples!r} is out of range. Give a whole number from 9 to 1000.")
+    with np.errstate(all="ignore"):
+        family, surveyed, notes = _one_parameter(model.steady, values, axis, samples)
+        specials = sorted((special for each in surveyed for special in each.specials), key=lambda s: s.node.at[-1])
+        found = [
+            Point(s.type, float(axis.value(s.node.at[-1])), family.totals(family.visit(s.node).at), s.frequency)
+            for s in specials
+        ]
+        diagram = Diagram(parameter, [_branch(family, each) for each in surveyed], found, notes=notes)
+        if other:
+            loci, remarks = _loci(family, specials, other, samples)
+            diagram = replace(diagram, second=other.name, curves=loci, notes=list(dict.fromkeys(notes + remarks)))
+    for note in diagram.notes:
+        warnings.warn(note, ModelWarning, stacklevel=2)
+    return diagram

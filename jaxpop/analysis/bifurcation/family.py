@@ -1,0 +1,118 @@
+"""The steady states of a model as one or two parameters vary, seen as curves to follow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.paths import Meshes
+from jaxpop.analysis.quadrature import Quadrature, accepted_error, fit_mesh, measure
+from jaxpop.analysis.spectrum import Spectral
+from jaxpop.analysis.unknowns import search_range, unknowns
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import admissible
+from jaxpop.numerics.continuation import Node
+from jaxpop.numerics.flow import HOST
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A parameter's range as a coordinate from 0 to 1: logarithmic if the range is positive and wide."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.low > 0 and self.high > 20 * self.low
+
+    def value(self, share: Any) -> Any:
+        return (
+            self.low * (self.high / self.low) ** share
+            if self.logarithmic
+            else self.low + (self.high - self.low) * share
+        )
+
+    def share(self, value: float) -> float:
+        if self.logarithmic:
+            return float(np.log(value / self.low) / np.log(self.high / self.low)) if value > 0 else -np.inf
+        return (value - self.low) / (self.high - self.low)
+
+    def slope(self, share: float) -> float:
+        return self.value(share) * np.log(self.high / self.low) if self.logarithmic else self.high - self.low
+
+
+class Family:
+    """A point holds a state and then each axis's coordinate. The mesh follows the point last visited."""
+
+    def __init__(self, model: Model, params: Params, axes: tuple[Axis, ...], quadrature: Quadrature) -> None:
+        self.model, self.base, self.axes, self.quadrature = model, params, axes, quadrature
+        self.layout = unknowns(model)
+        self.size = len(self.layout.names)
+        self.meshes: Meshes = quadrature.meshes(model)
+        self.accurate = True
+
+    @property
+    def weights(self) -> np.ndarray:
+        """A whole range counts as much as a factor of about 400 in the births."""
+        return np.append(self.layout.metric, [6.0] * len(self.axes))
+
+    def params(self, point: np.ndarray) -> Params:
+        shares = zip(self.axes, point[self.size :], strict=False)
+        return self.base | {
+            axis.name: np.asarray(axis.value(share), self.base[axis.name].dtype) for axis, share in shares
+        }
+
+    def equations(self, point: np.ndarray) -> Any:
+        return self.quadrature.equations(Balance, self.model, self.params(point))
+
+    def missing(self, point: np.ndarray) -> np.ndarray:
+        return self.layout.missing(point[: self.size])  # type: ignore[return-value, arg-type]
+
+    def survey(self, point: np.ndarray) -> Any:
+        return self.equations(point).survey(point[: self.size], self.meshes)
+
+    def system(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With what is absent held so."""
+        equations, state, missing = self.equations(point), point[: self.size], self.missing(point)
+        jacobian = equations.slopes(state, self.meshes, tuple(axis.name for axis in self.axes)).mismatch
+        jacobian[:, self.size :] *= [
+            axis.slope(share) for axis, share in zip(self.axes, point[self.size :], strict=False)
+        ]
+        jacobian[:, : self.size][:, missing] = 0
+        held = np.where(missing[:, None], np.eye(*jacobian.shape), jacobian)
+        return np.where(missing, 0, equations.survey(state, self.meshes).mismatch), held
+
+    def visit(self, node: Node) -> Node:
+        """Make the mesh fit a point."""
+        equations, state = self.equations(node.at), node.at[: self.size]
+        errors = measure(equations, state, self.meshes)
+        # With no crowding, lives on an infinite range may be endless. No mesh fits that, and none needs to.
+        if self.missing(node.at)[: self.layout.species].all() and not errors.tail < accepted_error():
+            return node
+        if not errors.total < accepted_error() / 300:
+            self.meshes, errors = fit_mesh(self.quadrature, equations, state, self.quadrature.meshes(self.model))
+        self.accurate &= bool(errors.total < accepted_error())
+        return node
+
+    def room(self, node: Node) -> float:
+        """Positive inside the ranges and the population sizes that are searched."""
+        shares, state = node.at[self.size : self.size + len(self.axes)], node.at[: self.size]
+        present = state[self.layout.is_optional & ~self.missing(node.at)]
+        low, high = search_range()
+        return float(np.min([*shares, *(1 - shares), *(present - low + 1), *(high - present)]))
+
+    def valid(self, point: np.ndarray) -> bool:
+        return bool(HOST.call(admissible, self.model, self.params(point)))
+
+    def spectral(self, point: np.ndarray) -> Spectral:
+        return Spectral(self.model, self.params(point), point[: self.size], self.meshes, self.quadrature.stalls)  # type: ignore[arg-type]
+
+    def totals(self, point: np.ndarray) -> dict[str, float]:
+        totals, extinct = self.survey(point).totals, self.missing(point)[: self.layout.species].all()
+        return {
+            name: 0.0 if extinct and name not in self.model.environment else float(totals[name])
+            for name in self.model.outputs
+        }

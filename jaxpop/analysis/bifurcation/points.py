@@ -1,0 +1,121 @@
+"""Folds, Hopf points and branch points along a branch, and the stability between them."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.numerics.continuation import Curve, Node
+
+
+class Special(NamedTuple):
+    type: str
+    node: Node
+    frequency: float | None = None
+    invader: int | None = None
+
+
+class Surveyed(NamedTuple):
+    """A branch with its special points among the nodes."""
+
+    nodes: list[Node]
+    unstable: list[int | None]  # roots right of the axis; None at a special point, or if unknown
+    specials: list[Special]
+    complete: bool
+
+
+def _invasion(family: Family, node: Node) -> np.ndarray:
+    return np.where(family.missing(node.at), family.survey(node.at).mismatch, -1)
+
+
+def _unstable_roots(family: Family, node: Node) -> int | None:
+    """An invader's complex roots change nothing that its real root has not, so past that only one is counted."""
+    invasion = _invasion(family, node)
+    if family.missing(node.at)[: family.layout.species].all() and (invasion.max() > 0 or not family.model.environment):
+        return int(invasion.max() > 0)
+    count = family.spectral(node.at).count_unstable()
+    return None if count is None or count.clearance < 1e-9 else int(count.roots)
+
+
+def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -> list[Special]:
+    """The pairs of roots that change side between two nodes."""
+    specials = []
+    right_end = other if crossing > 0 else one
+    family.visit(right_end)
+    spectral = family.spectral(right_end.at)
+    count = spectral.count_unstable()
+    roots = None if count is None else spectral.locate(0.0, count, None)
+    for root in [] if roots is None else sorted(roots[roots.imag > 0], key=lambda root: root.real):
+        latest = [root]
+
+        def real_part(node: Node, latest: list = latest) -> float:
+            nearby = family.spectral(node.at)
+            nearby.resolve(0.0, 2 * abs(latest[0]), 4096)
+            found = nearby.polish(np.array(latest))[0]
+            latest[0] = latest[0] if np.isnan(found) else found
+            return float(found.real)
+
+        node = curve.locate(one, other, real_part)
+        if node is not None and abs(real_part(node)) < 1e-6 * abs(root) and abs(latest[0].imag) > 1e-6 * abs(root):
+            specials.append(Special("hopf", node, float(abs(latest[0].imag))))
+        if len(specials) == abs(crossing) // 2:
+            break
+    return specials
+
+
+def _steady_points(family: Family, curve: Curve, one: Node, other: Node) -> list[Special]:
+    """Those where a real root passes through zero."""
+    found = []
+    family.visit(one)
+    # On the way to a branch point the parameter stands still, and rounding alone turns it.
+    if one.tangent[-1] * other.tangent[-1] < 0 and max(abs(one.tangent[-1]), abs(other.tangent[-1])) > 1e-7:
+        found.append(("fold", curve.locate(one, other, lambda node: node.tangent[-1]), None))
+    for index in np.flatnonzero((_invasion(family, one) > 0) != (_invasion(family, other) > 0)):
+        node = curve.locate(one, other, lambda node, index=index: _invasion(family, node)[index])  # type: ignore[misc]
+        if node is None or abs(_invasion(family, node)[index]) < 1e-5:  # otherwise it jumps
+            found.append(("branch", node, int(index)))
+    return [Special(kind, node, None, invader) for kind, node, invader in found]  # type: ignore[arg-type]
+
+
+def survey(family: Family, curve: Curve, branch: list[Node]) -> Surveyed:
+    def counted(node: Node) -> tuple[Node, int | None]:
+        return node, _unstable_roots(family, family.visit(node))
+
+    specials: list[Special] = []
+    complete = True
+
+    def between(
+        left: tuple[Node, int | None], right: tuple[Node, int | None], depth: int
+    ) -> list[tuple[Node, int | None]]:
+        """What to insert. An interval is halved until it holds one kind of event."""
+        nonlocal complete
+        (one, before), (other, after) = left, right
+        found = _steady_points(family, curve, one, other)
+        change = 0 if before is None or after is None else after - before
+        extinct = family.missing(one.at)[: family.layout.species].all()
+        explained = abs(change) == len(found) < 2 or (change == 0 and (extinct or before is None or after is None))
+        if not explained and not found and change % 2 == 0:
+            found = _hopf(family, curve, one, other, change)
+            explained = len(found) == abs(change) // 2
+        if not explained and depth < 6 and (middle := curve.between(one, other, 0.5)) is not None:
+            centre = counted(middle)
+            return [*between(left, centre, depth + 1), centre, *between(centre, right, depth + 1)]
+        located = sorted(
+            (each for each in found if each.node is not None), key=lambda each: curve.distance(one.at, each.node.at)
+        )
+        complete &= len(located) == len(found) and (explained or abs(change) == len(found))
+        specials.extend(located)
+        return [(each.node, None) for each in located]
+
+    rows = [counted(node) for node in branch]
+    # A count that failed only because its node sits on a special point must not hide that point.
+    rows = [
+        row
+        for index, row in enumerate(rows)
+        if row[1] is not None or index in (0, len(rows) - 1) or None in (rows[index - 1][1], rows[index + 1][1])
+    ]
+    merged = rows[:1]
+    for left, right in pairwise(rows):
+        merged += [*between(left, right, 0), right]
+    return Surveyed([node for node, _ in merged], [count for _, count in merged], specials, complete)
