@@ -15,7 +15,7 @@ from jaxpop.analysis.invasion import invasion_fitness, selection_gradient, singu
 from jaxpop.models import custom
 from jaxpop.models.catalogue import TEMPLATES
 
-# Adults of age T or more breed at b T. `gain` acts on the birth law alone; `tilt` makes the best x follow the residents.
+# Adults breed at b T from age T. `gain` acts on the birth law alone; `tilt` makes the best x follow the residents.
 MATURING = custom(
     {"T": 1.0, "b": 4.0, "m": 0.5, "gain": 1.0, "x": 0.0, "tilt": 0.0, "cost": 0.0, "prime": -1.0, "inflow": 0.0},
     variable="a",

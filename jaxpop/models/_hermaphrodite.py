@@ -1,12 +1,21 @@
 """Calsina and Ripoll (2007): individuals change sex once, at an age drawn from a given distribution."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from jaxpop.core.model import Limits, Model, Stage
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.core.model import Limits, Model, Params, Stage
 from jaxpop.core.rate import RateLike, as_rate, rate
-from jaxpop.errors import InputError
+from jaxpop.core.scope import alone, empty
+from jaxpop.errors import InputError, ModelWarning
 from jaxpop.models.template import Template, condition, formulas
+from jaxpop.numerics.flow import HOST
+
+_PROBES = (np.arange(2048) + 0.5) / 2048
 
 
 def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any]:
@@ -29,7 +38,8 @@ def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any
     def weights(sex: str, factor: str = "1") -> dict[str, Any]:
         return formulas(**{name: f"{factor} * ({share})" for name, share in shares[sex].items()})
 
-    unchanged = rate(f"where(sex_change < 1, {first} / (1 - sex_change), 0)", breaks=[])
+    # Near 1e-14, 1 - sex_change is lost in rounding. The quotient fades there, as a noisy cliff would need a fine mesh.
+    unchanged = rate(f"{first} * max(1 - sex_change, 0) / ((1 - sex_change)^2 + 1e-28)", breaks=[])
     return {
         "stages": stages,
         "integrals": {
@@ -51,7 +61,44 @@ def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any
     }
 
 
-TEMPLATE = Template(
+def _stranded(static: tuple[Model, str], params: Params) -> tuple[Array, Array]:
+    """The share of the initial first sex that z cannot hold, and the least age at which that matters."""
+    model, first = static
+    unbounded = "z" in model.unbounded
+    ages = 1e-4 * 1e8**_PROBES if unbounded else params["max_age"] * _PROBES
+    here = alone(empty(model, params, {}), "z", jnp.asarray(ages))
+    widths = ages if unbounded else np.ones_like(_PROBES)
+    given = jnp.nan_to_num(here[first] * widths)
+    lost = given - jnp.nan_to_num(here["unchanged"] * (1 - here["sex_change"]) * widths)
+    return lost.sum() / given.sum(), jnp.asarray(ages)[jnp.argmax(jnp.cumsum(lost) > 1e-3 * lost.sum())]
+
+
+class _Checked(Template):
+    """Warns of an initial state that breaks the paper's hypothesis 4."""
+
+    def build(
+        self,
+        params: Mapping[str, float],
+        rates: Mapping[str, RateLike],
+        initial: Mapping[str, RateLike],
+        **options: Any,
+    ) -> Model:
+        model = super().build(params, rates, initial, **options)
+        if "unchanged" in model.rates:
+            first, second = ("males", "females") if options.get("protandry") else ("females", "males")
+            share, age = HOST.call(_stranded, (model, first), model.params)
+            if share > 1e-5:
+                warnings.warn(
+                    f"initial.{first}: {100 * share:.2g}% of them are older than about {age:.2g}, where sex_change is "
+                    f"1 to within rounding. A simulation counts them as {second} from the start. To keep them, make "
+                    "them younger or the law less steep.",
+                    ModelWarning,
+                    stacklevel=2,
+                )
+        return model
+
+
+TEMPLATE = _Checked(
     name="hermaphrodite",
     summary="Sequential hermaphrodites by age (Calsina and Ripoll 2007)",
     structural=("handling_time", "max_age"),
