@@ -12,6 +12,7 @@ from jax import Array
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_autonomous, require_success
+from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.tracing import is_traced, via_forward_mode
 from jaxpop.status import Status
 
@@ -24,7 +25,7 @@ _CURABLE = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _traced(kernel: Kernel, model: Model, options: tuple, params: Params) -> Any:
-    return via_forward_mode(lambda params: kernel(model, params, Quadrature(), **dict(options)))(params)
+    return via_forward_mode(lambda params: full_products(kernel)(model, params, Quadrature(), **dict(options)))(params)
 
 
 def on_host(kernel: Kernel, model: Model, params: Params, **options: Any) -> tuple[Any, Status, Quadrature]:

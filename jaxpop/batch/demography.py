@@ -15,6 +15,7 @@ from jaxpop.batch.meshing import fixed_mesh, most_careful
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
 from jaxpop.core.model import Model, Params
+from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.tracing import with_sensitivities
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
@@ -37,6 +38,7 @@ def _values(
     return results, last.status
 
 
+@full_products
 def _kernel(static: tuple, base: Params, varied: Params) -> dict:
     model, quadrature, outputs, wrt = static
 

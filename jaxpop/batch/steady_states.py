@@ -28,7 +28,7 @@ from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, TRACED
-from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.precision import by_precision, full_products
 from jaxpop.numerics.tracing import with_sensitivities
 from jaxpop.status import Status, first_failure
 
@@ -86,6 +86,7 @@ def _results(task: Task, populated: Array, status: Array, totals: dict, slopes: 
     return results
 
 
+@full_products
 def _kernel(task: Task, shared: tuple[Params, Scan], varied: Params) -> dict:
     model, (base, scan) = task.model, shared
 

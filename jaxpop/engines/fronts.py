@@ -18,6 +18,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.engines.elements import RULE, Elements
 from jaxpop.engines.engine import initial_density, margin, over_lanes
+from jaxpop.numerics.tracing import stored
 
 _MOST = 6  # a density with more jumps than this is a histogram, whose jumps are small
 _GONE = 2**30
@@ -94,6 +95,7 @@ def motion(scope: Scope, stage: str, fronts: Fronts, at: Whereabouts, ceiling: A
     leak = jnp.where(
         at.active, fronts.height * growth * jnp.polyval(_LEAK, 2 * at.element.coordinate(fronts.x) - 1, unroll=8), 0
     )
+    leak = stored(leak)
     elements = jnp.arange(scope.samples[stage].x.shape[1])[:, None]
     leaks = sum(jnp.where(elements == index, own, 0) for index, own in zip(at.index, leak, strict=True))
     return Fronts(jnp.where(at.active, growth, 0), jnp.where(at.active, -thinning * fronts.height, 0)), leaks  # type: ignore[return-value]

@@ -22,7 +22,7 @@ from jaxpop.engines.elements import RULE, Elements, basis, mesh, project
 from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
 from jaxpop.engines.fronts import Fronts, Whereabouts
 from jaxpop.numerics.precision import epsilon
-from jaxpop.numerics.tracing import hoisted
+from jaxpop.numerics.tracing import hoisted, stored
 from jaxpop.status import Status, first_failure
 
 # Carpenter and Kennedy (1994): what each stage keeps of the last, what it adds, and when the next one is.
@@ -36,6 +36,7 @@ _SCHEME = np.array(
     ]
 )
 _COURANT = 0.215
+_NO_GROWTH = 2.0**100
 _NODES = range(RULE.nodes.size)
 _ENTRY, _EXIT = (np.reshape(side / RULE.weights, (-1, 1, 1)) for side in (RULE.left, RULE.right))
 _TRANSPORT = RULE.derivative.T * RULE.weights / RULE.weights[:, None] - np.outer(_EXIT, RULE.right)
@@ -58,7 +59,8 @@ def _sample(x: Array, numbers: Array) -> Sample:
         whole = _combine(RULE.weights, each)
         return _combine(RULE.integral.T[:, :, None, None], each) + jnp.cumsum(whole, 0) - whole
 
-    return Sample(x, lambda weight: _combine(RULE.weights, weight * numbers).sum(0), below)
+    # A product with ones vectorises over the lanes, where a sum does not.
+    return Sample(x, lambda weight: np.ones(x.shape[1]) @ _combine(RULE.weights, weight * numbers), below)
 
 
 class Galerkin:
@@ -103,7 +105,7 @@ class Galerkin:
 
     def integrals(self, time: Array, numbers: dict[str, Array], environment: Params) -> Params:
         scope = self.scope(time, numbers, environment)
-        return {name: scope[name] + self.lanes for name in self.carried}
+        return {name: jnp.broadcast_to(scope[name], self.lanes.shape) for name in self.carried}
 
     def refresh(self, state: State) -> State:
         time = state.time + self._just_after(state.time)
@@ -159,7 +161,8 @@ class Galerkin:
             leaving = _combine(RULE.right, flux)
             if name in model.unbounded:
                 leaks = jnp.where(self.last[name], leaving, leaks)
-            leaving -= leaks
+            leaks = stored(leaks)
+            leaving = stored(leaving - leaks)
             source = scope[stage.inflow] if stage.inflow in model.births else outflows[stage.inflow]
             arriving = jnp.concatenate([(stage.share(scope) * source + self.lanes)[None], leaving[:-1]])
             if model.successors(name):
@@ -188,11 +191,11 @@ class Galerkin:
             # Marking a node that does not grow lets one pass over the nodes answer both questions.
             rates = jnp.where(
                 (speeds <= 0) & self.elements[name].live,
-                jnp.inf,
+                _NO_GROWTH,
                 speeds + abs(self._mortality(scope, name, ceiling)) / 4,
             )
-            pace = jnp.maximum(pace, reduce(jnp.maximum, rates).max(0))
-        grows = pace != jnp.inf
+            pace = jnp.maximum(pace, rates.max((0, 1)))
+        grows = pace != _NO_GROWTH
         speed = environment_speed(model, self.params | state.integrals | {"t": time}, state.environment)
         front_speeds = {
             name: fronts.speed(scope, name, stage.fronts, whereabouts[name]) for name, stage in state.stages.items()

@@ -14,6 +14,7 @@ from jaxpop.engines.engine import Engine, State, require_initial
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.trajectory import ENGINES, as_lanes, next_stop
 from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.precision import full_products
 
 
 class Stepper(NamedTuple):
@@ -67,4 +68,4 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         scope = build(params)[0].observe(enter(state))
         return leave({name: scope[name] + 0 * enter(state).time for name in model.outputs})
 
-    return Stepper(jax.jit(init), jax.jit(step), jax.jit(totals))
+    return Stepper(*(jax.jit(full_products(function)) for function in (init, step, totals)))  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from jaxpop.engines.cohorts import CohortEngine
 from jaxpop.engines.engine import Engine, State, over_lanes
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.reverse import bounded_march
+from jaxpop.numerics.precision import full_products
 from jaxpop.status import Status, first_failure
 
 ENGINES = ("galerkin", "cohorts")
@@ -56,6 +57,7 @@ def next_stop(time: Array, target: Array, breaks: list[Array]) -> Array:
     return jnp.where((at > time) & (at < target), at, target).min(0)
 
 
+@full_products
 def run(
     model: Model,
     method: Method,

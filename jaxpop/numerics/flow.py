@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.numerics.precision import full_products
+
 # For kernels that run a few hundred times, optimising costs more than it saves.
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
@@ -41,7 +43,7 @@ def _each(function: Callable, *arrays: Any) -> Any:
 
 @cache
 def _compiled(function: Callable) -> Callable:
-    return jax.jit(function, static_argnums=0, compiler_options=QUICK_COMPILE)
+    return jax.jit(full_products(function), static_argnums=0, compiler_options=QUICK_COMPILE)
 
 
 def _call(function: Callable, static: Any, *arrays: Any) -> Any:

@@ -1,14 +1,29 @@
 """Constants that follow the precision JAX is running in."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
 def by_precision(double: T, single: T) -> T:
     return double if jnp.result_type(float) == jnp.float64 else single
+
+
+def full_products(function: Callable[P, T]) -> Callable[P, T]:
+    """A GPU multiplies float32 matrices to three digits unless it is told otherwise."""
+
+    @wraps(function)
+    def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return exact
 
 
 def epsilon() -> float:

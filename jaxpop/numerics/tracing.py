@@ -112,6 +112,15 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
+def _cheaper_again(equation: core.JaxprEqn) -> bool:
+    """Arithmetic that makes a large array of small ones is quicker to repeat than to read back."""
+    if equation.primitive.name in ("lt", "le", "gt", "ge"):
+        return True
+    if equation.primitive.name not in ("add", "sub", "mul"):
+        return False
+    return equation.outvars[0].aval.size > max(v.aval.size for v in equation.invars)  # type: ignore[attr-defined, union-attr]
+
+
 def hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """Compute now whatever in a function does not depend on its arguments, and return the rest of it.
 
@@ -122,7 +131,7 @@ def hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     varying = set(program.invars)
     early, late = [], []
     for equation in program.eqns:
-        if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+        if any(isinstance(v, core.Var) and v in varying for v in equation.invars) or _cheaper_again(equation):
             varying.update(equation.outvars)
             late.append(equation)
         else:
@@ -141,6 +150,14 @@ def hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rest
+
+
+def stored(value: Array) -> Array:
+    """Make XLA keep a value in memory, not compute it again at each element that it is broadcast to.
+
+    Some versions drop the barrier on a CPU, but none repeats a division.
+    """
+    return jax.lax.optimization_barrier(value / (1 + 0 * jax.lax.stop_gradient(value)))
 
 
 def to_numpy(tree: Any) -> Any:
