@@ -97,7 +97,7 @@ def test_overrides_reach_parameters_and_any_other_entry(write):
     assert study.model.rates["mortality"](study.model.params) == 1
     assert (study.sweep["rtol"], study.sweep["times"].size) == (1e-6, 3)
     assert study.bifurcate["second"] == ("mu", (0.1, 1))
-    with pytest.raises(InputError, match="cannot set Mu: the study has no such parameter. Did you mean 'mu'"):
+    with pytest.raises(InputError, match=r"cannot set Mu: the study has no such parameter.*'mu'"):
         load(write(PLAIN), {"Mu": 1})
 
 

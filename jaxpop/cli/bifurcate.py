@@ -8,8 +8,9 @@ import numpy as np
 
 import jaxpop
 from jaxpop import plot as plots
+from jaxpop.analysis.bifurcation.diagram import Diagram
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
-from jaxpop.cli.text import paragraph, sections, table
+from jaxpop.cli.text import sections, table
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -22,10 +23,9 @@ def bifurcate(
     with requested(study, assignments, as_json, out, plot) as request:
         model = request.study.model
         diagram = jaxpop.bifurcate(model, None, **request.study.bifurcate)
-        record = diagram.to_dict()
         request.deliver(
-            record=record,
-            text=sections(_text(diagram, model), *map(paragraph, record.get("notes", ()))),
+            record=diagram.to_dict(),
+            text=_text(diagram, model),
             dataset=lambda: _dataset(diagram, model),
             rows=("row",),
             figure=lambda: plots.bifurcation(diagram),
@@ -36,7 +36,7 @@ def _ends(values: Any) -> tuple[float, float]:
     return np.min(values), np.max(values)
 
 
-def _text(diagram: Any, model: jaxpop.Model) -> str:
+def _text(diagram: Diagram, model: jaxpop.Model) -> str:
     name = diagram.parameter
     branches = [
         [str(number), *_ends(branch.parameter), *_ends(branch.totals["P"]), _stability(branch.stable)]
@@ -58,11 +58,11 @@ def _stability(stable: np.ndarray) -> str:
     return "throughout" if np.all(stable) else "in part" if np.any(stable) else "nowhere"
 
 
-def _dataset(diagram: Any, model: jaxpop.Model) -> Dataset:
+def _dataset(diagram: Diagram, model: jaxpop.Model) -> Dataset:
     """One table: a row for each sample of a branch or curve, and for each point."""
     import xarray as xr
 
-    parts = [
+    parts: list[dict[str, Any]] = [
         {"kind": "equilibrium", "number": number, "parameter": each.parameter, "stable": each.stable, **each.totals}
         for number, each in enumerate(diagram.branches, 1)
     ]

@@ -96,12 +96,17 @@ def write_data(dataset: Dataset, path: Path, rows: Sequence[str]) -> None:
 
 
 def _flat(dataset: Dataset, rows: Sequence[str]) -> DataFrame:
-    """One row for each combination of the `rows` dimensions. Any other becomes columns, as in R0_sensitivity[b]."""
+    """One row for each combination of the `rows` dimensions. Any other becomes columns, as in R0_sensitivity[b].
+
+    A variable with none of them is left out.
+    """
     import pandas as pd
     import xarray as xr
 
     columns = {}
     for name, variable in dataset.data_vars.items():
+        if rows and not set(rows) & set(variable.dims):
+            continue
         across = [dim for dim in variable.dims if dim not in rows]
         for index in product(*(range(variable.sizes[dim]) for dim in across)):
             place = dict(zip(across, index, strict=True))

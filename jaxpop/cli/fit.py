@@ -1,5 +1,6 @@
 """`jaxpop fit`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -8,6 +9,10 @@ import jaxpop
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 
 Seed = Annotated[int | None, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed of the search's starts.")]
+
+
+def _report(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
 def fit(
@@ -23,7 +28,7 @@ def fit(
 
     with requested(study, assignments, as_json, out, plot) as request:
         settings = request.study.fit | ({} if seed is None else {"seed": seed})
-        result = jaxpop.fit(request.study.model, None, **settings)
+        result = jaxpop.fit(request.study.model, None, **settings, progress=_report if sys.stderr.isatty() else None)
         request.deliver(
             record=result.to_dict(),
             text=result.summary(),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,8 +35,6 @@ def sweep(
             rows=[*axes, *(["time"] if "time" in dataset.dims else [])],
             figure=lambda: plots.sweep(dataset),
         )
-        if as_json and summary["failed"]:
-            print(f"warning: {summary['failed']:,} points were flagged. See `status`.", file=sys.stderr)
 
 
 def _span(values: np.ndarray) -> dict[str, float]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpop.analysis.bifurcation.diagram import Branch, Diagram
 from jaxpop.errors import InputError, suggest
 from jaxpop.plot._style import BLUE, GREEN, PURPLE, VERMILION, panels
 
@@ -25,15 +26,15 @@ _POINTS: dict[str, dict[str, Any]] = {
 }
 
 
-def bifurcation(diagram: Any, total: str = "P") -> Figure:
+def bifurcation(diagram: Diagram, total: str = "P") -> Figure:
     """One total along the branches of `jaxpop.bifurcate`, and beside it the curves in two parameters if asked for."""
-    if not hasattr(diagram, "branches"):
+    if not isinstance(diagram, Diagram):
         raise InputError("this draws the result of jaxpop.bifurcate.")
     figure, axes = panels(2 if diagram.second else 1, size=(5.6, 4.0))
     for branch in diagram.branches:
         if total not in branch.totals:
             raise InputError(f"the diagram has no total '{total}'. {suggest(total, branch.totals)}")
-        _draw_branch(axes[0], branch, total, diagram.points)
+        _draw_branch(axes[0], branch, total)
     for point in diagram.points:
         axes[0].plot(point.parameter, point.totals[total], linestyle="", zorder=3, **_POINTS[point.type])
     _finish(axes[0], diagram.parameter, f"{total} at equilibrium", "no equilibria in this range")
@@ -45,11 +46,9 @@ def bifurcation(diagram: Any, total: str = "P") -> Figure:
     return figure
 
 
-def _draw_branch(ax: Axes, branch: Any, total: str, points: list) -> None:
+def _draw_branch(ax: Axes, branch: Branch, total: str) -> None:
     x, y, stable = np.asarray(branch.parameter), np.asarray(branch.totals[total]), np.asarray(branch.stable, bool)
-    # A sample on a bifurcation has no side, so a segment that starts on one takes the stability of its other end.
-    on_point = np.isin(x, [point.parameter for point in points])
-    segments = np.where(on_point[:-1], stable[1:], stable[:-1]).tolist()
+    segments = (stable[:-1] & stable[1:]).tolist()  # a bifurcation counts as stable if one side is
     start = 0
     for is_stable, run in groupby(segments):
         stop = start + len(list(run))

@@ -38,7 +38,8 @@ def line(index: int) -> dict[str, Any]:
 
 
 def label(name: object) -> str:
-    return {"n_equilibria": "number of equilibria"}.get(str(name), str(name).replace("_", " "))
+    special = {"n_equilibria": "number of equilibria", "extinction_stable": "stability of extinction"}
+    return special.get(str(name), str(name).replace("_", " "))
 
 
 def scale_of(values: np.ndarray) -> str:

@@ -52,6 +52,8 @@ def _chosen(dataset: Dataset, variables: Sequence[str] | str | None) -> list[str
     known = [str(name) for name in dataset.data_vars]
     if not variables:
         results = [name for name in known if name != "status" and not name.endswith(("_sensitivity", "_elasticity"))]
+        if "extinction_stable" in results and np.unique(dataset["extinction_stable"]).size == 1:
+            results.remove("extinction_stable")
         return (results + [name for name in _MAIN_SENSITIVITIES if name in known])[:_MOST_PANELS] or ["status"]
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in names:

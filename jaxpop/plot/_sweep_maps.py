@@ -6,7 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.plot._style import BLUE, COLOURS, GREEN, GREY, ORANGE, PALE, PURPLE, YELLOW, cell_edges, label, scale_of
+from jaxpop.plot._style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    PURPLE,
+    SKY,
+    YELLOW,
+    cell_edges,
+    label,
+    scale_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +30,7 @@ _MEANING_COLOURS = {
     **dict.fromkeys(["0", "no equilibrium", "extinct"], PALE),
     **dict.fromkeys(["stable", "steady", "success"], BLUE),
     **dict.fromkeys(["unstable", "cycling"], ORANGE),
-    **{"growing": GREEN, "undecided": PURPLE},
+    **{"growing": GREEN, "undecided": PURPLE, "1": SKY, "2": BLUE, "3": ORANGE},
 }
 
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from jaxpop.batch.planning import OUTPUTS
 from jaxpop.core.model import Model
 from jaxpop.errors import suggest
 from jaxpop.study.document import Section
 
-OUTPUTS = ("R0", "growth_rate", "generation_time", "equilibria", "stability", "trajectory", "fate")
 MAX_POINTS = 100_000_000
 _IN_TIME = ("trajectory", "fate")
 
