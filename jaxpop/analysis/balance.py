@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.equations import Survey
-from jaxpop.analysis.paths import Meshes, Path, follow_all, sample, weigh
+from jaxpop.analysis.paths import Meshes, Path, follow_all, is_lean, sample, weigh
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
@@ -17,19 +17,21 @@ class Balance:
     def __init__(self, model: Model, params: Params, stalls: bool) -> None:
         self.model, self.params, self.stalls, self.layout = model, params, stalls, unknowns(model)
 
-    def frozen(self, values: Array) -> Scope:
+    def frozen(self, values: Array, lean: bool = False) -> Scope:
         """The scope that growth and mortality are read in."""
-        return Scope(self.model, self.params | dict(zip(self.layout.names, values, strict=True)))
+        return Scope(self.model, self.params | dict(zip(self.layout.names, values, strict=True)), plain=lean)
 
     def paths(self, values: Array, meshes: Meshes) -> dict[str, Path]:
-        scope = self.frozen(values)
+        scope = self.frozen(values, is_lean(meshes, self.stalls))
         return follow_all(scope, meshes, 0.0, self.stalls, {name: scope[name] for name in self.model.births})
 
-    def census(self, values: Array, nodes: dict[str, tuple[Array, Array]]) -> Scope:
+    def census(self, values: Array, nodes: dict[str, tuple[Array, Array]], lean: bool = False) -> Scope:
         """The scope of a population given as each stage's positions and numbers, in the environment of `values`."""
         inner = self.layout.environment
         environment = {name: values[index] for index, name in list(enumerate(self.layout.names))[inner]}
-        return Scope(self.model, self.params | environment, {name: sample(*each) for name, each in nodes.items()})
+        return Scope(
+            self.model, self.params | environment, {name: sample(*each, lean) for name, each in nodes.items()}, lean
+        )
 
     def responses(self, scope: Scope) -> Array:
         """For each unknown, the value that the population gives it; for an environment variable, its rate of change."""
@@ -52,7 +54,9 @@ class Balance:
     def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
         values = self.layout.values(state)
         paths = self.paths(values, meshes)
-        scope = self.census(values, {name: (path.x, path.number) for name, path in paths.items()})
+        scope = self.census(
+            values, {name: (path.x, path.number) for name, path in paths.items()}, is_lean(meshes, self.stalls)
+        )
         return self.compare(state, self.responses(scope)), values, paths, scope
 
     def mismatch(self, state: Array, meshes: Meshes) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.analysis.extent import extent
@@ -45,13 +46,20 @@ def cumulative(numbers: Array) -> Array:
     return within_panels(numbers / RULE.weights) + panels.sum_before(numbers.sum(-1).T).T[..., None]
 
 
-def weigh(weight: Array, number: Array) -> Array:
+def is_lean(meshes: Meshes, stalls: bool) -> bool:
+    """A sweep's fixed mesh does without the guards against NaN: a point that needs them fails, and is done again."""
+    return not stalls and all(isinstance(marks, np.ndarray) for marks in meshes.values())
+
+
+def weigh(weight: Array, number: Array, lean: bool = False) -> Array:
     """Their product, in which nobody counts for nothing even where the weight overflows."""
-    return jnp.where(number == 0, 0, weight * number)
+    return weight * number if lean else jnp.where(number == 0, 0, weight * number)
 
 
-def sample(x: Array, number: Array) -> Sample:
-    return Sample(x, lambda weight: weigh(weight, number).sum(), lambda weight: cumulative(weigh(weight, number)))
+def sample(x: Array, number: Array, lean: bool = False) -> Sample:
+    return Sample(
+        x, lambda weight: weigh(weight, number, lean).sum(), lambda weight: cumulative(weigh(weight, number, lean))
+    )
 
 
 def individuals(scope: Scope, stage: str, x: Array, below: Mapping[str, Array]) -> Individuals:
@@ -109,12 +117,16 @@ def follow(
         here = individuals(scope, name, x, below)
         growth = jnp.broadcast_to(stage.growth(here), x.shape)[:count]
         loss = jnp.broadcast_to(stage.mortality(here) + discount, x.shape)
-        duration = jnp.where(live, width[:, None] * stretch / jnp.where(growth > 0, growth, jnp.nan), 0)
-        risk = jnp.where(live, loss[:count] * duration, 0)
+        duration = width[:, None] * stretch / growth * jax.lax.stop_gradient(jnp.where(growth > 0, 1, jnp.nan))
+        if not scope.plain:
+            duration = jnp.where(live, duration, 0)
+        risk = loss[:count] * duration if scope.plain else jnp.where(live, loss[:count] * duration, 0)
         hazard = risk @ RULE.weights
         passed = panels.sum_before(jnp.append(hazard, 0))
         # The polynomial through a steeply rising hazard swings far below zero between its nodes.
-        within = jnp.maximum(within_panels(risk), jnp.minimum(hazard, 0)[:, None] - 3)
+        within = within_panels(risk)
+        if not scope.plain or name in model.unbounded:
+            within = jnp.maximum(within, jnp.minimum(hazard, 0)[:, None] - 3)
         flux, entering = inflow * jnp.exp(-passed[:-1, None] - within), inflow * jnp.exp(-passed)
         number, outflow = flux * duration * RULE.weights, entering[-1]
         if reach.stalled is not None:

@@ -32,6 +32,7 @@ class Found(NamedTuple):
     converged: Array
     complete: Array
     isolated: Array
+    evaluations: Array
     closest: Array  # the state that came nearest to being one more
     margin: Array
     lowest: Array
@@ -41,7 +42,9 @@ class Found(NamedTuple):
 def nothing_found(xp: Any, state: Array, capacity: int) -> Found:
     yes, zero = xp.array(True), xp.zeros(())
     states, undo = xp.tile(state, (capacity, 1)), xp.zeros((capacity, state.size, state.size))
-    return Found(states, undo, xp.zeros((), int), yes, yes, yes, state, zero + xp.inf, state * xp.nan, zero)
+    return Found(
+        states, undo, xp.zeros((), int), yes, yes, yes, xp.zeros((), int), state, zero + xp.inf, state * xp.nan, zero
+    )
 
 
 def _bare(model: Model, params: Params) -> Array:
@@ -83,7 +86,7 @@ def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tole
         stayed = abs((states - seen.guesses) * layout.metric).max(1) < seen.spans / 2 + 0.01
         good = met & stayed & ~xp.tril(_coincide(states, states), -1).any(1)
         states = xp.where(good[:, None], states, seen.guesses)
-        return Found(states, undo, seen.count, (good | ~wanted).all(), seen.complete, seen.definite, *seen[-4:])
+        return Found(states, undo, seen.count, (good | ~wanted).all(), seen.complete, seen.definite, *seen[-5:])
 
     size = len(layout.names)
     bare = flow.call(_bare, model, equations.params) if model.environment else xp.asarray(layout.vacant)
@@ -117,6 +120,7 @@ def _merge(xp: Any, known: Found, new: Found) -> Found:
         count=known.count + fresh.sum() + xp.maximum(new.count - slots.size, 0),
         converged=known.converged & new.converged,
         complete=known.complete & new.complete,
+        evaluations=known.evaluations + new.evaluations,
         isolated=known.isolated & new.isolated,
         closest=xp.where(nearer, new.closest, known.closest),
         margin=xp.where(nearer, new.margin, known.margin),

@@ -35,7 +35,7 @@ def fixed_mesh(
         name: panels.uniform(int(marks[-1]), 1, marks.size - int(marks[-1]) - 1) for name, marks in meshes.items()
     }
     with np.errstate(all="ignore"):
-        meshes = dict(refine(HOST, errors_on, coarsest, accepted_error() / 12)[0]) if cases else meshes  # type: ignore[arg-type]
+        meshes = dict(refine(HOST, errors_on, coarsest, accepted_error() / 4)[0]) if cases else meshes  # type: ignore[arg-type]
     return with_marks(quadrature, meshes)
 
 

@@ -28,7 +28,7 @@ from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, TRACED
-from jaxpop.numerics.precision import by_precision, full_products
+from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.tracing import with_sensitivities
 from jaxpop.status import Status, first_failure
 
@@ -76,7 +76,12 @@ def _verdicts(task: Task, params: Params, found: steady.Steady) -> tuple[Array, 
 
 def _results(task: Task, populated: Array, status: Array, totals: dict, slopes: dict) -> dict:
     xp = jnp if isinstance(populated, Array) else np
-    status = first_failure((status != 0, status), (populated.sum() > task.width, Status.TOO_MANY_EQUILIBRIA))
+    undefined = xp.array([(populated[:, None] & xp.isnan(each)).any() for each in slopes.values()]).any()
+    status = first_failure(
+        (status != 0, status),
+        (populated.sum() > task.width, Status.TOO_MANY_EQUILIBRIA),
+        (undefined, Status.NOT_FINITE),
+    )
     held = (populated & (status == 0))[: task.width]
     results = {"status": status, "n_equilibria": xp.where(status == 0, populated.sum(), -1).astype(np.int8)}
     for name in task.model.outputs:
@@ -178,14 +183,13 @@ def plan(
     if stability:
         fast = fast._replace(spectral=_spectral_mesh(model, quadrature, cases))
 
-    # The longest steps are taken that still find, at every pilot point, what the exhaustive search found.
-    for step in (2.0, 1.0, 0.5):
-        scan = _narrowed(model, [found for _, found, _ in good], step)
-        if all(
-            _agrees(model, params, found, replace(quadrature, on_host=True), scan, slots) for params, found, _ in good
-        ):
-            return Solver(Kernel(_kernel, fast, by_precision(128, 256), (base, scan)), cures, dims)
-    return Solver(careful, cures[1:], dims)
+    # Of the steps that find at every pilot point what the exhaustive search found, the cheapest is taken.
+    scans = [_narrowed(model, [found for _, found, _ in good], step) for step in (0.5, 0.8, 1.2, 2.0)]
+    checked = replace(quadrature, on_host=True)
+    costs = [sum(_cost(model, params, found, checked, scan, slots) for params, found, _ in good) for scan in scans]
+    if min(costs) == np.inf:
+        return Solver(careful, cures[1:], dims)
+    return Solver(Kernel(_kernel, fast, 256, (base, scans[np.argmin(costs)])), cures, dims)
 
 
 def _narrowed(model: Model, pilots: list[steady.Steady], step: float) -> Scan:
@@ -200,13 +204,14 @@ def _narrowed(model: Model, pilots: list[steady.Steady], step: float) -> Scan:
     )  # type: ignore[type-var]
 
 
-def _agrees(
+def _cost(
     model: Model, params: Params, careful: steady.Steady, quadrature: Quadrature, scan: Scan, slots: int
-) -> bool:
-    """A fast answer may be flagged, and is then done again. It may not be wrong."""
+) -> float:
+    """In evaluations. A fast answer may be flagged, and is then done again at great cost. It may not be wrong."""
     with np.errstate(all="ignore"):
         fast = steady.solve(model, params, quadrature, scan, slots)
     found, wanted = (each.totals["P"][each.populated] for each in (fast, careful))
-    return bool(
-        fast.status or (found.shape == wanted.shape and np.allclose(found, wanted, rtol=2 * accepted_error(), atol=0))
-    )
+    if fast.status:
+        return 3000.0
+    right = found.shape == wanted.shape and np.allclose(found, wanted, rtol=2 * accepted_error(), atol=0)
+    return float(fast.found.evaluations) if right else np.inf

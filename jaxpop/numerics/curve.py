@@ -41,6 +41,7 @@ class Crossings(NamedTuple):
     count: Array  # may exceed the number of guesses
     complete: Array
     definite: Array  # the watched value was told from zero somewhere
+    evaluations: Array
     closest: Array  # the turning point or end that came nearest to being a root
     margin: Array  # its distance from zero
     lowest: Array  # the first point next to a root or a turning point; NaN if there is none
@@ -154,7 +155,7 @@ def crossings(
     zero, count, no = xp.zeros(()), xp.zeros((), int), xp.array(False)
     origin = Point(start, axis, zero, zero)
     slots = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
-    blank = Crossings(zero, zero, count, ~no, no, start, zero + xp.inf, start * xp.nan, zero - xp.inf)
+    blank = Crossings(zero, zero, count, ~no, no, count, start, zero + xp.inf, start * xp.nan, zero - xp.inf)
     walk = _Walk(origin, start, zero + route.step, count, no, zero, no, count, (slots, slots), blank)
     walk = flow.loop(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
     spans = flow.each(length, walk.brackets[1].at - walk.brackets[0].at)
@@ -163,6 +164,7 @@ def crossings(
         spans=spans,
         complete=walk.result.complete & walk.done,
         definite=walk.side != 0,
+        evaluations=walk.evaluations,
     )
 
 
