@@ -28,7 +28,7 @@ def hill(x: ArrayLike, half: ArrayLike, power: ArrayLike) -> Array:
     """x^power / (half^power + x^power): a rise that is steeper for a larger power. Swap x and `half` for a fall."""
     scale = jnp.maximum(x, half)  # it cancels, and keeps both powers from overflowing
     rising = (x / scale) ** power
-    return rising / (rising + (half / scale) ** power)
+    return jnp.divide(rising, rising + (half / scale) ** power)
 
 
 def ricker(x: ArrayLike, scale: ArrayLike) -> Array:
@@ -38,12 +38,12 @@ def ricker(x: ArrayLike, scale: ArrayLike) -> Array:
 
 def gompertz(age: ArrayLike, initial: ArrayLike, ageing: ArrayLike) -> Array:
     """initial · exp(ageing · age): mortality that rises exponentially with age."""
-    return initial * jnp.exp(jnp.multiply(ageing, age))
+    return jnp.multiply(initial, jnp.exp(ageing * age))
 
 
 def von_bertalanffy(size: ArrayLike, speed: ArrayLike, limit: ArrayLike) -> Array:
     """speed · (limit − size): the growth rate of an individual whose size tends to `limit`."""
-    return speed * jnp.subtract(limit, size)
+    return jnp.multiply(speed, jnp.subtract(limit, size))
 
 
 def heaviside_sex_change(age: float | str, *, primary: float | str = 0) -> Rate:

@@ -106,6 +106,11 @@ def test_a_file_saved_on_windows_loads(write, encoding):
     assert load(write(PLAIN.replace("\n", "\r\n"), encoding)).text == PLAIN
 
 
+def test_a_formula_may_be_pasted_from_a_paper(write):
+    model = load(write(PLAIN), {"rates.fertility": "(3 – 1) × b · (a ≤ 6)"}).model
+    assert model.rates["fertility"]({"a": np.array([5, 7]), "b": 2.0}).tolist() == [4, 0]
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_has_a_complete_starter_and_a_sweep(write, name):
     study = load(write(starter(name)))

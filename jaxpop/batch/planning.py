@@ -1,6 +1,6 @@
 """Checks what a sweep is asked for, and has a pilot sample choose how to solve it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxpop.batch import demography, steady_states, trajectories
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Results, Solver, rows_of
+from jaxpop.batch.reductions import REDUCTIONS, reduced
+from jaxpop.batch.solver import Kernel, Results, Solver, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, check_values, require_autonomous
 from jaxpop.engines import fates
@@ -35,9 +36,21 @@ class Request:
     rtol: float
     engine: str
     max_equilibria: int | None
+    reduce: tuple[str, ...] = ()
+
+    @property
+    def least_values(self) -> int:
+        """How many numbers a point gives at least, which is known before any pilot."""
+        steady = len(self.model.outputs) if set(steady_states.OUTPUTS) & set(self.outputs) else 0
+        count = len({"R0", "growth_rate"} & set(self.outputs)) + steady
+        if self.job and "trajectory" in self.outputs:
+            count += len(self.job.outputs) * len(self.reduce or self.job.times)
+        return max(count * (1 + len(self.wrt)), 1)
 
 
 def _names(given: str | Sequence[str], key: str, known: Sequence[str]) -> tuple[str, ...]:
+    if not isinstance(given, Iterable):
+        raise InputError(f"{key}: {given!r} cannot be used. Give a list of names from: {', '.join(known)}.")
     names = [given] if isinstance(given, str) else list(given)
     for name in names:
         if name not in known:
@@ -55,6 +68,7 @@ def make_request(
     totals: Sequence[str] | None,
     engine: str,
     max_equilibria: int | None,
+    reduce: str | Sequence[str] = (),
 ) -> Request:
     outputs, wrt = _names(outputs, "outputs", OUTPUTS), _names(wrt, "wrt", list(model.params))
     if not outputs:
@@ -64,6 +78,9 @@ def make_request(
             raise InputError(f"wrt: '{name}' is infinite, so nothing has a derivative by it. Leave it out.")
     if max_equilibria is not None and not (isinstance(max_equilibria, int) and 1 <= max_equilibria <= 100):
         raise InputError(f"max_equilibria: {max_equilibria!r} is out of range. Give a whole number from 1 to 100.")
+    reduce = _names(reduce, "reduce", REDUCTIONS)
+    if reduce and "trajectory" not in outputs:
+        raise InputError("reduce: this applies to trajectories. Add 'trajectory' to outputs, or leave reduce out.")
     simulated = {"trajectory", "fate"} & set(outputs)
     if simulated and times is None:
         raise InputError(f"times: the output '{min(simulated)}' needs them. In a study, add [simulate] with times.")
@@ -79,6 +96,7 @@ def make_request(
         rtol,
         engine,
         max_equilibria,
+        reduce,
     )
 
 
@@ -105,7 +123,8 @@ def _plan(request: Request, sample: tuple, dtype: Any) -> tuple[Solver, ...]:
     if set(steady_states.OUTPUTS) & set(outputs):
         solvers.append(steady_states.plan(model, base, pilot, "stability" in outputs, wrt, request.max_equilibria))
     if job and "trajectory" in outputs:
-        solvers.append(trajectories.plan(job, base, pilot, request.rtol, request.engine))
+        solver = trajectories.plan(job, base, pilot, request.rtol, request.engine)
+        solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)
     if job and "fate" in outputs:
         times = fates.sample_times(job.times[-1])
         solver = trajectories.plan(Job(model, ("P",), tuple(times.tolist())), base, pilot, fates.RTOL, request.engine)
@@ -113,6 +132,12 @@ def _plan(request: Request, sample: tuple, dtype: Any) -> tuple[Solver, ...]:
             replace(solver, dims=dict.fromkeys(("fate", "period", "amplitude"), ()), finish=partial(_fates, times))
         )
     return tuple(solvers)
+
+
+def equilibrium_slots(solvers: Sequence[Solver]) -> int:
+    """The most equilibria that a point may have."""
+    kernels = [each for solver in solvers for each in (solver.kernel, *solver.cures) if isinstance(each, Kernel)]
+    return max((kernel.static.width for kernel in kernels if isinstance(kernel.static, steady_states.Task)), default=0)
 
 
 def _fates(times: np.ndarray, results: Results) -> Results:

@@ -1,6 +1,6 @@
 """What a sweep asks of each kind of output: a fast kernel for every point, and a slow cure for those it flags."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -8,12 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxpop.batch.devices import host_device
 from jaxpop.batch.points import Values
 from jaxpop.core.model import Params
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
+_CURED_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -27,26 +30,79 @@ class Kernel:
 
     def traced(self, varied: Params, lanes: int | None = None) -> dict:
         """For a number of points that is a multiple of the lanes."""
-        return _in_blocks(self.function, self.static, lanes or self.lanes, self.shared, varied)
+        blocks = {name: jnp.asarray(v, float).reshape(-1, lanes or self.lanes) for name, v in varied.items()}
+        results = _in_blocks(self.function, self.static, None, self.shared, blocks, len(next(iter(blocks.values()))))
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in results.items()}
 
     def __call__(self, varied: Values, size: int | None = None) -> Results:
-        """Any number of points, padded to `size` (by default one batch) at a time so that it compiles once."""
-        count, size = len(next(iter(varied.values()))), size or self.lanes
-        parts = []
-        for start in range(0, count, size):
-            padded = {
-                name: np.pad(v[start : start + size], (0, max(start + size - count, 0)), "edge")
-                for name, v in varied.items()
-            }
-            parts.append(self.traced(padded))
-        return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+        """Any number of points, at most `size` (by default one batch) at a time."""
+        blocks = -(-(size or self.lanes) // self.lanes)
+        return joined([self.run(part, self.lanes, blocks) for part in _parts(varied, blocks * self.lanes)])
+
+    def run(self, varied: Values, lanes: int, blocks: int, devices: Sequence[Any] = ()) -> Results:
+        """Up to `blocks` batches on each device. Only those that hold points are run, so any number compiles once."""
+        count, shards = len(next(iter(varied.values()))), max(len(devices), 1)
+        used = -(-count // (lanes * shards))
+        place = np.arange(shards)[:, None] * used * lanes + np.arange(blocks * lanes)
+        place, dtype = np.minimum(place, count - 1).reshape(-1, lanes), jnp.result_type(float)
+        padded = {name: values[place].astype(dtype, copy=False) for name, values in varied.items()}
+        mesh = Mesh(np.array(devices), ("points",)) if shards > 1 else None
+        if mesh is not None:
+            padded = jax.device_put(padded, NamedSharding(mesh, PartitionSpec("points")))
+        elif devices and devices[0] != host_device():
+            padded = jax.device_put(padded, devices[0])
+        results = _in_blocks(self.function, self.static, mesh, self.shared, padded, used)
+
+        def unpadded(values: np.ndarray) -> np.ndarray:
+            inner = values.shape[2:]
+            return values.reshape(shards, blocks * lanes, *inner)[:, : used * lanes].reshape(-1, *inner)[:count]
+
+        return {name: unpadded(np.asarray(values)) for name, values in results.items()}
+
+    def lane_bytes(self, names: Sequence[str], device: Any) -> float:
+        """The memory that one more lane takes on a device, by the compiler's account."""
+        blocks = jax.device_put({name: np.ones((1, self.lanes), jnp.result_type(float)) for name in names}, device)
+        needs = _in_blocks.lower(self.function, self.static, None, self.shared, blocks, 1).compile().memory_analysis()
+        return (needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes) / self.lanes
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _block(function: Callable, static: Any, shared: Any, varied: Params) -> dict:
+    """Jitted so that finding its shapes and looping over it share one trace."""
+    return function(static, shared, varied)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _in_blocks(function: Callable, static: Any, lanes: int, shared: Any, varied: Params) -> dict:
-    blocks = {name: jnp.asarray(values, float).reshape(-1, lanes) for name, values in varied.items()}
-    results = jax.lax.map(lambda block: function(static, shared, block), blocks)
-    return {name: values.reshape(-1, *values.shape[2:]) for name, values in results.items()}
+def _in_blocks(function: Callable, static: Any, mesh: Mesh | None, shared: Any, blocks: Params, used: Any) -> dict:
+    """The first `used` of each device's (block, lane) points. Devices never wait for each other's loops."""
+
+    def on_device(shared: Any, blocks: Params, used: Any) -> dict:
+        def solve(index: Any) -> dict:
+            return _block(function, static, shared, {name: values[index] for name, values in blocks.items()})
+
+        def step(index: Any, results: dict) -> dict:
+            return jax.tree.map(
+                partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0), results, solve(index)
+            )
+
+        count = len(next(iter(blocks.values())))
+        empty = jax.tree.map(lambda one: jnp.zeros((count, *one.shape), one.dtype), jax.eval_shape(solve, 0))
+        return jax.lax.fori_loop(0, used, step, empty)
+
+    if mesh is None:
+        return on_device(shared, blocks, used)
+    whole, split = PartitionSpec(), PartitionSpec("points")
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
+    return sharded(shared, blocks, used)
+
+
+def _parts(varied: Values, size: int) -> Iterator[Values]:
+    for start in range(0, len(next(iter(varied.values()))), size):
+        yield {name: values[start : start + size] for name, values in varied.items()}
+
+
+def joined(parts: Sequence[Results]) -> Results:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 @dataclass(frozen=True)
@@ -58,15 +114,18 @@ class Solver:
     dims: dict[str, tuple[str, ...]]  # of each variable, after those of the points
     finish: Callable[[Results], Results] = lambda results: results
 
-    def cure(self, varied: Values, results: Results) -> Results:
+    def cure(self, varied: Values, results: Results, check: Callable[[], None] = lambda: None) -> Results:
+        """`check` is called between steps, and may raise to give up."""
         for cure in self.cures:
-            hard = np.flatnonzero(~np.isin(results["status"], (Status.SUCCESS, Status.INVALID_PARAMETERS)))
-            if not hard.size:
-                break
-            better = cure({name: values[hard] for name, values in varied.items()})
-            results = {name: widened(values, better[name].shape[1:]) for name, values in results.items()}
-            for name, values in better.items():
-                results[name][hard] = widened(values, results[name].shape[1:])
+            status = results["status"]
+            hard = np.flatnonzero((status != Status.SUCCESS) & (status != Status.INVALID_PARAMETERS))
+            for start in range(0, hard.size, _CURED_AT_ONCE):
+                check()
+                some = hard[start : start + _CURED_AT_ONCE]
+                better = cure({name: values[some] for name, values in varied.items()})
+                results = {name: widened(values, better[name].shape[1:]) for name, values in results.items()}
+                for name, values in better.items():
+                    results[name][some] = widened(values, results[name].shape[1:])
         return self.finish(results)
 
 

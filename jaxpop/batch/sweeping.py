@@ -1,79 +1,49 @@
-"""`sweep`: chunks of points, solved on every core and gathered into a Dataset."""
+"""`sweep`: chunks of points, solved on every device and gathered in memory or streamed to a store."""
 
 from __future__ import annotations
 
-import os
+import math
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from importlib.metadata import version
+from numbers import Integral
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpop.batch import devices
+from jaxpop.batch.cluster import connected, run_on_cluster
+from jaxpop.batch.gathering import gather, require_room
+from jaxpop.batch.identity import identify
+from jaxpop.batch.layout import FORMAT_VERSION, Layout, lay_out
 from jaxpop.batch.planning import PILOT_SIZE, Request, make_request, plan
-from jaxpop.batch.points import Grid, Values, as_points
-from jaxpop.batch.solver import Results, Solver, widened
+from jaxpop.batch.points import Points, as_points
+from jaxpop.batch.runner import Work, run_here
+from jaxpop.batch.solver import Results, Solver
+from jaxpop.batch.store import Store
+from jaxpop.batch.tiling import Tiling
 from jaxpop.core.model import Model
 from jaxpop.core.validity import complete, require_plain
-from jaxpop.engines.fates import KINDS
 from jaxpop.engines.simulation import RTOL
 from jaxpop.errors import InputError, ModelWarning
-from jaxpop.status import Status, first_failure
+from jaxpop.status import Status
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 1
-
-
-def solve_chunk(solvers: Sequence[Solver], varied: Values, size: int) -> Results:
-    """`size` is that of a full chunk. The status is the first that any output gives."""
-    results: Results = {}
-    statuses = []
-    for solver in solvers:
-        own = solver.cure(varied, solver.kernel(varied, -(-size // solver.kernel.lanes) * solver.kernel.lanes))
-        statuses.append(own.pop("status"))
-        results |= own
-    return results | {"status": np.asarray(first_failure(*((status != 0, status) for status in statuses)))}
-
-
-def _dataset(request: Request, points: Grid, solvers: Sequence[Solver], results: Results) -> xarray.Dataset:
-    import xarray
-
-    dims = {name: own for solver in solvers for name, own in solver.dims.items()} | {"status": ()}
-    width = max(int(results["n_equilibria"].max()), 1) if "n_equilibria" in results else None
-    variables = {}
-    for name, own in dims.items():
-        values = results[name][:, :width] if "equilibrium" in own else results[name]
-        variables[name] = ((*points.dims, *own), values.reshape(*points.dims.values(), *values.shape[1:]))
-    coords: dict[str, Any] = dict(points.axes)
-    if request.job and "trajectory" in request.outputs:
-        coords["time"] = np.array(request.job.times)
-    if request.wrt:
-        coords["wrt"] = list(request.wrt)
-    attributes = {
-        "model": repr(request.model.replace(dict(request.base))),
-        "jaxpop_version": version("jaxpop"),
-        "jax_version": jax.__version__,
-        "device": jax.devices()[0].device_kind,
-        "precision": str(jnp.result_type(float)),
-        "format_version": FORMAT_VERSION,
-    }
-    dataset = xarray.Dataset(variables, coords, attributes)
-    flags = {"status": [status.name.lower() for status in Status], "fate": KINDS}
-    for name in flags.keys() & variables.keys():
-        dataset[name].attrs = {"flag_values": list(range(len(flags[name]))), "flag_meanings": " ".join(flags[name])}
-    return dataset
+MAX_CHUNKS = 10**7
+_CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
 
 
 def sweep(
     model: Model,
-    grid: Mapping[str, ArrayLike],
+    grid: Mapping[str, ArrayLike] | Points,
     *,
     params: Mapping[str, Any] | None = None,
     outputs: str | Sequence[str] = ("R0",),
@@ -82,63 +52,159 @@ def sweep(
     rtol: float = RTOL,
     totals: Sequence[str] | None = None,
     engine: str = "auto",
+    reduce: str | Sequence[str] = (),
     max_equilibria: int | None = None,
+    store: str | PathLike[str] | None = None,
+    attrs: Mapping[str, str | float] | None = None,
+    device: str | None = None,
+    precision: str | None = None,
+    chunk_size: int | None = None,
+    client: Any = None,
     progress: bool | None = None,
 ) -> xarray.Dataset:
-    """Solve the model at every point of a grid. A point that fails is flagged in `status`, and changes no other.
+    """Solve the model at many parameter sets. A point that fails is flagged in `status`, and changes no other.
 
     Args:
-        grid: One axis of values for each parameter to vary.
+        grid: One axis of values for each parameter to vary, or the result of `sample` or `listed`.
         params: Replaces some of the model's other parameters.
         outputs: Any of R0, growth_rate, generation_time, equilibria, stability, trajectory and fate.
         wrt: Parameters to differentiate the outputs by.
         times, rtol, totals, engine: As in `simulate`. A fate is judged at the last time.
+        reduce: Any of final, mean, min and max, to keep of each trajectory in its place.
         max_equilibria: A point with more is flagged. By default two more than the pilot sample has, and at least 4.
+        store: Stream to this Zarr store, or finish what it lacks. The result then reads from it on demand.
+        attrs: More attributes to record.
+        device: "cpu", "gpu" or "tpu". By default every local accelerator, or else the CPU.
+        precision: "float64" or "float32". By default JAX's.
+        chunk_size: The most points in one unit of work, and in one chunk of a new store.
+        client: A `dask.distributed.Client`, or the address of a scheduler, whose workers do the chunks.
         progress: Show a bar on stderr. By default, only on a terminal.
     """
-    from rich.console import Console
-    from rich.progress import track
+    precision = devices.as_precision(precision)
+    devices.check_platform(device)
+    hardware = devices.find_devices(device) if client is None else ()
+    if chunk_size is not None and not (isinstance(chunk_size, Integral) and chunk_size >= 1):
+        raise InputError(f"chunk_size: {chunk_size!r} cannot be used. Give a whole number of points, at least 1.")
+    if not isinstance(attrs, Mapping | None) or not all(
+        isinstance(v, str | int | float) for v in (attrs or {}).values()
+    ):
+        raise InputError('attrs: give a dict of texts and numbers, such as {"note": "first try"}.')
+    with devices.on_host(precision):
+        model, base = complete(model, params)
+        require_plain(base, "sweep. Ask it for derivatives with wrt")
+        points = as_points(model, grid)
+        request = make_request(model, base, outputs, wrt, times, rtol, totals, engine, max_equilibria, reduce)
+        target = None if store is None else Store.at(store, identify(request, points, precision))
+    if target is None:
+        require_room(points.size * request.least_values * np.dtype(precision).itemsize)
+    with connected(client) as cluster:
+        run = _Run(request, points, precision, device, hardware, chunk_size, cluster, progress)
+        attributes = {**(attrs or {}), **run.provenance()}
+        dataset = run.in_memory(attributes) if target is None else run.into(target, attributes)
+    counts = count_statuses(dataset)
+    if failed := counts[1:].sum():
+        commonest = Status(counts[1:].argmax() + 1)
+        message = f"{failed:,} of {points.size:,} points are flagged in `status`. Most often: {commonest.message}"
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    return dataset
 
-    model, base = complete(model, params)
-    require_plain(base, "sweep. Ask it for derivatives with wrt")
-    points = as_points(model, grid)
-    request = make_request(model, base, outputs, wrt, times, rtol, totals, engine, max_equilibria)
-    solvers = plan(request, points.pilot(PILOT_SIZE))
-    for name in set(points.dims) & {
-        "time",
-        "wrt",
-        "equilibrium",
-        "status",
-        *(name for s in solvers for name in s.dims),
-    }:
-        raise InputError(f"grid.{name}: the result has a variable of this name. Rename the parameter.")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    lanes = max(solver.kernel.lanes for solver in solvers)
-    blocks = 2 if request.job else 16
-    size = lanes * (blocks if points.size >= 8 * cores * blocks * lanes else 1)
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def solve(start: int) -> Results:
-        with jax.enable_x64(double):
-            return solve_chunk(solvers, points.values(np.arange(start, min(start + size, points.size))), size)
+def count_statuses(dataset: xarray.Dataset) -> np.ndarray:
+    """The number of points with each code. A store is read a part at a time."""
+    status = dataset["status"].variable
+    parts = Tiling.of(status.shape, 2**20)
+    return np.sum(
+        [np.bincount(status[parts.box(part)].values.ravel(), minlength=len(Status)) for part in range(len(parts))], 0
+    )
 
-    first = solve(0)
-    results = {name: np.empty((points.size, *values.shape[1:]), values.dtype) for name, values in first.items()}
-    starts = range(0, points.size, size)
-    with ThreadPoolExecutor(cores) as pool:
-        chunks = pool.map(lambda start: solve(start) if start else first, starts)
-        hidden = not (sys.stderr.isatty() if progress is None else progress)
-        for start, chunk in zip(
-            starts, track(chunks, "Sweeping", len(starts), console=Console(stderr=True), disable=hidden), strict=True
-        ):
-            for name, values in chunk.items():
-                results[name] = widened(results[name], values.shape[1:])
-                results[name][start : start + size] = widened(values, results[name].shape[1:])
-    if failed := np.count_nonzero(results["status"]):
-        commonest = Status(np.bincount(results["status"])[1:].argmax() + 1)
-        warnings.warn(
-            f"{failed:,} of {points.size:,} points are flagged in `status`. Most often: {commonest.message}",
-            ModelWarning,
-            stacklevel=2,
-        )
-    return _dataset(request, points, solvers, results)
+
+@dataclass(frozen=True)
+class _Run:
+    request: Request
+    points: Points
+    precision: str
+    platform: str | None
+    hardware: tuple  # the local devices, unless a cluster does the work
+    chunk_size: int | None
+    client: Any
+    progress: bool | None
+
+    def provenance(self) -> dict[str, Any]:
+        return {
+            "model": repr(self.request.model.replace(dict(self.request.base))),
+            "jaxpop_version": version("jaxpop"),
+            "jax_version": jax.__version__,
+            "device": self.hardware[0].device_kind if self.hardware else f"Dask workers ({self.platform or 'auto'})",
+            "precision": self.precision,
+            "format_version": FORMAT_VERSION,
+        }
+
+    def in_memory(self, attrs: Mapping[str, Any]) -> xarray.Dataset:
+        solvers, layout = self._plan()
+        tiling = self._tiling((self.points.size,), solvers, layout, calls=8 if self.client else 1)
+        with self._chunks(solvers, layout, tiling, None, range(len(tiling))) as chunks:
+            return gather(layout, ((tiling.span(number), results) for number, results in chunks), attrs)
+
+    def into(self, store: Store, attrs: Mapping[str, Any]) -> xarray.Dataset:
+        earlier = store.attributes()
+        if earlier is None:
+            solvers, layout = self._plan()
+            store.create(layout, self._tiling(tuple(layout.dims.values()), solvers, layout, calls=16), attrs)
+        with store.locked():
+            if (missing := store.missing()).size:
+                solvers, layout = self._plan()
+                store.require_layout(layout)
+                if earlier and (began := earlier.get("jaxpop_version")) != attrs["jaxpop_version"]:
+                    warnings.warn(f"jaxpop {began} began this store, and another version finishes it.", ModelWarning, 3)
+                with self._chunks(solvers, layout, store.tiling, store, missing) as chunks:
+                    for _ in chunks:
+                        pass
+            store.tidy()
+        return store.open()
+
+    def _plan(self) -> tuple[tuple[Solver, ...], Layout]:
+        with devices.on_host(self.precision):
+            solvers = plan(self.request, self.points.pilot(PILOT_SIZE))
+        return solvers, lay_out(self.request, self.points, solvers, self.precision)
+
+    @property
+    def _blocks(self) -> int:
+        """Enough in one call that Python's share of the time is small."""
+        return 2 if self.request.job else 16
+
+    def _tiling(self, shape: tuple[int, ...], solvers: Sequence[Solver], layout: Layout, calls: int) -> Tiling:
+        """On a CPU a chunk is a few `calls` long, or shorter if that would leave cores idle."""
+        if self.hardware[0].platform != "cpu" if self.hardware else self.platform in ("gpu", "tpu"):
+            size = min(2**18 * max(len(self.hardware), 1), _CHUNK_BYTES["accelerator"] // layout.point_bytes)
+        else:
+            lanes = max(solver.kernel.lanes for solver in solvers) * max(len(self.hardware), 1)
+            shares = 16 if calls > 1 else 8 * devices.cores()
+            blocks = min(calls * self._blocks, self.points.size // (shares * lanes))
+            size = lanes * max(min(blocks, _CHUNK_BYTES["cpu"] // (layout.point_bytes * lanes)), 1)
+        size = int(self.chunk_size or max(size, 1))
+        tiling = Tiling(shape, (min(size, shape[0]),)) if len(shape) == 1 else Tiling.of(shape, size)
+        if len(tiling) > MAX_CHUNKS:
+            enough = math.ceil(2 * self.points.size / MAX_CHUNKS)
+            raise InputError(
+                f"chunk_size: the sweep has {len(tiling):,} chunks, and {MAX_CHUNKS:,} is the limit. "
+                f"Give a chunk size of at least {enough:,}."
+            )
+        return tiling
+
+    @contextmanager
+    def _chunks(
+        self, solvers: tuple[Solver, ...], layout: Layout, tiling: Tiling, store: Store | None, numbers: Any
+    ) -> Iterator[Iterator[tuple[int, Results]]]:
+        """Leaving the context stops the work."""
+        from rich.console import Console
+        from rich.progress import Progress
+
+        work = Work(solvers, self.points, layout, tiling, self._blocks, self.platform, self.precision, store)
+        chunks: Any = run_on_cluster(self.client, work, numbers) if self.client else run_here(work, numbers)
+        with closing(chunks):
+            if not (sys.stderr.isatty() if self.progress is None else self.progress):
+                yield chunks
+                return
+            with Progress(console=Console(stderr=True)) as bar:
+                task = bar.add_task("Sweeping", total=len(tiling), completed=len(tiling) - len(numbers))
+                yield (bar.advance(task) or chunk for chunk in chunks)  # type: ignore[func-returns-value]

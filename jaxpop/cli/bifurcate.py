@@ -76,7 +76,9 @@ def _dataset(diagram: Diagram, model: jaxpop.Model) -> Dataset:
     ]
 
     def column(name: str, kind: type) -> tuple[str, np.ndarray]:
-        pieces = [np.broadcast_to(np.array(part.get(name), kind), np.size(part["parameter"])) for part in parts]
+        pieces: list[np.ndarray] = [
+            np.broadcast_to(np.array(part.get(name), kind), np.size(part["parameter"])) for part in parts
+        ]
         return "row", np.concatenate([np.zeros(0, kind), *pieces])
 
     numbers = ["parameter", *(["second"] if diagram.second else []), *model.outputs, "stable", "frequency"]

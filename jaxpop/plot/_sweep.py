@@ -138,7 +138,7 @@ def _draw_equilibria(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -
         ]
     for of_kind, style in kinds:
         if (shown := of_kind & np.isfinite(values.values)).any():
-            ax.plot(x[shown], values.values[shown], **{"linestyle": "", "marker": "o", "markersize": 3.5} | style)
+            ax.plot(x[shown], values.values[shown], linestyle="", markersize=3.5, **{"marker": "o", **style})
     ax.update_datalim([(x.min(), 0), (x.max(), 0)])
     ax.set_ylabel(f"{str(values.name).removeprefix('equilibrium_')} at equilibrium")
 

@@ -66,7 +66,8 @@ def draw_map(ax: Axes, values: DataArray, status: DataArray, title: str) -> None
         missing = "no equilibrium" if str(values.name).startswith("equilibrium_") else "undefined"
         regions = [(np.isnan(cells), missing, PALE), (np.isinf(cells), "infinite", YELLOW)]
         if np.isfinite(cells).any():
-            ax.figure.colorbar(paint(cells, **_shades(str(values.name), cells[np.isfinite(cells)])), ax=ax)
+            shades = _shades(str(values.name), cells[np.isfinite(cells)])
+            ax.figure.colorbar(paint(cells, **shades), ax=ax, extend="both" if "vmax" in shades else "neither")
         threshold = THRESHOLDS.get(str(values.name), np.nan)
         if (cells < threshold).any() and (cells > threshold).any():
             contour = ax.contour(x, y, np.ma.masked_invalid(cells), [threshold], colors="white", linewidths=1.2)

@@ -17,6 +17,7 @@ from jaxpop.study.document import Section, prefixed
 
 MODELS = (*TEMPLATES, "custom")
 CUSTOM_TABLES = ("structure", "integrals", "environment", "hierarchy")
+_TYPESET = str.maketrans({"–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})  # as pasted from a paper
 _LAWS = ("births", "immigration", "ideal_births")
 _LIFE_HISTORY = ("growth", "mortality", "fertility")
 
@@ -37,6 +38,8 @@ def _formula(section: Section, name: str, lookups: Mapping[str, Lookup], default
     value = section.get(name, str | Real, "a number, or a formula in quotation marks", default)
     if not isinstance(value, str):
         value = section.number(name, value, finite=False)
+    else:
+        value = value.translate(_TYPESET)
     return as_rate(value, section.prefix + name, lookups)
 
 

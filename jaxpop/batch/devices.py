@@ -1,0 +1,89 @@
+"""The hardware: which devices compute, in what precision, and how much memory there is."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.errors import InputError, suggest
+
+PLATFORMS = ("cpu", "gpu", "tpu")
+PRECISIONS = ("float64", "float32")
+
+
+def check_platform(platform: str | None) -> None:
+    if platform not in (None, "auto", *PLATFORMS):
+        raise InputError(f"device: there is no '{platform}'. {suggest(str(platform), ['auto', *PLATFORMS])}")
+
+
+def find_devices(platform: str | None = None) -> tuple[Any, ...]:
+    """Every local device of a kind. By default JAX's choice: accelerators if there are any, or else the CPU."""
+    check_platform(platform)
+    if platform in (None, "auto"):
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)
+    try:
+        return tuple(jax.local_devices(backend=platform))
+    except RuntimeError:
+        fix = {
+            "gpu": 'For an NVIDIA card install "jaxpop[cuda13]" (or cuda12), and check nvidia-smi and JAX_PLATFORMS',
+            "tpu": 'Install "jax[tpu]", and check JAX_PLATFORMS',
+            "cpu": "Add cpu to JAX_PLATFORMS",
+        }[str(platform)]
+        raise InputError(
+            f"device: JAX finds no {str(platform).upper()} here. {fix}; or leave the choice of device open."
+        ) from None
+
+
+def host_device() -> Any:
+    """Where small, irregular work goes: the pilot, and the points that are done again."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def as_precision(precision: str | None) -> str:
+    if precision is not None and precision not in PRECISIONS:
+        raise InputError(f"precision: there is no '{precision}'. Choose from: {', '.join(PRECISIONS)}.")
+    return precision or jnp.result_type(float).name
+
+
+@contextmanager
+def on_host(precision: str) -> Iterator[None]:
+    """JAX keeps both settings by thread, and compiles anew for a default device even if it changes nothing."""
+    host = host_device()
+    placed: AbstractContextManager = nullcontext() if find_devices()[0] == host else jax.default_device(host)
+    with jax.enable_x64(precision == "float64"), placed:
+        yield
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def host_memory() -> float:
+    """In bytes: the machine's, or the container's if that is less. Infinite where the system does not say."""
+    known = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        known.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(known)
+
+
+def free_memory(device: Any) -> int | None:
+    """In bytes, for a device that has memory of its own."""
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or any(
+        words in str(error).lower() for words in ("resource_exhausted", "out of memory")
+    )

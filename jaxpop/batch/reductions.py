@@ -1,0 +1,63 @@
+"""Reduces trajectories to a few numbers on the device, so that neither the host nor the store sees them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.batch.points import Values
+from jaxpop.batch.solver import Kernel, Results, Solver
+from jaxpop.core.model import Params
+from jaxpop.engines.accuracy import Job
+from jaxpop.numerics.flow import array_library
+
+REDUCTIONS = ("final", "mean", "min", "max")
+
+
+class _Reduction(NamedTuple):
+    job: Job
+    kinds: tuple[str, ...]
+
+    def __call__(self, results: dict) -> dict:
+        reduced = {"status": results["status"]}
+        for name in self.job.outputs:
+            for kind in self.kinds:
+                reduced[f"{name}_{kind}"] = self._over_time(kind, results[name], results[name][..., None])[..., 0]
+                if self.job.wrt:
+                    slopes = results[f"{name}_sensitivity"]
+                    reduced[f"{name}_{kind}_sensitivity"] = self._over_time(kind, results[name], slopes)
+        return reduced
+
+    def _over_time(self, kind: str, total: Any, values: Any) -> Any:
+        """`values` are (point, time, any). An extreme takes them at the time when the total has it."""
+        xp, times = array_library(total), np.array(self.job.times)
+        if kind == "final" or times.size == 1:
+            return values[:, -1]
+        if kind == "mean":
+            weights = np.convolve(np.diff(times), [0.5, 0.5]) / (times[-1] - times[0])
+            return (values * weights[:, None].astype(values.dtype)).sum(1)
+        when = total.argmin(1) if kind == "min" else total.argmax(1)
+        return xp.take_along_axis(values, when[:, None, None], 1)[:, 0]
+
+
+def _kernel(static: tuple, shared: Any, varied: Params) -> dict:
+    function, own, reduction = static
+    return reduction(function(own, shared, varied))
+
+
+def _cure(cure: Callable[[Values], Results], reduction: _Reduction, varied: Values) -> Results:
+    return reduction(cure(varied))
+
+
+def reduced(solver: Solver, job: Job, kinds: tuple[str, ...]) -> Solver:
+    """The solver of trajectories, giving these reductions of each total in their place."""
+    kernel, reduction = solver.kernel, _Reduction(job, kinds)
+    names = [f"{name}_{kind}" for name in job.outputs for kind in kinds]
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(names, ())
+    dims |= {f"{name}_sensitivity": ("wrt",) for name in names if job.wrt}
+    return Solver(
+        Kernel(_kernel, (kernel.function, kernel.static, reduction), kernel.lanes, kernel.shared),
+        tuple(partial(_cure, cure, reduction) for cure in solver.cures),
+        dims,
+    )

@@ -1,0 +1,203 @@
+"""A sweep's Zarr store. A chunk's `status` is written last and in one step, so a chunk that has one is whole."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.batch.layout import FORMAT_VERSION, PENDING, Layout, Variable
+from jaxpop.batch.solver import Results, widened
+from jaxpop.batch.tiling import Tiling
+from jaxpop.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+IDENTITY = "sweep_identity"
+
+
+@dataclass(frozen=True)
+class Store:
+    path: Path
+    identity: Mapping[str, str]
+
+    @classmethod
+    def at(cls, path: Any, identity: Mapping[str, str]) -> Store:
+        if not isinstance(path, str | os.PathLike) or "://" in str(path):
+            raise InputError(f'store: {path!r} is no path on a file system. Give one such as "sweep.zarr".')
+        store = cls(Path(path).expanduser().resolve(), identity)
+        if not store.path.parent.is_dir():
+            raise store._error(f"there is no folder {store.path.parent}. Create it, or choose another.")
+        return store
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"path": self.path, "identity": self.identity}
+
+    def _error(self, message: str) -> InputError:
+        return InputError(f"store {self.path}: {message}")
+
+    def attributes(self) -> dict[str, Any] | None:
+        """None if nothing is there yet. Anything but a store of this very sweep is refused."""
+        try:
+            if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+                return None
+            attributes = json.loads((self.path / "zarr.json").read_bytes())["attributes"]
+            version = int(attributes["format_version"])
+            identity = {} if version > FORMAT_VERSION else dict(json.loads(attributes[IDENTITY]))
+        except PermissionError:
+            raise self._error("reading it is not permitted. Choose another name.") from None
+        except (OSError, ValueError, KeyError, TypeError):
+            raise self._error("this exists, and is not the store of a sweep. Choose another name.") from None
+        if version > FORMAT_VERSION:
+            raise self._error(f"it has format {version}, and this jaxpop knows up to {FORMAT_VERSION}. Upgrade jaxpop.")
+        if differing := [name for name, digest in self.identity.items() if identity.get(name) != digest]:
+            raise self._error(
+                f"it holds another sweep, which differs in its {' and '.join(differing)}. It is left as it is: "
+                "choose another name, or delete it."
+            )
+        return attributes
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise self._error(
+                f"writing failed ({error.strerror or error}). What was finished is kept: make room or allow writing, "
+                "and run the same sweep again."
+            ) from None
+
+    def create(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, Any]) -> None:
+        """Built beside its place and then moved there, so that there is never half a store."""
+        import zarr
+
+        attributes = {**attrs, IDENTITY: json.dumps(self.identity)}
+        columns = dict.fromkeys(layout.columns, Variable({}, np.dtype(float), {}))
+        with self._writing(), TemporaryDirectory(prefix=".jaxpop-", dir=self.path.parent) as scratch:
+            new = Path(scratch, "new")
+            group = zarr.create_group(new, zarr_format=3, attributes=attributes)
+            for dim, values in layout.labels.items():
+                dtype = str if values.dtype == object else values.dtype
+                group.create_array(dim, shape=values.shape, dtype=dtype, dimension_names=[dim])[:] = values
+            for name, variable in (layout.variables | columns).items():
+                group.create_array(
+                    name,
+                    shape=(*tiling.shape, *variable.shape),
+                    chunks=(*tiling.tile, *variable.shape),
+                    dtype=variable.dtype,
+                    fill_value=np.nan if variable.dtype.kind == "f" else PENDING,
+                    dimension_names=[*layout.dims, *variable.dims],
+                    chunk_key_encoding={"name": "default", "separator": "."},  # no folder for every chunk
+                    compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+                    attributes=_attributes(name, variable, layout),
+                )
+            with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has yet to specify this
+                zarr.consolidate_metadata(new)
+            for file in filter(Path.is_file, new.rglob("*")):
+                _flush(file)
+            new.rename(self.path)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps a second sweep out, where the file system has locks. The lock dies with the process."""
+        with (self.path / "zarr.json").open("rb") as file:
+            if sys.platform != "win32":
+                import fcntl
+
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise self._error("another process is running this sweep. Wait for it, or stop it.") from None
+                except OSError:
+                    pass
+            yield
+
+    @cached_property
+    def _arrays(self) -> dict[str, Any]:
+        import zarr
+
+        if self.attributes() is None:
+            raise self._error("it has gone, or a worker cannot see it. Use a file system that all machines share.")
+        names = zarr.open_group(self.path, mode="r").array_keys()
+        # Zarr would skip a chunk that is all NaN, and then could not be told from one that is lost.
+        options: Any = {"write_empty_chunks": True}
+        return {name: zarr.open_array(self.path / name, mode="r+").with_config(options) for name in names}
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        return Tiling(self._arrays["status"].shape, self._arrays["status"].chunks)
+
+    def require_layout(self, layout: Layout) -> None:
+        for name, variable in layout.variables.items():
+            if name not in self._arrays or self._arrays[name].shape[len(layout.dims) :] != variable.shape:
+                raise self._error(
+                    f"its variable {name} is not as this installation would write it. Finish the sweep with the "
+                    "versions in its attributes, or choose another name."
+                )
+
+    def _file(self, name: str, number: int) -> Path:
+        array, place = self._arrays[name], self.tiling.place(number)
+        return self.path / name / array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
+
+    def missing(self) -> np.ndarray:
+        """The numbers of the chunks still to do, including any that has lost a file since."""
+        whole = np.ones(self.tiling.counts, bool)
+        dims = self._arrays["status"].metadata.dimension_names
+        for name, array in self._arrays.items():
+            if array.metadata.dimension_names[: len(dims)] == dims and array.metadata.dimension_names != (name,):
+                present = np.zeros_like(whole)
+                for entry in os.scandir(self.path / name):
+                    first, *place = entry.name.split(".")
+                    # A power cut can leave a file empty.
+                    if first == "c" and all(map(str.isdigit, place)) and entry.stat().st_size:
+                        present[tuple(map(int, place[: whole.ndim]))] = True
+                whole &= present
+        return np.flatnonzero(~whole)
+
+    def write(self, number: int, results: Results) -> None:
+        box = self.tiling.box(number)
+        sides = [side.stop - side.start for side in box]
+        with self._writing():
+            for name in sorted(results, key="status".__eq__):
+                array, file = self._arrays[name], self._file(name, number)
+                inner = array.shape[len(box) :]
+                file.unlink(missing_ok=True)  # Zarr would read what an interrupted run left, to merge with it
+                array[box] = widened(results[name], inner).reshape(*sides, *inner)
+                _flush(file)
+
+    def tidy(self) -> None:
+        """Remove the scratch files of writers that were killed."""
+        for file in self.path.glob("*/*.partial"):
+            with suppress(OSError):
+                file.unlink()
+
+    def open(self) -> xarray.Dataset:
+        """Values are read when they are used."""
+        import xarray
+
+        return xarray.open_dataset(self.path, engine="zarr", chunks=None, cache=False, decode_timedelta=False)
+
+
+def _attributes(name: str, variable: Variable, layout: Layout) -> dict[str, Any]:
+    attrs = dict(variable.attrs)
+    if "flag_values" in attrs:
+        attrs = {"flag_values": [PENDING, *attrs["flag_values"]], "flag_meanings": f"pending {attrs['flag_meanings']}"}
+    if layout.columns and name not in layout.columns:
+        attrs["coordinates"] = " ".join(layout.columns)
+    return attrs
+
+
+def _flush(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())

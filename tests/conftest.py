@@ -1,0 +1,28 @@
+import json
+from functools import cache
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxpop
+
+CASES = Path(__file__).parent / "cases"
+
+
+@cache
+def load_case(name):
+    """The model of a reference case and its known answers. Models are shared, since compiled code is kept by model."""
+    return jaxpop.load(CASES / f"{name}.toml").model, json.loads((CASES / f"{name}.json").read_text())
+
+
+@pytest.fixture
+def case():
+    return load_case
+
+
+def pytest_collection_modifyitems(items):
+    if jax.default_backend() == "cpu":
+        for item in items:
+            if item.get_closest_marker("gpu"):
+                item.add_marker(pytest.mark.skip(reason="there is no GPU"))

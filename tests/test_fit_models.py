@@ -1,0 +1,87 @@
+"""Each of the five models gives back the parameters that its noisy data were simulated with."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpop
+from jaxpop.calibration import fit
+from jaxpop.calibration.observations import gather
+from jaxpop.calibration.parameters import free_parameters
+from jaxpop.calibration.predictions import Mesh, Predictor
+from jaxpop.core.validity import complete
+from jaxpop.study.load import load
+
+TIMES = np.linspace(0.5, 15, 30)
+
+
+def simulated(model, truth, totals, bins=None):
+    """Totals at a resolution above any that the search uses. This shares the fit's compiled code."""
+    observed = gather(model, [{"time": TIMES} | dict.fromkeys(totals, TIMES)], bins=bins, observe=totals)
+    box = free_parameters(observed.model, {name: [0, 2 * value] for name, value in truth.items()}, ("",))
+    predictor = Predictor(observed, box, complete(model, truth)[1], "galerkin")
+    values = predictor(box.point(truth)[None], Mesh(16, True), False).values
+    return dict(zip(totals, values.reshape(len(totals), -1), strict=True))
+
+
+def check(result, truth, precision):
+    assert result.converged and result.notes == []
+    for name, value in truth.items():
+        assert abs(result.estimates[name] - value) < 3 * result.standard_errors[name] < 3 * precision * value
+
+
+def recover(model, truth, free, totals, likelihood, bins=None):
+    rng = np.random.default_rng(0)
+    draw = {
+        "normal": lambda mean: rng.normal(mean, 0.05 * mean.mean()),
+        "lognormal": lambda mean: mean * rng.lognormal(0, 0.05, mean.size),
+        "poisson": rng.poisson,
+    }[likelihood]
+    data = {"time": TIMES} | {name: draw(mean) for name, mean in simulated(model, truth, totals, bins).items()}
+    return fit(model, free=free, data=data, observe=totals, likelihood=likelihood, bins=bins, starts=64, profile=False)
+
+
+def test_two_sex_with_an_age_at_maturity():
+    truth, free = {"maturity": 2.6, "k": 80}, {"maturity": [1, 4], "k": [30, 300]}
+    model = jaxpop.models.two_sex({"b": 3, "theta": 3})
+    check(recover(model, truth, free, {"P": "P"}, "lognormal"), truth, 0.1)
+
+
+def test_juvenile_adult_with_a_size_at_maturity():
+    truth, free = {"maturation_size": 3.4, "b": 3.0}, {"maturation_size": [2, 4.5], "b": [1, 8]}
+    check(recover(jaxpop.models.juvenile_adult(), truth, free, {"J": "J", "A": "A"}, "lognormal"), truth, 0.1)
+
+
+def test_hierarchical_from_counts_in_size_bins():
+    truth, free = {"effort": 0.35, "b": 2.0}, {"effort": [0, 1], "b": [0.5, 6]}
+    bins = {"small": [0, 3], "large": [3, np.inf]}
+    result = recover(jaxpop.models.hierarchical(), truth, free, {"small": "small", "large": "large"}, "poisson", bins)
+    check(result, truth, 0.15)
+
+
+def test_hermaphrodite_from_females_and_the_share_of_males():
+    truth, free = {"mean_age": 1.5, "b0": 0.4}, {"mean_age": [0.5, 6], "b0": [0.1, 1]}
+    totals = {"F": "F", "share": {"column": "share", "total": "M / P"}}
+    check(recover(jaxpop.models.hermaphrodite(system="reduced"), truth, free, totals, "normal"), truth, 0.1)
+
+
+def test_size_structured_cycles_in_the_example_study():
+    study = load(Path(__file__).parents[1] / "sweeps" / "fit_simulated.toml")
+    result = fit(study.model, None, **study.fit, profile=False)
+    check(result, {"maturation_size": 12, "b": 9, "N0": 300, "delta": 0.25, "A0": 400}, 0.2)
+
+
+def test_an_equilibrium_alone_fixes_a_parameter():
+    # Births balance deaths where b / (1 + c P) = m, so P = 1 / c.
+    model = jaxpop.models.two_sex(
+        {"max_age": np.inf, "b": 1, "m": 0.5, "c": 0.1},
+        mortality="m",
+        fertility="b",
+        mating=1,
+        competition="1 / (1 + c * P)",
+    )
+    result = fit(model, free={"c": [1e-3, 1]}, targets={"equilibrium_P": [50, 2]}, starts=8)
+    assert result.estimates["c"] == pytest.approx(1 / 50, rel=1e-3)
+    assert result.standard_errors["c"] == pytest.approx(2 / 50**2, rel=1e-3)
+    assert result.intervals["c"] == pytest.approx((1 / (50 + 3.92), 1 / (50 - 3.92)), rel=1e-3)
