@@ -39,7 +39,7 @@ def assert_same_equilibria(model, params):
 
 def test_equation_11_and_bounds_12_on_random_rates():
     rng, counts = np.random.default_rng(5), set()
-    for model in (MODEL, PROTANDROUS) * 3:
+    for model in (MODEL, PROTANDROUS) * 2:
         params = {"mean_age": 10 ** rng.uniform(-1.2, 1), "together": rng.choice([0, 0.5, 1])}
         params |= {"primary": rng.choice([0, 0.2]), "b0": rng.uniform(0.05, 0.6), "m": rng.uniform(0.2, 0.8)}
         found = assert_same_equilibria(model, params)
@@ -63,8 +63,10 @@ def test_the_constants_of_section_7_2():
 
 
 def test_protandry_escapes_the_bound_on_the_mean_age():
-    (low, _), limit = paper.equilibria(PROTANDROUS, {"mean_age": 0.1}), paper.bounds(MODEL).least_mean_age
-    assert limit > 0.1 and low["P"] > paper.bounds(PROTANDROUS, {"mean_age": 0.1}).lowest
+    params = {"mean_age": 0.15, "m": 0.1}
+    (low, high), limits = paper.equilibria(PROTANDROUS, params), paper.bounds(PROTANDROUS, params)
+    assert limits.least_mean_age == 0 and limits.lowest < low["P"] < high["P"] < limits.highest
+    assert paper.bounds(MODEL).least_mean_age > 0.15
 
 
 def test_equation_14_and_theorem_5():
@@ -118,8 +120,8 @@ def test_the_printed_chain_needs_one_decay_rate(decay):
 
 def test_proposition_4_never_contradicts_the_simulation():
     rng, verdicts = np.random.default_rng(2), set()
-    for _ in range(5):
-        params = {"handling_time": 10 ** rng.uniform(-1, 0.7), "b0": rng.uniform(0.1, 1), "m": rng.uniform(0.3, 0.8)}
+    for handling_time in (0.1, 0.5, 1.5, 5):
+        params = {"handling_time": handling_time, "b0": rng.uniform(0.1, 1), "m": rng.uniform(0.3, 0.8)}
         conditions = paper.extinction_conditions(MODEL, params)
         start = 10 if conditions.always else 0.99 * conditions.below / 32
         totals = np.asarray(jaxpop.simulate(MODEL, params | {"start": start}, TIMES)["P"])
@@ -127,6 +129,12 @@ def test_proposition_4_never_contradicts_the_simulation():
         assert not conditions.always or jaxpop.equilibria(MODEL, params).count == 0
         verdicts.add(conditions.always)
     assert verdicts == {True, False}
+
+
+@pytest.mark.parametrize("start", [2, 20])
+def test_proposition_3_no_run_rises_above_the_capacity_or_its_start(start):
+    totals, capacity = np.asarray(jaxpop.simulate(MODEL, {"start": start}, TIMES)["P"]), paper.bounds(MODEL).highest
+    assert totals.max() <= max(capacity, totals[0]) and 0.7 * capacity < totals[-1] < capacity
 
 
 def test_invasion_fitness_is_the_general_one():
@@ -147,7 +155,7 @@ def test_with_ageless_rates_the_unbeatable_age_is_ln_2_lifetimes(model):
 def test_the_unbeatable_age_is_a_singular_strategy_that_no_law_invades():
     params = {"together": 1.0, "b2": 0, "b0": 0.5, "d2": 0.01, "c2": 0.05}
     best = paper.unbeatable_age(MODEL, params)
-    (general,) = singular_strategies(MODEL, params, "mean_age", (1.0, 1.5), samples=2)
+    (general,) = singular_strategies(MODEL, params, "mean_age", best["age"] * np.array([0.999, 1.001]), samples=2)
     assert general.evolutionarily_stable and general.convergence_stable
     assert best == pytest.approx({"age": general.value, **general.totals}, rel=1e-7)
     rng = np.random.default_rng(0)

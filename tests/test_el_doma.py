@@ -1,10 +1,11 @@
 """El-Doma (2009): closed forms, theorems, and the paper's equations against the general solver."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import fixed_quad, quad
 
 import jaxpop
 from jaxpop import InputError, SolverError
@@ -31,16 +32,27 @@ GENERAL = TEMPLATES["size_structured"].build(
 )
 FIXED = {"vJ": 0, "vA": 0, "mJ": 0, "mA": 0}
 PLAIN = FIXED | {"slow": 0, "b": 0, "b0": 1.0}
-INVERSE = TEMPLATES["size_structured"].build(
-    {"max_size": math.inf, "maturation_size": 1.0, "c": 200.0, "m": 0.5, "product": 0.0},
-    {"growth": 1, "mortality": "m", "fertility": "c / (product * J * A + (1 - product) * P)"},
+# Example 1 as it stands. `SUM` makes it example 3, and `PRODUCT` example 4.
+EXAMPLE = TEMPLATES["size_structured"].build(
+    {"max_size": math.inf, "maturation_size": 1.0, "alpha": 0.5, "b": 1.5, "k": 0.01, "sum": 0.0, "product": 0.0},
+    {
+        "growth": 1,
+        "mortality": 0.5,
+        "fertility": "b * exp(-k * (alpha * J + A)) / (1 - sum - product + sum * P + product * J * A)",
+    },
     {},
 )
+SUM, PRODUCT = {"b": 200, "k": 0, "sum": 1}, {"b": 200, "k": 0, "product": 1}
 
 
 def upper(params, model=GENERAL, roots=2):
     """The last of `jaxpop.stability(...).equilibria`, without the cost of the other states."""
-    model, values = complete(model, params)
+    return kept_upper(tuple(params.items()), model, roots)
+
+
+@cache
+def kept_upper(params, model, roots):
+    model, values = complete(model, dict(params))
     found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=8)
     assert not status
     with np.errstate(all="ignore"):
@@ -79,7 +91,7 @@ def test_equation_11_vanishes_at_the_general_roots(params):
 
 def test_the_index_of_the_reference_case():
     assert el_doma.instability_index(GENERAL) == pytest.approx(-2.4638235, abs=1e-7)
-    assert el_doma.characteristic(GENERAL, None, 300) == pytest.approx(1, abs=0.01)
+    assert el_doma.characteristic(GENERAL, None, 300, upper({}).totals) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("b", [0.05, 1.5])
@@ -99,9 +111,30 @@ def test_theorem_2_2_one_equilibrium_where_crowding_only_harms():
 def test_theorem_3_2_a_positive_index_gives_a_positive_root():
     params = {"b": 0.04, "allee": 3.0}
     low, high = jaxpop.stability(GENERAL, params, roots=1).equilibria
-    assert el_doma.instability_index(GENERAL, params, low.totals) > 0 > el_doma.instability_index(GENERAL, params)
+    assert (
+        el_doma.instability_index(GENERAL, params, low.totals)
+        > 0
+        > el_doma.instability_index(GENERAL, params, high.totals)
+    )
     assert low.roots[0].real > 0 and low.roots[0].imag == 0 and high.stable
     assert el_doma.stability_condition(GENERAL, params, low.totals).bound > 1
+
+
+def test_theorem_3_3_the_index_vanishes_at_a_fold():
+    # Fertility alone feels adults, as (1 + 3 A) / (1 + 0.05 A + 0.003 A²). Scale it so that R peaks at exactly 1.
+    A = max(np.roots([0.009, 0.006, -2.95]))
+    young, old = (1 - math.exp(-0.3)) / 0.15, (math.exp(-0.3) - math.exp(-0.9)) / 0.15
+    params = PLAIN | {"bJ": 0, "allee": 3.0, "b0": (1 + 0.05 * A + 0.003 * A**2) / (1 + 3 * A) / old}
+    state = {"J": A * young / old, "A": A}
+    assert abs(el_doma.instability_index(GENERAL, params, state)) < 1e-9
+    assert abs(el_doma.characteristic(GENERAL, params, 0, state)) < 1e-9
+
+
+def test_b1_cannot_hold_if_only_juveniles_are_felt():
+    """The remark after corollary 3.6."""
+    params = {"vA": 0, "mA": 0, "bA": 0}
+    spectrum = upper(params, roots=1)
+    assert spectrum.stable and el_doma.stability_condition(GENERAL, params, spectrum.totals).bound > 1
 
 
 def test_theorem_3_9_a_common_factor_multiplies_the_roots():
@@ -109,9 +142,11 @@ def test_theorem_3_9_a_common_factor_multiplies_the_roots():
     factor = 1 + 0.2 * math.sqrt(1 + plain.totals["J"] + 2 * plain.totals["A"])
     assert factor > 2 and [paced.totals[name] for name in "JA"] == pytest.approx([plain.totals[name] for name in "JA"])
     np.testing.assert_allclose(paced.roots[:2], factor * plain.roots[:2], rtol=1e-6)
-    unchanged, scaled = el_doma.characteristic(GENERAL, {"pace": 0.2}, plain.roots[0] * np.array([1, factor]))
+    unchanged, scaled = el_doma.characteristic(
+        GENERAL, {"pace": 0.2}, plain.roots[0] * np.array([1, factor]), plain.totals
+    )
     assert abs(scaled) < 1e-6 and abs(unchanged) > 0.1
-    bounds = [el_doma.stability_condition(GENERAL, {"pace": pace}).bound for pace in (0, 0.2)]
+    bounds = [el_doma.stability_condition(GENERAL, {"pace": pace}, plain.totals).bound for pace in (0, 0.2)]
     assert bounds[0] == pytest.approx(bounds[1], rel=1e-4)
 
 
@@ -129,8 +164,8 @@ def printed_b1(p, J, A, cells):
         return (rates(s, J + dJ, A + dA) - rates(s, J - dJ, A - dA)) / 2e-3
 
     def density(sizes):
-        hazards = [quad(lambda x: np.divide(*rates(x, J, A)[1::-1]), 0, end)[0] for end in sizes]
-        return np.exp(-np.array(hazards)) / rates(sizes, J, A)[0]
+        hazards = fixed_quad(lambda u: sizes[:, None] * np.divide(*rates(sizes[:, None] * u, J, A)[1::-1]), 0, 1, n=30)
+        return np.exp(-hazards[0]) / rates(sizes, J, A)[0]
 
     (V, _, beta), q, ends = rates(s, J, A), density(s), np.arange(cells + 1) * step
     births, q_ends = (J + A) / (q.sum() * step), density(ends)
@@ -155,8 +190,11 @@ def printed_b1(p, J, A, cells):
 @pytest.mark.parametrize("changes", [{"tilt": 0.5}, FIXED, {"vA": 0, "mA": 0}, {"vJ": 0, "mJ": 0, "tilt": 1.0}])
 def test_b1_and_corollaries_3_5_to_3_7_as_printed(changes):
     found = jaxpop.equilibria(GENERAL, changes)
-    coarse, fine = (printed_b1(CASE | changes, float(found["J"][0]), float(found["A"][0]), n) for n in (120, 240))
-    assert el_doma.stability_condition(GENERAL, changes).bound == pytest.approx((4 * fine - coarse) / 3, rel=1e-4)
+    state = {name: float(found[name][0]) for name in "JA"}
+    coarse, fine = (printed_b1(CASE | changes, state["J"], state["A"], cells) for cells in (120, 240))
+    assert el_doma.stability_condition(GENERAL, changes, state).bound == pytest.approx(
+        (4 * fine - coarse) / 3, rel=1e-4
+    )
 
 
 def test_b1_counts_a_jump_of_growth_as_the_limit_of_steep_slopes():
@@ -183,64 +221,62 @@ def test_corollary_3_8_in_closed_form():
 
 def test_b1_never_contradicts_the_roots():
     rng, verdicts = np.random.default_rng(3), []
-    for _ in range(14):
-        params = {name: CASE[name] * 10 ** rng.uniform(-2.5, 0) * rng.integers(2) for name in FIXED}
-        params |= {"maturation_size": rng.uniform(0.2, 2.5), "b0": 10 ** rng.uniform(0, 1.7), "b": rng.uniform(0, 0.1)}
-        params |= {"ricker": rng.choice([0, 5]), "bJ": 10 ** rng.uniform(-3, -0.5), "tilt": rng.uniform(0, 1)}
+    for fertility in np.geomspace(0.6, 600, 6):
+        params = {name: CASE[name] * 10 ** rng.uniform(-3, -1.5) * rng.integers(2) for name in FIXED}
+        params |= {"maturation_size": rng.uniform(0.5, 2.5), "b0": fertility, "b": rng.uniform(0, 0.02)}
+        params |= {"ricker": rng.uniform(2, 5), "bJ": 10 ** rng.uniform(-4, -2.5), "tilt": rng.uniform(0, 1)}
         spectrum = upper(params, roots=1)
         verdicts.append((el_doma.stability_condition(GENERAL, params, spectrum.totals).holds, spectrum.stable))
     assert set(verdicts) == {(True, True), (False, True), (False, False)}
 
 
-EXAMPLE_1 = TEMPLATES["size_structured"].build(
-    {"max_size": math.inf, "maturation_size": 1.0, "alpha": 0.5, "b": 1.5},
-    {"growth": 1, "mortality": 0.5, "fertility": "b * exp(-0.01 * (alpha * J + A))"},
-    {},
-)
-
-
 def test_examples_1_and_2():
-    critical = el_doma.critical_maturation_size(EXAMPLE_1)
+    critical = el_doma.critical_maturation_size(EXAMPLE)
     assert critical == pytest.approx(2 * math.log(3), rel=1e-10)
     for size in (0.95 * critical, 1.05 * critical):
         params = {"maturation_size": size, "b": 2.5}
-        totals, condition = upper(params, EXAMPLE_1).totals, el_doma.stability_condition(EXAMPLE_1, params)
-        feedback = el_doma.birth_feedback(EXAMPLE_1, params)
+        spectrum = upper(params, EXAMPLE, 1)
+        totals, condition = spectrum.totals, el_doma.stability_condition(EXAMPLE, params, spectrum.totals)
+        feedback = el_doma.birth_feedback(EXAMPLE, params, totals)
+        assert spectrum.stable
         assert feedback == pytest.approx({"J": -0.005 * totals["births"], "A": -0.01 * totals["births"]})
         assert condition.holds == (size < critical) and condition.corollaries == ("3.5", "3.6", "3.7", "3.8")
         assert condition.bound == pytest.approx(1 - 0.01 * (totals["A"] - 0.5 * totals["J"]), rel=1e-7)
-        assert el_doma.instability_index(EXAMPLE_1, params) == pytest.approx(-0.01 * (totals["A"] + 0.5 * totals["J"]))
+        assert el_doma.instability_index(EXAMPLE, params, totals) == pytest.approx(
+            -0.01 * (totals["A"] + 0.5 * totals["J"])
+        )
 
 
 def test_example_1_needs_its_side_condition():
     """Far below T*, steep crowding of a fertility that comes late still makes the population cycle."""
     params = {"maturation_size": 1.5, "alpha": 0.01, "b": 1e4}
-    assert el_doma.critical_maturation_size(EXAMPLE_1, params) > 9
-    assert upper(params, EXAMPLE_1, 1).stable is False and not el_doma.stability_condition(EXAMPLE_1, params).holds
+    assert el_doma.critical_maturation_size(EXAMPLE, params) > 9
+    spectrum = upper(params, EXAMPLE, 1)
+    assert spectrum.stable is False and not el_doma.stability_condition(EXAMPLE, params, spectrum.totals).holds
 
 
 @pytest.mark.parametrize("size", [1.0, 2.5])
 def test_example_3(size):
-    params = {"maturation_size": size}
-    found, spectrum = el_doma.inverse_sum_equilibrium(INVERSE, params), upper(params, INVERSE)
+    params = SUM | {"maturation_size": size}
+    found, spectrum = el_doma.inverse_sum_equilibrium(EXAMPLE, params), upper(params, EXAMPLE, 1)
     assert found == pytest.approx(spectrum.totals) and found["P"] == pytest.approx(400 * math.exp(-size / 2))
-    condition = el_doma.stability_condition(INVERSE, params, found)
+    condition = el_doma.stability_condition(EXAMPLE, params, found)
     assert condition.bound == pytest.approx(2 * found["J"] / found["P"]) and spectrum.stable
     assert condition.holds == (found["J"] < found["A"]) == (size == 1)
 
 
 def test_example_4():
-    params = {"product": 1.0, "maturation_size": 1.5}
-    found, spectrum = el_doma.inverse_product_equilibrium(INVERSE, params), upper(params, INVERSE)
+    params = PRODUCT | {"maturation_size": 1.5}
+    found, spectrum = el_doma.inverse_product_equilibrium(EXAMPLE, params), upper(params, EXAMPLE, 1)
     assert found == pytest.approx(spectrum.totals) and spectrum.stable
     assert found["J"] == pytest.approx(math.sqrt(400 * (1 - math.exp(-0.75))))
     roots = np.array([0, 0.3 + 2j, -0.2 + 9j])
     equation_26 = 1 + (1 - np.exp(-1.5 * (roots + 0.5))) / (roots + 0.5) / (2 * (1 - math.exp(-0.75)))
-    np.testing.assert_allclose(el_doma.characteristic(INVERSE, params, roots, found), equation_26, rtol=1e-9)
-    condition = el_doma.stability_condition(INVERSE, params, found)
+    np.testing.assert_allclose(el_doma.characteristic(EXAMPLE, params, roots, found), equation_26, rtol=1e-9)
+    condition = el_doma.stability_condition(EXAMPLE, params, found)
     assert condition.bound == pytest.approx(1) and not condition.holds
     with pytest.raises(SolverError, match="does not converge"):
-        el_doma.characteristic(INVERSE, params, -0.6, found)
+        el_doma.characteristic(EXAMPLE, params, -0.6, found)
 
 
 @pytest.mark.parametrize(
@@ -254,8 +290,8 @@ def test_example_4():
         (lambda: el_doma.net_reproduction(GENERAL, {"slow": 0.3, "m": 0}, 0, 0), "not positive"),
         (lambda: el_doma.characteristic(GENERAL, None, "x"), "finite numbers"),
         (lambda: el_doma.critical_maturation_size(GENERAL), "size alone"),
-        (lambda: el_doma.critical_maturation_size(INVERSE, {"product": 1}), "α J"),
-        (lambda: el_doma.inverse_product_equilibrium(INVERSE), r"c / \(J \* A\)"),
+        (lambda: el_doma.critical_maturation_size(EXAMPLE, PRODUCT), "α J"),
+        (lambda: el_doma.inverse_product_equilibrium(EXAMPLE, SUM), r"c / \(J \* A\)"),
     ],
 )
 def test_bad_input(call, message):

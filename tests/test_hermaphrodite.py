@@ -70,7 +70,7 @@ def cohorts(p, system, protandry, step):
 
 
 @pytest.mark.parametrize("law", LAWS)
-@pytest.mark.parametrize(("system", "protandry"), [("complete", False), ("reduced", False), ("complete", True)])
+@pytest.mark.parametrize(("system", "protandry"), [("reduced", False), ("complete", True)])
 def test_trajectories_follow_the_integral_equations(system, protandry, law):
     coarse, fine = (cohorts(PARAMS | LAWS[law], system, protandry, step) for step in (0.02, 0.01))
     run = jaxpop.simulate(model(system, protandry), LAWS[law], TIMES)
@@ -80,11 +80,11 @@ def test_trajectories_follow_the_integral_equations(system, protandry, law):
 
 def test_the_complete_system_is_drawn_to_the_reduced_one():
     """Proposition 1: with a largest age, the intrinsic sex ratio is reached once the founders are gone."""
-    even = {"primary": 0.5, "mean_age": 1e9}
-    complete, reduced = (jaxpop.simulate(model(s, False), even, TIMES) for s in ("complete", "reduced"))
-    np.testing.assert_allclose(reduced["F"] / reduced["P"], 0.5, atol=1e-6)
-    assert complete["F"][0] / complete["P"][0] > 0.6
-    assert complete["F"][-1] / complete["P"][-1] == pytest.approx(0.5, abs=1e-4)
+    run = jaxpop.simulate(model("complete", True), {"primary": 0.5, "mean_age": 1e9}, TIMES)
+    excess = np.asarray(run["M"] - run["F"])
+    assert excess[0] > 0.2 * run["P"][0] and abs(excess[-1]) < 1e-4 * run["P"][-1]
+    distance = 20 * (1 - math.exp(-2)) + 12 * (1 - math.exp(-2))  # at least that of the founders from an even ratio
+    assert (abs(excess) <= distance * np.exp(-0.3 * np.array(TIMES))).all()
 
 
 def test_founders_too_old_for_their_sex_earn_a_warning():

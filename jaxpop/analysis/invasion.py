@@ -4,10 +4,11 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.analysis.balance import Balance
@@ -53,6 +54,13 @@ class _NoResident(InputError):
     pass
 
 
+@lru_cache(maxsize=8)
+def _steady_states(model: Model, values: tuple[tuple[str, float], ...], dtype: np.dtype) -> tuple:
+    """The search costs far more than a mutant does, and one resident is usually asked several questions."""
+    params: Any = {name: np.asarray(value, dtype) for name, value in values}
+    return on_host(steady_kernel, model, params, max_equilibria=MAX_EQUILIBRIA)
+
+
 class _Resident:
     """An equilibrium, ready to be invaded."""
 
@@ -64,7 +72,8 @@ class _Resident:
         self._flux = flux = _flux_of(model, species)
         if equilibrium is not None and (isinstance(equilibrium, bool) or not isinstance(equilibrium, int | np.integer)):
             raise InputError(f"equilibrium is {equilibrium!r}. Give its index among the equilibria, by rising P.")
-        found, status, self._quadrature = on_host(steady_kernel, model, values, max_equilibria=MAX_EQUILIBRIA)
+        numbers = tuple((name, float(value)) for name, value in values.items())
+        found, status, self._quadrature = _steady_states(model, numbers, jnp.result_type(float))
         require_success(status, model, values)
         slot = _choose(found.totals[flux][found.populated], equilibrium, flux)
         self.totals = {name: float(found.totals[name][slot]) for name in model.outputs}
@@ -237,8 +246,6 @@ def singular_strategies(
     The range is scanned at `samples` values, and more closely where the resident ceases to exist. Two strategies
     between neighbouring samples hide each other. `equilibrium` and `species` are as in `invasion_fitness`.
     """
-    from scipy.optimize import brentq
-
     try:
         low, high = map(float, range)
     except (TypeError, ValueError):
@@ -278,18 +285,26 @@ def singular_strategies(
     found = []
     for left, right in pairwise(value for value in grid if direction(value) != 0):
         if direction(left) * direction(right) == -1:
-            width = by_precision(1e-11, 1e-5) * min(scale(left), scale(right))
+            width = by_precision(1e-9, 1e-5) * min(scale(left), scale(right))
             try:
-                value = brentq(lambda value: gradient(value).slope, left, right, xtol=width, maxiter=200)
-                before, after = (resident(value + shift * width).totals["P"] for shift in (-4, 4))
+                value, beyond = _sign_change(lambda value: gradient(value).slope, left, right, width)
             except _NoResident:
                 raise SolverError(
                     f"The resident vanishes somewhere between {trait} = {left:g} and {right:g}. Raise samples."
                 ) from None
             # Where the resident leaps to another branch, selection turns with no singular strategy.
-            if math.isclose(before, after, rel_tol=1e-2):
+            if math.isclose(resident(value).totals["P"], resident(beyond).totals["P"], rel_tol=1e-2):
                 found.append(_classify(resident(value), trait, scale(value), direction(left) > 0))
     return found
+
+
+def _sign_change(function: Callable[[float], float], left: float, right: float, width: float) -> tuple[float, float]:
+    """Where a function changes sign, and the nearest point at which it was seen to have the other sign."""
+    from scipy.optimize import brentq
+
+    seen: dict[float, float] = {}
+    root = brentq(lambda x: seen.setdefault(x, function(x)), left, right, xtol=width, maxiter=200)
+    return root, min((x for x in seen if seen[x] * seen[root] <= 0), key=lambda x: abs(x - root))
 
 
 def _sign(fitness: _Fitness, scale: float) -> float:

@@ -79,7 +79,7 @@ def linear_chain(
         return (born + state @ ageing.T - mortality * state + hazard * np.outer([-1, 1], state[0])).ravel()
 
     founders = resolve(
-        evaluator(_founders, model, values),
+        evaluator(_founders, (model, ("females", "males")[order[0]]), values),
         edges_of((*model.breaks["u"], *model.initial_breaks["u"]), values, np.inf),
         lambda life: [shape * life["everyone"] for shape in basis(life.x)] + [life["first"]],
     )
@@ -98,12 +98,13 @@ def linear_chain(
     return {"births": np.array([vital(state)[0] for state in states]), "P": females + males, "F": females, "M": males}
 
 
-def _founders(model: Model, params: Params, x: Array) -> dict[str, Array]:
+def _founders(static: tuple[Model, str], params: Params, x: Array) -> dict[str, Array]:
+    model, first = static
     here = alone(empty(model, params, {}), "u", x)
     everyone = here["females"] + here["males"] + jnp.zeros_like(x)
     if "z" not in model.stages:
         return {"everyone": everyone, "first": everyone * (1 - here["sex_change"])}
-    return {"everyone": everyone, "first": here["males" if is_protandrous(model) else "females"] + jnp.zeros_like(x)}
+    return {"everyone": everyone, "first": here[first] + jnp.zeros_like(x)}
 
 
 def _exponential_law(model: Model, params: Params, ages: np.ndarray) -> tuple[float, float]:

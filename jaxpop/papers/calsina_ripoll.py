@@ -5,7 +5,8 @@ An equilibrium is a dict of its births, P, F and M. Under protandry the males ar
 
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,14 +100,14 @@ def unstable_root(model: Model, params: Given = None) -> float:
 def bounds(model: Model, params: Given = None) -> Bounds:
     """The region (12) that holds every equilibrium. The extremes of the rates are found by sampling."""
     model, values = checked(model, params, "hermaphrodite")
-    limits, mean_age = _Limits(model, values), _mean_age(model, values)
+    limits, mean_age = _limits(model, values), _mean_age(model, values)
     lowest = _quotient(max(limits.mu0, _quotient(1, mean_age)), limits.k1)
-    return Bounds(lowest, limits.capacity(), mean_age, 0.0 if is_protandrous(model) else _quotient(1, limits.k2))
+    return Bounds(lowest, limits.capacity, mean_age, 0.0 if is_protandrous(model) else _quotient(1, limits.k2))
 
 
 def extinction_conditions(model: Model, params: Given = None) -> Extinction:
     """The two sufficient conditions of proposition 4. The extremes of the rates are found by sampling."""
-    limits = _Limits(*checked(model, params, "hermaphrodite"))
+    limits = _limits(*checked(model, params, "hermaphrodite"))
     return Extinction(_quotient(limits.mu0, limits.k1), limits.k2 < limits.mu0)
 
 
@@ -141,7 +142,7 @@ def unbeatable_age(model: Model, params: Given = None, *, equilibrium: int = -1)
     def ratio(total: float) -> float:
         return replacement(total, values["handling_time"], *_best_change(model, values, total, protandry)[2])
 
-    total = _pick(roots_in(ratio, *_Limits(model, values).search_range()), equilibrium)
+    total = _pick(roots_in(ratio, *_limits(model, values).search_range), equilibrium)
     age, best_mutant, (life, male, _, _) = _best_change(model, values, total, protandry)
     if best_mutant > 1 + 1e-7:
         raise InputError(
@@ -160,7 +161,7 @@ def _equilibria(model: Model, params: Params) -> list[dict[str, float]]:
     def ratio(total: float) -> float:
         return replacement(total, params["handling_time"], *outputs(model, params, total))
 
-    totals = roots_in(ratio, *_Limits(model, params).search_range())
+    totals = roots_in(ratio, *_limits(model, params).search_range)
     return [_totals(total, *outputs(model, params, total)[:2]) for total in totals]
 
 
@@ -216,6 +217,15 @@ def _mean_age(model: Model, params: Params) -> float:
     return float(life.total(life["unchanged"]))
 
 
+def _limits(model: Model, params: Params) -> "_Limits":
+    return _sampled_limits(model, tuple((name, float(value)) for name, value in params.items()))
+
+
+@lru_cache(maxsize=16)
+def _sampled_limits(model: Model, values: tuple[tuple[str, float], ...]) -> "_Limits":
+    return _Limits(model, dict(values))
+
+
 class _Limits:
     """The constants of hypotheses 2 and 3: births ≤ k1 F M, births ≤ k2 F, and mortality ≥ μ0."""
 
@@ -224,7 +234,7 @@ class _Limits:
         towards = np.concatenate([np.geomspace(1e-12, 1e-2, 20), np.linspace(0.02, 0.98, 200)])
         towards = np.concatenate([towards, 1 - towards[:20]])
         far = np.geomspace(1e-12, 1e15, 760)
-        pieces = [a + (far if np.isinf(b) else (b - a) * towards) for a, b in zip(edges, edges[1:], strict=False)]
+        pieces = [a + (far if np.isinf(b) else (b - a) * towards) for a, b in pairwise(edges)]
         ages = np.unique(np.concatenate(pieces))
 
         @cache
@@ -244,6 +254,7 @@ class _Limits:
         self.mu0 = -float(largest(lambda sizes: np.array([-extremes(size)[1] for size in sizes]), _SIZES, 6)[0])
         self.k2 = _quotient(self.k1, self._handling) if self.k1 else 0.0
 
+    @cached_property
     def capacity(self) -> float:
         """K of (8): beyond it, the least mortality exceeds the most births per head."""
         from scipy.optimize import brentq
@@ -263,7 +274,8 @@ class _Limits:
             return 0.0 if low is None else math.inf
         return brentq(surplus, low, min(size for size in seen if size > low), xtol=1e-300, rtol=1e-12, maxiter=500)
 
+    @property
     def search_range(self) -> tuple[float, float]:
         """The strip of (12), with room to spare."""
         low = float(np.clip(_quotient(self.mu0, self.k1) / 2, _SIZES[1], _SIZES[-1] / 4))
-        return low, float(np.clip(2 * self.capacity(), 4 * low, _SIZES[-1]))
+        return low, float(np.clip(2 * self.capacity, 4 * low, _SIZES[-1]))
