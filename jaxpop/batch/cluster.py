@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.batch import compilation_cache
 from jaxpop.batch.runner import Runner, Work
 from jaxpop.batch.solver import Results
 from jaxpop.errors import InputError, SolverError
@@ -53,6 +54,7 @@ def _runner(parcel: bytes, sender: str) -> Runner:
     """Compiled code is keyed by the identity of the model, so a worker unpacks it only once."""
     if (own := version("jaxpop")) != sender:
         raise InputError(f"a worker has jaxpop {own}, and the client has {sender}. Install the same on all machines.")
+    compilation_cache.enable()
     return Runner(pickle.loads(parcel))
 
 
@@ -83,7 +85,8 @@ def run_on_cluster(client: Any, work: Work, numbers: Sequence[int] | np.ndarray)
             if not running:
                 return
             future, done = next(finished), done + 1
-            yield running.pop(future), future.result()
+            # A chunk that went to the store has nothing to fetch, and asking would cost a round trip.
+            yield running.pop(future), {} if work.store and future.status == "finished" else future.result()
     except distributed.KilledWorker:
         raise SolverError(
             f"workers keep dying on one chunk, usually for lack of memory. Give them more. {_AGAIN}"

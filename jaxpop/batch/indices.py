@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpop.batch.sampling import BASE_MATRICES
+from jaxpop.batch.summary import known
 from jaxpop.errors import InputError, ModelWarning
 
 if TYPE_CHECKING:
@@ -28,8 +29,9 @@ def sobol_indices(result: xarray.DataArray) -> xarray.Dataset:
     """
     import xarray
 
-    labels = list(result["matrix"].values) if isinstance(result, xarray.DataArray) and "matrix" in result.dims else []
-    if tuple(labels[:2]) != BASE_MATRICES or "point" not in result.dims:
+    sampled = isinstance(result, xarray.DataArray) and {"point", "matrix"} <= set(result.dims)
+    labels = result["matrix"].values.tolist() if sampled else []
+    if tuple(labels[:2]) != BASE_MATRICES or len(labels) < 3:
         raise InputError(
             'Sobol indices need one variable, such as dataset["R0"], of a sweep over '
             'jaxpop.sample(bounds, size, method="saltelli").'
@@ -39,10 +41,11 @@ def sobol_indices(result: xarray.DataArray) -> xarray.Dataset:
     def slabs() -> Iterator[np.ndarray]:
         step = max(_VALUES_AT_ONCE * count // result.size, 1)
         for start in range(0, count, step):
-            yield result.variable.isel(point=slice(start, start + step)).transpose("point", "matrix", ...).values
+            slab = result.variable.isel(point=slice(start, start + step))
+            yield known(slab.load().transpose("point", "matrix", ...).values)
 
     with np.errstate(all="ignore"):
-        mean = sum(slab[:, :2].sum((0, 1), float) for slab in slabs()) / (2 * count)
+        mean = sum(slab[:, :2].sum((0, 1)) for slab in slabs()) / (2 * count)
         moments = np.asarray(sum(_moments(slab - np.asarray(mean)) for slab in slabs())) / count
         term, term_squared, cross, variance, variance_squared = moments
         # Rounding in the mean must not pass for variation.

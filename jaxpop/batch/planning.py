@@ -22,6 +22,7 @@ from jaxpop.numerics.flow import HOST
 
 OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "trajectory", "fate")
 PILOT_SIZE = 16
+MAX_EQUILIBRIA = 100
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,10 @@ def make_request(
     for name in wrt:
         if not np.isfinite(base[name]):
             raise InputError(f"wrt: '{name}' is infinite, so nothing has a derivative by it. Leave it out.")
-    if max_equilibria is not None and not (isinstance(max_equilibria, int) and 1 <= max_equilibria <= 100):
-        raise InputError(f"max_equilibria: {max_equilibria!r} is out of range. Give a whole number from 1 to 100.")
+    if max_equilibria is not None and not (isinstance(max_equilibria, int) and 1 <= max_equilibria <= MAX_EQUILIBRIA):
+        raise InputError(
+            f"max_equilibria: {max_equilibria!r} is out of range. Give a whole number from 1 to {MAX_EQUILIBRIA}."
+        )
     reduce = _names(reduce, "reduce", REDUCTIONS)
     if reduce and "trajectory" not in outputs:
         raise InputError("reduce: this applies to trajectories. Add 'trajectory' to outputs, or leave reduce out.")

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -90,6 +90,11 @@ class Listed(Points):
 
     columns: Values
 
+    def __post_init__(self) -> None:
+        if len({column.size for column in self.columns.values()}) > 1:
+            lengths = ", ".join(f"{name} has {column.size:,}" for name, column in self.columns.items())
+            raise InputError(f"the columns differ in length ({lengths}). Give each one value a point.")
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.columns)
@@ -109,36 +114,41 @@ class Listed(Points):
         return self.values(np.sort(list(dict.fromkeys(extremes + others))[:count]))
 
 
-def _columns(given: Mapping[str, ArrayLike], key: str) -> Values:
+def _columns(given: Iterable[tuple[str, ArrayLike]]) -> Values:
     columns = {}
-    for name, column in given.items():
+    for name, column in given:
+        if name in columns:
+            raise InputError(f"grid.{name}: two columns have this name. Keep one.")
         try:
             values = np.asarray(column)
         except ValueError:
             values = np.zeros(())
         if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
-            raise InputError(f"{key}.{name}: give a list of numbers. To fix a parameter, put it in params.")
+            raise InputError(f"grid.{name}: give a list of numbers. To fix a parameter, put it in params.")
         columns[name] = values.astype(float)
     return columns
 
 
-def listed(table: Any) -> Points:
-    """Parameter sets for `sweep`, one a row: a DataFrame, or a dict of equally long columns."""
-    if not hasattr(table, "items") or not (columns := _columns(dict(table.items()), "points")):
-        raise InputError('points: give a DataFrame or a dict of columns, such as {"b": [1, 2], "m": [0.1, 0.3]}.')
-    if len({column.size for column in columns.values()}) > 1:
-        lengths = ", ".join(f"{name} has {column.size:,}" for name, column in columns.items())
-        raise InputError(f"points: the columns differ in length ({lengths}). Give each one value a point.")
-    return Listed(columns)
+def _read(grid: Any) -> Points:
+    if isinstance(grid, Points):
+        return grid
+    if isinstance(grid, Mapping) and grid:
+        return Grid(_columns(grid.items()))
+    if hasattr(grid, "columns") and hasattr(grid, "items") and len(grid.columns):
+        return Listed(_columns(grid.items()))
+    if isinstance(grid, list | tuple) and grid and all(isinstance(row, Mapping) and row for row in grid):
+        for number, row in enumerate(grid):
+            if row.keys() != grid[0].keys():
+                raise InputError(f"grid: sets 0 and {number} name different parameters. Give each set the same ones.")
+        return Listed(_columns((name, [row[name] for row in grid]) for name in grid[0]))
+    raise InputError(
+        'grid: give a dict of axes, such as {"b": [1, 2, 3]}; a DataFrame or a list of dicts, with one parameter set '
+        "each; or the result of jaxpop.sample."
+    )
 
 
-def as_points(model: Model, grid: Mapping[str, ArrayLike] | Points) -> Points:
-    if not isinstance(grid, Points) and not (isinstance(grid, Mapping) and grid):
-        raise InputError(
-            'grid: give a dict with one axis a parameter, such as {"b": numpy.linspace(1, 3, 100)}, '
-            "or the result of jaxpop.sample or jaxpop.listed."
-        )
-    points = grid if isinstance(grid, Points) else Grid(_columns(grid, "grid"))
+def as_points(model: Model, grid: Any) -> Points:
+    points = _read(grid)
     for name in points.names:
         if name not in model.params:
             raise InputError(f"grid.{name}: the model has no such parameter. {suggest(str(name), model.params)}")

@@ -104,7 +104,11 @@ class Runner:
         """On a CPU the lanes suit the cache. An accelerator takes as many as its memory holds and a chunk fills."""
         free = [devices.free_memory(device) for device in self.devices]
         if None in free:
-            return Batch(kernel.lanes, self.work.blocks)
+            batch, at_once = Batch(kernel.lanes, self.work.blocks), devices.cores() * len(self.devices)
+            most = max(_MEMORY_SHARE * devices.host_memory() / (at_once * self.work.layout.point_bytes), 1)
+            while math.prod(batch) > most:
+                batch = batch.halved()
+            return batch
         room = _MEMORY_SHARE * min(free) / kernel.lane_bytes(self.work.points.names, self.devices[0])  # type: ignore
         share = math.ceil(math.prod(self.work.tiling.tile) / len(self.devices))
         most = int(np.clip(room, 1, _MOST_LANES))

@@ -62,7 +62,8 @@ class Kernel:
     def lane_bytes(self, names: Sequence[str], device: Any) -> float:
         """The memory that one more lane takes on a device, by the compiler's account."""
         blocks = jax.device_put({name: np.ones((1, self.lanes), jnp.result_type(float)) for name in names}, device)
-        needs = _in_blocks.lower(self.function, self.static, None, self.shared, blocks, 1).compile().memory_analysis()
+        compiled = _in_blocks.lower(self.function, self.static, None, self.shared, blocks, 1).compile()
+        needs: Any = compiled.memory_analysis()
         return (needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes) / self.lanes
 
 

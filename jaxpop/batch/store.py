@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import os
+import shutil
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -39,10 +41,16 @@ class Store:
         store = cls(Path(path).expanduser().resolve(), identity)
         if not store.path.parent.is_dir():
             raise store._error(f"there is no folder {store.path.parent}. Create it, or choose another.")
+        if not (os.access(store.path.parent, os.W_OK | os.X_OK) or os.path.exists(store.path)):
+            raise store._error("writing there is not permitted. Choose another place.")
         return store
 
     def __getstate__(self) -> dict[str, Any]:
         return {"path": self.path, "identity": self.identity}
+
+    @property
+    def _scratch(self) -> str:
+        return f".jaxpop-new-{self.path.name}-"
 
     def _error(self, message: str) -> InputError:
         return InputError(f"store {self.path}: {message}")
@@ -81,10 +89,11 @@ class Store:
     def create(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, Any]) -> None:
         """Built beside its place and then moved there, so that there is never half a store."""
         import zarr
+        from zarr.codecs import ZstdCodec
 
         attributes = {**attrs, IDENTITY: json.dumps(self.identity)}
         columns = dict.fromkeys(layout.columns, Variable({}, np.dtype(float), {}))
-        with self._writing(), TemporaryDirectory(prefix=".jaxpop-", dir=self.path.parent) as scratch:
+        with self._writing(), TemporaryDirectory(prefix=self._scratch, dir=self.path.parent) as scratch:
             new = Path(scratch, "new")
             group = zarr.create_group(new, zarr_format=3, attributes=attributes)
             for dim, values in layout.labels.items():
@@ -99,7 +108,7 @@ class Store:
                     fill_value=np.nan if variable.dtype.kind == "f" else PENDING,
                     dimension_names=[*layout.dims, *variable.dims],
                     chunk_key_encoding={"name": "default", "separator": "."},  # no folder for every chunk
-                    compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+                    compressors=ZstdCodec(level=1, checksum=True),
                     attributes=_attributes(name, variable, layout),
                 )
             with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has yet to specify this
@@ -129,14 +138,21 @@ class Store:
 
         if self.attributes() is None:
             raise self._error("it has gone, or a worker cannot see it. Use a file system that all machines share.")
-        names = zarr.open_group(self.path, mode="r").array_keys()
         # Zarr would skip a chunk that is all NaN, and then could not be told from one that is lost.
         options: Any = {"write_empty_chunks": True}
-        return {name: zarr.open_array(self.path / name, mode="r+").with_config(options) for name in names}
+        try:
+            names = zarr.open_group(self.path, mode="r").array_keys()
+            return {name: zarr.open_array(self.path / name, mode="r+").with_config(options) for name in names}
+        except (OSError, ValueError) as error:
+            raise self._error(f"it is damaged ({error}). Choose another name, or delete it.") from None
 
     @cached_property
     def tiling(self) -> Tiling:
         return Tiling(self._arrays["status"].shape, self._arrays["status"].chunks)
+
+    def require_points(self, dims: Mapping[str, int]) -> None:
+        if "status" not in self._arrays or self.tiling.shape != tuple(dims.values()):
+            raise self._error("it has been changed since the sweep wrote it. Choose another name, or delete it.")
 
     def require_layout(self, layout: Layout) -> None:
         for name, variable in layout.variables.items():
@@ -181,12 +197,16 @@ class Store:
         for file in self.path.glob("*/*.partial"):
             with suppress(OSError):
                 file.unlink()
+        for folder in self.path.parent.glob(glob.escape(self._scratch) + "?" * 8):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def open(self) -> xarray.Dataset:
         """Values are read when they are used."""
         import xarray
 
-        return xarray.open_dataset(self.path, engine="zarr", chunks=None, cache=False, decode_timedelta=False)
+        dataset = xarray.open_dataset(self.path, engine="zarr", chunks=None, cache=False, decode_timedelta=False)
+        del dataset.attrs[IDENTITY]  # what is saved from it is not this store
+        return dataset
 
 
 def _attributes(name: str, variable: Variable, layout: Layout) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.batch import devices
+from jaxpop.batch import compilation_cache, devices
 from jaxpop.batch.cluster import connected, run_on_cluster
 from jaxpop.batch.gathering import gather, require_room
 from jaxpop.batch.identity import identify
@@ -27,23 +27,26 @@ from jaxpop.batch.points import Points, as_points
 from jaxpop.batch.runner import Work, run_here
 from jaxpop.batch.solver import Results, Solver
 from jaxpop.batch.store import Store
+from jaxpop.batch.summary import count_statuses
 from jaxpop.batch.tiling import Tiling
 from jaxpop.core.model import Model
 from jaxpop.core.validity import complete, require_plain
 from jaxpop.engines.simulation import RTOL
-from jaxpop.errors import InputError, ModelWarning
+from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.status import Status
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 MAX_CHUNKS = 10**7
-_CHUNK_BYTES = {"cpu": 2**24, "accelerator": 2**28}
+_CPU_CHUNK_BYTES = 2**24
+_MOST_CHUNK_BYTES = 2**28
 
 
 def sweep(
     model: Model,
-    grid: Mapping[str, ArrayLike] | Points,
+    grid: Mapping[str, ArrayLike] | pandas.DataFrame | Sequence[Mapping[str, float]] | Points,
     *,
     params: Mapping[str, Any] | None = None,
     outputs: str | Sequence[str] = ("R0",),
@@ -65,7 +68,8 @@ def sweep(
     """Solve the model at many parameter sets. A point that fails is flagged in `status`, and changes no other.
 
     Args:
-        grid: One axis of values for each parameter to vary, or the result of `sample` or `listed`.
+        grid: A dict with an axis for each parameter to vary, for every combination. Or else one parameter set a row
+            of a DataFrame, a list of dicts, or the result of `sample`.
         params: Replaces some of the model's other parameters.
         outputs: Any of R0, growth_rate, generation_time, equilibria, stability, trajectory and fate.
         wrt: Parameters to differentiate the outputs by.
@@ -89,6 +93,7 @@ def sweep(
         isinstance(v, str | int | float) for v in (attrs or {}).values()
     ):
         raise InputError('attrs: give a dict of texts and numbers, such as {"note": "first try"}.')
+    compilation_cache.enable()
     with devices.on_host(precision):
         model, base = complete(model, params)
         require_plain(base, "sweep. Ask it for derivatives with wrt")
@@ -103,19 +108,10 @@ def sweep(
         dataset = run.in_memory(attributes) if target is None else run.into(target, attributes)
     counts = count_statuses(dataset)
     if failed := counts[1:].sum():
-        commonest = Status(counts[1:].argmax() + 1)
+        commonest = Status(int(counts[1:].argmax()) + 1)
         message = f"{failed:,} of {points.size:,} points are flagged in `status`. Most often: {commonest.message}"
         warnings.warn(message, ModelWarning, stacklevel=2)
     return dataset
-
-
-def count_statuses(dataset: xarray.Dataset) -> np.ndarray:
-    """The number of points with each code. A store is read a part at a time."""
-    status = dataset["status"].variable
-    parts = Tiling.of(status.shape, 2**20)
-    return np.sum(
-        [np.bincount(status[parts.box(part)].values.ravel(), minlength=len(Status)) for part in range(len(parts))], 0
-    )
 
 
 @dataclass(frozen=True)
@@ -151,6 +147,7 @@ class _Run:
             solvers, layout = self._plan()
             store.create(layout, self._tiling(tuple(layout.dims.values()), solvers, layout, calls=16), attrs)
         with store.locked():
+            store.require_points(self.points.dims)
             if (missing := store.missing()).size:
                 solvers, layout = self._plan()
                 store.require_layout(layout)
@@ -159,6 +156,11 @@ class _Run:
                 with self._chunks(solvers, layout, store.tiling, store, missing) as chunks:
                     for _ in chunks:
                         pass
+                if lost := store.missing().size:
+                    raise SolverError(
+                        f"{lost:,} chunks were written, but are not in {store.path}. Check that all machines share "
+                        "that folder, and run the same sweep again."
+                    )
             store.tidy()
         return store.open()
 
@@ -175,20 +177,19 @@ class _Run:
     def _tiling(self, shape: tuple[int, ...], solvers: Sequence[Solver], layout: Layout, calls: int) -> Tiling:
         """On a CPU a chunk is a few `calls` long, or shorter if that would leave cores idle."""
         if self.hardware[0].platform != "cpu" if self.hardware else self.platform in ("gpu", "tpu"):
-            size = min(2**18 * max(len(self.hardware), 1), _CHUNK_BYTES["accelerator"] // layout.point_bytes)
+            size = 2**18 * max(len(self.hardware), 1)
         else:
             lanes = max(solver.kernel.lanes for solver in solvers) * max(len(self.hardware), 1)
             shares = 16 if calls > 1 else 8 * devices.cores()
             blocks = min(calls * self._blocks, self.points.size // (shares * lanes))
-            size = lanes * max(min(blocks, _CHUNK_BYTES["cpu"] // (layout.point_bytes * lanes)), 1)
-        size = int(self.chunk_size or max(size, 1))
+            size = lanes * max(min(blocks, _CPU_CHUNK_BYTES // (layout.point_bytes * lanes)), 1)
+        most = max(_MOST_CHUNK_BYTES // layout.point_bytes, 1)
+        size = min(int(self.chunk_size or size), most)
         tiling = Tiling(shape, (min(size, shape[0]),)) if len(shape) == 1 else Tiling.of(shape, size)
         if len(tiling) > MAX_CHUNKS:
             enough = math.ceil(2 * self.points.size / MAX_CHUNKS)
-            raise InputError(
-                f"chunk_size: the sweep has {len(tiling):,} chunks, and {MAX_CHUNKS:,} is the limit. "
-                f"Give a chunk size of at least {enough:,}."
-            )
+            fix = f"Give a chunk size of at least {enough:,}." if enough <= most else "Ask for fewer points or outputs."
+            raise InputError(f"chunk_size: this makes {len(tiling):,} chunks, and {MAX_CHUNKS:,} is the limit. {fix}")
         return tiling
 
     @contextmanager

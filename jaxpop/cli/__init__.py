@@ -10,6 +10,7 @@ import typer
 from jaxpop.cli.analyze import analyze
 from jaxpop.cli.bifurcate import bifurcate
 from jaxpop.cli.fit import fit
+from jaxpop.cli.info import info
 from jaxpop.cli.simulate import simulate
 from jaxpop.cli.starters import models, new
 from jaxpop.cli.sweep import sweep
@@ -44,7 +45,7 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    commands: tuple[Callable[..., None], ...] = (new, models, analyze, simulate, sweep, bifurcate, fit)
+    commands: tuple[Callable[..., None], ...] = (new, models, analyze, simulate, sweep, bifurcate, fit, info)
     for command in commands:
         application.command()(command)
     return application

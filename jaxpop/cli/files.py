@@ -13,6 +13,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from jaxpop.batch.layout import FORMAT_VERSION
+from jaxpop.batch.store import IDENTITY
 from jaxpop.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-FORMAT_VERSION = 1
 _SUFFIXES = {"--out": (".nc", ".zarr", ".csv"), "--plot": (".png", ".svg", ".pdf")}
 # How each kind of file shows that jaxpop wrote it.
 _ATTRIBUTE, _LAST_COLUMN, _CREATOR = "jaxpop_version", "jaxpop_format", "Drawn by jaxpop"
@@ -36,10 +37,19 @@ def check_target(path: Path, flag: str) -> None:
             raise InputError(f"{flag} {path}: there is no folder {path.parent}. Create it, or choose another.")
         if not os.access(folder, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise InputError(f"{flag} {path}: writing there is not permitted. Choose another place.")
+        if IDENTITY in _zarr_attributes(path):
+            raise InputError(f"{flag} {path}: this is a sweep's store, which is never replaced. Choose another name.")
         if path.exists() and not _is_earlier_output(path):
             raise InputError(f"{flag} {path}: this exists, and is not a result of jaxpop. Choose another name.")
     except (OSError, RuntimeError) as error:
         raise InputError(f"{flag} {path}: this cannot be used ({error}). Choose another name.") from None
+
+
+def _zarr_attributes(path: Path) -> dict:
+    try:
+        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 def _is_earlier_output(path: Path) -> bool:
@@ -47,7 +57,7 @@ def _is_earlier_output(path: Path) -> bool:
     try:
         if suffix == ".zarr":
             only_arrays = all(item.name == "zarr.json" or (item / "zarr.json").exists() for item in path.iterdir())
-            return only_arrays and _ATTRIBUTE in json.loads((path / "zarr.json").read_bytes())["attributes"]
+            return only_arrays and _ATTRIBUTE in _zarr_attributes(path)
         if not path.is_file():
             return False
         if suffix == ".nc":

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import jax
 import typer
 
+from jaxpop.batch import compilation_cache
+from jaxpop.batch.layout import FORMAT_VERSION
 from jaxpop.cli import files
 from jaxpop.errors import InputError
 from jaxpop.study.document import prefixed
@@ -61,18 +63,25 @@ class Request:
         if self.plot:
             files.write_figure(figure(), self.plot)
 
-    def _provenance(self) -> dict[str, Any]:
-        from importlib.metadata import version
-
+    @property
+    def origin(self) -> dict[str, str]:
+        """The attributes that record the study."""
         return {
             "study": self.study.text,
             "study_path": str(self.study.path),
             "study_overrides": json.dumps(self.study.overrides, default=str),
+        }
+
+    def _provenance(self) -> dict[str, Any]:
+        from importlib.metadata import version
+
+        return {
+            **self.origin,
             "jaxpop_version": version("jaxpop"),
             "jax_version": jax.__version__,
             "device": jax.devices()[0].device_kind,
             "precision": jax.numpy.result_type(float).name,
-            "format_version": files.FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
         }
 
 
@@ -85,6 +94,7 @@ def requested(
         files.check_target(out, "--out")
     if plot:
         files.check_target(plot, "--plot")
+    compilation_cache.enable()
     study = load(path, dict(map(_assignment, assignments or ())))
     with prefixed(f"{path}: "):
         yield Request(study, as_json, out, plot)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
+import typer
 
 import jaxpop
 from jaxpop import plot as plots
+from jaxpop.batch import devices
+from jaxpop.batch.indices import sobol_indices
+from jaxpop.batch.points import as_points
+from jaxpop.batch.summary import count_statuses, extremes
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import paragraph, sections, table
 from jaxpop.errors import InputError
@@ -16,46 +21,88 @@ from jaxpop.status import Status
 if TYPE_CHECKING:
     from xarray import Dataset
 
+Device = Annotated[str, typer.Option(metavar="KIND", help="cpu, gpu, tpu, or auto for accelerators if there are any.")]
+Precision = Annotated[str | None, typer.Option(metavar="TYPE", help="float64 (the default) or float32.")]
+ChunkSize = Annotated[int | None, typer.Option(metavar="N", help="The most points in one unit of work.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
+
+_MOST_POINTS_READ_BACK = 10**8  # beyond this, one machine would take longer to read than a cluster took to write
+
 
 def sweep(
-    study: StudyFile, assignments: Assignments = None, as_json: AsJson = False, out: Out = None, plot: Plot = None
+    study: StudyFile,
+    assignments: Assignments = None,
+    as_json: AsJson = False,
+    out: Out = None,
+    plot: Plot = None,
+    device: Device = "auto",
+    precision: Precision = None,
+    chunk_size: ChunkSize = None,
+    scheduler: Scheduler = None,
 ) -> None:
-    """The outputs in [sweep] at every point of its grid."""
-    with requested(study, assignments, as_json, out, plot) as request:
-        settings = request.study.sweep
-        axes = list(settings["grid"])
-        for name in request.study.overrides.keys() & axes:
-            raise InputError(f"--set {name}: it is an axis of the sweep. Use --set 'sweep.grid.{name}=[1, 2]'.")
-        dataset = jaxpop.sweep(request.study.model, **settings)
-        summary = _summary(dataset, axes) | {"out": out and str(out)}
+    """The outputs in [sweep] at each of its points.
+
+    With --out FILE.zarr the results stream to disk, and the same command resumes an interrupted sweep.
+    """
+    devices.as_precision(precision)
+    if scheduler is None:
+        devices.find_devices(device)
+    store = out if out and out.suffix.lower() == ".zarr" else None
+    with requested(study, assignments, as_json, None if store else out, plot) as request:
+        model, settings = request.study.model, request.study.sweep
+        varied = as_points(model, settings["grid"]).names
+        for name in request.study.overrides.keys() & varied:
+            if isinstance(settings["grid"], dict):
+                raise InputError(f"--set {name}: it is an axis of the sweep. Use --set 'sweep.grid.{name}=[1, 2]'.")
+            raise InputError(f"--set {name}: the sweep varies it. Change its values under [sweep].")
+        settings |= {"device": device, "precision": precision, "chunk_size": chunk_size, "client": scheduler}
+        try:
+            dataset = jaxpop.sweep(model, **settings, store=store, attrs=request.origin)
+        except KeyboardInterrupt:
+            if store:
+                print(f"Interrupted. The same command finishes {store}.", file=sys.stderr)
+            raise
+        summary = _summary(dataset, varied) | {"out": out and str(out)}
         request.deliver(
             record=summary,
             text=_text(summary),
             dataset=lambda: dataset,
-            rows=[*axes, *(["time"] if "time" in dataset.dims else [])],
+            rows=[*map(str, dataset["status"].dims), *(["time"] if "time" in dataset.dims else [])],
             figure=lambda: plots.sweep(dataset),
         )
 
 
-def _span(values: np.ndarray) -> dict[str, float]:
-    known = values[~np.isnan(values)].astype(float)
-    return {"min": known.min(), "max": known.max()} if known.size else {"min": np.nan, "max": np.nan}
-
-
-def _summary(dataset: Dataset, axes: list[str]) -> dict[str, Any]:
-    status = dataset["status"].values
-    codes, counts = np.unique(status, return_counts=True)
-    return {
-        "points": status.size,
-        "failed": np.count_nonzero(status),
-        "status": {Status(int(code)).name.lower(): count for code, count in zip(codes, counts, strict=True)},
-        "axes": {name: {"size": dataset.sizes[name], **_span(dataset[name].values)} for name in axes},
-        "variables": {name: _span(values.values) for name, values in dataset.data_vars.items() if name != "status"},
+def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
+    counts = count_statuses(dataset)
+    results = [str(name) for name in dataset.data_vars if name != "status" and not str(name).endswith("_sensitivity")]
+    if counts.sum() > _MOST_POINTS_READ_BACK:
+        results, varied = [], tuple(name for name in varied if name in dataset.dims)
+    summary = {
+        "points": counts.sum(),
+        "failed": counts[1:].sum(),
+        "status": {Status(code).name.lower(): count for code, count in enumerate(counts) if count},
+        "axes": {name: {"size": dataset[name].size, **extremes(dataset[name])} for name in varied},
+        "variables": {name: extremes(dataset[name]) for name in results},
     }
+    if "matrix" in dataset["status"].dims and "matrix" not in varied:
+        numbers = [name for name in results if dataset[name].ndim == 2 and dataset[name].dtype.kind == "f"]
+        summary["sobol_indices"] = {
+            name: sobol_indices(dataset[name]).to_dataframe().to_dict("index") for name in numbers
+        }
+    return summary
 
 
 def _text(summary: dict[str, Any]) -> str:
-    results = {name: span for name, span in summary["variables"].items() if not name.endswith("_sensitivity")}
+    axes = ([name, f"{axis['size']:,}", axis["min"], axis["max"]] for name, axis in summary["axes"].items())
+    results = [[name, *span.values()] for name, span in summary["variables"].items()]
+    indices = [
+        table(
+            [f"Sobol indices of {name}", "first order", "total order", "error of first", "error of total"],
+            ([parameter, *row.values()] for parameter, row in rows.items()),
+            digits=3,
+        )
+        for name, rows in summary.get("sobol_indices", {}).items()
+    ]
     failures = [
         paragraph(f"{count:,} flagged {name}: {Status[name.upper()].message}")
         for name, count in summary["status"].items()
@@ -63,8 +110,9 @@ def _text(summary: dict[str, Any]) -> str:
     ]
     saved = f"The data are in {summary['out']}." if summary["out"] else "Add --out FILE.nc to keep the data."
     return sections(
-        table(["axis", "values", "min", "max"], ([name, *axis.values()] for name, axis in summary["axes"].items())),
-        table(["result", "min", "max"], ([name, *span.values()] for name, span in results.items())),
+        table(["parameter", "values", "min", "max"], axes),
+        table(["result", "min", "max"], results) if results else "",
+        *indices,
         *failures,
         paragraph(f"{summary['points'] - summary['failed']:,} of {summary['points']:,} points solved. {saved}"),
     )

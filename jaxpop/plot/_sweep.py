@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpop.batch.summary import extremes
 from jaxpop.errors import InputError, suggest
 from jaxpop.plot._style import BLUE, GREY, VERMILION, label, line, panels, scale_of
 from jaxpop.plot._sweep_maps import THRESHOLDS, categories, draw_map
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 12
 _MOST_RUNS = 16
+_MOST_ALONG_AN_AXIS = 1024
+_MOST_DOTS = 4096
 _MAIN_SENSITIVITIES = ("R0_sensitivity", "growth_rate_sensitivity", "equilibrium_P_sensitivity", "P_sensitivity")
 
 
@@ -25,11 +28,14 @@ def sweep(dataset: Dataset, variables: Sequence[str] | str | None = None) -> Fig
     """A panel for each variable of `jaxpop.sweep`'s result, with failed points marked.
 
     A map shows the largest equilibrium and the last time. Of more than two axes the two longest are drawn, at the
-    middle value of the rest. Choose another slice with `dataset.sel`.
+    middle value of the rest. Choose another slice with `dataset.sel`. A sample or a list is drawn against each
+    parameter in turn. A very large sweep is thinned.
     """
     if "status" not in getattr(dataset, "data_vars", ()):
         raise InputError("this draws the result of jaxpop.sweep. Pass the whole Dataset, and name the variables.")
     names = _chosen(dataset, variables)
+    if "point" in dataset["status"].dims and "point" not in dataset.coords:
+        return _scattered(dataset, names, every=bool(variables))
     dataset, grid, held = _sliced(dataset)
     if len(grid) == 1:
         if "equilibrium_stable" in names and "equilibrium_P" in names:
@@ -52,7 +58,7 @@ def _chosen(dataset: Dataset, variables: Sequence[str] | str | None) -> list[str
     known = [str(name) for name in dataset.data_vars]
     if not variables:
         results = [name for name in known if name != "status" and not name.endswith(("_sensitivity", "_elasticity"))]
-        if "extinction_stable" in results and np.unique(dataset["extinction_stable"]).size == 1:
+        if "extinction_stable" in results and len(set(extremes(dataset["extinction_stable"]).values())) == 1:
             results.remove("extinction_stable")
         return (results + [name for name in _MAIN_SENSITIVITIES if name in known])[:_MOST_PANELS] or ["status"]
     names = [variables] if isinstance(variables, str) else list(variables)
@@ -69,13 +75,45 @@ def _sliced(dataset: Dataset) -> tuple[Dataset, list[str], list[str]]:
         raise InputError("this is a single point of a sweep. Keep one or two of its axes to draw along.")
     longest = sorted((dim for dim in every if dataset.sizes[dim] > 1), key=lambda dim: -dataset.sizes[dim])[:2]
     grid = [dim for dim in every if dim in longest] or every[:1]
-    dataset = dataset.isel({dim: dataset.sizes[dim] // 2 for dim in every if dim not in grid}).sortby(grid)
+    dataset = dataset.isel({dim: dataset.sizes[dim] // 2 for dim in every if dim not in grid})
+    dataset = dataset.thin({dim: -(-dataset.sizes[dim] // _MOST_ALONG_AN_AXIS) for dim in grid}).sortby(grid)
     held = {name: value.item() for name, value in dataset.coords.items() if not value.ndim}
     return (
         dataset,
         grid,
         [f"{name} = {value:{'' if isinstance(value, str) else '.4g'}}" for name, value in held.items()],
     )
+
+
+def _scattered(dataset: Dataset, names: list[str], every: bool) -> Figure:
+    """The first points of a sample fill its box as evenly as any others, and are the quickest to read."""
+    dataset = dataset.isel(point=slice(_MOST_DOTS), matrix=0, missing_dims="ignore")
+    parameters = [str(name) for name, values in dataset.coords.items() if values.dims == ("point",)]
+    pairs = [(*each, parameter) for name in names for each in _maps(dataset, dataset[name]) for parameter in parameters]
+    pairs = pairs if every else pairs[:_MOST_PANELS]
+    figure, axes = panels(len(pairs), columns=len(parameters) if 2 <= len(parameters) <= 4 else None)
+    failed = dataset["status"].values != 0
+    for ax, (title, values, parameter) in zip(axes, pairs, strict=True):
+        x, shown = dataset[parameter].values, ~failed | (values.name == "status")
+        ax.plot(x[shown], values.values[shown], ".", color=BLUE, markersize=3)
+        ax.set(xlabel=parameter, ylabel=title, xscale=_scale_of_sample(x))
+        if kinds := categories(values):
+            ax.set_yticks(list(kinds), list(kinds.values()))
+        _mark_failed(ax, x[failed])
+    return figure
+
+
+def _scale_of_sample(x: np.ndarray) -> str:
+    """Logarithmic where the median lies nearer the geometric middle of the range than the plain one."""
+    low, middle, high = np.quantile(x, [0, 0.5, 1])
+    return "log" if 0 < 10 * low <= high and middle < (np.sqrt(low * high) + (low + high) / 2) / 2 else "linear"
+
+
+def _mark_failed(ax: Axes, x: np.ndarray) -> None:
+    if x.size:
+        ax.plot(x, np.zeros(x.size), "kx", transform=ax.get_xaxis_transform(), clip_on=False, label="failed")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=8)
 
 
 def _maps(dataset: Dataset, values: DataArray) -> Iterator[tuple[str, DataArray]]:
@@ -118,11 +156,7 @@ def _draw_lines(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -> Non
             ax.set_ylabel("derivative" + title.removeprefix(named) if "wrt" in values.dims and named else title)
         if name in THRESHOLDS and values.min() < THRESHOLDS[name] < values.max():
             ax.axhline(THRESHOLDS[name], color=GREY, linewidth=0.8)
-    if (failed := x[dataset["status"].values != 0]).size:
-        edge = ax.get_xaxis_transform()
-        ax.plot(failed, np.zeros(failed.size), "kx", transform=edge, clip_on=False, label="failed")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=8)
+    _mark_failed(ax, x[dataset["status"].values != 0])
 
 
 def _draw_equilibria(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -> None:

@@ -1,0 +1,40 @@
+"""Summarises a sweep's result a part at a time, since a store may not fit in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpop.batch.tiling import Tiling
+from jaxpop.status import Status
+
+if TYPE_CHECKING:
+    import xarray
+
+_VALUES_AT_ONCE = 2**20
+
+
+def _parts(array: xarray.DataArray) -> Iterator[np.ndarray]:
+    tiling = Tiling.of(array.shape, _VALUES_AT_ONCE)
+    for number in range(len(tiling)):
+        yield array.variable[tiling.box(number)].values.ravel()
+
+
+def count_statuses(dataset: xarray.Dataset) -> np.ndarray:
+    """The number of points with each code."""
+    return np.sum([np.bincount(part, minlength=len(Status)) for part in _parts(dataset["status"])], 0)
+
+
+def known(values: np.ndarray) -> np.ndarray:
+    """As floats. A count or a code is negative where a float would be NaN."""
+    return np.where(values < 0, np.nan, values) if values.dtype == np.int8 else values.astype(float, copy=False)
+
+
+def extremes(array: xarray.DataArray) -> dict[str, float]:
+    """The `min` and `max` of the known values, or NaN if there are none."""
+    low = high = np.nan
+    for part in map(known, _parts(array)):
+        low, high = np.fmin.reduce(part, initial=low), np.fmax.reduce(part, initial=high)
+    return {"min": float(low), "max": float(high)}
