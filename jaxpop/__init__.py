@@ -7,13 +7,16 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from jaxpop import models
+from jaxpop import models, papers, plot, shapes
 from jaxpop.analysis.bifurcation.diagram import bifurcate
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.analysis.invasion import invasion_fitness, selection_gradient, singular_strategies
 from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
 from jaxpop.analysis.report import analyze
 from jaxpop.analysis.stability import stability
+from jaxpop.batch.indices import sobol_indices
+from jaxpop.batch.sampling import sample
 from jaxpop.batch.sweeping import sweep
 from jaxpop.calibration import fit, load_fit
 from jaxpop.core.formula import Lookup
@@ -44,13 +47,21 @@ __all__ = [
     "fit",
     "generation_time",
     "growth_rate",
+    "invasion_fitness",
     "load",
     "load_fit",
     "models",
+    "papers",
+    "plot",
     "rate",
     "reproduction_number",
     "reproductive_value",
+    "sample",
+    "selection_gradient",
+    "shapes",
     "simulate",
+    "singular_strategies",
+    "sobol_indices",
     "stability",
     "stable_profile",
     "stepper",

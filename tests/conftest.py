@@ -16,6 +16,13 @@ def load_case(name):
     return jaxpop.load(CASES / f"{name}.toml").model, json.loads((CASES / f"{name}.json").read_text())
 
 
+@pytest.fixture(scope="session", autouse=True)
+def cache_outside_the_home(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 def case():
     return load_case

@@ -228,7 +228,7 @@ MISTAKES = [
     ("num = 3", "num = 2.5", "sweep.grid.b.num: 2.5 cannot be used"),
     ("num = 3", "num = 1e12", "sweep.grid.b.num: 1e+12 cannot be used"),
     ("num = 3", "step = 3", "sweep.grid.b.step: unknown key"),
-    ("num = 3, log = true }", "num = 1e5 }\nmu = { start = 0, stop = 1, num = 1e5 }", "10,000,000,000 points"),
+    ("num = 3, log = true }", "num = 1e6 }\nmu = { start = 0, stop = 1, num = 1e6 }", "1,000,000,000,000 points"),
     ("start = 1,", "start = 0,", "sweep.grid.b.log: a logarithmic axis cannot reach 0"),
     ("stop = 100", "stop = 1", "sweep.grid.b: 1 occurs more than once"),
     ("[1, 3]", "[3, 1]", "bifurcate.range: [3, 1] is no range"),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analysis.equations import Survey
-from jaxpop.analysis.paths import Meshes, Path, follow_all, weigh
+from jaxpop.analysis.paths import Meshes, Path, follow_all, may_stall, weigh
 from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
 from jaxpop.analysis.unknowns import absent, environment_of, vacant_state
 from jaxpop.core.geometry import untie
@@ -88,11 +88,12 @@ def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer
     survey = differentiable.survey(zero, meshes)
     value = xp.where(errors.diverges, xp.inf, survey.mismatch[0])
     inaccurate = xp.isfinite(value) & ~(errors.total <= accepted_error())
+    # NaN or infinity may also mean that growth stalls where nobody looked.
+    overlooked = not quadrature.stalls and any(may_stall(model, name) for name in model.stages)
     status = first_failure(
         (~flow.call(admissible, model, params), Status.INVALID_PARAMETERS),
         (~xp.isfinite(xp.array(list(survey.totals.values()))).all(), Status.NOT_FINITE),
-        # NaN may also mean that growth stalls where nobody looked.
-        (inaccurate | (xp.isnan(value) & (not quadrature.stalls)), Status.INACCURATE),
+        (inaccurate | (~xp.isfinite(value) & overlooked), Status.INACCURATE),
     )
     return Answer(value * xp.where(status == 0, 1, xp.nan), status, meshes)
 

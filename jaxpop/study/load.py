@@ -85,7 +85,7 @@ def load(path: str | PathLike[str], overrides: Mapping[str, Any] | None = None) 
         _check_layout(document)
         lookups = read_lookups(document.section("tables"), path)
         model = build_model(document, lookups)
-        settings = _settings(document, model)
+        settings = _settings(document, model, path)
         check_values(model)
     if lookups:
         warn_of_gaps(model, lookups, settings["simulate"]["times"][-1] if "simulate" in settings else None)
@@ -101,12 +101,12 @@ def _check_layout(document: Section) -> None:
     document.only("model", *_TABLES)
 
 
-def _settings(document: Section, model: Model) -> dict[str, Any]:
+def _settings(document: Section, model: Model, path: Path) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     if "simulate" in document:
         settings["simulate"] = simulate_settings(document.section("simulate"), model)
     if "sweep" in document:
-        settings["sweep"] = sweep_settings(document.section("sweep"), model, settings.get("simulate"))
+        settings["sweep"] = sweep_settings(document.section("sweep"), model, settings.get("simulate"), path)
     if "bifurcate" in document:
         settings["bifurcate"] = bifurcate_settings(document.section("bifurcate"), model)
     if "fit" in document:
