@@ -73,11 +73,15 @@ class Template:
             **parts,
         )
 
+    def defaults(self) -> dict[str, Any]:
+        """The tables of the starter study."""
+        return tomllib.loads(starter(self.name))
+
     def example(
         self, params: Mapping[str, float] | None, replacements: Mapping[str, RateLike], **options: Any
     ) -> Model:
         """The model of the starter study, with some parameters, rates and initial densities replaced."""
-        study = tomllib.loads(starter(self.name))
+        study = self.defaults()
         for name in replacements.keys() - {*self.rates, *self.initial}:
             raise InputError(
                 f"the {self.name} model has no rate '{name}'. {suggest(name, [*self.rates, *self.initial])}"
