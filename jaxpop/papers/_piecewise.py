@@ -1,0 +1,84 @@
+"""Functions of one variable as piecewise polynomials, which are cheap to evaluate and to integrate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Legendre, Polynomial, legendre
+
+from jaxpop.errors import SolverError
+from jaxpop.papers._resolved_life import RULE
+from jaxpop.status import Status
+
+_SIZE = RULE.nodes.size
+_MODES = np.linalg.inv(legendre.legvander(2 * RULE.nodes - 1, _SIZE - 1))
+_MAX_PANELS = 6000
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Values have a last axis with one column a function. Outside the marks they hold their end values."""
+
+    marks: np.ndarray
+    polynomial: Any  # a PPoly over the number of the panel, since powers of a tiny width would overflow
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return self.polynomial(np.interp(x, self.marks, np.arange(self.marks.size)))
+
+    def columns(self, chosen: Any) -> "Piecewise":
+        return self._with(self.polynomial.c[..., chosen])
+
+    def integral(self) -> "Piecewise":
+        """From the first mark."""
+        coefficients = self.polynomial.c
+        widths = np.diff(self.marks).reshape(-1, *[1] * (coefficients.ndim - 2))
+        return Piecewise(self.marks, self._with(coefficients * widths).polynomial.antiderivative())
+
+    def _with(self, coefficients: np.ndarray) -> "Piecewise":
+        return Piecewise(self.marks, type(self.polynomial)(coefficients, self.polynomial.x))
+
+
+def tabulate(function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, largest: Any = np.inf) -> Piecewise:
+    """Halve panels until each column is good to 1e-9 of its size there, or to 1e-11 of its integral.
+
+    An integral counts as no more than `largest`.
+    """
+    from scipy.interpolate import PPoly
+
+    left, width = edges[:-1], np.diff(edges)
+    starts, pieces, settled = [], [], 0.0
+    for depth in range(200):
+        values = function((left[:, None] + width[:, None] * RULE.nodes).ravel()).reshape(left.size, _SIZE, -1)
+        if not np.isfinite(values).all():
+            raise SolverError(Status.NOT_FINITE.message)
+        modes = _MODES @ values
+        tail, mass = abs(modes[:, -2:]).sum(1), RULE.weights @ abs(values) * width[:, None]
+        rounding = 1e-12 * left / width  # of the position, which shows next to a singularity
+        good = tail <= (1e-9 + rounding)[:, None] * abs(values).max(1)
+        if depth > 3:
+            good |= tail * width[:, None] <= 1e-11 * np.minimum(settled + mass.sum(0), largest)
+        done = good.all(1)
+        starts.append(left[done])
+        pieces.append(modes[done])
+        settled = settled + mass[done].sum(0)
+        width = np.tile(width[~done] / 2, 2)
+        left = np.tile(left[~done], 2) + width * (np.arange(width.size) >= width.size / 2)
+        if not 0 < left.size < _MAX_PANELS:
+            break
+    if left.size:
+        raise SolverError(Status.INACCURATE.message)
+    order = np.argsort(np.concatenate(starts))
+    coefficients = np.moveaxis(_POWERS @ np.concatenate(pieces)[order], 1, 0)
+    return Piecewise(
+        np.append(np.concatenate(starts)[order], edges[-1]), PPoly(coefficients, np.arange(order.size + 1))
+    )
+
+
+def _powers() -> np.ndarray:
+    """From Legendre modes on [0, 1] to the coefficients of powers, highest first."""
+    columns = (Legendre.basis(degree, domain=[0, 1]).convert(kind=Polynomial).coef for degree in range(_SIZE))
+    return np.stack([np.pad(column, (0, _SIZE - column.size))[::-1] for column in columns], 1).round()
+
+
+_POWERS = _powers()

@@ -1,0 +1,289 @@
+"""Solves births = mating × competition × offspring, where each integral is kernel ∗ births + forcing.
+
+Births are a cubic in each time step, collocated at Gauss nodes. The kernels are integrated against it exactly, so
+their jumps need not fall on the steps. A running scale is divided out, so that growth cannot overflow.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxpop.analysis.demography import growth_rate
+from jaxpop.core.model import Model, Params
+from jaxpop.engines.engine import require_initial
+from jaxpop.engines.simulation import make_job
+from jaxpop.errors import InputError, SolverError
+from jaxpop.numerics.gauss import gauss
+from jaxpop.papers._fixed_rates import Factor
+from jaxpop.papers._lineage import Lineage
+from jaxpop.papers._piecewise import tabulate
+from jaxpop.status import Status
+
+RTOL = 1e-6
+_NODES = 4
+_RULE, _MOMENTS = gauss(_NODES), gauss(6)
+_BLOCK = 64  # steps that are solved together
+_MAX_STEPS, _MAX_WORK = 10**6, 10**9
+
+T = TypeVar("T")
+
+
+def checked_times(model: Model, times: Any) -> np.ndarray:
+    return np.array(make_job(model, times, None, 0.1, "auto").times)
+
+
+def _basis(fraction: np.ndarray) -> np.ndarray:
+    """The Lagrange polynomials of the nodes, along a last axis."""
+    return (2 * fraction[..., None] - 1) ** np.arange(_NODES - 1, -1, -1) @ _RULE.powers
+
+
+@dataclass(frozen=True)
+class History:
+    """Births at the nodes of each step. The true values are these times exp(log_scale)."""
+
+    step: float
+    births: np.ndarray
+    offspring: np.ndarray
+    log_scale: np.ndarray
+
+    def locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index = np.clip(time / self.step + 1e-9, 0, len(self.births) - 1).astype(int)
+        return index, np.maximum(time / self.step - index, 0)
+
+    def before(self, stop: int, count: int, log_scale: float) -> np.ndarray:
+        """Some steps up to `stop`, oldest first and on one scale. Before time 0 they are zero."""
+        steps = slice(max(stop - count, 0), stop)
+        values = self.births[steps] * np.exp(self.log_scale[steps] - log_scale)[:, None]
+        return np.concatenate([np.zeros((count - len(values), _NODES)), values])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Births and each integral at the times asked for. The true values are these times exp(log_scale)."""
+
+    scaled: dict[str, np.ndarray]
+    log_scale: np.ndarray
+    history: History
+
+    def totals(self) -> dict[str, np.ndarray]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals = {name: values * np.exp(self.log_scale) for name, values in self.scaled.items()}
+        if not all(np.isfinite(values).all() for values in totals.values()):
+            raise SolverError("The population outgrows the largest float. Stop sooner, or use the asymptotic form.")
+        return totals
+
+    def distance(self, other: "Solution") -> float:
+        """Each total is measured against the largest P so far, times its own largest ratio to that."""
+        with np.errstate(divide="ignore"):
+            peak = np.maximum.accumulate(np.log(abs(self.scaled["P"]) + 1e-300) + self.log_scale)
+        errors = [0.0]
+        for name in self.scaled.keys() - {"offspring"}:
+            mine, theirs = (each.scaled[name] * np.exp(each.log_scale - peak) for each in (self, other))
+            errors.append(abs(mine - theirs).max() / max(abs(mine).max(), 1e-30))
+        return float(np.max(errors))
+
+
+class Renewal:
+    """The system from time 0 to a horizon."""
+
+    def __init__(self, model: Model, params: Params, horizon: float) -> None:
+        require_initial(model)
+        self.horizon = horizon
+        self.names = tuple(dict.fromkeys(["offspring", "P", *model.integrals]))
+        self.factors = [Factor(model, params, name) for name in ("mating", "competition") if name in model.rates]
+        firsts = [name for name, stage in model.stages.items() if stage.inflow == "births"]
+        self.lineages = [Lineage(model, params, first, self.names, horizon) for first in firsts]
+        self.marks = np.unique(np.concatenate([lineage.marks for lineage in self.lineages]))
+
+        widths = np.diff(self.marks)[:, None]
+        ages = self.marks[:-1, None] + widths * _MOMENTS.nodes
+        masses = _MOMENTS.weights @ abs(self.kernels(ages)) * widths
+        remaining = np.cumsum(masses[::-1], 0)[::-1]
+        self._reach = self.marks[(remaining > 1e-16 * remaining[0]).any(1).sum()]  # older ones add nothing
+        self._lifetime = remaining[0, 1]
+
+        last = min(horizon, self.marks[-1])
+        kinks = np.concatenate([np.subtract.outer(each.breaks, each.breaks).ravel() for each in self.lineages])
+        edges = np.unique(np.round(np.clip([*kinks / last, *0.5 ** np.arange(4)], 0, 1), 10)) * last
+        self._forcing = tabulate(self.exact_forcing, edges)
+
+    def kernels(self, age: np.ndarray) -> np.ndarray:
+        return np.sum([lineage.kernels(age) for lineage in self.lineages], 0)
+
+    def exact_forcing(self, times: np.ndarray) -> np.ndarray:
+        return np.sum([lineage.forcing(times) for lineage in self.lineages], 0)
+
+    def forcing(self, times: np.ndarray) -> np.ndarray:
+        return self._forcing(times) * (times < self.marks[-1])[..., None]
+
+    def solve(self, times: np.ndarray, rtol: float, distance: Callable = Solution.distance) -> Solution:
+        forcing = self.exact_forcing(times)
+        return self.converge(lambda history: self._observe(history, times, forcing), distance, rtol, times.size - 1)
+
+    def converge(
+        self, observe: Callable[[History], T], distance: Callable[[T, T], float], rtol: float, intervals: int = 1
+    ) -> T:
+        """Halve the step until it no longer matters. Kinks make errors erratic, so two halvings must agree."""
+        if not isinstance(rtol, float | int) or not 1e-8 <= rtol < 1:
+            raise InputError(f"rtol: {rtol!r} is out of range. Give a number from 1e-08 to below 1.")
+        steps = math.ceil(8 * max(self.horizon / self._lifetime, 1))
+        if 0 < intervals < 4 * steps:  # evenly spaced times then share their moments
+            steps = intervals * math.ceil(steps / intervals)
+        coarse, last_error = None, np.inf
+        while steps <= _MAX_STEPS and steps * self._lags(self.horizon / steps) <= _MAX_WORK:
+            history = self.march(steps)
+            fine = observe(history) if history else None
+            error = np.inf if fine is None or coarse is None else distance(fine, coarse)
+            if fine is not None and error <= rtol and last_error <= 30 * rtol:
+                return fine
+            coarse, last_error, steps = fine, error, 2 * steps
+        raise SolverError(
+            f"The renewal system does not reach rtol = {rtol:g} in the steps allowed. Raise rtol, stop sooner, or "
+            "use jaxpop.simulate."
+        )
+
+    def march(self, steps: int) -> History | None:
+        """None if the steps are too long for the rates, or for a pulse of births by the founders."""
+        step = self.horizon / steps
+        forcing = self.forcing((np.arange(steps)[:, None] + _RULE.nodes) * step)
+        exact = self._forcing.integral()(self.horizon)
+        if (abs((_RULE.weights @ forcing).sum(0) * step - exact) > 0.01 * abs(exact)).any():
+            return None
+        lags = self._lags(step)
+        moments = np.stack([self._moments(node, step) for node in _RULE.nodes], 2)  # (lag, from, to, integral)
+        of_past = moments[::-1].reshape(lags * _NODES, -1)
+        apart = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
+        within = moments[apart.clip(0, lags - 1)] * ((apart >= 0) & (apart < lags))[..., None, None, None]
+        within = within.transpose(0, 2, 1, 3, 4).reshape(_BLOCK * _NODES, -1)
+
+        history = History(step, np.zeros((steps, _NODES)), np.zeros((steps, _NODES)), np.zeros(steps))
+        done, size, log_scale = 0, _BLOCK, 0.0
+        while done < steps:
+            block = slice(done, min(done + size, steps))
+            count = block.stop - done
+            past = np.append(history.before(done, lags - 1, log_scale), np.zeros(count * _NODES))
+            known = np.ascontiguousarray(sliding_window_view(past, lags * _NODES)[::_NODES]) @ of_past
+            known = known.reshape(forcing[block].shape) + forcing[block] * math.exp(-log_scale)
+            solved = self._iterate(known, within[: count * _NODES, : known.size], log_scale)
+            if solved is None:
+                if not (size := count // 2):
+                    return None
+                continue
+            history.births[block], history.offspring[block] = solved
+            history.log_scale[block] = log_scale
+            done, log_scale = block.stop, log_scale + math.log(max(solved[0].max(), 1))
+        return history
+
+    def _iterate(self, known: np.ndarray, within: np.ndarray, log_scale: float) -> tuple[np.ndarray, ...] | None:
+        births = np.zeros(known.shape[:2])
+        for _ in range(40):
+            integrals = known + (births.ravel() @ within).reshape(known.shape)
+            births, previous = self._births(integrals, log_scale), births
+            if abs(births - previous).max() <= 1e-11 * abs(births).max():
+                return births, integrals[..., 0]
+        return None
+
+    def _births(self, integrals: np.ndarray, log_scale: np.ndarray | float) -> np.ndarray:
+        births = integrals[..., 0]
+        for factor in self.factors:
+            values = factor.at_scale(integrals[..., self.names.index(factor.total)], log_scale)
+            if not np.isfinite(values).all():
+                raise SolverError(f"rates.{factor.name}: {Status.NOT_FINITE.message}")
+            births = births * values
+        return births
+
+    def _lags(self, step: float) -> int:
+        return math.ceil(min(self._reach, self.horizon) / step) + 1
+
+    def _moments(self, fraction: float, step: float) -> np.ndarray:
+        """What each nodal value of births adds to each integral, some steps and a fraction of a step later."""
+        cuts = np.maximum(np.arange(self._lags(step) + 1) + fraction - 1, 0) * step
+        edges = np.union1d(cuts, self.marks[self.marks < cuts[-1]])
+        lag, widths = np.searchsorted(cuts, edges[:-1], "right") - 1, np.diff(edges)[:, None]
+        ages = edges[:-1, None] + widths * _MOMENTS.nodes
+        basis = _basis(lag[:, None] + fraction - ages / step) * (widths * _MOMENTS.weights)[..., None]
+        moments = np.zeros((cuts.size - 1, _NODES, len(self.names)))
+        np.add.at(moments, lag, basis.transpose(0, 2, 1) @ self.kernels(ages))
+        return moments
+
+    def _observe(self, history: History, times: np.ndarray, forcing: np.ndarray) -> Solution:
+        index, fraction = history.locate(times)
+        fraction, log_scale = fraction.round(10), history.log_scale[index]
+        integrals = forcing * np.exp(-log_scale)[:, None]
+        for each in np.unique(fraction):
+            moments = self._moments(each, history.step)[::-1]
+            for row in np.flatnonzero(fraction == each):
+                integrals[row] += np.tensordot(history.before(index[row] + 1, len(moments), log_scale[row]), moments)
+        scaled = dict(zip(self.names, integrals.T, strict=True)) | {"births": self._births(integrals, log_scale)}
+        return Solution(scaled, log_scale, history)
+
+    def density(self, solution: Solution, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """By (time, age), on the scale of the solution."""
+        history, now, log_scale = solution.history, times[:, None], solution.log_scale[:, None]
+        index, fraction = history.locate(now - ages)
+        births = (history.births[index] * _basis(fraction)).sum(-1) * np.exp(history.log_scale[index] - log_scale)
+        found = np.zeros(births.shape)
+        for lineage in self.lineages:
+            born = births * lineage.share * np.exp(-lineage.hazard(ages))
+            founders = lineage.founders(np.maximum(ages, now), now) * np.exp(-log_scale)
+            found += np.where(ages < now, born, founders) * ((ages >= 0) & (ages <= lineage.end))
+        return np.maximum(found, 0)
+
+
+def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, float]:
+    """The limit of births × exp(−α t), and α.
+
+    The residue (F̂ − ĝ) / ∫ a K exp(−α a) cancels badly for a population that lingers at its threshold. Its numerator
+    is also the discounted reproductive value that is left once mates abound, which is what is summed here.
+    """
+    require_initial(model)
+    if abs((limit := Factor(model, params, "mating").limit) - 1) > 1e-9:
+        raise InputError(f"rates.mating: it tends to {limit:.6g}, not 1. Move that factor into the fertility.")
+    rate = float(growth_rate(model, params))
+    if not rate > 0:
+        raise InputError("R0 is not above 1, so the population does not grow. Raise the fertility.")
+    for doubling in range(7):
+        system = Renewal(model, params, 24 / rate * 2**doubling)
+        if (b0 := _amplitude_within(system, rate, rtol)) is not None:
+            return b0, rate
+    raise SolverError("Mates are still short after a long run. Start further above the equilibrium, or raise rtol.")
+
+
+def _amplitude_within(system: Renewal, rate: float, rtol: float) -> float | None:
+    """None if mates are still short, or the founders still count, at the horizon."""
+    horizon = system.horizon
+    rough = system.solve(np.array([0, horizon]), 1e-2)
+    first, last = rough.scaled["P"]
+    if last <= 1e-9 * first * math.exp(-rough.log_scale[-1]):
+        raise InputError("initial: the population dies out from this state. Start it above the equilibrium.")
+
+    def discounted(age: np.ndarray) -> np.ndarray:
+        return system.kernels(age)[:, 0] * np.exp(-rate * age)
+
+    so_far = tabulate(discounted, system.marks).columns(0).integral()
+    end = system.marks[-1]
+    mean_age = so_far(end) * end - so_far.integral()(end)
+
+    def times(history: History) -> np.ndarray:
+        return (np.arange(len(history.births))[:, None] + _RULE.nodes) * history.step
+
+    history = rough.history
+    late = slice(3 * len(history.births) // 4, None)
+    scale = np.exp(history.log_scale[late] - history.log_scale[-1])[:, None]
+    founders = system.forcing(times(history)[late])[..., 0].sum() * math.exp(-history.log_scale[-1])
+    offspring = history.offspring[late] * scale
+    unmated = abs(offspring - history.births[late] * scale).sum() / max(offspring.sum(), 1e-300)
+    # The mean favours the last generations, so it tells what is yet to be lost.
+    if not founders < 0.1 * rtol * offspring.sum() or unmated * horizon / mean_age > rtol:
+        return None
+
+    def amplitude(history: History) -> float:
+        born = times(history)
+        values = history.births * np.exp(history.log_scale[:, None] - rate * born)
+        return float((values * (so_far(end) - so_far(horizon - born)) @ _RULE.weights).sum() * history.step / mean_age)
+
+    return system.converge(amplitude, lambda fine, coarse: abs(coarse / fine - 1), rtol)

@@ -1,0 +1,195 @@
+"""The results of Chen and Wang (2022) for `jaxpop.models.hierarchical`, from the paper's own equations.
+
+Growth must be positive below the largest size, as in the paper.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Scope
+from jaxpop.errors import InputError
+from jaxpop.models.catalogue import TEMPLATES
+from jaxpop.numerics.precision import by_precision
+from jaxpop.papers._chen_wang_examples import EXAMPLES
+from jaxpop.papers._resolved_life import RULE, Diverges, Life, Rates, checked, each_number, edges_of, evaluator, resolve
+
+__all__ = ["characteristic", "discounted_offspring", "example", "global_extinction"]
+
+Given = Mapping[str, Any] | None
+_CROWDING = np.append(0, np.logspace(-12, 15, 217))  # the values of E at which "for every E" is checked
+
+
+class Extinction(NamedTuple):
+    """Theorem 4.1. If it `holds`, the population dies out from every initial state. If not, it still may."""
+
+    holds: bool
+    R0: float
+    margin: float  # the least of mortality(s, 0) + harvest(s, E) − fertility(s, 0)
+    monotone: bool  # (H2): crowding never lowers mortality, and never raises fertility
+
+
+def discounted_offspring(model: Model, params: Given, root: ArrayLike) -> Any:
+    """K(root) of section 4. K(0) is R0, and K is 1 at each characteristic root of extinction.
+
+    `root` may be an array. The result is complex if it is.
+    """
+    model, values = checked(model, params, "hierarchical")
+    found = each_number(lambda root: _offspring(model, values, root), complex, root=root)
+    return found if np.iscomplexobj(root) else found.real
+
+
+def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = None) -> Any:
+    """1 − K(root) of lemma 3.1. It is zero at each characteristic root of an equilibrium, and needs alpha = 1.
+
+    `state` is the equilibrium, as a dict with "P" such as the `totals` of `jaxpop.stability`. By default it is the
+    largest. `root` may be complex, and an array.
+    """
+    model, values = checked(model, params, "hierarchical")
+    if values["alpha"] != 1:
+        raise InputError(
+            f"parameters.alpha: it is {values['alpha']:g}, but lemma 3.1 holds only for alpha = 1, where everyone "
+            "feels the same E. Use jaxpop.stability, which holds for any alpha."
+        )
+    total = _total_at(model, values, state)
+
+    def at(root: complex) -> complex:
+        life = _life(model, values, total, root, ("one", "fertility", "fertility_slope", "mortality_slope")).split()
+        births = total / life.total(life.density())
+        shortfall = births * _extra_deaths(life, root)
+        a11, a21 = life.total(life.density(root)), life.total(life["fertility"] * life.density(root))
+        a12 = -life.total(shortfall)
+        a22 = life.total(births * life["fertility_slope"] * life.density() - life["fertility"] * shortfall)
+        return 1 - (a11 * a22 - a12 * a21 + a12 + a21)
+
+    return each_number(at, complex, root=root)
+
+
+def global_extinction(model: Model, params: Given = None) -> Extinction:
+    """The test of theorem 4.1 (ii), with its hypothesis (H2). Both are sampled over sizes, and over E up to 1e15."""
+    model, values = checked(model, params, "hierarchical")
+    try:
+        offspring = float(_offspring(model, values, 0.0).real)
+    except Diverges:
+        offspring = math.inf
+    sizes = _sample_sizes(model, values)
+    alone = last = _rates(model, values, 0.0)(sizes)
+    margin, monotone, harvest_falls = math.inf, True, False
+    for crowding in _CROWDING:
+        crowded = _rates(model, values, crowding)(sizes)
+        margin = np.fmin.reduce(alone["natural"] + crowded["harvest"] - alone["fertility"], initial=margin)
+        monotone &= not (_falls(last["natural"], crowded["natural"]) or _falls(crowded["fertility"], last["fertility"]))
+        harvest_falls |= _falls(last["harvest"], crowded["harvest"])
+        last = crowded
+    # With no margin, a harvest that eases with crowding could leave births and losses exactly balanced.
+    enough = margin > 0 if harvest_falls else margin >= 0
+    return Extinction(bool(offspring < 1 and monotone and enough), offspring, float(margin), monotone)
+
+
+def example(number: int) -> Model:
+    """The model of one of the six examples of section 5, with its initial density. The paper runs each to time 10.
+
+    Their harvests are negative at most sizes, against the paper's own (H1), and are kept as printed.
+    """
+    if not isinstance(number, int | np.integer) or number not in EXAMPLES:
+        raise InputError(f"the paper has no example {number!r}. Give a whole number from 1 to 6.")
+    return _example(int(number))
+
+
+@cache
+def _example(number: int) -> Model:
+    params, rates, density = EXAMPLES[number]
+    return TEMPLATES["hierarchical"].build(params, rates, {"density": density})
+
+
+def _kernel(model: Model, given: Params, x: Array) -> dict[str, Array]:
+    def rates(crowding: Array) -> dict[str, Array]:
+        here = Scope(model, given).at("density", x, {"E": crowding})
+        found = {name: here[name] for name in ("growth", "fertility", "harvest")}
+        found |= {"one": 1.0, "natural": here["mortality"], "mortality": here["mortality"] + here["harvest"]}
+        return {name: value + jnp.zeros_like(x) for name, value in found.items()}
+
+    found, slopes = jax.jvp(rates, (given["E"],), (jnp.ones(()),))
+    return found | {f"{name}_slope": slopes[name] for name in ("fertility", "mortality")}
+
+
+def _rates(model: Model, params: Params, crowding: float) -> Rates:
+    """For individuals who all feel one E. As `Life` expects, "mortality" is the whole loss, harvest included."""
+    return evaluator(_kernel, model, params | {"E": crowding})
+
+
+def _edges(model: Model, params: Params) -> np.ndarray:
+    return edges_of(model.breaks["density"], params, params["max_size"])
+
+
+def _life(model: Model, params: Params, crowding: float, root: complex, weights: tuple[str, ...]) -> Life:
+    def integrands(life: Life) -> list[np.ndarray]:
+        discounts = {root, 0.0} if crowding else {root}
+        return [life[name] * life.density(discount) for name in weights for discount in discounts]
+
+    return resolve(_rates(model, params, crowding), _edges(model, params), integrands, root)
+
+
+def _offspring(model: Model, params: Params, root: complex) -> complex:
+    life = _life(model, params, 0.0, root, ("fertility",))
+    return life.total(life["fertility"] * life.density(root))
+
+
+def _extra_deaths(life: Life, root: complex) -> np.ndarray:
+    """The density that a unit inflow loses to a perturbation exp(root t) of E, carried from panel to panel."""
+    ages, losses = life.at_marks(1 / life["growth"]), life.at_marks(life["mortality"] / life["growth"])
+    phase = np.exp(root * (life.age - ages[:-1, None]))  # exp(root × age) itself would overflow
+    source = life["mortality_slope"] / life["growth"] * phase
+    carried = [0j]
+    for gain, fade, loss in zip(life.by_panel(source), np.diff(root * ages + losses), losses, strict=False):
+        carried.append((carried[-1] + gain * np.exp(-loss)) * np.exp(-fade))
+    before = np.array(carried[:-1])[:, None] * np.exp(losses[:-1, None] - life.hazard) / life["growth"]
+    return (before + life.density() * ((source * life.width) @ RULE.integral.T)) / phase
+
+
+def _sample_sizes(model: Model, params: Params) -> np.ndarray:
+    """All of the range, with both sides of each break. Founders can be where no newborn gets."""
+    edges = _edges(model, params)
+    finite = edges[np.isfinite(edges)]
+    spread = np.linspace(0, finite[-1], 2048)[1:-1]
+    if np.isinf(edges[-1]):
+        spread = np.append(spread, finite[-1] + np.geomspace(1e-6, 1e9, 2048))
+    inner = finite[:-1, None] + np.diff(finite)[:, None] * np.array([1e-12, *RULE.nodes, 1 - 1e-12])
+    return np.union1d(spread[~np.isin(spread, finite)], inner)
+
+
+def _falls(before: np.ndarray, after: np.ndarray) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool((after < before - 1e-12 * abs(before)).any())
+
+
+def _total_at(model: Model, params: Params, state: Given) -> float:
+    if state is None:
+        found = equilibria(model, params)
+        if not (count := int(found.count)):
+            raise InputError("the model has no equilibrium with positive births. Change the parameters.")
+        state = {"P": np.asarray(found["P"])[count - 1]}
+    try:
+        total = float(state["P"])
+    except (KeyError, TypeError, ValueError, IndexError):
+        raise InputError('state must be a dict with one number under "P".') from None
+    if not 0 < total < math.inf:
+        raise InputError(
+            f"state: P is {total:g}. Give a positive equilibrium; for extinction use discounted_offspring."
+        )
+    life = _life(model, params, total, 0.0, ("fertility",))
+    if not abs((offspring := life.total(life["fertility"] * life.density())) - 1) < by_precision(1e-5, 1e-2):
+        raise InputError(
+            f"state: P = {total:g} is not an equilibrium, since lifetime offspring there is {offspring:.6g}. Take the "
+            "totals from jaxpop.equilibria, unrounded."
+        )
+    return total
