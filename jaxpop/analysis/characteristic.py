@@ -62,6 +62,12 @@ class Characteristic:
         passages = [p for p in self.linear.passages.values() if p.ranks and p.pool is not None]
         return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in passages], bool).any()  # type: ignore[union-attr]
 
+    def _halting(self, name: str, shift: Array | float) -> Array:
+        """The discount on reaching the size at which growth halts, or 0 if there is none."""
+        xp, pool = self.flow.xp, self.linear.passages[name].pool
+        assert pool is not None
+        return (pool.contraction == 0) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[-1], 600))
+
     def importance(self, shift: Array | float) -> dict[str, Array]:
         """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
         xp = self.flow.xp
@@ -70,10 +76,14 @@ class Characteristic:
             * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], 600))
             for name, passage in self.linear.passages.items()
         }
-        whole: Any = sum(size.sum(-1) for size in sizes.values())
-        pooled = sum(abs(p.pool.weight * p.pool.number) for p in self.linear.passages.values() if p.pool is not None)
-        if not isinstance(pooled, int):
-            whole = xp.where(shift > 0, whole, whole + pooled)
+        whole: Any = 0
+        for name, passage in self.linear.passages.items():
+            if (pool := passage.pool) is not None:
+                pooled, last = abs(pool.weight * pool.number), np.arange(passage.duration.shape[0])[::-1] == 0
+                # Where growth fades the pool only continues the path. Where it halts, arriving there is an event.
+                sizes[name] += pooled[:, None] * last * self._halting(name, shift)
+                whole += xp.where((shift > 0) | (pool.contraction == 0), 0, pooled)
+            whole += sizes[name].sum(-1)
         return {name: (size / xp.where(whole > 0, whole, 1)[:, None]).max(0) for name, size in sizes.items()}
 
     def delay(self, shift: Array | float) -> Array:
@@ -82,7 +92,7 @@ class Characteristic:
         ages = {name: clock.since_birth[:-1] + clock.panel / 2 for name, clock in self.clocks.items()}
         whole: Any = sum(share.sum() for share in shares.values())
         cubes: Any = sum((xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items())
-        return xp.where(whole > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
+        return xp.where(cubes > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
 
     def renewal_bound(self, shift: Array | float) -> Array:
         """A frequency past which births no longer echo themselves: the total variation of the renewal kernel."""
@@ -96,6 +106,8 @@ class Characteristic:
             )
             kernel = (kernel * xp.exp(xp.minimum(-shift * ages, 600))).ravel()
             variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
+            if (pool := passage.pool) is not None:
+                variation += 2 * abs(pool.weight[row] * pool.inflow * passage.entry[row]) * self._halting(name, shift)
         return 1.2 * variation  # type: ignore[return-value]
 
 

@@ -7,16 +7,17 @@ of newborns, and makes room by merging the two neighbours that differ least.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
-from jaxpop.core.scope import Sample, Scope
+from jaxpop.core.scope import Sample, Scope, alone
 from jaxpop.engines.buffer import Buffer, Cohorts, Range, cut, make_room, refit, seed
 from jaxpop.engines.engine import Engine, State, environment_speed, initial_density, margin, step_length
-from jaxpop.numerics.precision import epsilon
+from jaxpop.numerics.precision import by_precision, epsilon
 
 COHORTS_PER_RESOLUTION = 8
 
@@ -85,8 +86,14 @@ class CohortEngine:
         return below
 
     def _growth(self, scope: Scope, name: str, x: Array, below: dict[str, Array]) -> Array:
+        span, rate = self.ranges[name], self.model.stages[name].growth
         felt = {hierarchy: scope.hierarchy(hierarchy, part) for hierarchy, part in below.items()}
-        return self.model.stages[name].growth(scope.at(name, self.ranges[name].inside(x), felt)) + 0 * x
+        growth = rate(scope.at(name, span.inside(x), felt)) + 0 * x
+        if not self.model.growth_jumps(name):
+            return growth
+        # Those who halt creep on imperceptibly, so that a cohort's edges still tell what share of it has arrived.
+        creep = by_precision(1e-9, 0.0) * abs(rate(alone(scope, name, span.inside(span.start))))
+        return jnp.where(growth == 0, jax.lax.stop_gradient(creep), growth)
 
     def _pace(self, scope: Scope, state: State, time: Array, mortality: dict[str, Array]) -> Array:
         speed = jnp.zeros(())

@@ -36,10 +36,7 @@ def build_model(document: Section, lookups: Mapping[str, Lookup]) -> Model:
 
 def _formula(section: Section, name: str, lookups: Mapping[str, Lookup], default: float | None = None) -> Rate:
     value = section.get(name, str | Real, "a number, or a formula in quotation marks", default)
-    if not isinstance(value, str):
-        value = section.number(name, value, finite=False)
-    else:
-        value = value.translate(_TYPESET)
+    value = value.translate(_TYPESET) if isinstance(value, str) else section.number(name, value, finite=False)
     return as_rate(value, section.prefix + name, lookups)
 
 
