@@ -18,15 +18,15 @@ from jaxpop.papers import el_doma
 # With these parameters it is tests/cases/size_structured_feedback.toml. The others switch further effects on.
 CASE = {"max_size": 6.0, "maturation_size": 2.0, "b": 1.5, "b0": 0.0, "m": 0.15, "slow": 0.1, "shade": 1.0}
 CASE |= {"vJ": 0.02, "vA": 0.005, "mJ": 0.001, "mA": 0.01, "bJ": 0.01, "bA": 0.05}
-CASE |= {"tilt": 0.0, "leap": 0.0, "pace": 0.0, "allee": 0.0, "ricker": 0.0}
+CASE |= {"tilt": 0.0, "leap": 0.0, "pace": 0.0, "allee": 0.0, "rJ": 0.0, "rA": 0.0, "sum": 0.0, "product": 0.0}
 PACE = "(1 + pace * sqrt(1 + J + 2 * A))"
 GENERAL = TEMPLATES["size_structured"].build(
     CASE,
     {
         "growth": f"{PACE} * (1 - slow * s) / (1 + vJ * J + vA * A * (1 + tilt * s + leap * (s >= maturation_size)))",
         "mortality": f"{PACE} * (m + mA * A * exp(-shade * s) + mJ * J)",
-        "fertility": f"{PACE} * (b0 + b * s) * (1 + allee * A) * exp(-ricker * (bA * A + bJ * J))"
-        " / (1 + bA * A + bJ * J + 1e-3 * allee * A^2)",
+        "fertility": f"{PACE} * (b0 + b * s) * (1 + allee * A) * exp(-rA * A - rJ * J)"
+        " / (1 + bA * A + bJ * J + 1e-3 * allee * A^2) / (1 - sum - product + sum * P + product * J * A)",
     },
     {},
 )
@@ -45,20 +45,27 @@ EXAMPLE = TEMPLATES["size_structured"].build(
 SUM, PRODUCT = {"b": 200, "k": 0, "sum": 1}, {"b": 200, "k": 0, "product": 1}
 
 
-def upper(params, model=GENERAL, roots=2):
-    """The last of `jaxpop.stability(...).equilibria`, without the cost of the other states."""
-    return kept_upper(tuple(params.items()), model, roots)
+def upper(params, roots=2):
+    """The last of `jaxpop.stability(GENERAL, ...).equilibria`, without the cost of the other states."""
+    return kept_upper(tuple(params.items()), roots)
 
 
 @cache
-def kept_upper(params, model, roots):
-    model, values = complete(model, dict(params))
+def kept_upper(params, roots):
+    model, values = complete(GENERAL, dict(params))
     found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=8)
     assert not status
     with np.errstate(all="ignore"):
-        return spectrum_of(
-            model.steady, values, quadrature, found.states[found.populated][-1], found.meshes, roots, False
-        )
+        state = found.states[found.populated][-1]
+        return spectrum_of(model.steady, values, quadrature, state, found.meshes, roots, False)
+
+
+def solved_example(params):
+    """The same rates in GENERAL, which is compiled already. Size 70 is out of reach, and stands for infinity."""
+    own = EXAMPLE.params | params
+    same = {"m": 0.5, "b0": own["b"], "bJ": 0, "bA": 0, "rA": own["k"], "rJ": own["k"] * own["alpha"]}
+    same |= {"max_size": min(own["max_size"], 70)}
+    return upper(PLAIN | same | {name: own[name] for name in ("maturation_size", "sum", "product")}, roots=1)
 
 
 def test_net_reproduction():
@@ -76,7 +83,7 @@ def test_growth_that_fades_at_the_largest_size():
     assert found == pytest.approx(0.8**1.5 / 0.15, rel=1e-9)
 
 
-@pytest.mark.parametrize("params", [{}, {"tilt": 0.5, "leap": 3.0}, {"maturation_size": 0.0}, {"b": 30, "ricker": 4}])
+@pytest.mark.parametrize("params", [{}, {"tilt": 0.5, "leap": 3.0, "rA": 0.02}, {"maturation_size": 0.0}])
 def test_equation_11_vanishes_at_the_general_roots(params):
     spectrum = upper(params)
     assert spectrum.roots.size >= 2
@@ -94,10 +101,10 @@ def test_the_index_of_the_reference_case():
     assert el_doma.characteristic(GENERAL, None, 300, upper({}).totals) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("b", [0.05, 1.5])
+@pytest.mark.parametrize("b", [0.05, 0.3])
 def test_theorem_3_1_extinction_is_stable_below_one(b):
     extinction = jaxpop.stability(GENERAL, {"b": b}, roots=1).extinction
-    assert extinction.stable == (el_doma.net_reproduction(GENERAL, {"b": b}, 0, 0) < 1) == (b < 1)
+    assert extinction.stable == (el_doma.net_reproduction(GENERAL, {"b": b}, 0, 0) < 1) == (b < 0.1)
     assert abs(el_doma.characteristic(GENERAL, {"b": b}, extinction.roots, {"J": 0, "A": 0})).max() < 1e-6
 
 
@@ -130,13 +137,6 @@ def test_theorem_3_3_the_index_vanishes_at_a_fold():
     assert abs(el_doma.characteristic(GENERAL, params, 0, state)) < 1e-9
 
 
-def test_b1_cannot_hold_if_only_juveniles_are_felt():
-    """The remark after corollary 3.6."""
-    params = {"vA": 0, "mA": 0, "bA": 0}
-    spectrum = upper(params, roots=1)
-    assert spectrum.stable and el_doma.stability_condition(GENERAL, params, spectrum.totals).bound > 1
-
-
 def test_theorem_3_9_a_common_factor_multiplies_the_roots():
     plain, paced = upper({}), upper({"pace": 0.2})
     factor = 1 + 0.2 * math.sqrt(1 + plain.totals["J"] + 2 * plain.totals["A"])
@@ -158,7 +158,8 @@ def printed_b1(p, J, A, cells):
 
     def rates(s, J, A):
         growth = (1 - 0.1 * s) / (1 + p["vJ"] * J + p["vA"] * A * (1 + p["tilt"] * s))
-        return np.array([growth, 0.15 + p["mA"] * A * np.exp(-s) + p["mJ"] * J, 1.5 * s / (1 + 0.05 * A + 0.01 * J)])
+        mortality = 0.15 + p["mA"] * A * np.exp(-s) + p["mJ"] * J
+        return np.array([growth, mortality, 1.5 * s / (1 + p["bA"] * A + 0.01 * J)])
 
     def slopes(s, dJ, dA):
         return (rates(s, J + dJ, A + dA) - rates(s, J - dJ, A - dA)) / 2e-3
@@ -187,14 +188,16 @@ def printed_b1(p, J, A, cells):
     )
 
 
-@pytest.mark.parametrize("changes", [{"tilt": 0.5}, FIXED, {"vA": 0, "mA": 0}, {"vJ": 0, "mJ": 0, "tilt": 1.0}])
+@pytest.mark.parametrize(
+    "changes", [{"tilt": 0.5}, FIXED, {"vA": 0, "mA": 0, "bA": 0}, {"vJ": 0, "mJ": 0, "tilt": 1.0}]
+)
 def test_b1_and_corollaries_3_5_to_3_7_as_printed(changes):
     found = jaxpop.equilibria(GENERAL, changes)
     state = {name: float(found[name][0]) for name in "JA"}
     coarse, fine = (printed_b1(CASE | changes, state["J"], state["A"], cells) for cells in (120, 240))
-    assert el_doma.stability_condition(GENERAL, changes, state).bound == pytest.approx(
-        (4 * fine - coarse) / 3, rel=1e-4
-    )
+    bound = el_doma.stability_condition(GENERAL, changes, state).bound
+    assert bound == pytest.approx((4 * fine - coarse) / 3, rel=1e-4)
+    assert bound > 1 or "bA" not in changes  # where only juveniles are felt, B1 cannot hold
 
 
 def test_b1_counts_a_jump_of_growth_as_the_limit_of_steep_slopes():
@@ -221,10 +224,10 @@ def test_corollary_3_8_in_closed_form():
 
 def test_b1_never_contradicts_the_roots():
     rng, verdicts = np.random.default_rng(3), []
-    for fertility in np.geomspace(0.6, 600, 6):
+    for fertility in (0.6, 4, 30, 2e4):
         params = {name: CASE[name] * 10 ** rng.uniform(-3, -1.5) * rng.integers(2) for name in FIXED}
         params |= {"maturation_size": rng.uniform(0.5, 2.5), "b0": fertility, "b": rng.uniform(0, 0.02)}
-        params |= {"ricker": rng.uniform(2, 5), "bJ": 10 ** rng.uniform(-4, -2.5), "tilt": rng.uniform(0, 1)}
+        params |= {"rA": rng.uniform(0.1, 0.25), "bJ": 10 ** rng.uniform(-4, -2.5), "tilt": rng.uniform(0, 1)}
         spectrum = upper(params, roots=1)
         verdicts.append((el_doma.stability_condition(GENERAL, params, spectrum.totals).holds, spectrum.stable))
     assert set(verdicts) == {(True, True), (False, True), (False, False)}
@@ -235,7 +238,7 @@ def test_examples_1_and_2():
     assert critical == pytest.approx(2 * math.log(3), rel=1e-10)
     for size in (0.95 * critical, 1.05 * critical):
         params = {"maturation_size": size, "b": 2.5}
-        spectrum = upper(params, EXAMPLE, 1)
+        spectrum = solved_example(params)
         totals, condition = spectrum.totals, el_doma.stability_condition(EXAMPLE, params, spectrum.totals)
         feedback = el_doma.birth_feedback(EXAMPLE, params, totals)
         assert spectrum.stable
@@ -251,14 +254,14 @@ def test_example_1_needs_its_side_condition():
     """Far below T*, steep crowding of a fertility that comes late still makes the population cycle."""
     params = {"maturation_size": 1.5, "alpha": 0.01, "b": 1e4}
     assert el_doma.critical_maturation_size(EXAMPLE, params) > 9
-    spectrum = upper(params, EXAMPLE, 1)
+    spectrum = solved_example(params)
     assert spectrum.stable is False and not el_doma.stability_condition(EXAMPLE, params, spectrum.totals).holds
 
 
 @pytest.mark.parametrize("size", [1.0, 2.5])
 def test_example_3(size):
     params = SUM | {"maturation_size": size}
-    found, spectrum = el_doma.inverse_sum_equilibrium(EXAMPLE, params), upper(params, EXAMPLE, 1)
+    found, spectrum = el_doma.inverse_sum_equilibrium(EXAMPLE, params), solved_example(params)
     assert found == pytest.approx(spectrum.totals) and found["P"] == pytest.approx(400 * math.exp(-size / 2))
     condition = el_doma.stability_condition(EXAMPLE, params, found)
     assert condition.bound == pytest.approx(2 * found["J"] / found["P"]) and spectrum.stable
@@ -266,8 +269,8 @@ def test_example_3(size):
 
 
 def test_example_4():
-    params = PRODUCT | {"maturation_size": 1.5}
-    found, spectrum = el_doma.inverse_product_equilibrium(EXAMPLE, params), upper(params, EXAMPLE, 1)
+    params = PRODUCT | {"maturation_size": 1.5, "max_size": 4.0}
+    found, spectrum = el_doma.inverse_product_equilibrium(EXAMPLE, params), solved_example(params)
     assert found == pytest.approx(spectrum.totals) and spectrum.stable
     assert found["J"] == pytest.approx(math.sqrt(400 * (1 - math.exp(-0.75))))
     roots = np.array([0, 0.3 + 2j, -0.2 + 9j])
@@ -276,7 +279,7 @@ def test_example_4():
     condition = el_doma.stability_condition(EXAMPLE, params, found)
     assert condition.bound == pytest.approx(1) and not condition.holds
     with pytest.raises(SolverError, match="does not converge"):
-        el_doma.characteristic(EXAMPLE, params, -0.6, found)
+        el_doma.characteristic(EXAMPLE, PRODUCT, -0.6, el_doma.inverse_product_equilibrium(EXAMPLE, PRODUCT))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The hermaphrodite model against the integral equations (2) of Calsina and Ripoll, stepped along cohorts."""
 
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -29,14 +28,11 @@ LAWS = {
 }
 TIMES = [0, 0.5, 1.5, 3, 5]
 
-
-@cache
-def model(system, protandry):
-    initial = {"females": OLD, "males": YOUNG} if protandry else {"females": YOUNG, "males": OLD}
-    return TEMPLATES["hermaphrodite"].build(PARAMS, RATES, initial, system=system, protandry=protandry)
+# The reduced system and the default order of the sexes are simulated in test_calsina_ripoll.py.
+MODEL = TEMPLATES["hermaphrodite"].build(PARAMS, RATES, {"males": YOUNG, "females": OLD}, protandry=True)
 
 
-def cohorts(p, system, protandry, step):
+def cohorts(p, step):
     """F, M and the births by a scheme of second order, whose cells are as wide as its time step."""
     a = (np.arange(round(4 / step)) + 0.5) * step
     smooth = np.exp(-((math.gamma(1 + 1 / p["shape"]) * a / 2) ** p["shape"]))
@@ -44,11 +40,9 @@ def cohorts(p, system, protandry, step):
     stay = unchanged[1:] / np.maximum(unchanged[:-1], 1e-300)
     first = 20 * np.exp(-a) * (a < 2) * step
     everyone = first + 6 * np.exp(-0.5 * a) * step
-    if system == "reduced":
-        first = unchanged * everyone
 
     def totals(first, everyone):
-        f, m = (everyone - first, first) if protandry else (first, everyone - first)
+        f, m = everyone - first, first
         eggs = (0.1 + 0.05 * a) @ f / (1 + 0.01 * everyone.sum())
         return f.sum(), m.sum(), eggs * (np.exp(-0.1 * a) @ m) / (1 + 0.1 * m.sum())
 
@@ -70,17 +64,16 @@ def cohorts(p, system, protandry, step):
 
 
 @pytest.mark.parametrize("law", LAWS)
-@pytest.mark.parametrize(("system", "protandry"), [("reduced", False), ("complete", True)])
-def test_trajectories_follow_the_integral_equations(system, protandry, law):
-    coarse, fine = (cohorts(PARAMS | LAWS[law], system, protandry, step) for step in (0.02, 0.01))
-    run = jaxpop.simulate(model(system, protandry), LAWS[law], TIMES)
+def test_trajectories_follow_the_integral_equations(law):
+    coarse, fine = (cohorts(PARAMS | LAWS[law], step) for step in (0.02, 0.01))
+    run = jaxpop.simulate(MODEL, LAWS[law], TIMES)
     for name, exact in zip(("F", "M", "births"), (4 * fine - coarse) / 3, strict=True):
         np.testing.assert_allclose(run[name], exact, atol=1e-4 * exact.max(), rtol=0)
 
 
 def test_the_complete_system_is_drawn_to_the_reduced_one():
     """Proposition 1: with a largest age, the intrinsic sex ratio is reached once the founders are gone."""
-    run = jaxpop.simulate(model("complete", True), {"primary": 0.5, "mean_age": 1e9}, TIMES)
+    run = jaxpop.simulate(MODEL, {"primary": 0.5, "mean_age": 1e9}, TIMES)
     excess = np.asarray(run["M"] - run["F"])
     assert excess[0] > 0.2 * run["P"][0] and abs(excess[-1]) < 1e-4 * run["P"][-1]
     distance = 20 * (1 - math.exp(-2)) + 12 * (1 - math.exp(-2))  # at least that of the founders from an even ratio
@@ -88,12 +81,12 @@ def test_the_complete_system_is_drawn_to_the_reduced_one():
 
 
 def test_founders_too_old_for_their_sex_earn_a_warning():
-    with pytest.warns(ModelWarning, match=r"initial.females: 14% of them are older than about 2,.* as males"):
-        hermaphrodite(sex_change="a >= mean_age", females="20 * exp(-a)", params={"mean_age": 2, "max_age": math.inf})
-    with pytest.warns(ModelWarning, match=r"initial.males: 50% .* as females"):
-        hermaphrodite({"max_age": 4}, protandry=True, sex_change="a >= 2", males=1)
-    with pytest.warns(ModelWarning, match="less steep"):
-        hermaphrodite(sex_change="1 - exp(-(a / 2)^20)", females="exp(-a)")
+    with pytest.warns(ModelWarning, match=r"initial.females: 27% of them are older than about 1,.* as males"):
+        jaxpop.simulate(MODEL, {"together": 1.0, "mean_age": 1.0}, TIMES)
+    protandrous = hermaphrodite({"max_age": 4}, protandry=True, sex_change="a >= 2", males=1)
+    assert protandrous.initial_doubt(protandrous, protandrous.params).startswith("initial.males: 50%")
+    steep = hermaphrodite({"max_age": math.inf}, sex_change="1 - exp(-(a / 2)^20)", females="exp(-a)")
+    assert "less steep" in steep.initial_doubt(steep, steep.params)
 
 
 @pytest.mark.filterwarnings("error")

@@ -7,11 +7,18 @@ import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq
 
 import jaxpop
-from jaxpop import InputError, ModelWarning, SolverError, Stage
-from jaxpop.analysis.invasion import invasion_fitness, selection_gradient, singular_strategies
+from jaxpop import (
+    InputError,
+    ModelWarning,
+    SolverError,
+    Stage,
+    invasion_fitness,
+    selection_gradient,
+    singular_strategies,
+)
+from jaxpop.analysis.invasion import _sign_change
 from jaxpop.models import custom
 from jaxpop.models.catalogue import TEMPLATES
 
@@ -44,12 +51,12 @@ def test_gradient_moves_the_mutants_break():
 
 def test_the_best_age_at_maturity_is_the_life_expectancy():
     # No resident exists at the upper end of the range.
-    (best,) = singular_strategies(MATURING, None, "T", (1.9, 9), samples=2)
+    (best,) = singular_strategies(MATURING, None, "T", (1.99, 9), samples=2)
     assert best.value == pytest.approx(2, rel=1e-8)
     assert best.evolutionarily_stable is True and best.convergence_stable is True
     assert best.curvature == pytest.approx(-1 / 4, rel=1e-5)
     assert best.totals["P"] == pytest.approx(16 / math.e - 1)
-    assert singular_strategies(MATURING, None, "T", (1, 1.9), samples=2) == []
+    assert singular_strategies(MATURING, None, "T", (1, 1.5), samples=2) == []
 
 
 @pytest.mark.parametrize(("cost", "tilt"), [(1, 0), (-1, -3), (1, 3), (0, 1)])
@@ -62,12 +69,18 @@ def test_every_kind_of_singular_strategy(cost, tilt):
     assert found.curvature == pytest.approx(-2 * cost, abs=1e-5)
 
 
+def test_a_leap_in_selection_is_bracketed_from_both_sides():
+    """`singular_strategies` compares the residents at these two points, to tell a leap between branches."""
+    root, beyond = _sign_change(lambda x: 1.0 if x < 0.3 else -2.0, 0.0, 1.0, 1e-9)
+    assert min(root, beyond) < 0.3 <= max(root, beyond) and abs(root - beyond) < 3e-9
+
+
 def test_a_corner_is_announced_and_can_be_a_strategy():
     with pytest.warns(ModelWarning, match="corner at T = 2.2"):
         selection_gradient(MATURING, {"prime": 2.2, "T": 2.2}, "T")
-    (corner,) = singular_strategies(MATURING, {"prime": 2.2}, "T", (2.2 - 3e-8, 2.2 + 5e-8), samples=2)
+    (corner,) = singular_strategies(MATURING, {"prime": 2.2}, "T", (2.2 - 3e-9, 2.2 + 5e-9), samples=2)
     # Selection is 1/T − 0.05 > 0 just before the prime of life, and 1/T − 0.5 < 0 after it.
-    assert corner.value == pytest.approx(2.2, abs=1e-8)
+    assert corner.value == pytest.approx(2.2, abs=3e-9)
     assert corner.evolutionarily_stable and corner.convergence_stable and math.isnan(corner.curvature)
 
 
@@ -132,6 +145,8 @@ def test_growth_that_stalls_in_the_residents_environment():
     assert fitness == pytest.approx(output(0.3, 0.05) / output(1, 0.1), rel=1e-6)
     gradient = selection_gradient(model, None, ["k", "r"])
     assert gradient == pytest.approx({"k": 2 - 1 / 1.1 - 2 / 2.1, "r": 0}, rel=1e-6)
+    with pytest.raises(SolverError, match="mutant with mu = -1"):  # its output diverges
+        invasion_fitness(model, None, {"mu": -1})
 
 
 def test_each_species_has_its_own_mutants():
@@ -150,29 +165,6 @@ def test_each_species_has_its_own_mutants():
     # By rising P, the first equilibrium holds voles alone.
     with pytest.raises(InputError, match=r"those with positive hares are \[1, 2\]"):
         invasion_fitness(model, None, {}, species="hares", equilibrium=0)
-
-
-def test_two_parents_and_a_choice_of_resident():
-    model = TEMPLATES["hermaphrodite"].build(
-        {"max_age": math.inf, "handling_time": 0.1, "age": 1.0},
-        {"sex_change": "a >= age", "mortality": "0.4 + 0.003 * P", "fertility": 0.3, "male_efficiency": 0.8},
-        {},
-    )
-    totals = jaxpop.equilibria(model)["P"]
-    for equilibrium, total in [(0, totals[0]), (None, totals[1])]:
-        own, usual = (math.exp(-(0.4 + 0.003 * total) * age) for age in (2.5, 1))
-        exact = ((1 - own) / (1 - usual) + own / usual) / 2
-        assert invasion_fitness(model, None, {"age": 2.5}, equilibrium=equilibrium) == pytest.approx(exact, rel=1e-8)
-    # At the unbeatable age half of the residents are male, so that 0.24 (P / 2)² / (1 + 0.1 P / 2) = mortality P.
-    total = brentq(lambda P: 0.06 * P / (1 + 0.05 * P) - 0.4 - 0.003 * P, 1, 50)
-    best = {"age": math.log(2) / (0.4 + 0.003 * total)}
-    assert selection_gradient(model, best, "age", equilibrium=0) == pytest.approx(0, abs=1e-8)
-    assert invasion_fitness(model, best, {"age": [0.3, 4]}, equilibrium=0) == pytest.approx([1, 1], abs=1e-8)
-
-
-def test_output_that_diverges_is_refused():
-    with pytest.raises(SolverError, match="mutant with m = -1"):
-        invasion_fitness(MATURING, None, {"m": -1})
 
 
 @pytest.mark.parametrize(

@@ -109,9 +109,10 @@ class _Resident:
         ladder = [Quadrature(stalls=stalls, on_host=True) for stalls in sorted({self._quadrature.stalls, True})]
         for quadrature in [*ladder, Quadrature(GENEROUS, on_host=True)]:
             mutant: Any = Mutant(model.steady, self._flux, quadrature.stalls, values, self.params, self._worlds[1])
-            meshes = {k: m for k, m in quadrature.meshes(mutant.model).items() if model.species_of(k) == self._flux}
+            every = quadrature.meshes(mutant.model)
+            own = {stage: marks for stage, marks in every.items() if model.species_of(stage) == self._flux}
             with np.errstate(all="ignore"):
-                meshes, errors = fit_mesh(quadrature, mutant, mutant.point, meshes)
+                meshes, errors = fit_mesh(quadrature, mutant, mutant.point, own)
                 rough, fine = (
                     mutant.fitness(trait, world, {name: panels.cut(marks, share) for name, marks in meshes.items()})
                     for world, share in zip(self._worlds, (0.0, 0.5), strict=True)

@@ -54,7 +54,8 @@ def world_of(model: Model, state: Array, survey: Survey) -> World:
     layout = unknowns(model)
     held = np.where(layout.is_optional, np.exp(state) * ~layout.missing(state), np.sinh(state) * layout.scales)
     values = dict(zip(layout.names, held, strict=True))
-    values |= zip(model.integrals, sum(part.sum((1, 2)) for part in survey.parts.values()), strict=True)  # type: ignore[call-overload]
+    integrals = np.sum([part.sum((1, 2)) for part in survey.parts.values()], 0)
+    values |= zip(model.integrals, integrals, strict=True)
     rankings = {
         integral: _ranking(survey.paths[stage], survey.parts[stage][list(model.integrals).index(integral)])
         for integral, stage in ranked_stages(model).items()

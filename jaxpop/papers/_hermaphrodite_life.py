@@ -63,7 +63,8 @@ def largest(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, zoom
     rows = np.arange(len(values))
     for _ in range(zooms):
         around = (values.argmax(1) + np.array([[-1], [1]])).clip(0, grids.shape[1] - 1)
-        grids = np.linspace(*grids[rows, around], 65 if len(rows) > 1 else 9).T
+        left, right = grids[rows, around]
+        grids = np.linspace(left, right, 65 if len(rows) > 1 else 9).T
         values = np.nan_to_num(np.reshape(function(grids.ravel()), (len(rows), *grids.shape))[rows, rows], nan=-np.inf)
         best = np.maximum(best, values.max(1))
     return best
