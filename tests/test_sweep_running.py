@@ -80,7 +80,6 @@ def study(tmp_path_factory):
     path.write_text(STUDY)
     loaded = load(path)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(path.parent))
         patch.setattr(devices, "cores", two_cores)
         patch.setattr(request, "load", lambda path, changes: replace(load(path, changes), model=loaded.model))
         yield loaded

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpop.batch import mixed_precision
 from jaxpop.errors import InputError, suggest
 
 PLATFORMS = ("cpu", "gpu", "tpu")
@@ -57,6 +58,8 @@ def as_precision(precision: str | None) -> str:
 @contextmanager
 def on_host(precision: str) -> Iterator[None]:
     """JAX keeps both settings by thread, and compiles anew for a default device even if it changes nothing."""
+    if precision != as_precision(None):
+        mixed_precision.allow()
     host = host_device()
     placed: AbstractContextManager = nullcontext() if find_devices()[0] == host else jax.default_device(host)
     with jax.enable_x64(precision == "float64"), placed:

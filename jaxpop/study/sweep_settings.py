@@ -21,9 +21,7 @@ _SOURCES = ("grid", "sample", "list")
 _READER_OPTIONS = ("sheet", "decimal", "encoding")
 
 
-def sweep_settings(
-    section: Section, model: Model, simulate: Mapping[str, Any] | None, study: Path = Path()
-) -> dict[str, Any]:
+def sweep_settings(section: Section, model: Model, simulate: Mapping[str, Any] | None, study: Path) -> dict[str, Any]:
     section.only("outputs", "wrt", "reduce", "max_equilibria", *_SOURCES)
     grid = _points(section, model, study)
     outputs = section.choices("outputs", OUTPUTS, "output") if "outputs" in section else ("R0",)

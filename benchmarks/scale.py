@@ -1,0 +1,103 @@
+"""Measures how a sweep of equilibria streamed to Zarr scales with its points and with the cores.
+
+python -m benchmarks.scale [--quick] [--folder FOLDER]
+
+Each sweep runs in a fresh process with no compilation cache, on a GPU if there is one. The largest store takes 2 GB.
+"""
+
+import argparse
+import json
+import math
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+CASE = Path(__file__).parents[1] / "tests" / "cases" / "sweep_equilibria"
+CAN_PIN = hasattr(os, "sched_setaffinity")
+
+
+class Measure(NamedTuple):
+    points: int
+    device: str
+    cores: int
+    start_up: float  # seconds until each core has written a chunk: the pilot and compiling
+    rate: float  # points a second from then on
+    memory: float  # the process's peak, in bytes
+    stored: float  # bytes
+    error: float  # of P at the grid's corners, relative
+
+
+def sweep(points: int, cores: int, folder: Path | None) -> Measure:
+    if CAN_PIN:  # before JAX sizes its thread pools
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    import jaxpop
+    from jaxpop.batch import devices
+
+    side, cores = math.ceil(math.sqrt(points)), devices.cores()
+    study = jaxpop.load(
+        CASE.with_suffix(".toml"), {f"sweep.grid.{name}.num": side for name in ("b", "maturation_size")}
+    )
+    with TemporaryDirectory(dir=folder) as scratch:
+        store, began = Path(scratch, "sweep.zarr"), time.time()
+        result = jaxpop.sweep(study.model, **study.sweep, store=store)
+        ended = time.time()
+        written = sorted(file.stat().st_mtime for file in store.glob("status/c.*"))
+        first = min(cores, len(written) - 1)
+        rate = side**2 * (1 - first / len(written)) / (ended - written[first - 1])
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        error = max(
+            abs(result["equilibrium_P"].sel(b=at["b"], maturation_size=at["maturation_size"]).values[0] / at["P"] - 1)
+            for at in json.loads(CASE.with_suffix(".json").read_text())["corners"]
+        )
+        stored = sum(file.stat().st_size for file in store.rglob("*"))
+    return Measure(side**2, result.attrs["device"], cores, written[first - 1] - began, rate, memory, stored, error)
+
+
+def measure(points: int, cores: int, folder: Path | None) -> Measure:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        found = pool.submit(sweep, points, cores, folder).result()
+    print(
+        f"{found.points:>11,} points, {found.device}, cores {found.cores}: {found.rate:>8,.0f} points/s after "
+        f"{found.start_up:.0f} s, peak {found.memory / 1e9:.2f} GB, store {found.stored / 1e9:.2f} GB, "
+        f"error {found.error:.0e}",
+        flush=True,
+    )
+    return found
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the points, to see that it runs")
+    parser.add_argument("--folder", type=Path, help="where to put the stores; by default the temporary folder")
+    options = parser.parse_args()
+    points = 10**4 if options.quick else 10**6
+    small, large = (measure(count, 2, options.folder) for count in (points, 10 * points))
+    memory, rate = large.memory / small.memory, large.rate / small.rate
+    checks = [
+        ("peak memory of the larger, GB", large.memory / 1e9, "under 1.5", large.memory < 1.5e9),
+        ("memory, larger over smaller", memory, "0.8 to 1.2", abs(memory - 1) <= 0.2),
+        ("rate, larger over smaller", rate, "0.8 to 1.2", abs(rate - 1) <= 0.2),
+        ("error at the corners", large.error, "under 1e-6", large.error < 1e-6),
+    ]
+    if small.device == "cpu" and small.cores == 2 and CAN_PIN:
+        gain = small.rate / measure(points, 1, options.folder).rate
+        checks.append(("rate, two cores over one", gain, "at least 1.7", gain >= 1.7))
+    print()
+    for name, value, target, met in checks:
+        print(f"{name:32}{value:>9.3g}   target {target:14}{'met' if met else 'MISSED'}")
+    hours, size = 1e9 / large.rate / 3600, large.stored / large.points
+    print(f"\nEstimate, not measured: 1e9 points take {hours:.1f} h here, and {size:.0f} GB.")
+    if large.device == "cpu":
+        print(f"On 128 such cores, if the file system keeps up, they take {60 * hours * large.cores / 128:.1f} min.")
+    return int(not options.quick and not all(met for *_, met in checks))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,43 @@
+"""Lets one process trace in both precisions.
+
+JAX 0.10 remembers its conversion of each NumPy array, but not for which precision. A constant such as a quadrature
+rule then enters float32 code as float64, or the reverse, and compiling fails.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.errors import SolverError
+
+
+def _is_confused() -> bool:
+    constant, traces = np.ones(2), []
+    for double in (True, False):
+        with jax.enable_x64(double):
+            traces.append(jax.make_jaxpr(lambda x: x * constant)(1.0))
+    return any(np.asarray(each).dtype == np.float64 for each in traces[1].consts)
+
+
+@cache
+def allow() -> None:
+    """JAX is left alone unless it shows the fault. The cure has no public interface."""
+    if not _is_confused():
+        return
+    try:
+        from jax._src import dtypes, literals
+
+        def convert(array: np.ndarray) -> Any:
+            return literals.TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+
+        dtypes.canonicalize_value_handlers[np.ndarray] = convert
+        cured = not _is_confused()
+    except (ImportError, AttributeError, TypeError, ValueError, RuntimeError):
+        cured = False
+    if not cured:
+        raise SolverError(
+            "this version of JAX cannot change precision within a process. Choose it at the start, with the "
+            "environment variable JAX_ENABLE_X64=0 for float32 or 1 for float64."
+        )
