@@ -28,6 +28,7 @@ from jaxpop.engines.stepping import stepper
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.status import Status
 from jaxpop.study.load import load
+from jaxpop.study.tables import read_table
 
 __all__ = [
     "Hierarchy",
@@ -54,6 +55,7 @@ __all__ = [
     "papers",
     "plot",
     "rate",
+    "read_table",
     "reproduction_number",
     "reproductive_value",
     "sample",

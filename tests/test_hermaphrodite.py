@@ -89,10 +89,9 @@ def test_founders_too_old_for_their_sex_earn_a_warning():
     assert "less steep" in steep.initial_doubt(steep, steep.params)
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_consistent_start_earns_none():
-    assert "z" in hermaphrodite(sex_change="a >= 2", females="a < 2").stages
-    assert "z" not in hermaphrodite(sex_change="a >= 2", system="reduced").stages
+    assert MODEL.initial_doubt(MODEL, MODEL.params | {"together": 1.0}) == ""
+    assert hermaphrodite(sex_change="a >= 2", system="reduced").initial_doubt is None
 
 
 @pytest.mark.parametrize(("options", "message"), [({"system": "full"}, "'complete' or"), ({"protandry": 1}, "true or")])

@@ -86,6 +86,14 @@ class Characteristic:
             whole += sizes[name].sum(-1)
         return {name: (size / xp.where(whole > 0, whole, 1)[:, None]).max(0) for name, size in sizes.items()}
 
+    def onward_importance(self, shift: Array | float) -> dict[str, Array]:
+        """The `importance` of each panel and of all that its individuals go on to."""
+        importance, onward = self.importance(shift), dict[str, Array]()
+        for name in reversed(self.model.stages):
+            later = sum(onward[successor][0] for successor in self.model.successors(name))
+            onward[name] = self.flow.xp.cumsum(importance[name][::-1])[::-1] + later
+        return onward
+
     def delay(self, shift: Array | float) -> Array:
         """An age that most of what matters comes before. The function turns no faster than exp(−λ delay)."""
         xp, shares = self.flow.xp, self.importance(shift)

@@ -73,10 +73,8 @@ class Spectral:
         """Split the panels that matter until they follow a frequency, unless that takes too many."""
         meshes, function = self.meshes, self.function
         while True:
-            importance, finer, later = function.importance(shift), {}, 0.0
-            for name in reversed(self.model.stages):
-                matters = np.cumsum(importance[name][::-1])[::-1] + later * bool(self.model.successors(name))
-                later = max(later, matters[0])
+            finer = {}
+            for name, matters in function.onward_importance(shift).items():
                 # The fewer individuals are left, the less accurately they need to be followed.
                 long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > self.phase
                 middles = (meshes[name][:-1] + meshes[name][1:]) / 2

@@ -30,13 +30,13 @@ def count_roots(
     With `first_is_enough`, a negative value on the real axis ends the walk: a real root lies to the right.
     """
     flow, xp = function.flow, function.flow.xp
-    delay, importance = function.delay(shift), function.importance(shift)
+    delay = function.delay(shift)
     least = xp.maximum(function.renewal_bound(shift), 6 / delay)
     lengths = xp.concatenate([clock.panel for clock in function.clocks.values()])
-    shares = xp.concatenate([importance[name] for name in function.clocks])
     driven = any(p.speed is not None or p.loss is not None for p in function.linear.passages.values())
-    if driven:  # an error made in one panel is then carried to all later ones
-        shares = xp.cumsum(shares[::-1])[::-1]
+    # With feedback on growth or mortality, an error made in one panel is carried to all later ones.
+    importance = function.onward_importance(shift) if driven else function.importance(shift)
+    shares = xp.concatenate([importance[name] for name in function.clocks])
     offsets = np.arange(1, block + 1)
 
     def walk(state: tuple) -> tuple:

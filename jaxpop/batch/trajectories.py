@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Solver
+from jaxpop.batch.solver import Kernel, Results, Solver, rows_of
 from jaxpop.core.model import Params
-from jaxpop.core.validity import admissible
+from jaxpop.core.validity import admissible, warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import Job, Solution
 from jaxpop.engines.trajectory import Method
@@ -89,6 +89,7 @@ def _calibrate(
 
 def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str) -> Solver:
     """The pilot holds valid points only."""
+    warn_of_initial(job.model, *rows_of(base, pilot))
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
     reference = base | {name: np.asarray(values[middle], jnp.result_type(float)) for name, values in pilot.items()}
     params = _padded(base, pilot)

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,6 +101,7 @@ class Model:
     arguments: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # what a rate may use beside parameters
     conditions: tuple[Condition, ...] = ()
     limits: Mapping[str, Limits] = field(default_factory=dict)
+    initial_doubt: Callable[["Model", Params], str] | None = None  # why a run would not start as given; or ""
 
     def __post_init__(self) -> None:
         vars(self)["params"] = naming.numbers(self.params)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import positions_for
-from jaxpop.core.validity import admissible, complete, require_success
+from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
 from jaxpop.engines.engine import require_initial
@@ -120,6 +120,7 @@ def simulate(
     points = positions_for(model, typical, densities)
     if not HOST.call(admissible, model, typical):
         require_success(Status.INVALID_PARAMETERS, model, typical)
+    warn_of_initial(model, typical)
     if is_traced(values) or resolution:
         moving = tuple(name for name, value in values.items() if is_traced(value))
         method = _plan(

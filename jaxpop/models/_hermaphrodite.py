@@ -1,7 +1,7 @@
 """Calsina and Ripoll (2007): individuals change sex once, at an age drawn from a given distribution."""
 
-import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jaxpop.core.model import Limits, Model, Params, Stage
 from jaxpop.core.rate import RateLike, as_rate, rate
 from jaxpop.core.scope import alone, empty
-from jaxpop.errors import InputError, ModelWarning
+from jaxpop.errors import InputError
 from jaxpop.models.template import Template, condition, formulas
 from jaxpop.numerics.flow import HOST
 
@@ -50,6 +50,7 @@ def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any
             "male_output": weights("males", "male_efficiency"),
         },
         "rates": {"unchanged": unchanged} if has_initial and system == "complete" else {},
+        "initial_doubt": partial(_doubt, first, second) if system == "complete" else None,
         "densities": {"females": weights("females"), "males": weights("males")},
         "births": formulas(births="female_output * male_output / (1 + handling_time * M)"),
         "ideal_births": as_rate(
@@ -73,32 +74,17 @@ def _stranded(static: tuple[Model, str], params: Params) -> tuple[Array, Array]:
     return lost.sum() / given.sum(), jnp.asarray(ages)[jnp.argmax(jnp.cumsum(lost) > 1e-3 * lost.sum())]
 
 
-class _Checked(Template):
-    """Warns of an initial state that breaks the paper's hypothesis 4."""
-
-    def build(
-        self,
-        params: Mapping[str, float],
-        rates: Mapping[str, RateLike],
-        initial: Mapping[str, RateLike],
-        **options: Any,
-    ) -> Model:
-        model = super().build(params, rates, initial, **options)
-        if "unchanged" in model.rates:
-            first, second = ("males", "females") if options.get("protandry") else ("females", "males")
-            share, age = HOST.call(_stranded, (model, first), model.params)
-            if share > 1e-5:
-                warnings.warn(
-                    f"initial.{first}: {100 * share:.2g}% of them are older than about {age:.2g}, where sex_change is "
-                    f"1 to within rounding. A simulation counts them as {second} from the start. To keep them, make "
-                    "them younger or the law less steep.",
-                    ModelWarning,
-                    stacklevel=2,
-                )
-        return model
+def _doubt(first: str, second: str, model: Model, params: Params) -> str:
+    """Founders that break the paper's hypothesis 4."""
+    share, age = HOST.call(_stranded, (model, first), params)
+    return (
+        f"initial.{first}: {100 * share:.2g}% of them are older than about {age:.2g}, where sex_change is 1 to within "
+        f"rounding. A simulation counts them as {second} from the start. To keep them, make them younger or the law "
+        "less steep."
+    ) * bool(share > 1e-5)
 
 
-TEMPLATE = _Checked(
+TEMPLATE = Template(
     name="hermaphrodite",
     summary="Sequential hermaphrodites by age (Calsina and Ripoll 2007)",
     structural=("handling_time", "max_age"),

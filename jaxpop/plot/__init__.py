@@ -1,8 +1,9 @@
 """A picture of each result. Every function returns a matplotlib Figure, and none uses pyplot."""
 
+from jaxpop.calibration.plot import plot_fit as fit
 from jaxpop.plot._bifurcation import bifurcation
 from jaxpop.plot._sensitivities import sensitivities
 from jaxpop.plot._sweep import sweep
 from jaxpop.plot._trajectory import densities, trajectory
 
-__all__ = ["bifurcation", "densities", "sensitivities", "sweep", "trajectory"]
+__all__ = ["bifurcation", "densities", "fit", "sensitivities", "sweep", "trajectory"]
