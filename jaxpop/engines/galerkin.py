@@ -21,6 +21,7 @@ from jaxpop.engines import fronts
 from jaxpop.engines.elements import RULE, Elements, basis, mesh, project
 from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
 from jaxpop.engines.fronts import Fronts, Whereabouts
+from jaxpop.engines.reverse import once
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import hoisted, stored
 from jaxpop.status import Status, first_failure
@@ -53,14 +54,27 @@ def _combine(factors: Any, values: Array) -> Array:
     return reduce(jnp.add, (factors[node] * values[node] for node in _NODES))
 
 
-def _sample(x: Array, numbers: Array) -> Sample:
+def _reversible(factors: np.ndarray, values: Array) -> Array:
+    """The same sum. Run backwards it is written out too, where each slice of `_combine` would be padded."""
+    combined = jax.custom_jvp(partial(_combine, factors))
+
+    def change(tangent: Array, *_: Array) -> Array:
+        if factors.ndim == 1:
+            return (factors[:, None, None] * tangent).sum(0)
+        return jnp.stack([(factors[:, node] * tangent).sum(0) for node in _NODES])
+
+    combined.defjvps(change)
+    return combined(values)
+
+
+def _sample(x: Array, numbers: Array, combine: Callable) -> Sample:
     def below(weight: Array) -> Array:
         each = weight * numbers
         whole = _combine(RULE.weights, each)
         return _combine(RULE.integral.T[:, :, None, None], each) + jnp.cumsum(whole, 0) - whole
 
     # A product with ones vectorises over the lanes, where a sum does not.
-    return Sample(x, lambda weight: np.ones(x.shape[1]) @ _combine(RULE.weights, weight * numbers), below)
+    return Sample(x, lambda weight: np.ones(x.shape[1]) @ combine(RULE.weights, weight * numbers), below)
 
 
 class Galerkin:
@@ -77,6 +91,8 @@ class Galerkin:
         reverse: bool,
     ) -> None:
         self.model, self.params, self.resolution, self.plain = model, params, resolution, not reverse
+        self.combine: Callable = _reversible if reverse else _combine
+        self.once: Callable = once if reverse else lambda tree: tree
         self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
         self.elements: dict[str, Elements] = {}
         self.x, self.per_length, self.far, self.last = {}, {}, {}, {}
@@ -96,7 +112,7 @@ class Galerkin:
         self.carried = [name for name in model.integrals if name in used]
 
     def scope(self, time: Array, numbers: dict[str, Array], given: Params) -> Scope:
-        samples = {name: _sample(self.x[name], own) for name, own in numbers.items()}
+        samples = {name: _sample(self.x[name], own, self.combine) for name, own in numbers.items()}
         return Scope(self.model, self.params | given | {"t": time}, samples, self.plain)
 
     def observe(self, state: State) -> Scope:
@@ -157,8 +173,8 @@ class Galerkin:
         number_changes, front_changes, outflows = {}, {}, {}
         for name, stage in model.stages.items():
             front_changes[name], leaks = fronts.motion(scope, name, jumps[name], whereabouts[name], ceiling)
-            flux = self._speeds(scope, name) * numbers[name]
-            leaving = _combine(RULE.right, flux)
+            flux = self.once(self._speeds(scope, name) * numbers[name])
+            leaving = self.combine(RULE.right, flux)
             if name in model.unbounded:
                 leaks = jnp.where(self.last[name], leaving, leaks)
             leaks = stored(leaks)
@@ -169,8 +185,8 @@ class Galerkin:
                 outflows[name] = jnp.sum(jnp.where(self.last[name], leaving, 0), 0)
             if not isinstance(self.resolution, int):
                 arriving = jnp.where(self.elements[name].live, arriving, 0)
-            transport = _combine(_TRANSPORT.T[:, :, None, None], flux) + _ENTRY * arriving + _EXIT * leaks
-            number_changes[name] = transport - self._mortality(scope, name, ceiling) * numbers[name]
+            transport = self.combine(_TRANSPORT.T[:, :, None, None], flux) + _ENTRY * arriving + _EXIT * leaks
+            number_changes[name] = self.once(transport - self._mortality(scope, name, ceiling) * numbers[name])
         return (
             number_changes,
             front_changes,
@@ -245,11 +261,14 @@ class Galerkin:
 
         def stage(carry: tuple, coefficients: Array) -> tuple[tuple, None]:
             moving, memory, totals, time = carry
-            keep, add, when = coefficients
+            moving, totals = (self.once(moving[0]), *moving[1:]), self.once(totals)
+            keep, add, when = self.once(tuple(coefficients))
             memory = jax.tree.map(
                 lambda old, new: keep * old + dt * new, memory, changes(time, moving, totals, whereabouts, ceiling)
             )
+            memory = (self.once(memory[0]), *memory[1:])
             moving = jax.tree.map(lambda old, new: old + add * new, moving, memory)
+            moving = (self.once(moving[0]), *moving[1:])
             time = jnp.where(when == 1, end + self._just_after(end), state.time + when * dt)
             return (moving, memory, integrals(time, moving[0], moving[2]), time), None
 
@@ -260,7 +279,9 @@ class Galerkin:
             state.integrals,
             state.time + self._just_after(state.time),
         )
-        ((numbers, jumps, environment), _, totals, _), _ = jax.lax.scan(stage, carry, _SCHEME)
+        # Backwards, a stage is quicker to repeat than all that it computes is to keep.
+        body = stage if self.plain else jax.checkpoint(stage, prevent_cse=False)
+        ((numbers, jumps, environment), _, totals, _), _ = jax.lax.scan(body, carry, _SCHEME)
 
         stages = {}
         for name, at in whereabouts.items():

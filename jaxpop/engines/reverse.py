@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.engines.engine import State
+from jaxpop.numerics.tracing import stored
 
 
 def bounded_march(state: State, advance: Callable, record: Callable, times: Array, steps: int) -> tuple[State, Any]:
@@ -16,7 +17,6 @@ def bounded_march(state: State, advance: Callable, record: Callable, times: Arra
     length = math.isqrt(steps) + 1
     blank = jax.tree.map(lambda leaf: jnp.zeros((times.size, *leaf.shape), leaf.dtype), jax.eval_shape(record, state))
 
-    @jax.checkpoint
     def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
         state, slot = carry
         state = advance(state, jnp.minimum(slot, times.size - 1))
@@ -38,3 +38,8 @@ def bounded_march(state: State, advance: Callable, record: Callable, times: Arra
 
     ((state, _), kept), _ = jax.lax.scan(keep, ((state, jnp.zeros((), int)), blank), length=length)
     return state, kept
+
+
+def once(tree: Any) -> Any:
+    """Make XLA keep values and their cotangents. Backwards it would compute each again for every use."""
+    return jax.tree.map(stored, tree)
