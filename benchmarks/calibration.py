@@ -1,11 +1,12 @@
 """Measures calibration: the coverage of intervals, the cost and memory of a gradient, and the time to an optimum.
 
-python benchmarks/calibration.py [coverage] [gradient] [memory] [search]
+python -m benchmarks.calibration [coverage] [gradient] [memory] [search]
 """
 
 import argparse
 import time
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,14 @@ from jaxpop.study.load import load
 
 Rows = list[tuple[str, str]]
 STUDY = Path(__file__).parents[1] / "sweeps" / "fit_simulated.toml"
+HORIZON, RESOLUTION = 40, 32
 
 
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
+def timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result, and the seconds that it took: on the clock, and of all cores together."""
+    began, spent = time.perf_counter(), time.process_time()
     result = jax.block_until_ready(function())
-    return result, time.perf_counter() - began
+    return result, time.perf_counter() - began, time.process_time() - spent
 
 
 def coverage(count: int = 200) -> Rows:
@@ -39,8 +42,9 @@ def coverage(count: int = 200) -> Rows:
         {"time": times} | {name: means[name] * rng.lognormal(0, 0.1, times.size) for name in ("J", "A")}
         for _ in range(count)
     ]
-    fits, seconds = timed(lambda: fit_many(model, free=free, data=data, likelihood="lognormal"))
-    rows = [(f"{count} data sets as one batch", f"{seconds:.0f} s, {sum(each.converged for each in fits)} converged")]
+    fits, seconds, cpu = timed(lambda: fit_many(model, free=free, data=data, likelihood="lognormal"))
+    converged = sum(each.converged for each in fits)
+    rows = [(f"{count} data sets as one batch", f"{seconds:.0f} s ({cpu:.0f} CPU s), {converged} converged")]
     for name, value in truth.items():
         profile = np.mean([each.intervals[name][0] <= value <= each.intervals[name][1] for each in fits])
         plain = np.mean([abs(each.estimates[name] - value) <= 1.96 * each.standard_errors[name] for each in fits])
@@ -48,6 +52,7 @@ def coverage(count: int = 200) -> Rows:
     return rows
 
 
+@cache
 def _twenty_parameters() -> tuple[jaxpop.Model, dict[str, float]]:
     params = {"maturation_size": 2.0, "n0": 10.0, "n1": 2.0}
     params |= {"v": 1.0, "g1": 0.1, "g2": 0.002, "gJ": 0.02, "gA": 0.005}
@@ -63,42 +68,52 @@ def _twenty_parameters() -> tuple[jaxpop.Model, dict[str, float]]:
     return model, params
 
 
-def _cost(model: jaxpop.Model, method: Method, times: np.ndarray) -> Callable:
-    def cost(params: dict) -> jax.Array:
-        return jnp.sum(run(model, method, ("P",), model.params | params, model.params, jnp.array(times)).totals["P"])
+@cache
+def _compiled(horizon: int, gradient: bool) -> Any:
+    """The sum of a total over a run, as a user would write it. Every call checks its accuracy on a coarser mesh."""
+    model, params = _twenty_parameters()
 
-    return cost
+    def cost(params: dict) -> jax.Array:
+        times = np.linspace(0, horizon, 21)
+        return jaxpop.simulate(model, params, times, totals=["P"], rtol=1e-3, resolution=RESOLUTION)["P"].sum()
+
+    return jax.jit(jax.value_and_grad(cost) if gradient else cost).lower(params).compile()
 
 
 def gradient() -> Rows:
-    """The same mesh and steps on both sides. The calls alternate, so that a busy machine slows both alike."""
-    (model, params), times = _twenty_parameters(), np.linspace(0, 40, 21)
-    forward = jax.jit(_cost(model, Method("galerkin", 32), times))
-    backward = jax.jit(jax.value_and_grad(_cost(model, Method("galerkin", 32, 2048, reverse=True), times)))
-    assert np.isclose(forward(params), backward(params)[0])
-    pairs = np.array([[timed(lambda f=f: f(params))[1] for f in (forward, backward)] for _ in range(40)])
-    one, ratio = np.median(pairs[:, 0]), np.median(pairs[:, 1] / pairs[:, 0])
-    return [(f"gradient for {len(params)} parameters", f"{ratio:.1f} forward runs of {1e3 * one:.1f} ms")]
-
-
-def memory() -> Rows:
-    """The working memory that XLA reserves for a gradient, with steps in proportion to the horizon."""
-    (model, params), sizes = _twenty_parameters(), {}
-    for horizon in (40, 2560):
-        cost = _cost(model, Method("galerkin", 32, 50 * horizon, reverse=True), np.linspace(0, horizon, 21))
-        sizes[horizon] = jax.jit(jax.grad(cost)).lower(params).compile().memory_analysis().temp_size_in_bytes
-    (short, small), (long, large) = sizes.items()
-    power = np.log(large / small) / np.log(long / short)
+    """The calls alternate, so that a busy machine slows all alike."""
+    (model, params), times = _twenty_parameters(), jnp.linspace(0, HORIZON, 21)
+    forward, backward = _compiled(HORIZON, False), _compiled(HORIZON, True)
+    bare = jax.jit(lambda own: run(model, Method("galerkin", RESOLUTION), ("P",), model.params | own, params, times))
+    value, slopes = backward(params)
+    above, below = (forward({name: x * (1 + step) for name, x in params.items()}) for step in (1e-5, -1e-5))
+    assert np.isclose(value, forward(params))
+    assert np.isclose(sum(slopes[name] * x for name, x in params.items()), (above - below) / 2e-5, rtol=1e-2)
+    calls = [[timed(partial(f, params))[1:] for f in (forward, backward, bare)] for _ in range(30)]
+    (one, slope, unchecked), (one_cpu, slope_cpu, _) = np.median(calls, 0).T
     return [
         (
-            f"gradient memory, horizon {short} and {long}",
-            f"{small / 1e6:.2f} and {large / 1e6:.2f} MB: power {power:.2f}",
-        )
+            f"gradient for {len(params)} parameters, in forward runs (target: at most 6)",
+            f"{slope / one:.1f} runs of {1e3 * one:.1f} ms; by CPU time {slope_cpu / one_cpu:.1f}",
+        ),
+        ("the same, in forward runs that skip the accuracy check", f"{slope / unchecked:.1f}"),
+    ]
+
+
+def memory(factor: int = 64) -> Rows:
+    """The working memory that XLA reserves for a gradient."""
+    short, long = (_compiled(end, True).memory_analysis().temp_size_in_bytes for end in (HORIZON, factor * HORIZON))
+    return [
+        (f"gradient memory, horizon {HORIZON} and {factor * HORIZON}", f"{short / 1e6:.2f} and {long / 1e6:.2f} MB"),
+        ("its power of the horizon (target: at most 0.5)", f"{np.log(long / short) / np.log(factor):.2f}"),
     ]
 
 
 def search() -> Rows:
-    """Least squares in the logarithms of the example's cycles. SciPy gets jaxpop's engine, on the mesh `fit` refines on."""
+    """Least squares in the logarithms of the example's cycles. SciPy gets jaxpop's engine, on a coarse mesh.
+
+    Its meshes and `fit`'s differ, so each answer is scored on one fine mesh, off the clock.
+    """
     study = load(STUDY)
     model, arguments = study.model, study.fit | {"likelihood": "lognormal", "profile": False}
     seen = np.isfinite(arguments["data"]["adults"])
@@ -111,29 +126,37 @@ def search() -> Rows:
         adults = run(model, Method("galerkin", 8, 20_000), ("A",), params, model.params, times).totals["A"]
         return jnp.nan_to_num(jnp.log(jnp.maximum(adults, 1e-6)).T - logs, nan=20)
 
-    def least_squares(start: np.ndarray) -> float:
-        found = optimize.least_squares(lambda x: np.asarray(residuals(x[:, None])[0]), start, bounds=bounds.T)
-        return np.sqrt(np.mean(found.fun**2))
+    def least_squares(start: np.ndarray) -> Any:
+        return optimize.least_squares(lambda x: np.asarray(residuals(x[:, None])[0]), start, bounds=bounds.T)
 
-    def evolution() -> float:
+    def score(point: np.ndarray) -> float:
+        found = jaxpop.simulate(model, dict(zip(free, np.exp(point), strict=True)), times, totals=["A"], rtol=1e-3)
+        return np.sqrt(np.mean((np.log(found["A"]) - logs) ** 2))
+
+    def evolution() -> np.ndarray:
         def rmse(points: np.ndarray) -> np.ndarray:
             return np.sqrt(np.mean(np.asarray(residuals(points.reshape(len(free), -1))) ** 2, 1))
 
-        return optimize.differential_evolution(rmse, bounds, vectorized=True, updating="deferred", rng=0).fun
+        return optimize.differential_evolution(rmse, bounds, vectorized=True, updating="deferred", rng=0).x
 
     start = np.log([model.params[name] for name in free])
     starts = np.random.default_rng(0).uniform(*bounds.T, (20, len(free)))
-    first = timed(lambda: fit(model, **arguments))[1]
+    first = timed(lambda: fit(model, **arguments))[1:]
     for lanes in (1, 15 * len(free)):
         residuals(np.tile(start[:, None], lanes))
     contenders = {
-        "jaxpop.fit": lambda: fit(model, **arguments, seed=1).rmse,
-        "least_squares from the study's values": lambda: least_squares(start),
-        "least_squares, best of 20 random starts": lambda: min(map(least_squares, starts)),
+        "jaxpop.fit": lambda: np.log(list(fit(model, **arguments, seed=1).estimates.values())),
+        "least_squares from the study's values": lambda: least_squares(start).x,
+        "least_squares, best of 20 random starts": lambda: (
+            min(map(least_squares, starts), key=lambda each: each.cost).x
+        ),
         "differential_evolution, vectorised": evolution,
     }
-    rows = [(name, "rmse {:.5f} in {:.1f} s".format(*timed(function))) for name, function in contenders.items()]
-    return [*rows, ("jaxpop.fit with compiling, which the others leave out", f"{first:.1f} s")]
+    rows = []
+    for name, function in contenders.items():
+        point, seconds, cpu = timed(function)
+        rows.append((name, f"rmse {score(point):.4f} in {seconds:.1f} s ({cpu:.1f} CPU s)"))
+    return [*rows, ("jaxpop.fit with compiling, which the others leave out", "{:.1f} s ({:.1f} CPU s)".format(*first))]
 
 
 PARTS = {part.__name__: part for part in (coverage, gradient, memory, search)}

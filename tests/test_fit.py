@@ -1,17 +1,19 @@
 """Fits of a population that grows exponentially, for which regression gives every answer in closed form."""
 
 import json
+import re
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxpop
-from jaxpop.calibration import fit, fit_many, load_fit, log_likelihood
-from jaxpop.calibration.plot import plot_fit
+from jaxpop.calibration import fit, fit_many, kernels, load_fit, log_likelihood
 
 # P = n0 exp((b − m) t), and R0 = b / m.
 MODEL = jaxpop.models.two_sex(
@@ -149,7 +151,7 @@ def test_replicates_in_any_order_can_start_from_their_own_numbers():
     starts = np.exp((logs - slope * TIMES).mean(1))
     assert found.estimates == pytest.approx({"b": 0.5 + slope, "n0[x]": starts[0], "n0[y]": starts[1]}, rel=1e-3)
     assert found.band["fitted"].shape[:2] == (1, 2) and found.band["time"][0] == 1990
-    assert len(plot_fit(found).axes) == 2
+    assert len(jaxpop.plot.fit(found).axes) == 2
 
 
 def test_a_prior_and_a_known_sd_give_the_normal_posterior():
@@ -178,6 +180,13 @@ def test_a_bound_is_reported():
     assert any(note.startswith("b is at its upper bound 0.76") for note in found.notes)
 
 
+def test_an_interval_that_a_bound_cuts_off_is_reported(result):
+    high = (result.estimates["b"] + result.intervals["b"][1]) / 2
+    found = fitted(noisy(1), free=FREE | {"b": [0.3, high]})
+    assert found.intervals["b"] == pytest.approx((result.intervals["b"][0], high), rel=1e-3)
+    assert [note.split(" bound")[0] for note in found.notes] == ["The interval of b is cut off by its upper"]
+
+
 def test_a_pattern_that_the_model_misses_is_reported():
     found = fitted(TRUTH * np.exp(0.3 * np.sin(1.2 * TIMES)), profile=False)
     assert any("residuals of P are correlated" in note for note in found.notes)
@@ -204,7 +213,7 @@ def test_only_a_difference_is_identified_until_a_target_is_added(result):
     assert found.intervals["m"] == (0.2, 1.0)
 
     found = fitted(noisy(1), free=free, starts=0, profile=False, targets={"R0": [2, 0.01], "growth_rate": [rate, 0.1]})
-    assert found.notes == [] and len(plot_fit(found).axes) == 3
+    assert found.notes == [] and len(jaxpop.plot.fit(found).axes) == 3
     assert (found.estimates["b"], found.estimates["m"]) == pytest.approx((2 * rate, rate), rel=1e-3)
 
 
@@ -221,7 +230,7 @@ def test_a_saved_result_reloads(result, tmp_path):
     for name in ("fit.nc", "fit.zarr"):
         again = load_fit(tmp_path / name)
         assert again.to_dict() == result.to_dict() and again.to_dataset().identical(result.to_dataset())
-    plot_fit(again).savefig(tmp_path / "fit.png")
+    jaxpop.plot.fit(again).savefig(tmp_path / "fit.png")
     assert (tmp_path / "fit.png").stat().st_size > 10_000
 
 
@@ -245,31 +254,44 @@ def test_a_newer_format_is_refused(result, tmp_path):
         load_fit(tmp_path / "fit.nc")
 
 
-def test_blackjax_samples_the_posterior_of_the_pure_log_likelihood(result):
-    import blackjax
+def test_the_manuals_blackjax_example_samples_the_posterior():
+    counts = np.random.default_rng(5).poisson(TRUTH)
+    names = {"jaxpop": jaxpop, "np": np, "model": MODEL, "data": {"time": TIMES, "P": counts}}
+    names["result"] = fitted(counts, likelihood="poisson", profile=False)
+    (example,) = re.findall(r"```py\n(.*?)```", (Path(__file__).parents[1] / "docs" / "fitting.md").read_text(), re.S)
+    exec(example, names)
 
-    data, sd = {"time": TIMES, "P": noisy(1)}, result.noise["sd_P"]
-    likelihood = log_likelihood(MODEL, result.params, data=data, likelihood="lognormal", resolution=12)
+    # The posterior, which is flat in the logarithms before the data, by quadrature of the closed form.
+    def density(x):
+        return stats.poisson.logpmf(counts, np.exp(x[:, 1:] + (np.exp(x[:, :1]) - 0.5) * TIMES)).sum(1)
+
+    grid = np.stack(np.meshgrid(np.linspace(-0.3, -0.15, 150), np.linspace(3.6, 4.2, 150)), -1).reshape(-1, 2)
+    weights = special.softmax(density(grid))
+    root = np.linalg.cholesky(np.cov(grid.T, aweights=weights, ddof=0))
+    chain = jax.tree.map(np.asarray, names["chain"])
+    white = np.linalg.solve(root, (chain.position - weights @ grid).T)
+    assert white.mean(1) == pytest.approx([0, 0], abs=0.25) and np.cov(white) == pytest.approx(np.eye(2), abs=0.3)
+    assert chain.logdensity == pytest.approx(density(chain.position), abs=0.02)
+    slopes = [(density(chain.position + 1e-4 * way) - density(chain.position - 1e-4 * way)) / 2e-4 for way in root.T]
+    assert chain.logdensity_grad @ root == pytest.approx(np.transpose(slopes), abs=0.03)
+
+
+def test_the_pure_log_likelihood_is_the_fits_and_fails_as_minus_infinity(result):
+    data = {"time": TIMES, "P": noisy(1)}
+    likelihood = log_likelihood(MODEL, result.params, data=data, likelihood="lognormal", resolution=16)
+    best = result.estimates | result.noise
+    assert float(likelihood(best)) == pytest.approx(result.log_likelihood, abs=0.01)
+    assert likelihood(best | {"n0": -1.0}) == -np.inf
     with pytest.raises(jaxpop.InputError, match="needs the noise 'sd_P'"):
         likelihood(result.estimates)
 
-    # With flat priors on b and log n0 the posterior is the regression's normal distribution.
-    line, design = regression(noisy(1)), np.stack([TIMES, np.ones(TIMES.size)], 1) / sd
-    centre, covariance = np.array([0.5 + line.slope, line.intercept]), np.linalg.inv(design.T @ design)
 
-    def posterior(x):
-        return likelihood({"b": x[0], "n0": jax.numpy.exp(x[1]), "sd_P": sd})
-
-    sampler = blackjax.hmc(posterior, step_size=0.5, inverse_mass_matrix=covariance, num_integration_steps=3)
-    state = blackjax.mcmc.hmc.HMCState(centre, np.float64(result.log_likelihood), np.zeros(2))
-
-    def step(state, key):
-        state, _ = sampler.step(key, state)
-        return state, state
-
-    _, chain = jax.lax.scan(step, state, jax.random.split(jax.random.key(0), 200))
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (chain.position - centre).T)
-    assert white.mean(1) == pytest.approx([0, 0], abs=0.25) and np.cov(white) == pytest.approx(np.eye(2), abs=0.3)
-    assert chain.logdensity == pytest.approx(result.log_likelihood - (white**2).sum(0) / 2, abs=0.02)
-    slopes = -(chain.position - centre) @ np.linalg.inv(covariance)
-    assert (chain.logdensity_grad - slopes) * np.sqrt(np.diag(covariance)) == pytest.approx(0 * slopes, abs=0.03)
+def test_the_gradients_lower_for_cuda_without_the_host():
+    data, params = {"time": TIMES, "P": noisy(1)}, {"b": 0.8, "n0": 50.0, "sd_P": 0.2}
+    likelihood = log_likelihood(MODEL, data=data, targets={"R0": [2, 0.1], "growth_rate": [0.3, 0.1]}, resolution=16)
+    program = kernels.Program(MODEL, ("P",), ("b", "n0"), "galerkin", 32, slopes=True)
+    refinement = partial(kernels.trajectories, program, MODEL.params, TIMES, np.int32(16), 1e4)
+    for function, argument in ((jax.grad(likelihood), params), (refinement, np.array([[0.8, 50.0]]))):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
+        assert "stablehlo.while" in text
+        assert not re.findall(r"custom_call @\w*(?:callback|lapack|geev|eig)\w*", text)

@@ -34,7 +34,7 @@ STUDY = 'data = "counts.csv"\ntime = "day"\nobserve = { P = "n" }\nfree = { b = 
         ({"free": {"b": {"bounds": [1, 2], "prior": {"normal": [1, 0]}}}}, "fit.free.b.prior.normal: 0.0 is out"),
         ({"free": {"b": {"bounds": [1, 2], "each": True}}}, "the data have no replicates"),
         ({"data": None}, "fit.data: missing"),
-        ({"data": "counts.csv"}, "give a dict of columns or a DataFrame"),
+        ({"data": "counts.csv"}, "For a file, give jaxpop.read_table('counts.csv')"),
         ({"data": DATA | {"P": [1, 2]}}, "column 'P' has 2 values, and others have 4"),
         ({"data": DATA | {"P": [1, 2, "x", 4]}}, "position 2, column 'P': x is not a finite number"),
         ({"data": DATA | {"P": [np.nan] * 4}}, "holds no value"),
@@ -43,6 +43,7 @@ STUDY = 'data = "counts.csv"\ntime = "day"\nobserve = { P = "n" }\nfree = { b = 
         ({"data": DATA | {"time": [0, -1, 2, 3]}}, "before the run starts"),
         ({"data": DATA | {"P": [1, 2.5, 3, 4]}, "likelihood": "poisson"}, "2.5 is not a count"),
         ({"likelihood": "lognormal"}, "position 2, column 'P': 0 has no logarithm"),
+        ({"data": DATA | {"time": [1990, 1991, 1992, 1993]}}, "as in start_time = 1990"),
         ({"likelihood": "Poisson"}, "Did you mean 'poisson'?"),
         ({"time": "day"}, "fit.time: the data have no column 'day'"),
         ({"observe": {"count": "P"}}, "The total goes on the left"),
@@ -97,6 +98,15 @@ def arguments(tmp_path):
         return read_table(tmp_path / file, **options)
 
     return lambda text: fit_arguments(tomllib.loads(text), read)
+
+
+def test_a_table_serves_as_data_in_python(arguments, tmp_path):
+    table = read_table(tmp_path / "counts.csv", decimal=",")
+    observed = gather(MODEL, [table], time="day", replicate="jar", observe={"P": "n"})
+    assert observed.series[0].values.tolist() == [[1.5, 0]] and observed.times.tolist() == [0, 4]
+    assert observed.replicates == ("a", "b")
+    with pytest.raises(jaxpop.InputError, match=r"fit.time: .*The columns are: Day, N, jar"):
+        gather(MODEL, [table], observe={"P": "n"})
 
 
 def test_a_study_gives_the_arguments_and_its_rows_reach_messages(arguments):

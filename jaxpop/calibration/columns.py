@@ -1,10 +1,12 @@
-"""Takes columns out of a dict of arrays or a DataFrame."""
+"""Takes columns out of a dict of arrays, a DataFrame or a table read from a file."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxpop.calibration import checks
 from jaxpop.errors import InputError, suggest
 
 
@@ -16,12 +18,37 @@ class FileColumns(dict):
         self.file, self.rows = file, rows
 
 
+def is_table(data: Any) -> bool:
+    """Whether this is what `read_table` gives."""
+    return callable(getattr(data, "numbers", None))
+
+
+def under(key: str, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call a function whose messages do not know which setting they are about."""
+    try:
+        return function(*arguments, **options)
+    except InputError as error:
+        raise InputError(f"fit.{key}: {error}") from None
+
+
+def from_table(table: Any, time: Any, replicate: Any, wanted: Mapping[str, str], file: str = "the file") -> FileColumns:
+    """Convert the columns that a fit uses. `wanted` gives each column of numbers the series that it belongs to."""
+    columns = {checks.text(time, "fit.time", "a column's name"): under("time", table.times, time)}
+    if replicate is not None:
+        checks.text(replicate, "fit.replicate", "a column's name")
+        columns[replicate] = under("replicate", table.labels, replicate)
+    for name, series in wanted.items():
+        columns[name] = under(f"observe.{series}", table.numbers, name, allow_missing=True)
+    return FileColumns(columns, file, table.rows)
+
+
 class Columns:
     def __init__(self, data: Any, key: str = "fit.data") -> None:
         if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+            file = os.fspath(data) if isinstance(data, str | os.PathLike) else "counts.csv"
             raise InputError(
                 f"{key}: give a dict of columns or a DataFrame, not {type(data).__name__}. "
-                "Read a file with pandas first, or name it in a study."
+                f"For a file, give jaxpop.read_table({file!r})."
             )
         self._data, self._key, self._length = data, key, -1
         self.names = list(data if isinstance(data, Mapping) else data.columns)

@@ -11,7 +11,7 @@ from jaxpop.calibration.objective import Objective
 from jaxpop.calibration.observations import Observations, gather
 from jaxpop.calibration.parameters import free_parameters
 from jaxpop.calibration.predictions import Mesh, Predictor
-from jaxpop.calibration.refine import agree, check_optimizer, refine
+from jaxpop.calibration.refine import carry_over, check_optimizer, refine
 from jaxpop.calibration.report import Outcome, describe, why_nothing_ran
 from jaxpop.calibration.result import Fit
 from jaxpop.calibration.search import Basins, search, spread
@@ -66,7 +66,7 @@ def fit(
     likelihood: str = "normal",
     bins: Mapping[str, Any] | None = None,
     replicate: str | None = None,
-    start_time: float = 0.0,
+    start_time: float | None = None,
     targets: Mapping[str, Any] | None = None,
     starts: int = 1024,
     optimizer: Any = "lbfgs",
@@ -81,14 +81,15 @@ def fit(
     Args:
         params: Replaces some or all of the model's own. Those that are free are one of the starts.
         free: For each parameter to estimate, `[low, high]`, or a dict of `bounds`, `log`, `prior` and `each`.
-        data: A dict of columns or a DataFrame, with NaN for gaps. Rows may come in any order, and share times.
+        data: What `read_table` gives, a DataFrame or a dict of columns, with NaN for gaps. Rows may come in any
+            order, and share times.
         time: The column of times.
         observe: For each total, its column or columns, or a dict of `column`, `total`, `likelihood`, `sd`,
             `dispersion` and `offset`. By default, the columns that are named after totals.
         likelihood: "normal", "lognormal", "poisson" or "negative_binomial".
         bins: Further totals to observe: the number within `[from, to]` of age or size.
         replicate: The column that says which replicate a row belongs to.
-        start_time: The data's time at which the initial state holds.
+        start_time: The data's time at which the initial state holds. By default 0.
         targets: `[value, sd]` for "R0", "growth_rate" or "equilibrium_TOTAL".
         starts: How many points each search screens. With 0, only `params` is refined.
         optimizer: "lbfgs", "adam" or an optax optimiser, for the refinement.
@@ -205,8 +206,7 @@ def _settle(
             if not sets.size:
                 break
             local, optimal = refine(objective, np.array([points[index] for index in sets]), sets, settings.optimizer)
-            fine = finer(local.point, sets)
-            accurate = agree(finer, local, fine, sets)
+            fine, accurate = carry_over(finer, local, sets)
             done = accurate | (resolution >= _FINEST)
             limits, lowest = np.full((*local.point.shape, 2), np.nan), local.take(np.arange(sets.size))
             if settings.profile and (rows := np.flatnonzero(done & np.isfinite(local.cost))).size:
@@ -219,7 +219,7 @@ def _settle(
             beaten = lowest.cost < local.cost - 0.05
             for row, index in enumerate(sets.tolist()):
                 outcomes.pop(index, None)
-                points[index] = lowest.point[row]
+                points[index] = (lowest if beaten[row] else fine).point[row]
                 best, mesh = (fine, finer.mesh) if np.isfinite(fine.cost[row]) else (local, objective.mesh)
                 if done[row] and np.isfinite(best.cost[row]):
                     verdicts = bool(optimal[row] and not beaten[row]), bool(accurate[row]), basins[index].confirmed

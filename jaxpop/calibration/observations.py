@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.calibration import checks
-from jaxpop.calibration.columns import Columns
+from jaxpop.calibration.columns import Columns, from_table, is_table
 from jaxpop.calibration.likelihoods import COUNTS, LIKELIHOODS, NOISE_NAMES
 from jaxpop.calibration.outputs import Bin, read_bins, with_outputs
 from jaxpop.core.model import Model
@@ -87,6 +87,11 @@ def read_entries(observe: Any, likelihood: Any) -> list[Entry]:
     return found
 
 
+def columns_of(entries: list[Entry]) -> dict[str, str]:
+    """Each column of numbers, and the series that uses it."""
+    return {name: entry.name for entry in entries for name in (*entry.columns, entry.noise) if isinstance(name, str)}
+
+
 def read_targets(targets: Any, count: int = 1) -> tuple[Series, ...]:
     found = []
     for name, entry in checks.entries(targets, "fit.targets", "R0 = [2.5, 0.1]").items():
@@ -113,29 +118,35 @@ def gather(
     likelihood: str = "normal",
     bins: Any = None,
     replicate: str | None = None,
-    start_time: float = 0.0,
+    start_time: float | None = None,
     targets: Any = None,
 ) -> Observations:
     """Check the observations against the model. Several data sets must share their times and replicates."""
     own_bins, own_targets = read_bins(bins), read_targets(targets, len(datasets))
     entries = read_entries(observe, likelihood)
-    start_time = checks.number(start_time, "fit.start_time")
+    start = 0.0 if start_time is None else checks.number(start_time, "fit.start_time")
     if datasets[0] is None:
         if entries or not own_targets:
             raise InputError("fit.data: missing. Give the table of observations, or only fit.targets.")
-        found = Observations(with_outputs(model, own_bins, ()), (), own_targets, ("",), np.zeros(0), start_time)
+        found = Observations(with_outputs(model, own_bins, ()), (), own_targets, ("",), np.zeros(0), start)
     else:
         require_initial(model)
         many = len(datasets) > 1
+        entries = entries or read_entries(_same_names(model, own_bins, Columns(datasets[0])), likelihood)
+        datasets = [from_table(d, time, replicate, columns_of(entries)) if is_table(d) else d for d in datasets]
         tables = [Columns(data, f"fit.data[{i}]" if many else "fit.data") for i, data in enumerate(datasets)]
-        entries = entries or read_entries(_same_names(model, own_bins, tables[0]), likelihood)
         model, outputs = _resolve(model, own_bins, entries)
-        times, labels = _design(tables, time, replicate, start_time)
+        times, labels = _design(tables, time, replicate, start)
+        if start_time is None and times.min() > max(1000, 3 * np.ptp(times)):
+            raise InputError(
+                f"fit.start_time: missing. The times begin at {times.min():g}, as calendar years do, but a run begins "
+                f"at 0. Give the time at which the initial state holds, as in start_time = {times.min():g}."
+            )
         names = tuple(dict.fromkeys(labels))
         replicates = np.array([names.index(label) for label in labels])
         series = tuple(_series(entry, outputs[entry.name], tables, times, replicates) for entry in entries)
         distinct = np.unique(np.concatenate([each.times for each in series]))
-        found = Observations(model, series, own_targets, names, distinct, start_time)
+        found = Observations(model, series, own_targets, names, distinct, start)
     known = ["R0", "growth_rate", *(EQUILIBRIUM + name for name in found.model.outputs)]
     for target in own_targets:
         checks.choice(target.name, f"fit.targets.{target.name}", known)

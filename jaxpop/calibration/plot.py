@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpop.calibration.result import Fit
 from jaxpop.errors import InputError
+from jaxpop.plot._style import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,18 +15,20 @@ if TYPE_CHECKING:
 
 def plot_fit(result: Fit) -> "Figure":
     """A row for each series: the data with the fitted curve and its bands, and the residuals. Targets get the last."""
-    from matplotlib.figure import Figure
+    from jaxpop.plot._figure import NotebookFigure
 
     if not result.observations:
         raise InputError("this fit failed, so there is nothing to plot. Its notes say why.")
     names, targets = result.band.get("series", ()), np.isnan(result.observations["time"])
     rows = len(names) + int(targets.any())
-    figure = Figure(figsize=(11, 0.6 + 2.8 * rows), layout="constrained")
+    figure = NotebookFigure(figsize=(11, 0.6 + 2.8 * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 2, width_ratios=(2, 1))
     for index in range(len(names)):
         _series(figure.add_subplot(grid[index, 0]), figure.add_subplot(grid[index, 1]), result, index)
     if targets.any():
         _targets(figure.add_subplot(grid[-1, :]), {name: own[targets] for name, own in result.observations.items()})
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(f"AIC {result.aic:.1f}, rmse {result.rmse:.4g}" + ("" if result.converged else ", NOT converged"))
     return figure
 
@@ -36,7 +39,7 @@ def _series(curve: "Axes", residuals: "Axes", result: Fit, index: int) -> None:
     own = (table["series"] == name) & ~np.isnan(table["time"])
     replicates = list(dict.fromkeys(table["replicate"]))
     for number, replicate in enumerate(band["replicate"]):
-        colour = f"C{replicates.index(replicate) if replicate in replicates and replicate else number}"
+        colour = COLOURS[(replicates.index(replicate) if replicate and replicate in replicates else number) % 6]
         for kind, alpha in (("prediction", 0.12), ("confidence", 0.3)):
             low, high = (band[f"{kind}_{side}"][index, number] for side in ("low", "high"))
             label = None if number else f"{level} {kind}"
@@ -44,7 +47,7 @@ def _series(curve: "Axes", residuals: "Axes", result: Fit, index: int) -> None:
         curve.plot(band["time"], band["fitted"][index, number], color=colour, label=None if number else "fitted")
     for replicate in dict.fromkeys(table["replicate"][own]):
         rows = own & (table["replicate"] == replicate)
-        colour = f"C{replicates.index(replicate)}" if replicate else "0.15"
+        colour = COLOURS[replicates.index(replicate) % 6] if replicate else "0.15"
         curve.plot(table["time"][rows], table["observed"][rows], ".", color=colour, label=replicate or "observed")
         residuals.plot(table["time"][rows], table["residual"][rows], ".", color=colour)
     observed = table["observed"][own]

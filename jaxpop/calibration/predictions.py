@@ -17,7 +17,7 @@ from jaxpop.numerics.precision import by_precision
 from jaxpop.status import Status
 
 LANES = 64
-_CAPACITIES = (16, 64, 256, 1024)
+_CAPACITIES = (32, 128, 256)  # compiled sizes of an exact mesh
 _BAND_TIMES = 150
 _COHORT_STEPS = 10_000  # for each unit of resolution
 _TARGETS_A_CALL = 4

@@ -17,6 +17,7 @@ OPTIMIZERS = ("lbfgs", "adam")
 _ITERATIONS = 300
 _PATIENCE = 15
 _CLOSE = 0.1  # in standard errors
+_SETTLED = 0.25  # the change between two meshes. The finer one's own error is several times smaller
 
 
 @cache
@@ -109,12 +110,16 @@ def refine(objective: Objective, points: np.ndarray, sets: np.ndarray, optimizer
     return local, optimal
 
 
-def agree(objective: Objective, coarse: Local, fine: Local, sets: np.ndarray) -> np.ndarray:
-    """Whether a finer mesh leaves the optimum, the predictions and the cost as they were, next to the noise."""
-    scores = objective.scores(fine.predicted, sets)
+def carry_over(finer: Objective, coarse: Local, sets: np.ndarray) -> tuple[Local, np.ndarray]:
+    """The optima on a finer mesh, and whether it leaves them, the predictions and the cost as they were."""
+    fine = finer(coarse.point, sets)
+    polished = descend(finer, fine.take(np.arange(len(sets))), sets, by_precision(1e-4, 1e-3), 8)
+    scores = finer.scores(fine.predicted, sets)
     with np.errstate(all="ignore"):
         moved = (fine.predicted - coarse.predicted) / np.concatenate([score.scales for score in scores], 1)
-        shift = np.sqrt(abs(curvature(fine.information, newton_step(fine) - newton_step(coarse))))
-        errors = np.max([shift, 2 * np.sqrt((moved**2).mean(1)), abs(fine.cost - coarse.cost)], 0)
+        # Slopes never settle where an observation falls on a kink, so what was really gained counts too.
+        expected = np.sqrt(abs(curvature(fine.information, newton_step(fine) - newton_step(coarse))))
+        shift = np.minimum(expected, np.sqrt(2 * (fine.cost - polished.cost)))
+        errors = np.max([shift, 4 * np.sqrt((moved**2).mean(1)), abs(fine.cost - coarse.cost)], 0)
     # Data without noise are matched as closely as a simulation is solved by default, and no closer.
-    return errors < np.where(np.any([score.exact for score in scores], 0), 10 * _CLOSE, _CLOSE)
+    return polished, errors < np.where(np.any([score.exact for score in scores], 0), 1, _SETTLED)

@@ -81,7 +81,7 @@ def describe(predictor: Predictor, index: int, outcome: Outcome | None, margins:
         converged=outcome.optimal and outcome.accurate and outcome.confirmed,
         notes=[
             *_search_notes(predictor, outcome, limits, float(margin.rise)),
-            *_parameter_notes(box, point, errors, correlations, limits),
+            *_parameter_notes(box, point, errors, correlations, limits, float(margin.quantile)),
             *_residual_notes(objective, local, scores, index),
         ],
         observations=table,
@@ -162,28 +162,23 @@ def _search_notes(predictor: Predictor, outcome: Outcome, limits: np.ndarray, ri
     outside = ((points < limits[:, 0] - 0.01) | (points > limits[:, 1] + 0.01)).any(1) & (costs < costs[0] + rise)
     for rival in points[1:][outside[1:]][:1]:
         values = zip(predictor.box.labels, predictor.box.values(rival), strict=True)
+        listed = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         yield (
-            f"Another optimum, outside the intervals, fits about as well: {', '.join(f'{n} = {v:.4g}' for n, v in values)}."
+            f"Another optimum, outside the intervals, fits about as well: {listed}."
             " The data cannot choose between them; bounds or a prior can."
         )
     share, reason = _failures(predictor)
     if share > 0.1:
         yield f"{share:.0%} of the runs failed, so part of the range was not searched. {reason}"
-    times = predictor.observed.times
-    if times.size > 1 and times[0] > 3 * (times[-1] - times[0]):
-        yield (
-            f"The model ran for {times[0]:g} time units before the first observation. If the times are calendar "
-            "years, set start_time to the year of the initial state."
-        )
 
 
 def _parameter_notes(
-    box: Box, point: np.ndarray, errors: np.ndarray, correlations: np.ndarray, limits: np.ndarray
+    box: Box, point: np.ndarray, errors: np.ndarray, correlations: np.ndarray, limits: np.ndarray, quantile: float
 ) -> Iterator[str]:
     for index, free in enumerate(box.free):
         bounds = f"lower bound {free.low:g}", f"upper bound {free.high:g}"
-        reaches = limits[index, 0] <= 0, limits[index, 1] >= 1
-        at = point[index] < 1e-6, point[index] > 1 - 1e-6
+        reaches = bool(limits[index, 0] <= 0), bool(limits[index, 1] >= 1)
+        at = bool(point[index] < 1e-6), bool(point[index] > 1 - 1e-6)
         if all(reaches) or errors[index] > (10 if any(at) else 1):
             twins = [name for name, r in zip(box.labels, correlations[index], strict=True) if abs(r) > 0.99]
             twins.remove(free.label)
@@ -196,6 +191,8 @@ def _parameter_notes(
             )
         elif any(reaches):
             yield f"The interval of {free.label} is cut off by its {bounds[reaches[1]]}: the data set no limit there."
+        elif (abs(limits[index] - point[index]) > 2 * quantile * errors[index]).any():
+            yield f"The standard error of {free.label} understates its uncertainty. Quote its interval instead."
         if np.isnan(limits[index]).any():
             yield f"A limit of the interval of {free.label} was not found: the model fails or jumps on the way to it."
 
@@ -212,9 +209,9 @@ def _residual_notes(objective: Objective, local: Local, scores: list[Score], ind
         elif number < trends.size and trends[number] > 3:
             r = correlations[number]
             yield (
-                f"Successive residuals of {term.name} are correlated ({r:.2f}), so the model misses a pattern. Standard "
-                f"errors and intervals assume independence, and may be {np.sqrt((1 + r) / (1 - r)):.1f} times too "
-                "narrow or more."
+                f"Successive residuals of {term.name} are correlated ({r:.2f}), so the model misses a pattern. "
+                "Standard errors and intervals assume independence, and may be "
+                f"{np.sqrt((1 + r) / (1 - r)):.1f} times too narrow or more."
             )
         if term.noise is not None and stats.chi2.sf(squares, count) < 1e-3 and squares > 1.5 * count:
             if number >= trends.size:

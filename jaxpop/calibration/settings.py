@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxpop.calibration import checks
-from jaxpop.calibration.columns import FileColumns
+from jaxpop.calibration.columns import from_table, under
 from jaxpop.calibration.fitting import Settings
-from jaxpop.calibration.observations import Entry, read_entries, read_targets
+from jaxpop.calibration.observations import columns_of, read_entries, read_targets
 from jaxpop.calibration.outputs import read_bins
 from jaxpop.calibration.parameters import read_free
 from jaxpop.errors import InputError, suggest
@@ -37,24 +37,7 @@ def fit_arguments(table: Mapping[str, Any], read: Callable[..., Any]) -> dict[st
     entries = read_entries(table.get("observe"), table.get("likelihood", "normal"))
     if not entries:
         raise InputError('fit.observe: missing. Say which column holds which total, as in observe = { P = "count" }.')
-    return arguments | {"data": _columns(table, entries, read)}
-
-
-def _columns(table: Mapping[str, Any], entries: list[Entry], read: Callable[..., Any]) -> FileColumns:
-    def under(key: str, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        try:
-            return function(*arguments, **options)
-        except InputError as error:
-            raise InputError(f"fit.{key}: {error}") from None
-
     file = checks.text(table["data"], "fit.data", "a file's name")
-    time = checks.text(table.get("time", "time"), "fit.time", "a column's name")
     source = under("data", read, file, **{key: table[key] for key in _READING if key in table})
-    columns = {time: under("time", source.times, time)}
-    if "replicate" in table:
-        name = checks.text(table["replicate"], "fit.replicate", "a column's name")
-        columns[name] = under("replicate", source.labels, name)
-    for entry in entries:
-        for name in (*entry.columns, *[entry.noise] * isinstance(entry.noise, str)):
-            columns[name] = under(f"observe.{entry.name}", source.numbers, name, allow_missing=True)
-    return FileColumns(columns, file, source.rows)
+    columns = from_table(source, table.get("time", "time"), table.get("replicate"), columns_of(entries), file)
+    return arguments | {"data": columns}

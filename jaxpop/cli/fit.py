@@ -24,8 +24,6 @@ def fit(
     seed: Seed = None,
 ) -> None:
     """Estimate the parameters in [fit] from data."""
-    from jaxpop.calibration.plot import plot_fit
-
     with requested(study, assignments, as_json, out, plot) as request:
         settings = request.study.fit | ({} if seed is None else {"seed": seed})
         result = jaxpop.fit(request.study.model, None, **settings, progress=_report if sys.stderr.isatty() else None)
@@ -34,5 +32,5 @@ def fit(
             text=result.summary(),
             dataset=result.to_dataset,
             rows=("parameter",),
-            figure=lambda: plot_fit(result),
+            figure=lambda: jaxpop.plot.fit(result),
         )
