@@ -110,8 +110,8 @@ class _EitherForm(Template):
         initial: Mapping[str, RateLike],
         **options: Any,
     ) -> Model:
-        form = _BY_SEX if _given_by_sex([*rates, *initial]) else super()
-        return form.build(params, rates, initial, **options)
+        build = _BY_SEX.build if _given_by_sex([*rates, *initial]) else super().build
+        return build(params, rates, initial, **options)
 
 
 TEMPLATE = _EitherForm(

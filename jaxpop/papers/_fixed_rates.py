@@ -1,7 +1,7 @@
 """The two-sex and juvenile-adult models, in which the population acts on births alone."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -48,11 +48,11 @@ class StageRates:
 
 def _factor_kernel(static: tuple[Model, str, str], given: Params, x: Array) -> dict[str, Array]:
     model, name, total = static
+    return {"value": Scope(model, given | {total: x})[name] + jnp.zeros_like(x)}
 
-    def factor(x: Array) -> Array:
-        return Scope(model, given | {total: x})[name] + jnp.zeros_like(x)
 
-    return dict(zip(("value", "slope"), jax.jvp(factor, (x,), (jnp.ones_like(x),)), strict=True))
+def _slope_kernel(static: tuple[Model, str, str], given: Params, x: Array) -> dict[str, Array]:
+    return jax.jvp(partial(_factor_kernel, static, given), (x,), (jnp.ones_like(x),))[1]
 
 
 class Factor:
@@ -61,13 +61,14 @@ class Factor:
     def __init__(self, model: Model, params: Params, name: str) -> None:
         self.name, self.total = name, model.arguments[name][0]
         self.varies = self.total in model.reads(model.rates[name])
-        self._rates = evaluator(_factor_kernel, (model, name, self.total), params)
+        static = (model, name, self.total)
+        self._value, self._slope = evaluator(_factor_kernel, static, params), evaluator(_slope_kernel, static, params)
 
     def __call__(self, x: np.ndarray | float) -> np.ndarray:
-        return self._rates(np.asarray(x))["value"]
+        return self._value(np.asarray(x))["value"]
 
     def slope(self, x: float) -> float:
-        return float(self._rates(np.asarray(x))["slope"])
+        return float(self._slope(np.asarray(x))["value"])
 
     @cached_property
     def limit(self) -> float:

@@ -16,7 +16,7 @@ _MAX_PHASE = 10_000  # frequency × age; the work grows as its square
 def rightmost_roots(kernel: Kernel, real_root: float, count: int) -> np.ndarray:
     """Move a vertical line left from the real root until enough lie right of it, or it can go no further."""
     ages, values, weights = kernel(real_root)
-    shift, stride = real_root, 0.5 / ((values * weights * np.exp(-real_root * ages)) @ ages)
+    shift, stride = real_root, 0.5 / float((values * weights * np.exp(-real_root * ages)) @ ages)
     pairs, busy = 0, 0.0
     for _ in range(60):
         if pairs >= count - 1 or stride < 0.02 * (real_root - shift):
@@ -26,7 +26,7 @@ def rightmost_roots(kernel: Kernel, real_root: float, count: int) -> np.ndarray:
             shift -= stride
         except SolverError:
             stride /= 4
-    others = _locate(kernel, shift, real_root, busy, pairs) if pairs else []
+    others = _locate(kernel, shift, real_root, busy, pairs) if pairs else np.zeros(0)
     return np.array([real_root, *others][:count], complex)
 
 

@@ -131,16 +131,17 @@ class Renewal:
         if not isinstance(rtol, float | int) or not 1e-8 <= rtol < 1:
             raise InputError(f"rtol: {rtol!r} is out of range. Give a number from 1e-08 to below 1.")
         steps = math.ceil(8 * max(self.horizon / self._lifetime, 1))
-        if 0 < intervals < 4 * steps:  # evenly spaced times then share their moments
-            steps = intervals * math.ceil(steps / intervals)
+        unit = intervals if 0 < intervals < steps else 1  # evenly spaced times then share their moments
+        steps = unit * math.ceil(steps / unit)
         coarse, last_error = None, np.inf
         while steps <= _MAX_STEPS and steps * self._lags(self.horizon / steps) <= _MAX_WORK:
             history = self.march(steps)
             fine = observe(history) if history else None
             error = np.inf if fine is None or coarse is None else distance(fine, coarse)
-            if fine is not None and error <= rtol and last_error <= 30 * rtol:
+            if fine is not None and error <= rtol and last_error <= 10 * rtol:
                 return fine
-            coarse, last_error, steps = fine, error, 2 * steps
+            # On nested grids, a kink just past the start of a step would give the same error each time.
+            coarse, last_error, steps = fine, error, 2 * (steps + unit)
         raise SolverError(
             f"The renewal system does not reach rtol = {rtol:g} in the steps allowed. Raise rtol, stop sooner, or "
             "use jaxpop.simulate."

@@ -123,7 +123,7 @@ def profile_form(model: Model, params: Given, times: ArrayLike, ages: ArrayLike,
 
     def distance(fine: Solution, coarse: Solution) -> float:
         error = fine.distance(coarse)
-        return error if error > 30 * rtol else max(error, abs(log_total(fine) - log_total(coarse)).max())
+        return error if error > 10 * rtol else max(error, abs(log_total(fine) - log_total(coarse)).max())
 
     solution = system.solve(at, rtol, distance)
     births, males, total = (solution.scaled[name] for name in ("births", "S", "P"))

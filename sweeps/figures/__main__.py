@@ -34,7 +34,7 @@ def main() -> None:
         if name not in by_paper and name not in makers:
             parser.error(f"there is no figure '{name}'. {suggest(name, [*PAPERS, *makers])}")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name in dict.fromkeys(each for name in arguments.names or PAPERS for each in by_paper.get(name, [name])):
+    for name in dict.fromkeys(each for asked in arguments.names or PAPERS for each in by_paper.get(asked, [asked])):
         path = arguments.out / f"{name}.png"
         save(makers[name](), path)
         print(f"{path} ({path.stat().st_size / 1000:.0f} kB)", flush=True)
