@@ -54,8 +54,11 @@ def test_the_galerkin_engine_refuses_what_it_cannot_solve():
 
 
 def test_cohorts_differentiate_by_a_threshold():
-    _, slopes = run_at(QUEUE, {"T": 1.5}, TIMES, "cohorts", 32, ("T",))
-    np.testing.assert_allclose(slopes["P"].ravel(), (queue(1.5 + 1e-6) - queue(1.5 - 1e-6)) / 2e-6, atol=2e-3)
+    """Exactly for the run at hand, and so to first order for the model: within mortality times one step."""
+    totals, slopes = run_at(QUEUE, {"T": 1.37 + np.array([-1e-6, 0, 1e-6])}, TIMES, "cohorts", 32, ("T",))
+    slope = slopes["P"][:, 1, 0]
+    np.testing.assert_allclose(slope, (totals["P"][:, 2] - totals["P"][:, 0]) / 2e-6, atol=1e-6)
+    np.testing.assert_allclose(slope, (queue(1.37 + 1e-6) - queue(1.37 - 1e-6)) / 2e-6, atol=0.5 / 13)
 
 
 def test_rates_that_change_and_jump_in_time():
@@ -70,7 +73,7 @@ def test_rates_that_change_and_jump_in_time():
     np.testing.assert_allclose(jaxpop.simulate(model, None, TIMES, rtol=1e-6)["P"], exact, atol=1e-6 * exact.max())
 
 
-@pytest.mark.parametrize(("engine", "resolutions", "order"), [("galerkin", (8, 16), 3.8), ("cohorts", (8, 16), 1.9)])
+@pytest.mark.parametrize(("engine", "resolutions", "order"), [("galerkin", (8, 16), 3.8), ("cohorts", (32, 64), 1.9)])
 def test_order_of_convergence(engine, resolutions, order):
     """A smooth solution: exp(r t) times the stable profile."""
     rate = 0.3

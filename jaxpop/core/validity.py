@@ -15,7 +15,7 @@ from jaxpop.core.names import numbers
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.errors import InputError, ModelWarning, SolverError, suggest
-from jaxpop.numerics.flow import QUICK_COMPILE
+from jaxpop.numerics.flow import quick_compile
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import is_traced, to_numpy
 from jaxpop.status import Status
@@ -97,7 +97,7 @@ def check_values(model: Model, params: Params | None = None) -> None:
     model, params = complete(model, params)
     conditions: list[tuple[Array, str, tuple[str, ...]]] = []
 
-    @partial(jax.jit, compiler_options=QUICK_COMPILE)
+    @partial(jax.jit, compiler_options=quick_compile())
     def survey(params: Params) -> tuple[list, dict]:
         conditions.extend(_conditions(model, params))
         probes = {name: _probe(model, params, model.rates[name]) for name in model.limits if name in model.rates}

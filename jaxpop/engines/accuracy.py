@@ -1,7 +1,7 @@
 """Chooses the engine and the resolution that meet a tolerance, by comparing runs."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from jaxpop.core.geometry import ties
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.trajectory import MAX_STEPS, Method, Run, as_lanes, run
-from jaxpop.numerics.flow import array_library
+from jaxpop.numerics.flow import array_library, quick_compile
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
@@ -64,7 +64,9 @@ def solve(
     return Solution(result, slopes.totals)
 
 
-compiled_solve = jax.jit(solve, static_argnums=(0, 1))
+@cache
+def _compiled_solve() -> Callable[..., Solution]:
+    return jax.jit(solve, static_argnums=(0, 1), compiler_options=quick_compile(2))
 
 
 def disagreement(fine: dict[str, Array], coarse: dict[str, Array]) -> Array:
@@ -103,9 +105,9 @@ def attempt(
     """From Python. Galerkin runs of several resolutions share their compiled code."""
     with jax.core.eval_context():
         if engine == "cohorts":
-            return to_numpy(compiled_solve(job, Method(engine, resolution, max_steps), params, reference, points))
+            return to_numpy(_compiled_solve()(job, Method(engine, resolution, max_steps), params, reference, points))
         method = Method(engine, min(size for size in _CAPACITIES if size >= resolution), max_steps)
-        return to_numpy(compiled_solve(job, method, params, reference, points, np.int32(resolution)))
+        return to_numpy(_compiled_solve()(job, method, params, reference, points, np.int32(resolution)))
 
 
 def converge(

@@ -15,8 +15,6 @@ from jax import Array
 
 from jaxpop.numerics.precision import full_products
 
-# For kernels that run a few hundred times, optimising costs more than it saves.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
 
 class Flow(NamedTuple):
@@ -42,8 +40,22 @@ def _each(function: Callable, *arrays: Any) -> Any:
 
 
 @cache
+def quick_compile(level: int = 0) -> dict[str, Any]:
+    """Compiler options for code that runs so briefly that optimising it fully costs more than it saves."""
+    options = {"xla_backend_optimization_level": level}
+    # XLA's older CPU code generator takes half the time, in the versions that still have it.
+    older = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        with jax.core.eval_context():
+            jax.jit(lambda x: x, compiler_options=older).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return options
+    return older
+
+
+@cache
 def _compiled(function: Callable) -> Callable:
-    return jax.jit(full_products(function), static_argnums=0, compiler_options=QUICK_COMPILE)
+    return jax.jit(full_products(function), static_argnums=0, compiler_options=quick_compile())
 
 
 def _call(function: Callable, static: Any, *arrays: Any) -> Any:
