@@ -1,0 +1,41 @@
+"""What the benchmarks share."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float  # the median of the later calls
+    start_up: float  # what the first call took beyond that: compiling, and any pilot
+
+
+def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
+    seconds = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - began)
+    return Timing(result, median(seconds[1:]), seconds[0] - median(seconds[1:]))
+
+
+def known(case: str) -> Any:
+    return json.loads((CASES / f"{case}.json").read_text())
+
+
+def yardstick() -> dict[str, float]:
+    """In a process of its own, so that its threads and memory are gone afterwards."""
+    return json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.yardstick"]))
+
+
+def verdict(name: str, value: float, *, least: float | None = None, most: float | None = None) -> None:
+    target, met = (f"at least {least:g}", value >= least) if least else (f"at most {most:g}", value <= (most or 0))
+    print(f"{name:48}{value:>9.3g}   target {target:16}{'met' if met else 'MISSED'}", flush=True)
