@@ -2,7 +2,8 @@
 
 python -m benchmarks.scale [--quick] [--folder FOLDER]
 
-Each sweep runs in a fresh process with no compilation cache, on a GPU if there is one. The largest store takes 2 GB.
+Each sweep runs in a fresh process, on a GPU if there is one. The peak memory includes compiling, and the rate does not.
+The largest store takes up to 2 GB.
 """
 
 import argparse
@@ -26,27 +27,34 @@ class Measure(NamedTuple):
     points: int
     device: str
     cores: int
-    start_up: float  # seconds until each core has written a chunk: the pilot and compiling
+    start_up: float  # seconds until each core has written a chunk: the pilot, compiling and a small sweep to warm up
     rate: float  # points a second from then on
     memory: float  # the process's peak, in bytes
     stored: float  # bytes
     error: float  # of P at the grid's corners, relative
 
 
-def sweep(points: int, cores: int, folder: Path | None) -> Measure:
+def sweep(points: int, cores: int, folder: Path, cache: str) -> Measure:
     if CAN_PIN:  # before JAX sizes its thread pools
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    import numpy as np
+
     import jaxpop
     from jaxpop.batch import devices
 
     side, cores = math.ceil(math.sqrt(points)), devices.cores()
-    study = jaxpop.load(
-        CASE.with_suffix(".toml"), {f"sweep.grid.{name}.num": side for name in ("b", "maturation_size")}
-    )
+    began, study = time.time(), jaxpop.load(CASE.with_suffix(".toml"))
+
+    def settings(side: int) -> dict:
+        axes = study.sweep["grid"].items()
+        return study.sweep | {"grid": {name: np.linspace(axis[0], axis[-1], side) for name, axis in axes}}
+
+    # The code for hard points is compiled when the first is met, which could be in the middle of the timed sweep.
+    jaxpop.sweep(study.model, **settings(min(side, 512)))
     with TemporaryDirectory(dir=folder) as scratch:
-        store, began = Path(scratch, "sweep.zarr"), time.time()
-        result = jaxpop.sweep(study.model, **study.sweep, store=store)
+        store = Path(scratch, "sweep.zarr")
+        result = jaxpop.sweep(study.model, **settings(side), store=store)
         ended = time.time()
         written = sorted(file.stat().st_mtime for file in store.glob("status/c.*"))
         first = min(cores, len(written) - 1)
@@ -60,9 +68,9 @@ def sweep(points: int, cores: int, folder: Path | None) -> Measure:
     return Measure(side**2, result.attrs["device"], cores, written[first - 1] - began, rate, memory, stored, error)
 
 
-def measure(points: int, cores: int, folder: Path | None) -> Measure:
+def measure(points: int, cores: int, folder: Path, cache: str) -> Measure:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found = pool.submit(sweep, points, cores, folder).result()
+        found = pool.submit(sweep, points, cores, folder, cache).result()
     print(
         f"{found.points:>11,} points, {found.device}, cores {found.cores}: {found.rate:>8,.0f} points/s after "
         f"{found.start_up:.0f} s, peak {found.memory / 1e9:.2f} GB, store {found.stored / 1e9:.2f} GB, "
@@ -78,7 +86,14 @@ def main() -> int:
     parser.add_argument("--folder", type=Path, help="where to put the stores; by default the temporary folder")
     options = parser.parse_args()
     points = 10**4 if options.quick else 10**6
-    small, large = (measure(count, 2, options.folder) for count in (points, 10 * points))
+    with TemporaryDirectory(dir=options.folder) as scratch:
+        # The two whose memory is compared both start cold, unless this is only a quick look.
+        folder, caches = Path(scratch), [f"{scratch}/small", f"{scratch}/large"]
+        if options.quick:
+            caches = [os.environ.get("JAX_COMPILATION_CACHE_DIR", caches[0])] * 2
+        small, large = measure(points, 2, folder, caches[0]), measure(10 * points, 2, folder, caches[1])
+        can_compare = small.device == "cpu" and small.cores == 2 and CAN_PIN
+        alone = measure(points, 1, folder, caches[0]) if can_compare else None
     memory, rate = large.memory / small.memory, large.rate / small.rate
     checks = [
         ("peak memory of the larger, GB", large.memory / 1e9, "under 1.5", large.memory < 1.5e9),
@@ -86,8 +101,8 @@ def main() -> int:
         ("rate, larger over smaller", rate, "0.8 to 1.2", abs(rate - 1) <= 0.2),
         ("error at the corners", large.error, "under 1e-6", large.error < 1e-6),
     ]
-    if small.device == "cpu" and small.cores == 2 and CAN_PIN:
-        gain = small.rate / measure(points, 1, options.folder).rate
+    if alone:
+        gain = small.rate / alone.rate
         checks.append(("rate, two cores over one", gain, "at least 1.7", gain >= 1.7))
     print()
     for name, value, target, met in checks:

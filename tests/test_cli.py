@@ -8,6 +8,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,6 +133,22 @@ def test_sweep(run):
     assert xr.load_dataset("s.nc")["R0"].dims == ("b", "mu")
 
 
+def test_a_sweep_of_listed_sets(run):
+    Path("sets.csv").write_text("b,mu\n3,1\n1,0.5\n")
+    Path("list.toml").write_text(STUDY.partition("[simulate]")[0] + '[sweep.list]\nfile = "sets.csv"')
+    assert ["mu", "2", "0.5", "1"] in as_table(run("sweep list.toml --precision float32 --out s.nc"))
+    saved = xr.load_dataset("s.nc")
+    assert saved["R0"].dtype == saved.attrs["precision"] == "float32"
+    np.testing.assert_allclose(saved["R0"], saved["b"] / saved["mu"], rtol=1e-3)
+    assert "the sweep varies it" in run("sweep list.toml --set b=1")[2]
+
+
+def test_info(run):
+    found = as_json(run("info --json"))
+    assert len(found["devices"]) == jax.local_device_count() and found["versions"]["jax"] == jax.__version__
+    assert ["precision", "float64"] in map(str.split, succeeded(run("info")).splitlines())
+
+
 def test_bifurcate(run):
     (point,) = as_json(run("bifurcate study.toml --json --out b.nc --plot b.png"))["points"]
     assert (point["type"], point["parameter"]) == ("branch", pytest.approx(0.5))
@@ -169,6 +186,9 @@ def test_new_models_and_version(run):
         ("analyze study.toml --set B=1", "Did you mean 'b'"),
         ("analyze study.toml --set rates.mortality=mu*(1+t)", "study.toml: rates.mortality: this depends on the time"),
         ("sweep study.toml --set b=1", "it is an axis of the sweep"),
+        ("sweep study.toml --device tpu", "JAX finds no TPU here"),
+        ("sweep study.toml --precision half", "Choose from: float64, float32"),
+        ("sweep study.toml --out none/s.zarr", "there is no folder"),
         ("analyze study.toml --out a.xlsx", ".nc, .zarr, .csv"),
         ("analyze study.toml --plot a.nc", ".png, .svg, .pdf"),
         ("analyze study.toml --out none/a.nc", "there is no folder none"),
