@@ -1,5 +1,7 @@
 import json
+import os
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -8,6 +10,13 @@ import pytest
 import jaxpop
 
 CASES = Path(__file__).parent / "cases"
+
+# Compiling takes most of the suite's time, and these halve it. An unknown flag would abort the process.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
 
 
 @cache

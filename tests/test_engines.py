@@ -73,7 +73,7 @@ def test_rates_that_change_and_jump_in_time():
     np.testing.assert_allclose(jaxpop.simulate(model, None, TIMES, rtol=1e-6)["P"], exact, atol=1e-6 * exact.max())
 
 
-@pytest.mark.parametrize(("engine", "resolutions", "order"), [("galerkin", (8, 16), 3.8), ("cohorts", (32, 64), 1.9)])
+@pytest.mark.parametrize(("engine", "resolutions", "order"), [("galerkin", (8, 16), 3.8), ("cohorts", (64, 128), 1.9)])
 def test_order_of_convergence(engine, resolutions, order):
     """A smooth solution: exp(r t) times the stable profile."""
     rate = 0.3

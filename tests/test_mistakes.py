@@ -59,4 +59,5 @@ def test_the_message_says_what_to_change(mistake, advice):
 
 def test_a_function_with_declared_breaks_equals_the_formula():
     window = jaxpop.rate(lambda a, b, maturity: jnp.where((maturity <= a) & (a <= 6), b, 0), breaks=["maturity", 6])
-    assert jaxpop.reproduction_number(two_sex(fertility=window)) == pytest.approx(jaxpop.reproduction_number(MODEL))
+    expected = float(jaxpop.reproduction_number(MODEL))
+    assert jaxpop.reproduction_number(two_sex(fertility=window)) == pytest.approx(expected)

@@ -28,7 +28,7 @@ def test_derivatives_equal_finite_differences(name):
     tolerance = 1e-4 if name == "simulate" else 1e-6
     for point, value, gradient in zip(POINTS[:2], values, gradients, strict=False):
         differences = [(function(point + step) - function(point - step)) / 1e-3 for step in 5e-4 * np.eye(2)]
-        assert value == pytest.approx(function(point), rel=tolerance / 10)
+        assert value == pytest.approx(float(function(point)), rel=tolerance / 10)
         np.testing.assert_allclose(gradient, differences, rtol=tolerance)
     assert np.isnan(values[2]) or (name == "equilibria" and values[2] == 0)
     np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(POINTS[0]), gradients[0], rtol=1e-8)
