@@ -1,6 +1,7 @@
 """A rate is a number, a formula or a Python function, which asks for what it needs by name."""
 
 import ast
+import copy
 import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -44,8 +45,27 @@ class Rate:
         """Evaluate on anything that gives values by name. Arrays broadcast."""
         if isinstance(self.tree, ast.Name) and self.names:
             return jnp.asarray(values[self.names[0]], float)
+        if self.tree is not None and (fixed := getattr(values, "fixed", None)) and not fixed.issuperset(self.names):
+            return self._in_parts(values, fixed)
         function = self._plain if getattr(values, "plain", False) or not self.names else elementwise(self._plain)
         return function(*(jnp.asarray(values[name], float) for name in self.names))
+
+    def _in_parts(self, values: Any, fixed: frozenset[str]) -> Array:
+        """Guard what depends only on the fixed names apart from the rest, so that `hoisted` can take it out."""
+        given, tables = {name: values[name] for name in self.names}, self.tables
+
+        class Parts(ast.NodeTransformer):
+            def visit(self, node: ast.AST) -> ast.AST:
+                if not isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call | ast.Compare | ast.BoolOp):
+                    return node
+                part = from_tree(node, tables, "rate")
+                if not (part.names and fixed.issuperset(part.names)):
+                    return self.generic_visit(node)
+                is_truth = isinstance(node, ast.Compare | ast.BoolOp)
+                given[name := f"part {len(given)}"] = jax.lax.stop_gradient(part(given)) if is_truth else part(given)
+                return ast.Name(name)
+
+        return from_tree(Parts().visit(copy.deepcopy(self.tree)), tables, self.key)(given)  # type: ignore[arg-type]
 
     def _plain(self, *args: Array) -> Array:
         if self.function is not None:

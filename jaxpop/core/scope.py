@@ -21,12 +21,18 @@ class Scope:
     """Values of the population as a whole. An integral that is not given is summed over the samples.
 
     In a `plain` scope rates are evaluated without their guard for reverse mode, which hides them from `hoisted`.
+    Otherwise the parts of a formula that use only `fixed` names get a guard of their own, and can still be hoisted.
     """
 
     def __init__(
-        self, model: Model, given: Params, samples: Mapping[str, Sample] | None = None, plain: bool = False
+        self,
+        model: Model,
+        given: Params,
+        samples: Mapping[str, Sample] | None = None,
+        plain: bool = False,
+        fixed: frozenset[str] = frozenset(),
     ) -> None:
-        self.model, self.plain = model, plain
+        self.model, self.plain, self.fixed = model, plain, fixed
         self.samples = samples or {}
         self._values = dict(given)
         self._stages: dict[str, Individuals] = {}
@@ -70,7 +76,7 @@ class Individuals:
     """Values that differ between individuals, on top of a Scope."""
 
     def __init__(self, scope: Scope, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> None:
-        self._scope, self.plain = scope, scope.plain
+        self._scope, self.plain, self.fixed = scope, scope.plain, scope.fixed
         self._stage = stage
         self._values = {scope.model.stages[stage].variable: x, **(hierarchies or {})}
 

@@ -91,6 +91,8 @@ class Galerkin:
         reverse: bool,
     ) -> None:
         self.model, self.params, self.resolution, self.plain = model, params, resolution, not reverse
+        variables = [stage.variable for stage in model.stages.values()]
+        self.fixed = frozenset([*params, *variables] if reverse else [])
         self.combine: Callable = _reversible if reverse else _combine
         self.once: Callable = once if reverse else lambda tree: tree
         self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
@@ -113,7 +115,7 @@ class Galerkin:
 
     def scope(self, time: Array, numbers: dict[str, Array], given: Params) -> Scope:
         samples = {name: _sample(self.x[name], own, self.combine) for name, own in numbers.items()}
-        return Scope(self.model, self.params | given | {"t": time}, samples, self.plain)
+        return Scope(self.model, self.params | given | {"t": time}, samples, self.plain, self.fixed)
 
     def observe(self, state: State) -> Scope:
         numbers = {name: stage.numbers for name, stage in state.stages.items()}
