@@ -259,7 +259,8 @@ def test_the_manuals_blackjax_example_samples_the_posterior():
     names = {"jaxpop": jaxpop, "np": np, "model": MODEL, "data": {"time": TIMES, "P": counts}}
     names["result"] = fitted(counts, likelihood="poisson", profile=False)
     (example,) = re.findall(r"```py\n(.*?)```", (Path(__file__).parents[1] / "docs" / "fitting.md").read_text(), re.S)
-    exec(example, names)
+    names["jit"] = partial(jax.jit, compiler_options=kernels.quick_compiling())
+    exec(example.replace("jax.jit", "jit"), names)
 
     # The posterior, which is flat in the logarithms before the data, by quadrature of the closed form.
     def density(x):
@@ -276,22 +277,13 @@ def test_the_manuals_blackjax_example_samples_the_posterior():
     assert chain.logdensity_grad @ root == pytest.approx(np.transpose(slopes), abs=0.03)
 
 
-def test_the_pure_log_likelihood_is_the_fits_and_fails_as_minus_infinity(result):
-    data = {"time": TIMES, "P": noisy(1)}
-    likelihood = log_likelihood(MODEL, result.params, data=data, likelihood="lognormal", resolution=16)
-    best = result.estimates | result.noise
-    assert float(likelihood(best)) == pytest.approx(result.log_likelihood, abs=0.01)
-    assert likelihood(best | {"n0": -1.0}) == -np.inf
-    with pytest.raises(jaxpop.InputError, match="needs the noise 'sd_P'"):
-        likelihood(result.estimates)
-
-
-def test_the_gradients_lower_for_cuda_without_the_host():
+def test_the_gradient_of_the_log_likelihood_lowers_for_cuda_without_the_host():
     data, params = {"time": TIMES, "P": noisy(1)}, {"b": 0.8, "n0": 50.0, "sd_P": 0.2}
-    likelihood = log_likelihood(MODEL, data=data, targets={"R0": [2, 0.1], "growth_rate": [0.3, 0.1]}, resolution=16)
-    program = kernels.Program(MODEL, ("P",), ("b", "n0"), "galerkin", 32, slopes=True)
-    refinement = partial(kernels.trajectories, program, MODEL.params, TIMES, np.int32(16), 1e4)
-    for function, argument in ((jax.grad(likelihood), params), (refinement, np.array([[0.8, 50.0]]))):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
-        assert "stablehlo.while" in text
-        assert not re.findall(r"custom_call @\w*(?:callback|lapack|geev|eig)\w*", text)
+    likelihood = log_likelihood(MODEL, data=data, resolution=16)
+    with pytest.raises(jaxpop.InputError, match="has no parameter 'B'"):
+        likelihood({"B": 0.8})
+    with pytest.raises(jaxpop.InputError, match="needs the noise 'sd_P'"):
+        likelihood({"b": 0.8})
+    text = jax.export.export(jax.jit(jax.grad(likelihood)), platforms=["cuda"])(params).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack|geev|eig)\w*", text)

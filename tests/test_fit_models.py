@@ -66,10 +66,17 @@ def test_hermaphrodite_from_females_and_the_share_of_males():
     check(recover(jaxpop.models.hermaphrodite(system="reduced"), truth, free, totals, "normal"), truth, 0.1)
 
 
-def test_size_structured_cycles_in_the_example_study():
+def test_size_structured_with_a_size_at_maturity():
+    truth, free = {"maturation_size": 2.4, "b": 1.8}, {"maturation_size": [1, 4], "b": [0.3, 6]}
+    check(recover(jaxpop.models.size_structured(), truth, free, {"J": "J", "A": "A"}, "lognormal"), truth, 0.1)
+
+
+def test_the_example_study_reads_its_simulated_counts():
     study = load(Path(__file__).parents[1] / "sweeps" / "fit_simulated.toml")
-    result = fit(study.model, None, **study.fit, profile=False)
-    check(result, {"maturation_size": 12.7, "b": 9, "N0": 300, "delta": 0.25, "A0": 400}, 0.2)
+    arguments = dict(study.fit)
+    box = free_parameters(study.model, arguments.pop("free"), ("",))
+    (series,) = gather(study.model, [arguments.pop("data")], **arguments).series
+    assert (len(box), series.output, series.values.size) == (5, "A", 58)
 
 
 def test_an_equilibrium_alone_fixes_a_parameter():

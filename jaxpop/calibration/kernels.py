@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -80,7 +80,6 @@ def target_values(model: Model, wanted: tuple[tuple[str, int | None], ...], para
     return jnp.stack(found)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def targets(model: Model, wanted: tuple, free: tuple[str, ...], reference: Params, values: Array) -> Any:
     """The targets as (run, target), and their slopes. These solvers check their own accuracy."""
 
@@ -89,6 +88,23 @@ def targets(model: Model, wanted: tuple, free: tuple[str, ...], reference: Param
         return with_sensitivities(partial(target_values, model, wanted), params, free)
 
     return jax.lax.map(one, values)
+
+
+@cache
+def quick_compiling() -> dict[str, Any]:
+    """XLA's older CPU code generator compiles derivatives three times as fast, and one run of them is no slower."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # this version does not have it
+        return {}
+    return options
+
+
+@cache
+def quickly_compiled(kernel: Callable, static: int) -> Callable:
+    """For calls from the host. The first `static` arguments are fixed when it compiles."""
+    return jax.jit(kernel, static_argnums=range(static), compiler_options=quick_compiling())
 
 
 def _cores() -> int:

@@ -17,7 +17,7 @@ from jaxpop.numerics.precision import by_precision
 from jaxpop.status import Status
 
 LANES = 64
-_CAPACITIES = (32, 128, 256)  # compiled sizes of an exact mesh
+_CAPACITIES = (16, 64, 256)  # compiled sizes of an exact mesh
 _BAND_TIMES = 150
 _COHORT_STEPS = 10_000  # for each unit of resolution
 _TARGETS_A_CALL = 4
@@ -80,7 +80,8 @@ class Predictor:
         program = Program(self.observed.model, self.outputs, self.box.parameters, engine, capacity, mesh.exact)
         padded = np.pad(times, (0, self._slots(mesh.exact) - times.size), "edge")
         limit = float(steps * mesh.resolution)
-        kernel = partial(kernels.trajectories, program, self.reference, padded, np.int32(mesh.resolution), limit)
+        function = kernels.quickly_compiled(kernels.trajectories, 1) if mesh.exact else kernels.trajectories
+        kernel = partial(function, program, self.reference, padded, np.int32(mesh.resolution), limit)
         width = 1 if mesh.exact else LANES if engine == "galerkin" else LANES // 8
         runs = kernels.in_chunks(kernel, values, width, program in self._compiled)
         self._compiled.add(program)
@@ -119,7 +120,8 @@ class Predictor:
 
     def _targets(self, points: np.ndarray) -> Prediction:
         wanted = tuple((target.name, target.index) for target in self.observed.targets)
-        kernel = partial(kernels.targets, self.observed.model, wanted, self.box.parameters, self.reference)
+        function = kernels.quickly_compiled(kernels.targets, 3)
+        kernel = partial(function, self.observed.model, wanted, self.box.parameters, self.reference)
         rows = self.box.values(points) @ self.selection[0].T
         values, slopes = kernels.in_chunks(kernel, rows, _TARGETS_A_CALL, None in self._compiled)
         self._compiled.add(None)

@@ -11,7 +11,7 @@ from jaxpop.calibration.objective import Local, Objective
 _DESCENTS = 16
 _POPULATION = 128
 _GENERATIONS = 6  # for each free parameter, and at most 60
-_LEAST_SEARCHES = 3
+_LEAST_SEARCHES = 4
 MOST_SEARCHES = 8
 
 
