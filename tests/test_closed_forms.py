@@ -126,6 +126,11 @@ def test_many_equilibria_alternate_in_stability():
         jaxpop.equilibria(model, max_equilibria=4)
 
 
+def test_fertility_that_overflows_in_a_crowd():
+    found = jaxpop.equilibria(custom({}, growth=1, mortality=1, fertility="0.5 * exp(0.01 * P)"))
+    assert found["P"][found.mask].tolist() == pytest.approx([100 * math.log(2)])
+
+
 def test_growth_that_fades_before_the_end_of_an_infinite_range():
     model = custom({"b": 3, "mu": 0.2, "L": 1}, growth="L - s", mortality="mu", fertility="b * s / (1 + P)")
     assert jaxpop.reproduction_number(model) == pytest.approx(3 / (0.2 * 1.2), rel=1e-7)

@@ -143,11 +143,11 @@ def test_the_engines_agree_and_balance_births_against_losses():
         assert (abs(gain - (run["P"][-1] - run["P"][0])) < 2e-4 * simpson(run["births"], x=times, axis=0)).all()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_perturbed_simulation_decays_at_the_rate_of_the_leading_root(seed):
-    """The perturbation's ringing obeys a two-term recurrence, whose roots give the rate and the frequency."""
+@pytest.mark.parametrize("b", np.random.default_rng(0).uniform([26, 26.5, 27.3], [26.5, 27, 28]).round(3))
+def test_a_perturbed_simulation_grows_or_decays_at_the_rate_of_the_leading_root(b):
+    """The perturbation's ringing obeys a short recurrence, whose roots give the rate and the frequency."""
     model, _ = load_case("two_sex_cycles")
-    params, times = {"b": np.random.default_rng(seed).uniform(25.9, 26.4)}, np.arange(0, 400.0)
+    params, times = {"b": b}, np.arange(0, 400.0)
     upper = jaxpop.stability(model, params, roots=1).equilibria[1]
     (profile,) = jaxpop.equilibrium_profiles(model, params, [0.0])["density"][1]
     start = STARTED.params | params | {"newborns": 1.0001 * profile}

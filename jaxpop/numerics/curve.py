@@ -17,6 +17,7 @@ from jaxpop.numerics.precision import by_precision
 
 System = Callable[[Array], tuple[Array, Array]]  # values and Jacobian
 HOPELESS = -25.0  # a watched value so far below zero that its details no longer matter
+_OVERFLOWING = 60.0  # a watched logarithm so large that what stops the walk is the range of floating point
 _MAX_EVALUATIONS = 4000
 
 
@@ -128,7 +129,7 @@ def crossings(
             count=result.count + is_root,
             complete=result.complete
             & ~(accept & ~started & ~nothing_below)
-            & ~(stuck & ~(started & (last.value < -5))),
+            & ~(stuck & ~(started & ((last.value < -5) | (last.value > _OVERFLOWING)))),
             closest=xp.where(nearer, new.at, result.closest),
             margin=xp.where(nearer, abs(new.value), result.margin),
             lowest=xp.where(landmark & xp.isnan(result.lowest), last.at, result.lowest),
