@@ -14,6 +14,7 @@ from scipy import optimize, special, stats
 
 import jaxpop
 from jaxpop.calibration import fit, fit_many, kernels, load_fit, log_likelihood
+from jaxpop.cli import main
 
 # P = n0 exp((b − m) t), and R0 = b / m.
 MODEL = jaxpop.models.two_sex(
@@ -232,6 +233,20 @@ def test_a_saved_result_reloads(result, tmp_path):
         assert again.to_dict() == result.to_dict() and again.to_dataset().identical(result.to_dataset())
     jaxpop.plot.fit(again).savefig(tmp_path / "fit.png")
     assert (tmp_path / "fit.png").stat().st_size > 10_000
+
+
+def test_the_command_prints_saves_and_draws_what_fit_returns(result, tmp_path, monkeypatch, capsys):
+    calls = []
+    monkeypatch.setattr(jaxpop, "fit", lambda *_, **arguments: calls.append(arguments) or result)
+    study, out, plot = (
+        Path(__file__).parents[1] / "sweeps" / "fit_simulated.toml",
+        tmp_path / "a.nc",
+        tmp_path / "a.svg",
+    )
+    assert main(["fit", str(study), "--json", "--seed", "3", "--out", str(out), "--plot", str(plot)]) == 0
+    assert calls[0]["seed"] == 3 and calls[0]["likelihood"] == "negative_binomial"
+    assert json.loads(capsys.readouterr().out)["estimates"] == load_fit(out).estimates == result.estimates
+    assert "<svg" in plot.read_text()
 
 
 def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):

@@ -122,6 +122,7 @@ def test_a_study_gives_the_arguments_and_its_rows_reach_messages(arguments):
         (STUDY + "likelyhood = 1", "fit.likelyhood: there is no such setting. Did you mean 'likelihood'?"),
         (STUDY.replace("[1, 4]", "[4]"), "fit.free.b: give two numbers"),
         (STUDY.replace('"n"', '"m"'), "fit.observe.P: "),
+        (STUDY.replace('P = "n"', 'n = "P"'), 'The total goes on the left, as in P = "n".'),
         (STUDY.replace('"counts.csv"', "3"), "fit.data: give a file's name"),
         (STUDY.replace("counts", "absent"), "fit.data: "),
         (STUDY.replace('data = "counts.csv"', ""), "fit.data: missing"),

@@ -38,7 +38,13 @@ def from_table(table: Any, time: Any, replicate: Any, wanted: Mapping[str, str],
         checks.text(replicate, "fit.replicate", "a column's name")
         columns[replicate] = under("replicate", table.labels, replicate)
     for name, series in wanted.items():
-        columns[name] = under(f"observe.{series}", table.numbers, name, allow_missing=True)
+        try:
+            columns[name] = under(f"observe.{series}", table.numbers, name, allow_missing=True)
+        except InputError as error:
+            headers = [header.casefold() for header in table.columns]
+            if series.casefold() in headers and name.casefold() not in headers:
+                raise InputError(f'{error} The total goes on the left, as in {name} = "{series}".') from None
+            raise
     return FileColumns(columns, file, table.rows)
 
 

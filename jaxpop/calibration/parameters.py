@@ -79,7 +79,7 @@ def free_parameters(model: Model, free: Any, replicates: Sequence[str]) -> Box:
         if name not in model.params:
             raise InputError(f"{key}: the model has no parameter '{name}'. {suggest(name, model.params)}")
         if name not in used:
-            raise InputError(f"{key}: nothing in the model uses '{name}', so no data can tell its value. Remove it.")
+            raise InputError(f"{key}: no formula uses '{name}', so no data can tell its value. Use it, or remove it.")
         if np.isinf(model.params[name]):
             raise InputError(f"{key}: the model has {name} = inf. To estimate it, give it a finite value first.")
         one, each = read_free(name, entry)
