@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.linearisation import Linear, Passage, Reading
 from jaxpop.analysis.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model
-from jaxpop.numerics.flow import Flow, array_library
+from jaxpop.numerics.flow import AnyArray, Flow, array_library
 from jaxpop.numerics.linear import determinant
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.precision import by_precision
@@ -18,9 +17,9 @@ from jaxpop.numerics.precision import by_precision
 class Clock(NamedTuple):
     """Times along one stage."""
 
-    within: Array  # since entering each panel
-    panel: Array
-    since_birth: Array  # at each panel's start, and at the end
+    within: AnyArray  # since entering each panel
+    panel: AnyArray
+    since_birth: AnyArray  # at each panel's start, and at the end
 
 
 class Characteristic:
@@ -39,8 +38,8 @@ class Characteristic:
             entered = self.clocks[stage.inflow].since_birth[-1] if stage.inflow in self.clocks else 0
             self.clocks[name] = Clock(duration @ RULE.integral.T, panel, entered + sum_before(flow.xp.append(panel, 0)))
 
-    def responses(self, root: Array) -> Array:
-        total, leaving = self.linear.direct, {}
+    def responses(self, root: AnyArray) -> AnyArray:
+        total, leaving = self.linear.direct, dict[str, AnyArray]()
         for name, stage in self.model.stages.items():
             passage = self.linear.passages[name]
             entry = leaving[stage.inflow] if stage.inflow in self.model.stages else passage.entry + 0 * root[..., None]
@@ -48,7 +47,7 @@ class Characteristic:
             total = total + part
         return total
 
-    def __call__(self, root: Array, pole: Array | float = -1.0) -> Array:
+    def __call__(self, root: AnyArray, pole: AnyArray = -1.0) -> AnyArray:
         """Scaled to tend to 1 far out, at the price of poles left of `pole`."""
         xp = self.flow.xp
         diagonal = xp.where(self.is_environment, root[..., None], 1)
@@ -62,13 +61,13 @@ class Characteristic:
         passages = [p for p in self.linear.passages.values() if p.ranks and p.pool is not None]
         return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in passages], bool).any()  # type: ignore[union-attr]
 
-    def _halting(self, name: str, shift: Array | float) -> Array:
+    def _halting(self, name: str, shift: AnyArray) -> AnyArray:
         """The discount on reaching the size at which growth halts, or 0 if there is none."""
         xp, pool = self.flow.xp, self.linear.passages[name].pool
         assert pool is not None
         return (pool.contraction == 0) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[-1], 600))
 
-    def importance(self, shift: Array | float) -> dict[str, Array]:
+    def importance(self, shift: AnyArray) -> dict[str, AnyArray]:
         """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
         xp = self.flow.xp
         sizes = {
@@ -86,15 +85,15 @@ class Characteristic:
             whole += sizes[name].sum(-1)
         return {name: (size / xp.where(whole > 0, whole, 1)[:, None]).max(0) for name, size in sizes.items()}
 
-    def onward_importance(self, shift: Array | float) -> dict[str, Array]:
+    def onward_importance(self, shift: AnyArray) -> dict[str, AnyArray]:
         """The `importance` of each panel and of all that its individuals go on to."""
-        importance, onward = self.importance(shift), dict[str, Array]()
-        for name in reversed(self.model.stages):
+        importance, onward = self.importance(shift), dict[str, AnyArray]()
+        for name in reversed(list(self.model.stages)):
             later = sum(onward[successor][0] for successor in self.model.successors(name))
             onward[name] = self.flow.xp.cumsum(importance[name][::-1])[::-1] + later
         return onward
 
-    def delay(self, shift: Array | float) -> Array:
+    def delay(self, shift: AnyArray) -> AnyArray:
         """An age that most of what matters comes before. The function turns no faster than exp(−λ delay)."""
         xp, shares = self.flow.xp, self.importance(shift)
         ages = {name: clock.since_birth[:-1] + clock.panel / 2 for name, clock in self.clocks.items()}
@@ -102,7 +101,7 @@ class Characteristic:
         cubes: Any = sum((xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items())
         return xp.where(cubes > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
 
-    def renewal_bound(self, shift: Array | float) -> Array:
+    def renewal_bound(self, shift: AnyArray) -> AnyArray:
         """A frequency past which births no longer echo themselves: the total variation of the renewal kernel."""
         xp, variation = self.flow.xp, 0.0
         for name, passage in self.linear.passages.items():
@@ -116,10 +115,10 @@ class Characteristic:
             variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
             if (pool := passage.pool) is not None:
                 variation += 2 * abs(pool.weight[row] * pool.inflow * passage.entry[row]) * self._halting(name, shift)
-        return 1.2 * variation  # type: ignore[return-value]
+        return 1.2 * variation
 
 
-def _recur(factors: Array, terms: Array) -> Array:
+def _recur(factors: AnyArray, terms: AnyArray) -> AnyArray:
     """y[j] = factors[j] y[j − 1] + terms[j] along the last axis, by doubling."""
     xp, reach = array_library(factors, terms), 1
     while reach < terms.shape[-1]:
@@ -131,12 +130,12 @@ def _recur(factors: Array, terms: Array) -> Array:
     return terms
 
 
-def _through(flow: Flow, passage: Passage, clock: Clock, root: Array, entry: Array) -> tuple[Array, Array]:
+def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: AnyArray) -> tuple[AnyArray, AnyArray]:
     """A stage's part of the responses, and the relative change of its outflow, each by unknown."""
     xp = flow.xp
     rate = root[..., None, None]
 
-    def delayed(rate: Array, time: Array, most: float = 600) -> Array:
+    def delayed(rate: AnyArray, time: AnyArray, most: float = 600) -> AnyArray:
         exponent = -rate * time
         return xp.exp(xp.minimum(exponent.real, most) + 1j * exponent.imag)
 
@@ -149,26 +148,26 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: Array, entry: Arr
         rise, across = delayed(-rate[..., None], clock.within, 10), 1 / delayed(-rate, clock.panel, 10)
         fall = 1 / rise
 
-        def driven(source: Array) -> tuple[Array, Array]:
+        def driven(source: AnyArray) -> tuple[AnyArray, AnyArray]:
             """The solution of dy/dτ = −λ y + source from zero, at the nodes and at each panel's far edge."""
             scaled = source * passage.duration * rise
             edges = _recur(across, across * (scaled * RULE.weights).sum(-1))
             before = xp.concatenate([xp.zeros_like(edges[..., :1]), edges[..., :-1]], -1)
             return (before[..., None] + within_panels(scaled)) * fall, edges
 
-        def solve(below: dict[str, Array], free: tuple = (number, edge_number)) -> tuple:
+        def solve(below: dict[str, AnyArray], free: tuple = (number, edge_number)) -> tuple:
             speed, loss = passage.speed, 0 if passage.loss is None else passage.loss
             for hierarchy, rank in passage.ranks.items():
                 speed = None if speed is None else speed + rank.speed * below[hierarchy]
                 loss = loss + rank.loss * below[hierarchy]
-            forced = driven(-loss if speed is None else passage.mortality * speed - loss)  # type: ignore[arg-type]
+            forced = driven(-loss if speed is None else passage.mortality * speed - loss)
             return free[0] + forced[0], free[1] + forced[1], *((None, None) if speed is None else driven(speed))
 
         number, edge_number, lead, edge_lead = solve(_settle(flow, passage, solve, number))
 
     reading, end_lead = passage.reading, 0 if edge_lead is None else edge_lead[..., -1]
     part = _read(reading.number, number)
-    if lead is not None:
+    if lead is not None and edge_lead is not None:
         part = part + _read(reading.lead, lead) + _read(reading.edge_lead[..., None], edge_lead[..., None])
     if (pool := passage.pool) is not None:
         drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (
@@ -180,17 +179,17 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: Array, entry: Arr
     return part, edge_number[..., -1] + rate[..., 0] * end_lead
 
 
-def _read(weights: Array, values: Array) -> Array:
+def _read(weights: AnyArray, values: AnyArray) -> AnyArray:
     """(sum, panel, node) against (..., unknown, panel, node), giving (..., sum, unknown)."""
     flat = values.reshape(*values.shape[:-2], -1)
     return (flat @ weights.reshape(len(weights), -1).T).swapaxes(-1, -2)
 
 
-def _settle(flow: Flow, passage: Passage, solve: Any, like: Array) -> dict[str, Array]:
+def _settle(flow: Flow, passage: Passage, solve: Any, like: AnyArray) -> dict[str, AnyArray]:
     """The change in how much of each hierarchy lies below each node, by Picard iteration."""
     xp = flow.xp
 
-    def below(reading: Reading, reweighted: Array, crossing: Array, solution: tuple) -> Array:
+    def below(reading: Reading, reweighted: AnyArray, crossing: AnyArray, solution: tuple) -> AnyArray:
         number, _, lead, edge_lead = solution
         own = reading.number[0] * number + reweighted
         if lead is None:

@@ -5,28 +5,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.paths import Meshes, Path
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.flow import HOST, TRACED, AnyArray
 from jaxpop.numerics.tracing import value_and_jacobian
 
 
 class Survey(NamedTuple):
-    mismatch: Array
-    totals: dict[str, Array]
+    mismatch: AnyArray
+    totals: dict[str, AnyArray]
     paths: dict[str, Path]
-    parts: dict[str, Array]  # what each stage's nodes add to the integrals that matter, as (integral, panel, node)
+    parts: dict[str, AnyArray]  # what each stage's nodes add to the integrals that matter, as (integral, panel, node)
 
 
 class Slopes(NamedTuple):
     """Derivatives, along a last axis."""
 
-    mismatch: Array
-    totals: dict[str, Array]
+    mismatch: AnyArray
+    totals: dict[str, AnyArray]
 
 
 # family(model, params, stalls) has the methods mismatch(unknowns, meshes) and survey(unknowns, meshes).
@@ -42,24 +41,24 @@ class TracedEquations:
         self.model, self.params = model, jax.lax.stop_gradient(params)
         self._equations = family(model, untie(model, self.params), stalls)
 
-    def survey(self, unknowns: Array, meshes: Meshes) -> Survey:
+    def survey(self, unknowns: AnyArray, meshes: Meshes) -> Survey:
         return self._equations.survey(unknowns, meshes)
 
-    def linearise(self, unknowns: Array, meshes: Meshes) -> tuple[Array, Array]:
+    def linearise(self, unknowns: AnyArray, meshes: Meshes) -> tuple[AnyArray, AnyArray]:
         return value_and_jacobian(lambda moved: self._equations.mismatch(moved, meshes), unknowns)
 
 
-def _kernel(static: tuple, point: Array, directions: Array, meshes: Meshes) -> tuple[Survey, Slopes]:
+def _kernel(static: tuple, point: AnyArray, directions: AnyArray, meshes: Meshes) -> tuple[Survey, Slopes]:
     """The point holds the unknowns and then the parameters."""
     family, model, stalls = static
 
-    def evaluate(point: Array) -> tuple[Slopes, Survey]:
+    def evaluate(point: AnyArray) -> tuple[Slopes, Survey]:
         size = point.size - len(model.params)
         params = untie(model, dict(zip(model.params, point[size:], strict=True)))
         survey = family(model, params, stalls).survey(point[:size], meshes)
         return Slopes(survey.mismatch, survey.totals), survey
 
-    def along(direction: Array) -> tuple[Survey, Slopes]:
+    def along(direction: AnyArray) -> tuple[Survey, Slopes]:
         _, slopes, survey = jax.jvp(evaluate, (point,), (direction,), has_aux=True)
         return survey, slopes
 
@@ -78,7 +77,7 @@ class HostEquations:
         self._sizes = {name: marks.size for name, marks in like.items()}
         self._recent: dict[bytes, tuple[Survey, Slopes]] = {}
 
-    def _evaluate(self, unknowns: Array, meshes: Meshes, columns: Any) -> tuple[Survey, Slopes]:
+    def _evaluate(self, unknowns: AnyArray, meshes: Meshes, columns: Any) -> tuple[Survey, Slopes]:
         point = np.concatenate([unknowns, self._values])
         directions = np.eye(point.size)[np.resize(columns, len(unknowns))]
         meshes = {name: panels.cut(m, 0.0) if m.size == self._sizes[name] else m for name, m in meshes.items()}
@@ -89,14 +88,14 @@ class HostEquations:
             self._recent[key] = HOST.call(_kernel, self._static, point, directions, meshes)
         return self._recent[key]
 
-    def survey(self, unknowns: Array, meshes: Meshes) -> Survey:
+    def survey(self, unknowns: AnyArray, meshes: Meshes) -> Survey:
         return self._evaluate(unknowns, meshes, range(len(unknowns)))[0]
 
-    def linearise(self, unknowns: Array, meshes: Meshes) -> tuple[Array, Array]:
+    def linearise(self, unknowns: AnyArray, meshes: Meshes) -> tuple[AnyArray, AnyArray]:
         survey, slopes = self._evaluate(unknowns, meshes, range(len(unknowns)))
         return survey.mismatch, slopes.mismatch
 
-    def slopes(self, unknowns: Array, meshes: Meshes, names: tuple[str, ...]) -> Slopes:
+    def slopes(self, unknowns: AnyArray, meshes: Meshes, names: tuple[str, ...]) -> Slopes:
         """Partial derivatives by the unknowns and then by the named parameters."""
         size = len(unknowns)
         columns = [*range(size), *(size + list(self.model.params).index(name) for name in names)]

@@ -67,6 +67,7 @@ def equilibria_kernel(
 ) -> tuple[Equilibria, Array]:
     found = solve_all(model, params, quadrature, max_equilibria)
     found = found._replace(populated=found.populated & (found.status == 0))
+    totals: dict[str, Any]
     if quadrature.on_host:
         totals = {name: np.where(found.populated, total, np.nan) for name, total in found.totals.items()}
     else:

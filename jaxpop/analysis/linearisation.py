@@ -112,7 +112,7 @@ def _passage(balance: Balance, name: str, values: Array, path: Path, by_position
     def on_path(values: Array) -> Array:
         return jnp.where(live, values[..., :count, :], 0)
 
-    pool, pooled_weight = None, 0.0
+    pool, pooled_weight = None, jnp.zeros(())
     if path.x.shape[0] > count:
         number = path.number[-1].sum()
         _, along = jax.jvp(lambda x: rates(values, x), (path.x,), (jnp.ones_like(path.x),))

@@ -104,7 +104,7 @@ def _checked(
         tolerance = by_precision(1e-6, 1e-2)
         if all((abs(fine[name] - coarse[name]) <= tolerance * abs(fine[name]).max()).all() for name in fine):
             return {name: fine[name] for name in positions}
-        meshes = {name: panels.cut(panels.trim(marks)) for name, marks in finer.items()}  # type: ignore[arg-type]
+        meshes = {name: panels.cut(panels.trim(marks)) for name, marks in finer.items()}
     raise SolverError(Status.INACCURATE.message)
 
 

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.equations import Equations, Family, HostEquations, TracedEquations
 from jaxpop.analysis.paths import RULE, Meshes
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import HOST, TRACED, Flow, array_library
+from jaxpop.numerics.flow import HOST, TRACED, AnyArray, Flow, array_library
 from jaxpop.numerics.precision import by_precision
 
 
@@ -36,7 +35,7 @@ class Quadrature:
     def flow(self) -> Flow:
         return HOST if self.on_host else TRACED
 
-    def meshes(self, model: Model) -> dict:
+    def meshes(self, model: Model) -> Meshes:
         if self.marks is not None:
             return {name: np.array(marks) for name, marks in zip(model.stages, self.marks, strict=True)}
         return {name: self.flow.xp.asarray(self._first(len(breaks) + 1)) for name, breaks in model.breaks.items()}
@@ -65,20 +64,20 @@ def accepted_error() -> float:
 class Errors(NamedTuple):
     """Relative errors of the integrals."""
 
-    panels: dict[str, Array]
-    tail: Array  # from cutting an infinite range short
-    diverges: Array
+    panels: dict[str, AnyArray]
+    tail: AnyArray  # from cutting an infinite range short
+    diverges: AnyArray
 
     @property
-    def total(self) -> Array:
+    def total(self) -> AnyArray:
         return sum((errors.sum(-1) for errors in self.panels.values()), self.tail)
 
 
-def measure(equations: Equations, unknowns: Array, meshes: Meshes) -> Errors:
+def measure(equations: Equations, unknowns: AnyArray, meshes: Meshes) -> Errors:
     """Compare each panel with its two halves."""
     model, xp = equations.model, equations.flow.xp
 
-    def cut(share: Array) -> tuple:
+    def cut(share: AnyArray) -> tuple:
         return equations.survey(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in meshes.items()})[2:]
 
     paths, parts = equations.flow.each(cut, xp.array([0.0, 0.5]))
@@ -107,7 +106,7 @@ def measure(equations: Equations, unknowns: Array, meshes: Meshes) -> Errors:
     return Errors(errors, tail, diverges)
 
 
-def worst(errors: Errors, counted: Array) -> Errors:
+def worst(errors: Errors, counted: AnyArray) -> Errors:
     """The largest errors over a leading axis of cases."""
     xp = array_library(counted, errors.tail)
     return jax.tree.map(lambda e: xp.where(counted, e.T, xp.zeros_like(e.T)).max(-1), errors)
@@ -132,11 +131,11 @@ def refine(
     return meshes, errors
 
 
-def differ(one: Meshes, other: Meshes) -> Array:
-    return sum((one[name] != other[name]).sum() for name in one) > 0  # type: ignore[return-value]
+def differ(one: Meshes, other: Meshes) -> AnyArray:
+    return sum((one[name] != other[name]).sum() for name in one) > 0
 
 
-def fit_mesh(quadrature: Quadrature, equations: Equations, unknowns: Array, meshes: Meshes) -> tuple[Meshes, Errors]:
+def fit_mesh(quadrature: Quadrature, equations: Equations, unknowns: AnyArray, meshes: Meshes) -> tuple[Meshes, Errors]:
     """Refine a mesh that adapts; only measure one that is fixed."""
     if not quadrature.adapts:
         return meshes, measure(equations, unknowns, meshes)

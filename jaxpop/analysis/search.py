@@ -4,42 +4,43 @@ An invader is raised from next to nothing to next to infinity while everything e
 replaces itself on the way there is a steady state.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.equations import Equations
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.unknowns import search_range, unknowns, vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import curve
+from jaxpop.numerics.flow import AnyArray
 from jaxpop.numerics.precision import by_precision
 
 
 class Scan(NamedTuple):
     """How to walk. The default is exhaustive; a pilot narrows it for a sweep."""
 
-    step: Array | float = 0.5
-    start: Array | None = None
-    relax_after: Array | float = np.inf
+    step: AnyArray = 0.5
+    start: AnyArray | None = None
+    relax_after: AnyArray = np.inf
 
 
 class Found(NamedTuple):
-    states: Array
-    undo: Array  # the inverse Jacobian at each
-    count: Array  # may exceed the number of states
-    converged: Array
-    complete: Array
-    isolated: Array
-    evaluations: Array
-    closest: Array  # the state that came nearest to being one more
-    margin: Array
-    lowest: Array
-    highest: Array
+    states: AnyArray
+    undo: AnyArray  # the inverse Jacobian at each
+    count: AnyArray  # may exceed the number of states
+    converged: AnyArray
+    complete: AnyArray
+    isolated: AnyArray
+    evaluations: AnyArray
+    closest: AnyArray  # the state that came nearest to being one more
+    margin: AnyArray
+    lowest: AnyArray
+    highest: AnyArray
 
 
-def nothing_found(xp: Any, state: Array, capacity: int) -> Found:
+def nothing_found(xp: Any, state: AnyArray, capacity: int) -> Found:
     yes, zero = xp.array(True), xp.zeros(())
     states, undo = xp.tile(state, (capacity, 1)), xp.zeros((capacity, state.size, state.size))
     return Found(
@@ -47,7 +48,7 @@ def nothing_found(xp: Any, state: Array, capacity: int) -> Found:
     )
 
 
-def _bare(model: Model, params: Params) -> Array:
+def _bare(model: Model, params: Params) -> AnyArray:
     return vacant_state(model, params, bare=True)
 
 
@@ -55,7 +56,7 @@ def held_system(equations: Equations, meshes: Meshes) -> curve.System:
     """The equations, with what is absent held so."""
     xp, layout = equations.flow.xp, unknowns(equations.model)
 
-    def system(state: Array) -> tuple[Array, Array]:
+    def system(state: AnyArray) -> tuple[AnyArray, AnyArray]:
         mismatch, jacobian = equations.linearise(state, meshes)
         if layout.optional == 1:
             return mismatch, jacobian
@@ -71,18 +72,18 @@ def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tole
     xp, layout, system = flow.xp, unknowns(model), held_system(equations, meshes)
     low, high = search_range()
 
-    def inside(state: Array) -> Array:
+    def inside(state: AnyArray) -> AnyArray:
         in_range = layout.missing(state) | ((state > low - 5) & (state < high))
         return xp.where(layout.is_optional, in_range, abs(state) + np.log(layout.scales) < high + 10).all()
 
-    def invade(resident: Array, invader: Array, start: Array | None) -> Found:
+    def invade(resident: AnyArray, invader: AnyArray, start: AnyArray | None) -> Found:
         if start is None:
             unfilled = layout.is_integral & (abs(resident) < 1)
             start = xp.where(invader, low, xp.where(unfilled, low - np.log(layout.scales), resident))
         route = curve.Route(low, scan.step, scan.relax_after)
         seen = curve.crossings(flow, system, start, invader, layout.metric, inside, route, capacity)
         wanted = xp.arange(capacity) < seen.count
-        states, undo, met = flow.each(lambda *each: curve.newton(flow, system, *each, tolerance), seen.guesses, wanted)
+        states, undo, met = flow.each(partial(curve.newton, flow, system, tolerance=tolerance), seen.guesses, wanted)
         stayed = abs((states - seen.guesses) * layout.metric).max(1) < seen.spans / 2 + 0.01
         good = met & stayed & ~xp.tril(_coincide(states, states), -1).any(1)
         states = xp.where(good[:, None], states, seen.guesses)
@@ -93,7 +94,7 @@ def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tole
     if layout.optional == 1:
         return invade(bare, np.arange(size) == 0, scan.start)
 
-    def explore(state: tuple[Array, Found]) -> tuple[Array, Found]:
+    def explore(state: tuple[AnyArray, Found]) -> tuple[AnyArray, Found]:
         turn, known = state
         resident, invader = known.states[turn // layout.optional], xp.arange(size) == turn % layout.optional
         lacking = (layout.missing(resident) & invader).any()
@@ -105,7 +106,7 @@ def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tole
     )[1]
 
 
-def _coincide(some: Array, others: Array) -> Array:
+def _coincide(some: AnyArray, others: AnyArray) -> AnyArray:
     return abs(some[:, None] - others[None]).max(-1) < by_precision(1e-6, 1e-3)
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.characteristic import Characteristic
 from jaxpop.analysis.linearisation import Linear, Passage, Rank, Reading, linearise
@@ -18,7 +17,7 @@ from jaxpop.analysis.winding import Count, count_roots
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.flow import HOST, TRACED, AnyArray
 from jaxpop.numerics.precision import by_precision
 
 _CAPACITIES = (512, 8192)
@@ -31,13 +30,13 @@ class Roots(NamedTuple):
     right_of: float  # every root right of this is listed
 
 
-def _linearised(static: tuple[Model, bool], params: Params, state: Array, meshes: Meshes) -> Linear:
+def _linearised(static: tuple[Model, bool], params: Params, state: AnyArray, meshes: Meshes) -> Linear:
     model, stalls = static
     return linearise(model, untie(model, params), state, meshes, stalls)
 
 
 def _without_spare(passage: Passage, spare: int) -> Passage:
-    def nodes(values: Array | None) -> Array | None:
+    def nodes(values: AnyArray | None) -> AnyArray | None:
         return None if values is None else values[..., spare:, :]
 
     def reading(old: Reading) -> Reading:
@@ -52,7 +51,7 @@ class Spectral:
     """The characteristic function of a steady state, on a mesh that grows with the frequencies asked of it."""
 
     def __init__(
-        self, model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool, phase: float = 4.0
+        self, model: Model, params: Params, state: AnyArray, meshes: Meshes, stalls: bool, phase: float = 4.0
     ) -> None:
         self.phase = phase  # the most radians that a panel may span
         self.model, self.params, self.state, self.stalls = model, params, np.asarray(state), stalls
@@ -122,7 +121,7 @@ class Spectral:
                 break
             at = roots[moving]
             nudge = by_precision(1e-6, 1e-3) * (abs(at) + unit)
-            value, beside = function(np.stack([at, at + nudge]), pole)  # type: ignore[arg-type]
+            value, beside = function(np.stack([at, at + nudge]), pole)
             step = value * nudge / (beside - value)
             roots[moving] = at - step * np.minimum(1, (unit + abs(at.real) / 4) / (abs(step) + 1e-300))
             roots[roots.real < leftmost] = np.nan
@@ -199,10 +198,10 @@ class Spectral:
         if right_of < 0 or unstable:
             stable = False if unstable else None if marginal else True
             return Roots(values[:wanted], stable, unstable if right_of < 0 and not marginal else None, right_of)
-        count = self.count_unstable()
-        if count is None or count.clearance < by_precision(1e-6, 1e-3):
+        on_axis = self.count_unstable()
+        if on_axis is None or on_axis.clearance < by_precision(1e-6, 1e-3):
             return Roots(values[:wanted], None, None, right_of)
-        return Roots(values[:wanted], bool(count.roots == 0), int(count.roots), right_of)
+        return Roots(values[:wanted], bool(on_axis.roots == 0), int(on_axis.roots), right_of)
 
     def root_sensitivity(self, root: complex, moves: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
         """The derivatives of a simple root by the named parameters, given those of the state."""
@@ -215,11 +214,13 @@ class Spectral:
         return -slopes[:-1] / slopes[-1]
 
 
-def _slopes(static: tuple, params: Params, state: Array, meshes: Meshes, root: Array, directions: Array) -> Array:
+def _slopes(
+    static: tuple, params: Params, state: AnyArray, meshes: Meshes, root: AnyArray, directions: AnyArray
+) -> AnyArray:
     """The derivatives of the characteristic function along directions in (state, named parameters, root)."""
     model, stalls, names = static
 
-    def value(step: Array) -> Array:
+    def value(step: AnyArray) -> AnyArray:
         moved = params | {name: params[name] + step[state.size + index] for index, name in enumerate(names)}
         linear = _linearised((model, stalls), moved, state + step[: state.size], meshes)
         return Characteristic(TRACED, model, linear)(root + step[-1], jax.lax.stop_gradient(root.real - abs(root) - 1))

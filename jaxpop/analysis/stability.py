@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis import steady
 from jaxpop.analysis.balance import Balance
@@ -18,7 +17,7 @@ from jaxpop.analysis.unknowns import unknowns, vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.errors import InputError
-from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.flow import HOST, AnyArray
 from jaxpop.numerics.precision import by_precision
 
 
@@ -45,7 +44,7 @@ class Stability:
 
 def steady_kernel(
     model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
-) -> tuple[steady.Steady, Array]:
+) -> tuple[steady.Steady, AnyArray]:
     found = solve_all(model, params, quadrature, max_equilibria)
     return found, found.status
 
@@ -55,7 +54,13 @@ def finite_names(params: Params) -> tuple[str, ...]:
 
 
 def spectrum_of(
-    model: Model, params: Params, quadrature: Quadrature, state: Array, meshes: Meshes, wanted: int, sensitivities: bool
+    model: Model,
+    params: Params,
+    quadrature: Quadrature,
+    state: AnyArray,
+    meshes: Meshes,
+    wanted: int,
+    sensitivities: bool,
 ) -> Spectrum:
     equations = quadrature.equations(Balance, model, params)
     survey = equations.survey(state, meshes)

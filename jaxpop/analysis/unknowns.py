@@ -7,10 +7,10 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
+from jaxpop.numerics.flow import AnyArray
 from jaxpop.numerics.linear import solve
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
@@ -66,11 +66,11 @@ class Unknowns:
         """The state in which everything is absent or zero."""
         return np.where(self.is_optional, absent(), 0.0)
 
-    def values(self, state: Array) -> Array:
+    def values(self, state: AnyArray) -> AnyArray:
         rising, falling = jnp.exp(state), jnp.exp(-state)
         return jnp.where(self.is_optional, rising, (rising - falling) * (self.scales / 2))
 
-    def missing(self, state: Array) -> Array:
+    def missing(self, state: AnyArray) -> AnyArray:
         return self.is_optional & (state < absent() + 1)
 
 
@@ -92,7 +92,7 @@ def _stays_zero(model: Model, name: str) -> bool:
     return bool(model.environment[name](Scope(model, given)) == 0)
 
 
-def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
+def vacant_state(model: Model, params: Params, bare: bool = False) -> AnyArray:
     """Where the environment settles from its initial values with no population; NaN if nowhere.
 
     With `bare`, every variable that can be absent is.
@@ -104,7 +104,7 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
         return vacant
     logarithmic = layout.is_optional[inner]
 
-    def change(part: Array, params: Params) -> Array:
+    def change(part: AnyArray, params: Params) -> AnyArray:
         """Of the coordinates: the logarithm where there is one, otherwise the value."""
         values = dict(zip(layout.names[inner], jnp.where(logarithmic, jnp.exp(part * logarithmic), part), strict=True))
         scope = Scope(model, params | dict.fromkeys([*model.integrals, *model.births], 0.0) | values)
@@ -113,7 +113,7 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
 
     fixed = jax.lax.stop_gradient(params)
 
-    def relax(state: tuple, _: None) -> tuple:
+    def relax(state: tuple, _: None) -> tuple[tuple, AnyArray]:
         # Implicit Euler steps that lengthen into Newton's method find the state that the dynamics lead to.
         part, boldness = state
         rates, jacobian = value_and_jacobian(lambda part: change(part, fixed), part)
@@ -131,14 +131,14 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
     (part, _), steps = jax.lax.scan(relax, (start, 0.05), length=400)
     part = jnp.where(steps[-1].max() < by_precision(1e-10, 1e-4), part, jnp.nan)
 
-    def residual(part: Array, params: Params, found: Array) -> Array:
+    def residual(part: AnyArray, params: Params, found: AnyArray) -> AnyArray:
         return jnp.where(logarithmic & (found <= absent()), part - found, change(part, params) - 1e-30 * (part - found))
 
     part = implicit_root(residual, part, params, part)
     return vacant.at[inner].set(jnp.where(logarithmic, part, jnp.arcsinh(part / layout.scales[inner])))
 
 
-def environment_of(model: Model, state: Array) -> dict[str, Array]:
+def environment_of(model: Model, state: AnyArray) -> dict[str, AnyArray]:
     """The environment variables of a state, with the absent ones exactly zero."""
     layout = unknowns(model)
     values = jnp.where(layout.missing(state), 0, layout.values(state))

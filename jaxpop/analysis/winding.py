@@ -3,25 +3,25 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.characteristic import Characteristic
+from jaxpop.numerics.flow import AnyArray
 
 _MAX_BLOCKS = 3000
 
 
 class Count(NamedTuple):
-    roots: Array  # a complex pair counts twice
-    clearance: Array  # the least modulus of the function on the line
-    frequency: Array  # no root right of the line lies much higher
-    resolved: Array  # the mesh followed the oscillations up to there
+    roots: AnyArray  # a complex pair counts twice
+    clearance: AnyArray  # the least modulus of the function on the line
+    frequency: AnyArray  # no root right of the line lies much higher
+    resolved: AnyArray  # the mesh followed the oscillations up to there
 
 
 def count_roots(
     function: Characteristic,
-    shift: Array | float,
+    shift: AnyArray,
     block: int,
-    wanted: Array | bool = True,
+    wanted: AnyArray | bool = True,
     highest: float = np.inf,
     first_is_enough: bool = False,
 ) -> Count:

@@ -5,7 +5,6 @@ from functools import partial
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis import lotka
 from jaxpop.analysis.demography import generation_from, slopes_from
@@ -15,6 +14,7 @@ from jaxpop.batch.meshing import fixed_mesh, most_careful
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
 from jaxpop.core.model import Model, Params
+from jaxpop.numerics.flow import AnyArray
 from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.tracing import with_sensitivities
 
@@ -23,7 +23,7 @@ OUTPUTS = ("R0", "growth_rate", "generation_time")
 
 def _values(
     model: Model, params: Params, quadrature: Quadrature, outputs: tuple[str, ...], wrt: tuple[str, ...] = ()
-) -> tuple[dict, Array]:
+) -> tuple[dict, AnyArray]:
     """`wrt` is for the host, which has no other way to derivatives."""
     offspring = last = lotka.reproduction(model, params, quadrature)
     if outputs != ("R0",):
@@ -31,7 +31,7 @@ def _values(
     values = {"R0": offspring.value, "growth_rate": last.value}
     if "generation_time" in outputs:
         values["generation_time"] = generation_from(model, params, quadrature, offspring, last.value)
-    results = {name: values[name] for name in outputs}
+    results: dict = {name: values[name] for name in outputs}
     if wrt:
         slopes = slopes_from(model, params, quadrature, offspring, last, wrt)
         results |= {f"{name}_sensitivity": slopes[name] for name in outputs if name in slopes}
@@ -74,7 +74,7 @@ def plan(model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wr
     ]
     careful = Kernel(_kernel, (model, Quadrature(), outputs, wrt), 16, base)
     cures = (careful, each_point(partial(_alone, model, outputs, wrt), base))
-    dims = dict.fromkeys(outputs, ()) | {
+    dims: dict = dict.fromkeys(outputs, ()) | {
         f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]
     }
     if not good:
@@ -94,5 +94,5 @@ def plan(model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wr
     return Solver(Kernel(_kernel, (model, quadrature, outputs, wrt), 256, base), cures, dims)
 
 
-def _agrees(fast: Array, careful: Array) -> bool:
+def _agrees(fast: AnyArray, careful: AnyArray) -> bool:
     return bool(np.isnan(fast) or np.isclose(fast, careful, rtol=2 * accepted_error(), atol=0))

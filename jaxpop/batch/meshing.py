@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis.equations import Family
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, measure, refine
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.flow import HOST, AnyArray
 
 
 def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
@@ -20,7 +19,7 @@ def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
 
 
 def fixed_mesh(
-    model: Model, family: Family, quadrature: Quadrature, cases: Sequence[tuple[Params, Array]]
+    model: Model, family: Family, quadrature: Quadrature, cases: Sequence[tuple[Params, AnyArray]]
 ) -> Quadrature:
     """Each case is a parameter set and the unknowns at which its integrals matter."""
     equations = [(quadrature.equations(family, model, params), unknowns) for params, unknowns in cases]
@@ -35,7 +34,7 @@ def fixed_mesh(
         name: panels.uniform(int(marks[-1]), 1, marks.size - int(marks[-1]) - 1) for name, marks in meshes.items()
     }
     with np.errstate(all="ignore"):
-        meshes = dict(refine(HOST, errors_on, coarsest, accepted_error() / 4)[0]) if cases else meshes  # type: ignore[arg-type]
+        meshes = dict(refine(HOST, errors_on, coarsest, accepted_error() / 4)[0]) if cases else meshes
     return with_marks(quadrature, meshes)
 
 

@@ -142,8 +142,8 @@ def _spectral_mesh(model: Model, quadrature: Quadrature, cases: list[tuple[Param
     with np.errstate(all="ignore"):
         for params, state in cases:
             spectral = Spectral(model, params, state, meshes, quadrature.stalls, phase=8.0)
-            if spectral.function(np.zeros((), complex)).real > 0 and spectral.count(0.0):  # type: ignore[arg-type]
-                meshes = spectral.meshes  # type: ignore[assignment]
+            if spectral.function(np.zeros((), complex)).real > 0 and spectral.count(0.0):
+                meshes = spectral.meshes
     return with_marks(quadrature, meshes)
 
 
@@ -201,7 +201,7 @@ def _narrowed(model: Model, pilots: list[steady.Steady], step: float) -> Scan:
         step,
         min((found.lowest for found in seen), key=lambda state: state[0]),
         max(found.highest for found in seen) - 0.5,
-    )  # type: ignore[type-var]
+    )
 
 
 def _cost(

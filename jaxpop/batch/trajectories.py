@@ -112,7 +112,7 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str) -> Sol
         if method.engine == "galerkin"
         else 4
     )
-    dims = dict.fromkeys(job.outputs, ("time",)) | {
+    dims: dict = dict.fromkeys(job.outputs, ("time",)) | {
         f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt
     }
     cure = partial(_converged, job, base, reference, rtol, engine, max(fine, 16) if method.engine == "galerkin" else 16)

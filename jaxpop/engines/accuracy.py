@@ -12,7 +12,7 @@ from jax import Array
 from jaxpop.core.geometry import ties
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.trajectory import MAX_STEPS, Method, Run, as_lanes, run
-from jaxpop.numerics.flow import array_library, quick_compile
+from jaxpop.numerics.flow import AnyArray, array_library, quick_compile
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 
 class Converged(NamedTuple):
     solution: Solution
-    error: np.ndarray
+    error: AnyArray
     method: Method  # the last that was needed
 
 

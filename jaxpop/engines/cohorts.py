@@ -128,12 +128,14 @@ class CohortEngine:
         self, moving: dict[str, _Moving], births: Params, dt: Array, scope: Scope, guess: dict | None
     ) -> tuple[dict, dict]:
         """Each stage's buffer and moved edges after a step. `guess` holds those of the predictor, if it has run."""
-        model, buffers, edges, outflows = self.model, {}, {}, {}
+        model, buffers, edges, outflows = self.model, {}, {}, dict[str, Array]()
         for name, stage in model.stages.items():
             span, cohorts = self.ranges[name], moving[name].cohorts
             below = cohorts.below if guess is None else self._below_edges(scope, name, guess[name][0])
             edges[name] = (
-                self._move(name, moving[name], dt, scope, guess and guess[name][1], below).at[0, 0].set(span.start)
+                self._move(name, moving[name], dt, scope, guess[name][1] if guess else None, below)
+                .at[0, 0]
+                .set(span.start)
             )
             source = dt * births[stage.inflow] if stage.inflow in model.births else outflows[stage.inflow]
             numbers = cohorts.numbers.at[0].set(stage.share(scope) * source)

@@ -18,6 +18,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.engines.elements import RULE, Elements
 from jaxpop.engines.engine import initial_density, margin, over_lanes
+from jaxpop.numerics.flow import AnyArray
 from jaxpop.numerics.tracing import stored
 
 _MOST = 6  # a density with more jumps than this is a histogram, whose jumps are small
@@ -36,7 +37,7 @@ class Fronts(NamedTuple):
 class Whereabouts(NamedTuple):
     """Each front's element, which holds for a whole step."""
 
-    index: Array
+    index: AnyArray
     element: Elements
     active: Array
     low: Array

@@ -101,7 +101,7 @@ class Galerkin:
         for name in model.stages:
             tail = tail_length(model, reference, name, horizon) if name in model.unbounded else jnp.zeros(())
             elements = self.elements[name] = over_lanes(
-                lambda own, name=name, tail=tail: mesh(model, name, own, resolution, capacity, tail),  # type: ignore[misc]
+                lambda own, name=name, tail=tail: mesh(model, name, own, resolution, capacity, tail),
                 {key: params[key] for key in geometry_parameters(model)},
             )
             self.x[name], stretch = elements.locate(RULE.nodes[:, None, None])
@@ -150,7 +150,7 @@ class Galerkin:
         environment = {name: value(self.params) + self.lanes for name, value in model.initial.items()}
         time = self.lanes
         scope = self.scope(time, numbers, environment)
-        stages, outflows = {}, {}
+        stages, outflows = {}, dict[str, Array]()
         for name, stage in model.stages.items():
             source = scope[stage.inflow] if stage.inflow in model.births else outflows[stage.inflow]
             growth = stage.growth(scope.stage(name)) + 0 * self.x[name]
@@ -172,7 +172,7 @@ class Galerkin:
         """The time derivative of (numbers, fronts, environment)."""
         model, (numbers, jumps, environment) = self.model, moving
         scope = self.scope(time, numbers, environment | integrals)
-        number_changes, front_changes, outflows = {}, {}, {}
+        number_changes, front_changes, outflows = {}, {}, dict[str, Array]()
         for name, stage in model.stages.items():
             front_changes[name], leaks = fronts.motion(scope, name, jumps[name], whereabouts[name], ceiling)
             flux = self.once(self._speeds(scope, name) * numbers[name])
@@ -261,7 +261,7 @@ class Galerkin:
         dt, whole = step_length(jnp.where(arrival < remaining, arrival, remaining), pace, longest)
         end = jnp.where(whole & ~(arrival < remaining), stop, state.time + dt)
 
-        def stage(carry: tuple, coefficients: Array) -> tuple[tuple, None]:
+        def stage(carry: tuple, coefficients: Any) -> tuple[tuple, None]:
             moving, memory, totals, time = carry
             moving, totals = (self.once(moving[0]), *moving[1:]), self.once(totals)
             keep, add, when = self.once(tuple(coefficients))
@@ -275,7 +275,7 @@ class Galerkin:
             return (moving, memory, integrals(time, moving[0], moving[2]), time), None
 
         moving = self._moving(state)
-        carry = (
+        carry: tuple = (
             moving,
             jax.tree.map(jnp.zeros_like, moving),
             state.integrals,

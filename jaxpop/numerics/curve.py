@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpop.numerics.flow import Flow, array_library
+from jaxpop.numerics.flow import AnyArray, Flow, array_library
 from jaxpop.numerics.linear import inverse
 from jaxpop.numerics.precision import by_precision
 
@@ -39,7 +39,7 @@ class Point(NamedTuple):
 class Crossings(NamedTuple):
     guesses: Array
     spans: Array  # the length of the step that holds each
-    count: Array  # may exceed the number of guesses
+    count: AnyArray  # may exceed the number of guesses
     complete: Array
     definite: Array  # the watched value was told from zero somewhere
     evaluations: Array
@@ -161,7 +161,7 @@ def crossings(
     walk = flow.loop(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
     spans = flow.each(length, walk.brackets[1].at - walk.brackets[0].at)
     return walk.result._replace(
-        guesses=_interpolate(flow, *walk.brackets, spans),
+        guesses=_interpolate(flow, walk.brackets[0], walk.brackets[1], spans),
         spans=spans,
         complete=walk.result.complete & walk.done,
         definite=walk.side != 0,

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxpop.numerics.precision import full_products
 
+AnyArray = Any  # JAX's inside a trace, and NumPy's on the host
 
 
 class Flow(NamedTuple):

@@ -5,28 +5,27 @@ Leading zeros are spare panels of no width, so a mesh can be refined without cha
 """
 
 import numpy as np
-from jax import Array
 
-from jaxpop.numerics.flow import array_library
+from jaxpop.numerics.flow import AnyArray, array_library
 
 
 def uniform(segments: int, each: int, spare: int = 0) -> np.ndarray:
     return np.concatenate([np.zeros(spare), np.arange(segments * each + 1) / each])
 
 
-def cut(marks: Array, share: Array | float = 0.5) -> Array:
+def cut(marks: AnyArray, share: AnyArray = 0.5) -> AnyArray:
     """Make two panels of each."""
     xp = array_library(marks)
     pairs = xp.stack([marks[:-1], marks[:-1] + share * (marks[1:] - marks[:-1])], axis=1)
     return xp.append(pairs.ravel(), marks[-1])
 
 
-def trim(marks: Array) -> np.ndarray:
+def trim(marks: AnyArray) -> np.ndarray:
     """A concrete mesh without its spare panels."""
     return np.unique(np.asarray(marks))
 
 
-def split_worst(marks: Array, errors: Array, threshold: Array | float) -> Array:
+def split_worst(marks: AnyArray, errors: AnyArray, threshold: AnyArray) -> AnyArray:
     """Halve the panels whose error passes the threshold, worst first, while spare panels last."""
     xp = array_library(marks, errors)
     spare = xp.sum(marks == 0) - 1
@@ -35,7 +34,7 @@ def split_worst(marks: Array, errors: Array, threshold: Array | float) -> Array:
     return xp.sort(xp.concatenate([marks, middles]))[-marks.size :]
 
 
-def place(marks: Array, edges: Array) -> tuple[Array, Array]:
+def place(marks: AnyArray, edges: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The left end and the width of each panel, given the edges of the segments."""
     xp = array_library(marks)  # a constant mesh needs no gather at run time
     segment = xp.minimum(xp.floor((marks[:-1] + marks[1:]) / 2), edges.size - 2).astype(int)
@@ -43,7 +42,7 @@ def place(marks: Array, edges: Array) -> tuple[Array, Array]:
     return start + (marks[:-1] - segment) * length, (marks[1:] - marks[:-1]) * length
 
 
-def sum_before(values: Array) -> Array:
+def sum_before(values: AnyArray) -> AnyArray:
     """For each index along the first axis, the sum of the values before it."""
     xp = array_library(values)
     if values.shape[0] <= 4:

@@ -79,7 +79,7 @@ def implicit_root(residual: Callable[..., Array], root: Array, params: Any, fixe
         moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(t, SymbolicZero)}
 
         def moved(changed: dict) -> Array:
-            return residual(root, tree.unflatten([changed.get(i, value) for i, value in enumerate(values)]), fixed)
+            return residual(root, jax.tree.unflatten(tree, [changed.get(i, v) for i, v in enumerate(values)]), fixed)
 
         _, shift = jax.jvp(moved, ({i: values[i] for i in moving},), (moving,))
         return root, -solve(jax.jacfwd(residual)(root, params, fixed), shift)
@@ -101,7 +101,7 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
         for index, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
                 _, slope = jax.jvp(
-                    lambda x, index=index: function(*primals[:index], x, *primals[index + 1 :]),  # type: ignore[misc]
+                    lambda x, index=index: function(*primals[:index], x, *primals[index + 1 :]),
                     (primals[index],),
                     (jnp.ones_like(primals[index]),),
                 )

@@ -27,7 +27,8 @@ class Seeds(NamedTuple):
 
 def seeds(family: Family, samples: int) -> Seeds:
     """Every steady state at some values of the parameter. A closed branch that never meets extinction is found so."""
-    model, points, quadratures, failures, margins = family.model, [], [family.quadrature], [], {}
+    model, quadratures, failures, margins = family.model, [family.quadrature], [], {}
+    points: list[np.ndarray] = []
 
     def search(share: float) -> float:
         params = family.params(np.append(np.zeros(family.size), share))

@@ -19,7 +19,7 @@ def _curve(family: Family, kind: str) -> Curve:
             return np.linalg.det(family.system(point)[1][:, : family.size])[None]
         spectral, frequency = family.spectral(point[:width]), np.exp(point[-1])
         spectral.resolve(0.0, 1.5 * frequency, 256)
-        value = spectral.function(np.array(1j * frequency))  # type: ignore[arg-type]
+        value = spectral.function(np.array(1j * frequency))
         return np.array([value.real, value.imag])
 
     def system(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

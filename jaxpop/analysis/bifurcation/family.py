@@ -108,7 +108,7 @@ class Family:
         return bool(HOST.call(admissible, self.model, self.params(point)))
 
     def spectral(self, point: np.ndarray) -> Spectral:
-        return Spectral(self.model, self.params(point), point[: self.size], self.meshes, self.quadrature.stalls)  # type: ignore[arg-type]
+        return Spectral(self.model, self.params(point), point[: self.size], self.meshes, self.quadrature.stalls)
 
     def totals(self, point: np.ndarray) -> dict[str, float]:
         totals, extinct = self.survey(point).totals, self.missing(point)[: self.layout.species].all()

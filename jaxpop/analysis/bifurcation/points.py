@@ -1,7 +1,8 @@
 """Folds, Hopf points and branch points along a branch, and the stability between them."""
 
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +26,8 @@ class Surveyed(NamedTuple):
     complete: bool
 
 
-def _invasion(family: Family, node: Node) -> np.ndarray:
-    return np.where(family.missing(node.at), family.survey(node.at).mismatch, -1)
+def _invasion(family: Family, node: Node, invader: Any = ...) -> Any:
+    return np.where(family.missing(node.at), family.survey(node.at).mismatch, -1)[invader]
 
 
 def _unstable_roots(family: Family, node: Node) -> int | None:
@@ -66,16 +67,16 @@ def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -
 
 def _steady_points(family: Family, curve: Curve, one: Node, other: Node) -> list[Special]:
     """Those where a real root passes through zero."""
-    found = []
+    found: list[tuple] = []
     family.visit(one)
     # On the way to a branch point the parameter stands still, and rounding alone turns it.
     if one.tangent[-1] * other.tangent[-1] < 0 and max(abs(one.tangent[-1]), abs(other.tangent[-1])) > 1e-7:
         found.append(("fold", curve.locate(one, other, lambda node: node.tangent[-1]), None))
     for index in np.flatnonzero((_invasion(family, one) > 0) != (_invasion(family, other) > 0)):
-        node = curve.locate(one, other, lambda node, index=index: _invasion(family, node)[index])  # type: ignore[misc]
+        node = curve.locate(one, other, partial(_invasion, family, invader=index))
         if node is None or abs(_invasion(family, node)[index]) < 1e-5:  # otherwise it jumps
             found.append(("branch", node, int(index)))
-    return [Special(kind, node, None, invader) for kind, node, invader in found]  # type: ignore[arg-type]
+    return [Special(kind, node, None, invader) for kind, node, invader in found]
 
 
 def survey(family: Family, curve: Curve, branch: list[Node]) -> Surveyed:
@@ -93,7 +94,7 @@ def survey(family: Family, curve: Curve, branch: list[Node]) -> Surveyed:
         (one, before), (other, after) = left, right
         found = _steady_points(family, curve, one, other)
         change = 0 if before is None or after is None else after - before
-        extinct = family.missing(one.at)[: family.layout.species].all()
+        extinct = bool(family.missing(one.at)[: family.layout.species].all())
         explained = abs(change) == len(found) < 2 or (change == 0 and (extinct or before is None or after is None))
         if not explained and not found and change % 2 == 0:
             found = _hopf(family, curve, one, other, change)
