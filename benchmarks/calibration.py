@@ -118,12 +118,13 @@ def search() -> Rows:
     model, arguments = study.model, study.fit | {"likelihood": "lognormal", "profile": False}
     seen = np.isfinite(arguments["data"]["adults"])
     times, logs = arguments["data"]["day"][seen], np.log(arguments["data"]["adults"][seen])
+    stops = jnp.array(times)
     free, bounds = list(arguments["free"]), np.log(list(arguments["free"].values()))
 
     @jax.jit
     def residuals(points: np.ndarray) -> jax.Array:
         params = model.params | dict(zip(free, jnp.exp(points), strict=True))
-        adults = run(model, Method("galerkin", 8, 20_000), ("A",), params, model.params, times).totals["A"]
+        adults = run(model, Method("galerkin", 8, 20_000), ("A",), params, model.params, stops).totals["A"]
         return jnp.nan_to_num(jnp.log(jnp.maximum(adults, 1e-6)).T - logs, nan=20)
 
     def least_squares(start: np.ndarray) -> Any:

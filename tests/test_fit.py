@@ -13,8 +13,9 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxpop
-from jaxpop.calibration import fit, fit_many, kernels, load_fit, log_likelihood
+from jaxpop.calibration import fit, fit_many, load_fit, log_likelihood
 from jaxpop.cli import main
+from jaxpop.numerics.flow import quick_compile
 
 # P = n0 exp((b − m) t), and R0 = b / m.
 MODEL = jaxpop.models.two_sex(
@@ -274,7 +275,7 @@ def test_the_manuals_blackjax_example_samples_the_posterior():
     names = {"jaxpop": jaxpop, "np": np, "model": MODEL, "data": {"time": TIMES, "P": counts}}
     names["result"] = fitted(counts, likelihood="poisson", profile=False)
     (example,) = re.findall(r"```py\n(.*?)```", (Path(__file__).parents[1] / "docs" / "fitting.md").read_text(), re.S)
-    names["jit"] = partial(jax.jit, compiler_options=kernels.quick_compiling())
+    names["jit"] = partial(jax.jit, compiler_options=quick_compile(3))
     exec(example.replace("jax.jit", "jit"), names)
 
     # The posterior, which is flat in the logarithms before the data, by quadrature of the closed form.

@@ -18,6 +18,7 @@ from jaxpop.core.geometry import ties
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.engines.trajectory import Method, run
+from jaxpop.numerics.flow import quick_compile
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
 
@@ -91,20 +92,9 @@ def targets(model: Model, wanted: tuple, free: tuple[str, ...], reference: Param
 
 
 @cache
-def quick_compiling() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles derivatives three times as fast, and one run of them is no slower."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative).lower(0.0).compile(options)
-    except jax.errors.JaxRuntimeError:  # this version does not have it
-        return {}
-    return options
-
-
-@cache
 def quickly_compiled(kernel: Callable, static: int) -> Callable:
-    """For calls from the host. The first `static` arguments are fixed when it compiles."""
-    return jax.jit(kernel, static_argnums=range(static), compiler_options=quick_compiling())
+    """For derivatives called from the host, which run no slower so. The first `static` arguments are static."""
+    return jax.jit(kernel, static_argnums=range(static), compiler_options=quick_compile(3))
 
 
 def _cores() -> int:
