@@ -180,7 +180,8 @@ class _Run:
             size = 2**18 * max(len(self.hardware), 1)
         else:
             lanes = max(solver.kernel.lanes for solver in solvers) * max(len(self.hardware), 1)
-            shares = 16 if calls > 1 else 8 * devices.cores()
+            cores = sum(self.client.nthreads().values()) if self.client else devices.cores()
+            shares = 8 * max(cores, 2)
             blocks = min(calls * self._blocks, self.points.size // (shares * lanes))
             size = lanes * max(min(blocks, _CPU_CHUNK_BYTES // (layout.point_bytes * lanes)), 1)
         most = max(_MOST_CHUNK_BYTES // layout.point_bytes, 1)
