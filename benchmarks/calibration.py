@@ -110,7 +110,7 @@ def memory(factor: int = 64) -> Rows:
 
 
 def search() -> Rows:
-    """Least squares in the logarithms of the example's cycles. SciPy gets jaxpop's engine, on a coarse mesh.
+    """Least squares in the logarithms of the example's cycles. SciPy gets jaxpop's engine, compiled, on a coarse mesh.
 
     Its meshes and `fit`'s differ, so each answer is scored on one fine mesh, off the clock.
     """
@@ -141,23 +141,20 @@ def search() -> Rows:
         return optimize.differential_evolution(rmse, bounds, vectorized=True, updating="deferred", rng=0).x
 
     start = np.log([model.params[name] for name in free])
-    starts = np.random.default_rng(0).uniform(*bounds.T, (20, len(free)))
-    first = timed(lambda: fit(model, **arguments))[1:]
+    starts = np.random.default_rng(0).uniform(*bounds.T, (5, len(free)))
     for lanes in (1, 15 * len(free)):
         residuals(np.tile(start[:, None], lanes))
     contenders = {
-        "jaxpop.fit": lambda: np.log(list(fit(model, **arguments, seed=1).estimates.values())),
+        "jaxpop.fit, with compiling and finer meshes": lambda: np.log(list(fit(model, **arguments).estimates.values())),
         "least_squares from the study's values": lambda: least_squares(start).x,
-        "least_squares, best of 20 random starts": lambda: (
-            min(map(least_squares, starts), key=lambda each: each.cost).x
-        ),
+        "least_squares, best of 5 random starts": lambda: min(map(least_squares, starts), key=lambda each: each.cost).x,
         "differential_evolution, vectorised": evolution,
     }
     rows = []
     for name, function in contenders.items():
         point, seconds, cpu = timed(function)
         rows.append((name, f"rmse {score(point):.4f} in {seconds:.1f} s ({cpu:.1f} CPU s)"))
-    return [*rows, ("jaxpop.fit with compiling, which the others leave out", "{:.1f} s ({:.1f} CPU s)".format(*first))]
+    return rows
 
 
 PARTS = {part.__name__: part for part in (coverage, gradient, memory, search)}
