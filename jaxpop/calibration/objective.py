@@ -29,7 +29,7 @@ class Local(NamedTuple):
     information: np.ndarray  # Fisher's: the expected curvature
     predicted: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Local":
+    def take(self, rows: np.ndarray | np.integer) -> "Local":
         return Local(*(field[rows] for field in self))
 
     def put(self, rows: np.ndarray, other: "Local") -> None:
@@ -111,7 +111,7 @@ class Objective:
             # Replicates at one time are pooled, since a misfit of the model is common to them.
             _, slot, count = np.unique(series.times, return_inverse=True, return_counts=True)
             pooled = np.zeros((len(score.residuals), count.size))
-            np.add.at(pooled, (slice(None), slot), score.residuals)
+            np.add.at(pooled.T, slot, score.residuals.T)
             pooled /= np.sqrt(count)
             products = (pooled[:, 1:] * pooled[:, :-1]).sum(1)
             correlation = products / np.maximum((pooled**2).sum(1), count.size)

@@ -49,8 +49,8 @@ def describe(predictor: Predictor, index: int, outcome: Outcome | None, margins:
     box, observed = predictor.box, predictor.observed
     if outcome is None:
         blank = dict.fromkeys(box.labels, np.nan)
-        limits = dict.fromkeys(box.labels, (np.nan, np.nan))
-        return Fit(blank, blank, limits, np.full((len(box),) * 2, np.nan), notes=[why_nothing_ran(predictor)])
+        unknown = dict.fromkeys(box.labels, (np.nan, np.nan))
+        return Fit(blank, blank, unknown, np.full((len(box),) * 2, np.nan), notes=[why_nothing_ran(predictor)])
     local, objective = outcome.local, Objective(predictor, outcome.mesh)
     point, scores = local.point[0], objective.scores(local.predicted, np.array([index]))
     margin = Margins(margins.confidence, *(each[index] for each in margins[1:]))

@@ -97,7 +97,7 @@ def search(
     report(f"Screening {starts:,} starts")
     ranked, costs = _screen(objective, spread(size, starts, rng), sets)
     found = [[local] for local in _descend(objective, ranked, sets, start[None])]
-    confirmed = np.array([_is_plain(objective, found[index][0], index) for index in sets])
+    confirmed = np.array([_is_plain(objective, found[index][0], index) for index in range(count)])
     hopeless = np.array([not np.isfinite(own[0].cost[0]) for own in found])
     for number in range(2, MOST_SEARCHES + 1):
         sets = np.flatnonzero(~confirmed & ~hopeless)
