@@ -64,7 +64,7 @@ class Columns:
             raise InputError(f"{key}: the data have no column {name!r}. {suggest(str(name), map(str, self.names))}")
         column = self._data[name]
         if np.ma.isMaskedArray(column):
-            column = column.astype(float).filled(np.nan)
+            column = np.ma.filled(column.astype(float), np.nan)
         column = np.asarray(column)
         if column.ndim != 1 or not column.size:
             raise InputError(f"{self._key}: column '{name}' must be one list of values, with at least one.")

@@ -29,7 +29,7 @@ class Series(NamedTuple):
     offset: float = 0.0
     times: np.ndarray = np.full(1, np.nan)
     replicates: np.ndarray = np.zeros(1, int)
-    index: int | None = None  # of a target's equilibrium, by rising P; None is the largest
+    equilibrium: int | None = None  # which one a target means, by rising P; None is the largest
 
     @property
     def noise_name(self) -> str:
@@ -105,7 +105,9 @@ def read_targets(targets: Any, count: int = 1) -> tuple[Series, ...]:
         value = checks.number(given["value"], f"{key}.value", positive=likelihood == "lognormal")
         sd = checks.number(given["sd"], f"{key}.sd", positive=True)
         index = checks.whole(given["index"], f"{key}.index", 0) if "index" in given else None
-        found.append(Series(name, name, likelihood, np.full((count, 1), value), np.full((count, 1), sd), index=index))
+        found.append(
+            Series(name, name, likelihood, np.full((count, 1), value), np.full((count, 1), sd), equilibrium=index)
+        )
     return tuple(found)
 
 

@@ -119,7 +119,7 @@ class Predictor:
         return Prediction(values[:, 0], (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / steps[:, None])
 
     def _targets(self, points: np.ndarray) -> Prediction:
-        wanted = tuple((target.name, target.index) for target in self.observed.targets)
+        wanted = tuple((target.name, target.equilibrium) for target in self.observed.targets)
         function = kernels.quickly_compiled(kernels.targets, 3)
         kernel = partial(function, self.observed.model, wanted, self.box.parameters, self.reference)
         rows = self.box.values(points) @ self.selection[0].T

@@ -64,7 +64,7 @@ def log_likelihood(
         if observed.targets:
             if differing := separate.keys() & model.needs(*model.dynamics()):
                 raise InputError(f"{min(differing)}: with targets, only the initial state can differ by replicate.")
-            found = target_values(model, tuple((each.name, each.index) for each in observed.targets), shared)
+            found = target_values(model, tuple((each.name, each.equilibrium) for each in observed.targets), shared)
             total += sum(_sum(target, value, given) for target, value in zip(observed.targets, found, strict=True))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
