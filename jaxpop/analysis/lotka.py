@@ -79,6 +79,12 @@ class Lotka:
         return self.survey(discount, meshes).mismatch
 
 
+def _may_be_undefined(model: Model) -> bool:
+    """Only a rate of the population can be 0/0 in an empty world."""
+    weights = [weight for each in model.integrals.values() for weight in each.values()]
+    return bool(model.feedback or model.reads(*weights) & model.integrals.keys())
+
+
 def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer:
     """R0. It is undefined where a rate is 0/0 at zero density."""
     equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
@@ -93,6 +99,7 @@ def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer
     status = first_failure(
         (~flow.call(admissible, model, params), Status.INVALID_PARAMETERS),
         (~xp.isfinite(xp.array(list(survey.totals.values()))).all(), Status.NOT_FINITE),
+        (xp.isnan(value) & (not overlooked and not _may_be_undefined(model)), Status.NOT_FINITE),
         (inaccurate | (~xp.isfinite(value) & overlooked), Status.INACCURATE),
     )
     return Answer(value * xp.where(status == 0, 1, xp.nan), status, meshes)

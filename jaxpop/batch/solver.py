@@ -17,6 +17,7 @@ from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
 _CURED_AT_ONCE = 64
+_TOO_FEW_TO_COMPILE_FOR = 6
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,8 @@ class Solver:
         for cure in self.cures:
             status = results["status"]
             hard = np.flatnonzero((status != Status.SUCCESS) & (status != Status.INVALID_PARAMETERS))
+            if isinstance(cure, Kernel) and hard.size <= _TOO_FEW_TO_COMPILE_FOR:
+                continue  # the last cure is never a kernel
             for start in range(0, hard.size, _CURED_AT_ONCE):
                 check()
                 some = hard[start : start + _CURED_AT_ONCE]

@@ -174,7 +174,7 @@ def plan(
     near_misses = [
         (params, found.found.closest)
         for params, found, _ in good
-        if found.found.margin < 5 and not found.populated.any()
+        if found.found.margin < 5 and not found.populated.any() and _has_births(model, found.found.closest)
     ]
     vacant = [(params, HOST.call(vacant_state, model, params)) for params, _, _ in good if stability]
     quadrature = fixed_mesh(model, Balance, most_careful([each for *_, each in good]), cases + near_misses + vacant)
@@ -186,10 +186,22 @@ def plan(
     # Of the steps that find at every pilot point what the exhaustive search found, the cheapest is taken.
     scans = [_narrowed(model, [found for _, found, _ in good], step) for step in (0.5, 0.8, 1.2, 2.0)]
     checked = replace(quadrature, on_host=True)
-    costs = [sum(_cost(model, params, found, checked, scan, slots) for params, found, _ in good) for scan in scans]
-    if min(costs) == np.inf:
+
+    def cost(scan: Scan, pilots: list) -> float:
+        return sum(_cost(model, params, found, checked, scan, slots) for params, found, _ in pilots)
+
+    ranked = sorted((cost(scan, good[::4]), index) for index, scan in enumerate(scans))
+    others, best = [each for index, each in enumerate(good) if index % 4], (np.inf, 0)
+    for so_far, index in ranked:
+        if so_far * len(good) / len(good[::4]) < 0.95 * best[0]:
+            best = min(best, (so_far + cost(scans[index], others), index))
+    if best[0] == np.inf:
         return Solver(careful, cures[1:], dims)
-    return Solver(Kernel(_kernel, fast, 256, (base, scans[np.argmin(costs)])), cures, dims)
+    return Solver(Kernel(_kernel, fast, 256, (base, scans[best[1]])), cures, dims)
+
+
+def _has_births(model: Model, state: Array) -> bool:
+    return not unknowns(model).missing(state)[: len(model.births)].all()
 
 
 def _narrowed(model: Model, pilots: list[steady.Steady], step: float) -> Scan:
