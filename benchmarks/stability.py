@@ -1,7 +1,8 @@
 """A 256 × 256 stability map of the two-sex model, beside a loop of dense eigensolves written for this one model.
 
 The loop finds the equilibria by a scan and Brent's method, and collocates the linearised equation at Chebyshev
-points. Their number is the least that gives the leading roots of the sample to 1e-5.
+points. Their number is the least that gives the leading roots of the sample to 1e-5, and then two sizes that one
+might take without knowing that.
 """
 
 import os
@@ -64,15 +65,16 @@ def main() -> None:
     with threadpool_limits(1):
         exact = loop(120)
         size = next(n for n in range(16, 120, 8) if abs(np.concatenate(loop(n)) - np.concatenate(exact)).max() < 1e-5)
-        dense = len(points) / timed(partial(loop, size)).seconds
-    cores = os.cpu_count() or 1
-    print(f"dense eigensolves of size {size}: {dense:,.0f} points/s on one core\n")
+        dense = {each: len(points) / timed(partial(loop, each), 1).seconds for each in (size, 64, 128)}
+    for each, own in dense.items():
+        print(f"dense eigensolves of size {each}: {own:,.0f} points/s on one core")
+    print()
     wrong = sum(
         [root < 0 for root in roots] != point["equilibrium_stable"].dropna("equilibrium").values.tolist()
         for point, roots in zip(sample, exact, strict=True)
     )
-    verdict("jaxpop over the loop", rate / dense, least=20)
-    verdict(f"jaxpop over {cores} such loops", rate / dense / cores, least=20)
+    for each, own in dense.items():
+        verdict(f"jaxpop over a loop of size {each} on each core", rate / own / (os.cpu_count() or 1), least=20)
     verdict("points of 400 that disagree", wrong, most=0)
     print(f"{int((result['status'] != 0).sum())} of {256**2:,} points are flagged")
 

@@ -126,6 +126,7 @@ def test_sweep(run):
     summary = as_json(run("sweep study.toml --json --out s.csv --plot s.png"))
     assert (summary["points"], summary["failed"]) == (6, 0)
     assert summary["variables"]["R0"] == pytest.approx({"min": 1, "max": 6})
+    assert summary["greatest_at"]["R0"]["b"] == summary["axes"]["b"]["max"]
     frame = pd.read_csv("s.csv")
     np.testing.assert_allclose(frame["R0"], frame["b"] / frame["mu"], rtol=1e-6)
     np.testing.assert_allclose(frame["R0_sensitivity[b]"], 1 / frame["mu"], rtol=1e-6)

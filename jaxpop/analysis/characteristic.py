@@ -11,6 +11,7 @@ from jaxpop.core.model import Model
 from jaxpop.numerics.flow import AnyArray, Flow, array_library
 from jaxpop.numerics.linear import determinant
 from jaxpop.numerics.panels import sum_before
+from jaxpop.numerics.phases import polar
 from jaxpop.numerics.precision import by_precision
 
 
@@ -136,8 +137,7 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: 
     rate = root[..., None, None]
 
     def delayed(rate: AnyArray, time: AnyArray, most: float = 600) -> AnyArray:
-        exponent = -rate * time
-        return xp.exp(xp.minimum(exponent.real, most) + 1j * exponent.imag)
+        return polar(xp.exp(xp.minimum(-rate.real * time, most)), -rate.imag * time)
 
     since = clock.since_birth - clock.since_birth[0]
     carried = delayed(rate[..., None], since[:-1, None] + clock.within), delayed(rate, since[1:])

@@ -15,13 +15,26 @@ from jaxpop.batch.points import Points
 from jaxpop.core.model import Condition
 from jaxpop.core.rate import Rate
 
+# Listed, so that a field added to Model later does not disown existing stores.
+_EQUATIONS = (
+    "stages",
+    "integrals",
+    "births",
+    "ideal_births",
+    "totals",
+    "rates",
+    "hierarchies",
+    "environment",
+    "initial",
+    "conditions",
+)
 _PLAIN = str | int | float | np.dtype | None
 
 
 def identify(request: Request, points: Points, precision: str) -> dict[str, str]:
     """In parts, so that a refusal can say what differs."""
     model, job = request.model, request.job
-    equations = {item.name: getattr(model, item.name) for item in fields(model) if item.name != "params"}
+    equations = {name: getattr(model, name) for name in _EQUATIONS}
     parts = {
         "model": (equations, sorted(model.unbounded)),
         "parameters": {name: value for name, value in request.base if name not in points.names},

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,3 +38,9 @@ def extremes(array: xarray.DataArray) -> dict[str, float]:
     for part in map(known, _parts(array)):
         low, high = np.fmin.reduce(part, initial=low), np.fmax.reduce(part, initial=high)
     return {"min": float(low), "max": float(high)}
+
+
+def greatest_at(array: xarray.DataArray, names: Sequence[str]) -> dict[str, float]:
+    """The named coordinates of the first greatest value. The array must fit in memory, and hold a number."""
+    peak = array[np.unravel_index(np.nanargmax(array.values), array.shape)]
+    return {name: float(peak[name]) for name in names}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,14 +13,14 @@ from jaxpop import plot as plots
 from jaxpop.batch import devices
 from jaxpop.batch.indices import sobol_indices
 from jaxpop.batch.points import as_points
-from jaxpop.batch.summary import count_statuses, extremes
+from jaxpop.batch.summary import count_statuses, extremes, greatest_at
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import paragraph, sections, table
 from jaxpop.errors import InputError
 from jaxpop.status import Status
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 Device = Annotated[str, typer.Option(metavar="KIND", help="cpu, gpu, tpu, or auto for accelerators if there are any.")]
 Precision = Annotated[str | None, typer.Option(metavar="TYPE", help="float64 (the default) or float32.")]
@@ -27,6 +28,8 @@ ChunkSize = Annotated[int | None, typer.Option(metavar="N", help="The most point
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 
 _MOST_POINTS_READ_BACK = 10**8  # beyond this, one machine would take longer to read than a cluster took to write
+
+_MOST_VALUES_AT_ONCE = 10**7
 
 
 def sweep(
@@ -77,12 +80,17 @@ def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
     results = [str(name) for name in dataset.data_vars if name != "status" and not str(name).endswith("_sensitivity")]
     if counts.sum() > _MOST_POINTS_READ_BACK:
         results, varied = [], tuple(name for name in varied if name in dataset.dims)
-    summary = {
+    summary: dict[str, Any] = {
         "points": counts.sum(),
         "failed": counts[1:].sum(),
         "status": {Status(code).name.lower(): count for code, count in enumerate(counts) if count},
         "axes": {name: {"size": dataset[name].size, **extremes(dataset[name])} for name in varied},
         "variables": {name: extremes(dataset[name]) for name in results},
+    }
+    summary["greatest_at"] = {
+        name: greatest_at(dataset[name], varied)
+        for name, span in summary["variables"].items()
+        if span["min"] < span["max"] and dataset[name].size <= _MOST_VALUES_AT_ONCE and _is_measure(dataset[name])
     }
     if "matrix" in dataset["status"].dims and "matrix" not in varied:
         numbers = [name for name in results if dataset[name].ndim == 2 and dataset[name].dtype.kind == "f"]
@@ -92,9 +100,17 @@ def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
     return summary
 
 
+def _is_measure(array: DataArray) -> bool:
+    return array.dtype.kind == "f" and not str(array.name).endswith("_stable")
+
+
 def _text(summary: dict[str, Any]) -> str:
     axes = ([name, f"{axis['size']:,}", axis["min"], axis["max"]] for name, axis in summary["axes"].items())
-    results = [[name, *span.values()] for name, span in summary["variables"].items()]
+    shown = list(summary["axes"]) if len(summary["axes"]) <= 2 else []  # more would not fit a terminal
+    results = [
+        [name, *span.values(), *(summary["greatest_at"].get(name, {}).get(axis, math.nan) for axis in shown)]
+        for name, span in summary["variables"].items()
+    ]
     indices = [
         table(
             [f"Sobol indices of {name}", "first order", "total order", "error of first", "error of total"],
@@ -111,7 +127,7 @@ def _text(summary: dict[str, Any]) -> str:
     saved = f"The data are in {summary['out']}." if summary["out"] else "Add --out FILE.nc to keep the data."
     return sections(
         table(["parameter", "values", "min", "max"], axes),
-        table(["result", "min", "max"], results) if results else "",
+        table(["result", "min", "max", *(f"max at {axis}" for axis in shown)], results) if results else "",
         *indices,
         *failures,
         paragraph(f"{summary['points'] - summary['failed']:,} of {summary['points']:,} points solved. {saved}"),

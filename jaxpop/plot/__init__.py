@@ -1,7 +1,7 @@
 """A picture of each result. Every function returns a matplotlib Figure, and none uses pyplot."""
 
-from jaxpop.calibration.plot import plot_fit as fit
 from jaxpop.plot._bifurcation import bifurcation
+from jaxpop.plot._fit import fit
 from jaxpop.plot._sensitivities import sensitivities
 from jaxpop.plot._sweep import sweep
 from jaxpop.plot._trajectory import densities, trajectory

@@ -12,7 +12,7 @@ from jaxpop.papers import iannelli_ripoll as paper
 from jaxpop.plot._bifurcation import _draw_branch
 from jaxpop.plot._style import BLUE, GREY, VERMILION, line, panels
 
-STUDY = Path(__file__).parents[1] / "two_sex_stability.toml"
+STUDY = Path(__file__).parents[1] / "two_sex.toml"
 
 
 @cache

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_fit(result: Fit) -> "Figure":
+def fit(result: Fit) -> "Figure":
     """A row for each series: the data with the fitted curve and its bands, and the residuals. Targets get the last."""
     from jaxpop.plot._figure import NotebookFigure
 
