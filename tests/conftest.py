@@ -29,6 +29,10 @@ def load_case(name):
 def cache_outside_the_home(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        # Many tests build equal models, which then compile once.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        if jax.config.jax_compilation_cache_dir is None:
+            jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
         yield
 
 

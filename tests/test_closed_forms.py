@@ -93,9 +93,10 @@ def allee_pair(b, c=0.3):
 
 
 def test_a_fold_curve():
-    (curve,) = jaxpop.bifurcate(ALLEE, None, "b", (0.3, 2), second=("c", (0.2, 2)), samples=9).curves
-    assert curve.type == "fold" and np.ptp(curve.second) == pytest.approx(1.8)
-    np.testing.assert_allclose(curve.parameter, 0.4 * (1 + curve.second), rtol=1e-5)
+    model = custom({"b": 3.0, "end": 2.0}, end="end", growth=1, mortality=0, fertility="b * P / (1 + P^2)")
+    (curve,) = jaxpop.bifurcate(model, None, "b", (0.8, 1.25), second=("end", (1.8, 2.2)), samples=9).curves
+    assert curve.type == "fold" and np.ptp(curve.second) == pytest.approx(0.4)
+    np.testing.assert_allclose(curve.parameter, 2 / curve.second, rtol=1e-5)
 
 
 @pytest.mark.parametrize("distance", [1e-4, 1e-6])

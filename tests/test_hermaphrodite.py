@@ -81,7 +81,7 @@ def test_the_complete_system_is_drawn_to_the_reduced_one():
 
 
 def test_founders_too_old_for_their_sex_earn_a_warning():
-    with pytest.warns(ModelWarning, match=r"initial.females: 27% of them are older than about 1,.* as males"):
+    with pytest.warns(ModelWarning, match=r"initial.males: 27% of them are older than about 1,.* as females"):
         jaxpop.simulate(MODEL, {"together": 1.0, "mean_age": 1.0}, TIMES)
     protandrous = hermaphrodite({"max_age": 4}, protandry=True, sex_change="a >= 2", males=1)
     assert protandrous.initial_doubt(protandrous, protandrous.params).startswith("initial.males: 50%")

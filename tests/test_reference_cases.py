@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from conftest import CASES, load_case
+from conftest import load_case
 
 import jaxpop
 from jaxpop.engines import accuracy
 from jaxpop.engines.simulation import make_job
 
-SIMULATED = sorted(path.stem for path in CASES.glob("*.json") if '"simulate"' in path.read_text())
+SIMULATED = ["two_sex_cycles", "juvenile_adult_growing", "hierarchical_harvest", "hermaphrodite_heaviside"]
 
 
 def compare(got, want, path=()):
@@ -50,9 +50,7 @@ def assert_follows(totals, known):
         assert abs(np.ravel(totals[name]) - known[name]).max() <= 3e-4 * max(known[name]), name
 
 
-@pytest.mark.parametrize(
-    "name", ["two_sex_cycles", "juvenile_adult_growing", "hierarchical_harvest", "hermaphrodite_heaviside"]
-)
+@pytest.mark.parametrize("name", SIMULATED)
 def test_simulate(name):
     model, known = load_case(name)
     run = jaxpop.simulate(model, None, known["simulate"]["time"])
@@ -60,7 +58,7 @@ def test_simulate(name):
     assert_follows(run.totals, known["simulate"])
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.parametrize("name", [*SIMULATED, "size_structured_feedback", "custom_daphnia"])
 def test_the_cohort_engine(name):
     """At one resolution, since each that `simulate` tries is compiled apart."""
     model, known = load_case(name)

@@ -7,6 +7,7 @@ import pytest
 from conftest import load_case
 
 import jaxpop
+from jaxpop.numerics.flow import quick_compile
 
 MODEL, _ = load_case("size_structured_feedback")
 NAMES = ("b", "maturation_size")  # the second moves a break
@@ -19,19 +20,23 @@ FUNCTIONS = {
 }
 
 
+def jit(function):
+    return jax.jit(function, compiler_options=quick_compile())
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_derivatives_equal_finite_differences(name):
     def function(point):
         return FUNCTIONS[name](dict(zip(NAMES, point, strict=True)))
 
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(function)))(POINTS)
+    values, gradients = jit(jax.vmap(jax.value_and_grad(function)))(POINTS)
     tolerance = 1e-4 if name == "simulate" else 1e-6
     for point, value, gradient in zip(POINTS[:2], values, gradients, strict=False):
         differences = [(function(point + step) - function(point - step)) / 1e-3 for step in 5e-4 * np.eye(2)]
         assert value == pytest.approx(float(function(point)), rel=tolerance / 10)
         np.testing.assert_allclose(gradient, differences, rtol=tolerance)
     assert np.isnan(values[2]) or (name == "equilibria" and values[2] == 0)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(POINTS[0]), gradients[0], rtol=1e-8)
+    np.testing.assert_allclose(jit(jax.jacfwd(function))(POINTS[0]), gradients[0], rtol=1e-8)
 
 
 def test_the_step_function_is_pure_and_batches():

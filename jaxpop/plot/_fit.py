@@ -17,6 +17,8 @@ def fit(result: Fit) -> "Figure":
     """A row for each series: the data with the fitted curve and its bands, and the residuals. Targets get the last."""
     from jaxpop.plot._figure import NotebookFigure
 
+    if not isinstance(result, Fit):
+        raise InputError("this draws the result of jaxpop.fit.")
     if not result.observations:
         raise InputError("this fit failed, so there is nothing to plot. Its notes say why.")
     names, targets = result.band.get("series", ()), np.isnan(result.observations["time"])
