@@ -32,8 +32,9 @@ def known(case: str) -> Any:
 
 
 def yardstick() -> dict[str, float]:
-    """In a process of its own, so that its threads and memory are gone afterwards."""
-    return json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.yardstick"]))
+    """In a process of its own. It is brief enough for a shared machine to halve its rate, so the best of three."""
+    runs = [json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.yardstick"])) for _ in range(3)]
+    return max(runs, key=lambda run: run["runs_per_second"])
 
 
 def verdict(name: str, value: float, *, least: float | None = None, most: float | None = None) -> None:
