@@ -42,6 +42,9 @@ def case():
 
 
 def pytest_collection_modifyitems(items):
+    # The longest files start first, so that no worker is left alone with one at the end.
+    longest = ("test_sweep", "test_docs", "test_reference_cases", "test_engines", "test_transformations")
+    items.sort(key=lambda item: item.path.stem not in longest)
     if jax.default_backend() == "cpu":
         for item in items:
             if item.get_closest_marker("gpu"):

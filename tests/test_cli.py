@@ -130,7 +130,7 @@ def test_sweep(run):
     frame = pd.read_csv("s.csv")
     np.testing.assert_allclose(frame["R0"], frame["b"] / frame["mu"], rtol=1e-6)
     np.testing.assert_allclose(frame["R0_sensitivity[b]"], 1 / frame["mu"], rtol=1e-6)
-    assert ["R0", "1", "6"] in as_table(run("sweep study.toml --out s.nc"))
+    assert ["R0", "1", "6", "3", "0.5"] in as_table(run("sweep study.toml --out s.nc"))
     assert xr.load_dataset("s.nc")["R0"].dims == ("b", "mu")
 
 
