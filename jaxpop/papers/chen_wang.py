@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpop.analysis.equilibrium import equilibria
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
 from jaxpop.models.catalogue import TEMPLATES
 from jaxpop.numerics.precision import by_precision
 from jaxpop.papers._chen_wang_examples import EXAMPLES
+from jaxpop.papers._given_state import total_at
 from jaxpop.papers._resolved_life import RULE, Diverges, Life, Rates, checked, each_number, edges_of, evaluator, resolve
 
 __all__ = ["characteristic", "discounted_offspring", "example", "global_extinction"]
@@ -173,15 +173,7 @@ def _falls(before: np.ndarray, after: np.ndarray) -> bool:
 
 
 def _total_at(model: Model, params: Params, state: Given) -> float:
-    if state is None:
-        found = equilibria(model, params)
-        if not (count := int(found.count)):
-            raise InputError("the model has no equilibrium with positive births. Change the parameters.")
-        state = {"P": np.asarray(found["P"])[count - 1]}
-    try:
-        total = float(state["P"])
-    except (KeyError, TypeError, ValueError, IndexError):
-        raise InputError('state must be a dict with one number under "P".') from None
+    total = total_at(model, params, state, "P", "Change the parameters.")
     if not 0 < total < math.inf:
         raise InputError(
             f"state: P is {total:g}. Give a positive equilibrium; for extinction use discounted_offspring."

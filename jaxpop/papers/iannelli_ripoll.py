@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.analysis.equilibrium import equilibria
 from jaxpop.core.model import Model, Params
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.precision import by_precision
 from jaxpop.papers._fixed_rates import Factor, StageRates
+from jaxpop.papers._given_state import total_at
 from jaxpop.papers._piecewise import tabulate
 from jaxpop.papers._renewal import RTOL, Renewal, Solution, birth_amplitude, checked_times
 from jaxpop.papers._resolved_life import checked, each_number
@@ -172,15 +172,7 @@ def _transforms(model: Model, params: Params, root: complex = 0.0) -> np.ndarray
 
 
 def _males_at(model: Model, params: Params, state: Given) -> float:
-    if state is None:
-        found = equilibria(model, params)
-        if not (count := int(found.count)):
-            raise InputError("the model has no equilibrium with positive births. Raise R0 above the threshold.")
-        state = {"S": np.asarray(found["S"])[count - 1]}
-    try:
-        size = float(state["S"])
-    except (KeyError, TypeError, ValueError, IndexError):
-        raise InputError('state must be a dict with one number under "S".') from None
+    size = total_at(model, params, state, "S", "Raise R0 above the threshold.")
     if not 0 < size < math.inf:
         raise InputError(f"state: S is {size:g}, but (30) is for an equilibrium with males. Give one.")
     return size
