@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxpop
-from jaxpop.calibration import fit, fit_many
+from jaxpop import fit, fit_many
 from jaxpop.engines.trajectory import Method, run
 from jaxpop.study.load import load
 

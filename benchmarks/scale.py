@@ -41,9 +41,9 @@ def sweep(points: int, cores: int, folder: Path, cache: str) -> Measure:
     import numpy as np
 
     import jaxpop
-    from jaxpop.batch import devices
+    from jaxpop.numerics import threads
 
-    side, cores = math.ceil(math.sqrt(points)), devices.cores()
+    side, cores = math.ceil(math.sqrt(points)), threads.cores()
     began, study = time.time(), jaxpop.load(CASE.with_suffix(".toml"))
 
     def settings(side: int) -> dict:

@@ -11,14 +11,17 @@ from jaxpop import models, papers, plot, shapes
 from jaxpop.analysis.bifurcation.diagram import bifurcate
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
-from jaxpop.analysis.invasion import invasion_fitness, selection_gradient, singular_strategies
+from jaxpop.analysis.evolution.invasion import invasion_fitness, selection_gradient
+from jaxpop.analysis.evolution.strategies import singular_strategies
 from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
 from jaxpop.analysis.report import analyze
 from jaxpop.analysis.stability import stability
 from jaxpop.batch.indices import sobol_indices
 from jaxpop.batch.sampling import sample
 from jaxpop.batch.sweeping import sweep
-from jaxpop.calibration import fit, load_fit
+from jaxpop.calibration.fitting import fit, fit_many
+from jaxpop.calibration.pure import log_likelihood
+from jaxpop.calibration.result import load_fit
 from jaxpop.core.formula import Lookup
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import rate
@@ -28,7 +31,7 @@ from jaxpop.engines.stepping import stepper
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.status import Status
 from jaxpop.study.load import load
-from jaxpop.study.tables import read_table
+from jaxpop.tables.table import read_table
 
 __all__ = [
     "Hierarchy",
@@ -46,11 +49,13 @@ __all__ = [
     "equilibrium_profiles",
     "fate",
     "fit",
+    "fit_many",
     "generation_time",
     "growth_rate",
     "invasion_fitness",
     "load",
     "load_fit",
+    "log_likelihood",
     "models",
     "papers",
     "plot",

@@ -1,6 +1,7 @@
 """What jaxpop raises, and the wording its messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -23,3 +24,13 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(names)}." if names else "None is defined."
+
+
+@contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Say in which file, or under which key, bad input was found."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        raise InputError(message if message.startswith(prefix) else prefix + message) from None

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 import jax
 
-from jaxpop.batch import devices
 from jaxpop.cli import main
+from jaxpop.numerics import threads
 
 
 def two_cores():
@@ -39,7 +39,7 @@ def in_child(cache, function, *args):
     jax.config.update("jax_compilation_cache_dir", None)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
-    devices.cores = two_cores
+    threads.cores = two_cores
     sys.exit(function(*args))
 
 

@@ -9,8 +9,9 @@ from scipy.integrate import fixed_quad, quad
 
 import jaxpop
 from jaxpop import InputError, SolverError
+from jaxpop.analysis.equilibrium import steady_kernel
 from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.stability import spectrum_of, steady_kernel
+from jaxpop.analysis.stability import spectrum_of
 from jaxpop.core.validity import complete
 from jaxpop.models.catalogue import TEMPLATES
 from jaxpop.papers import el_doma

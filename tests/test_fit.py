@@ -13,7 +13,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxpop
-from jaxpop.calibration import fit, fit_many, load_fit, log_likelihood
+from jaxpop import fit, fit_many, load_fit, log_likelihood
 from jaxpop.cli import main
 from jaxpop.numerics.flow import quick_compile
 

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import jaxpop
-from jaxpop.calibration import fit, fit_many
+from jaxpop import fit, fit_many
 from jaxpop.calibration.observations import gather
-from jaxpop.calibration.settings import fit_arguments
 from jaxpop.core.scope import Scope
-from jaxpop.study.tables import read_table
+from jaxpop.study.fit_settings import fit_arguments
+from jaxpop.tables.table import read_table
 
 MODEL = jaxpop.models.size_structured()
 DATA = {"time": [0, 1, 2, 3], "P": [3, 4, 0, 6]}
@@ -34,7 +34,8 @@ STUDY = 'data = "counts.csv"\ntime = "day"\nobserve = { P = "n" }\nfree = { b = 
         ({"free": {"b": {"bounds": [1, 2], "prior": {"normal": [1, 0]}}}}, "fit.free.b.prior.normal: 0.0 is out"),
         ({"free": {"b": {"bounds": [1, 2], "each": True}}}, "the data have no replicates"),
         ({"data": None}, "fit.data: missing"),
-        ({"data": "counts.csv"}, "For a file, give jaxpop.read_table('counts.csv')"),
+        ({"data": "counts.csv"}, "fit.data: counts.csv does not exist"),
+        ({"data": [1, 2]}, "give a file's path, a DataFrame or a dict"),
         ({"data": DATA | {"P": [1, 2]}}, "column 'P' has 2 values, and others have 4"),
         ({"data": DATA | {"P": [1, 2, "x", 4]}}, "position 2, column 'P': x is not a finite number"),
         ({"data": DATA | {"P": [np.nan] * 4}}, "holds no value"),
@@ -105,6 +106,8 @@ def test_a_table_serves_as_data_in_python(arguments, tmp_path):
     observed = gather(MODEL, [table], time="day", replicate="jar", observe={"P": "n"})
     assert observed.series[0].values.tolist() == [[1.5, 0]] and observed.times.tolist() == [0, 4]
     assert observed.replicates == ("a", "b")
+    by_path = gather(MODEL, [tmp_path / "counts.csv"], time="day", observe={"P": "n"})
+    assert by_path.series[0].values.tolist() == [[1.5, 0]]
     with pytest.raises(jaxpop.InputError, match=r"fit.time: .*The columns are: Day, N, jar"):
         gather(MODEL, [table], observe={"P": "n"})
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpop
-from jaxpop.calibration import fit
+from jaxpop import fit
 from jaxpop.calibration.observations import gather
 from jaxpop.calibration.parameters import free_parameters
 from jaxpop.calibration.predictions import Mesh, Predictor

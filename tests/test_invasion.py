@@ -18,7 +18,7 @@ from jaxpop import (
     selection_gradient,
     singular_strategies,
 )
-from jaxpop.analysis.invasion import _sign_change
+from jaxpop.analysis.evolution.strategies import _sign_change
 from jaxpop.models import custom
 from jaxpop.models.catalogue import TEMPLATES
 

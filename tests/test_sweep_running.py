@@ -31,6 +31,7 @@ from jaxpop.batch.sampling import sample
 from jaxpop.batch.solver import Kernel
 from jaxpop.batch.store import Store
 from jaxpop.cli import main, request
+from jaxpop.numerics import threads
 from jaxpop.study.load import load
 
 STUDY = """\
@@ -80,7 +81,7 @@ def study(tmp_path_factory):
     path.write_text(STUDY)
     loaded = load(path)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(devices, "cores", two_cores)
+        patch.setattr(threads, "cores", two_cores)
         patch.setattr(request, "load", lambda path, changes: replace(load(path, changes), model=loaded.model))
         yield loaded
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 from jaxpop.errors import InputError
-from jaxpop.study.tables import read_table
-from jaxpop.study.text import read_text
+from jaxpop.tables.table import read_table
+from jaxpop.tables.text import read_text
 
 CLEAN = "day,site,n\n0,Süd,1200.5\n2,Nord,7\n"
 
@@ -270,7 +270,7 @@ def test_csv_needs_no_heavy_library(saved):
     # The package's own start-up imports are set aside, so that only the reader's are measured.
     script = (
         "import sys, types; package = sys.modules['jaxpop'] = types.ModuleType('jaxpop');"
-        "package.__path__ = [sys.argv[2]]; from jaxpop.study.tables import read_table;"
+        "package.__path__ = [sys.argv[2]]; from jaxpop.tables.table import read_table;"
         "read_table(sys.argv[1]).numbers('n'); assert not {'pandas', 'openpyxl'} & set(sys.modules)"
     )
     package = Path(sys.modules[InputError.__module__].__file__).parent

@@ -14,7 +14,8 @@ from jaxpop.analysis.pure import run
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.search import Scan
 from jaxpop.core.model import Model, Params
-from jaxpop.errors import InputError, suggest
+from jaxpop.core.totals import HasTotals
+from jaxpop.errors import InputError
 from jaxpop.numerics.tracing import is_traced
 from jaxpop.status import Status, first_failure
 
@@ -23,7 +24,7 @@ MAX_EQUILIBRIA = 8
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Equilibria:
+class Equilibria(HasTotals):
     """The equilibria with positive births, by rising P, in arrays of fixed length padded with NaN.
 
     `result["P"]` is short for `result.totals["P"]`.
@@ -32,15 +33,6 @@ class Equilibria:
     totals: dict[str, Array]  # births among them
     mask: Array
     status: Array
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.totals:
-            raise InputError(f"equilibria have no total {name!r}. {suggest(str(name), self.totals)}")
-        return self.totals[name]
-
-    @property
-    def births(self) -> Array:
-        return self.totals["births"]
 
     @property
     def count(self) -> Array:
@@ -56,16 +48,19 @@ class Equilibria:
         return "\n  ".join([f"{len(rows)} equilibri{'um' if len(rows) == 1 else 'a'}", *rows])
 
 
-def solve_all(model: Model, params: Params, quadrature: Quadrature, max_equilibria: int) -> steady.Steady:
+def steady_kernel(
+    model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
+) -> tuple[steady.Steady, Array]:
     found = steady.solve(model, params, quadrature, Scan(), steady.slots_for(model, max_equilibria))
     crowded = found.populated.sum() > max_equilibria
-    return found._replace(status=first_failure((crowded, Status.TOO_MANY_EQUILIBRIA), (True, found.status)))
+    status = first_failure((crowded, Status.TOO_MANY_EQUILIBRIA), (True, found.status))
+    return found._replace(status=status), status
 
 
 def equilibria_kernel(
     model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
 ) -> tuple[Equilibria, Array]:
-    found = solve_all(model, params, quadrature, max_equilibria)
+    found, _ = steady_kernel(model, params, quadrature, max_equilibria)
     found = found._replace(populated=found.populated & (found.status == 0))
     totals: dict[str, Any]
     if quadrature.on_host:

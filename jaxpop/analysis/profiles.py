@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from jaxpop.analysis import lotka
 from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA
+from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.paths import Meshes, Path, follow, individuals
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.stability import steady_kernel
 from jaxpop.core.geometry import edges, untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import positions_for

@@ -1,6 +1,6 @@
 """Measures the quadrature error panel by panel, and refines the mesh where it lies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,6 +50,10 @@ class Quadrature:
         if self.on_host:
             return HostEquations(family, model, params, self.stalls, self.meshes(model))
         return TracedEquations(family, model, params, self.stalls)
+
+
+def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
+    return max(quadratures, key=lambda quadrature: (quadrature.spare, quadrature.stalls))
 
 
 def mesh_tolerance() -> float:

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxpop.analysis import lotka, steady
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.demography import generation_from, slopes_from
+from jaxpop.analysis.equilibrium import steady_kernel
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.stability import extinction_of, finite_names, spectrum_of, steady_kernel
+from jaxpop.analysis.stability import extinction_of, finite_names, spectrum_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
+from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
 _MOST_EQUILIBRIA = 32
@@ -57,14 +57,8 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
     """
     model, values = complete(model, params)
     require_plain(values, "analyze. Differentiate reproduction_number, growth_rate or equilibria instead")
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def demography() -> tuple:
-        with jax.enable_x64(double) if double != jax.config.jax_enable_x64 else nullcontext():  # type: ignore[attr-defined]
-            return on_host(_demography, model, values)
-
     with ThreadPoolExecutor(1) as pool:  # most of the time goes on compiling, which runs in parallel
-        linear = pool.submit(demography)
+        linear = pool.submit(in_this_precision(on_host), _demography, model, values)
         found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=_MOST_EQUILIBRIA)
         report, linear_status, _ = linear.result()
     notes = [f"R0 or the growth rate could not be computed. {linear_status.message}"] * bool(linear_status)

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxpop.analysis import steady
 from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, solve_all
+from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature, fit_mesh
 from jaxpop.analysis.spectrum import Roots, Spectral
-from jaxpop.analysis.unknowns import unknowns, vacant_state
+from jaxpop.analysis.unknowns import fed_from_outside, unknowns, vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.errors import InputError
@@ -42,13 +42,6 @@ class Stability:
     equilibria: list[Spectrum]  # those with positive births, by rising P
 
 
-def steady_kernel(
-    model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
-) -> tuple[steady.Steady, AnyArray]:
-    found = solve_all(model, params, quadrature, max_equilibria)
-    return found, found.status
-
-
 def finite_names(params: Params) -> tuple[str, ...]:
     return tuple(name for name, value in params.items() if np.isfinite(value))
 
@@ -71,7 +64,7 @@ def spectrum_of(
     }
     if missing[: len(model.births)].all():
         totals |= {name: 0.0 for name in totals if abs(totals[name]) < by_precision(1e-40, 1e-16)}
-    if invasion > by_precision(60.0, 25.0):  # newborns arrive from outside, or R0 is infinite
+    if fed_from_outside(invasion):
         return Spectrum(totals, False, np.zeros(0, complex), np.inf)
     spectral = Spectral(model, params, state, meshes, quadrature.stalls)
     roots: Roots = spectral.roots(wanted)

@@ -21,7 +21,7 @@ from jaxpop.analysis.quadrature import (
     worst,
 )
 from jaxpop.analysis.search import Found, Scan, nothing_found, search
-from jaxpop.analysis.unknowns import unknowns
+from jaxpop.analysis.unknowns import fed_from_outside, unknowns
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
@@ -98,8 +98,7 @@ def solve(model: Model, params: Params, quadrature: Quadrature, scan: Scan, slot
             doubtful |= (held & ~(abs(rough[name] - total) <= accepted_error() * abs(total))).any()
         doubtful |= (found.count == 0) & ~(abs(rough_mismatch - mismatch)[0].max() < found.margin / 10)
 
-    fed_from_outside = missing & (mismatch > by_precision(60.0, 25.0))
-    valid = held & ~fed_from_outside.any(1)
+    valid = held & ~(missing & fed_from_outside(mismatch)).any(1)
     populated = valid & (totals["births"] > 0)
     order = xp.argsort(xp.where(populated, totals["P"], xp.inf), stable=True) if slots > 1 else slice(None)
     status = first_failure(

@@ -21,6 +21,11 @@ def absent() -> float:
     return by_precision(-138.0, -50.0)
 
 
+def fed_from_outside(mismatch: AnyArray) -> AnyArray:
+    """Whether what is absent grows without bound per head: it arrives from outside, or its R0 is infinite."""
+    return mismatch > by_precision(60.0, 25.0)
+
+
 def search_range() -> tuple[float, float]:
     """The logarithms between which equilibria are looked for."""
     return by_precision((math.log(1e-20), math.log(1e24)), (math.log(1e-11), math.log(1e15)))

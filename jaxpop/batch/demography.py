@@ -9,8 +9,8 @@ import numpy as np
 from jaxpop.analysis import lotka
 from jaxpop.analysis.demography import generation_from, slopes_from
 from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature, accepted_error
-from jaxpop.batch.meshing import fixed_mesh, most_careful
+from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
+from jaxpop.batch.meshing import fixed_mesh
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
 from jaxpop.core.model import Model, Params

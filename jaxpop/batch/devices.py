@@ -56,18 +56,17 @@ def as_precision(precision: str | None) -> str:
 
 
 @contextmanager
-def on_host(precision: str) -> Iterator[None]:
-    """JAX keeps both settings by thread, and compiles anew for a default device even if it changes nothing."""
+def host_in(precision: str) -> Iterator[None]:
+    """Compute on the host, in this precision.
+
+    JAX keeps both settings by thread, and compiles anew for a default device even if it changes nothing.
+    """
     if precision != as_precision(None):
         mixed_precision.allow()
     host = host_device()
     placed: AbstractContextManager = nullcontext() if find_devices()[0] == host else jax.default_device(host)
     with jax.enable_x64(precision == "float64"), placed:
         yield
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def host_memory() -> float:

@@ -17,7 +17,6 @@ from jaxpop.engines.fates import KINDS
 from jaxpop.errors import InputError
 from jaxpop.status import Status
 
-FORMAT_VERSION = 1
 PENDING = -1  # the status of a point that a store does not hold yet
 _CODES = ("status", "n_equilibria", "fate")
 

@@ -14,10 +14,6 @@ from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, AnyArray
 
 
-def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
-    return max(quadratures, key=lambda quadrature: (quadrature.spare, quadrature.stalls))
-
-
 def fixed_mesh(
     model: Model, family: Family, quadrature: Quadrature, cases: Sequence[tuple[Params, AnyArray]]
 ) -> Quadrature:

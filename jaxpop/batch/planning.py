@@ -22,7 +22,7 @@ from jaxpop.numerics.flow import HOST
 
 OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "trajectory", "fate")
 PILOT_SIZE = 16
-MAX_EQUILIBRIA = 100
+MOST_SLOTS = 100  # the largest max_equilibria
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,9 @@ def make_request(
     for name in wrt:
         if not np.isfinite(base[name]):
             raise InputError(f"wrt: '{name}' is infinite, so nothing has a derivative by it. Leave it out.")
-    if max_equilibria is not None and not (isinstance(max_equilibria, int) and 1 <= max_equilibria <= MAX_EQUILIBRIA):
+    if max_equilibria is not None and not (isinstance(max_equilibria, int) and 1 <= max_equilibria <= MOST_SLOTS):
         raise InputError(
-            f"max_equilibria: {max_equilibria!r} is out of range. Give a whole number from 1 to {MAX_EQUILIBRIA}."
+            f"max_equilibria: {max_equilibria!r} is out of range. Give a whole number from 1 to {MOST_SLOTS}."
         )
     reduce = _names(reduce, "reduce", REDUCTIONS)
     if reduce and "trajectory" not in outputs:

@@ -18,6 +18,7 @@ from jaxpop.batch.solver import Kernel, Results, Solver, joined
 from jaxpop.batch.store import Store
 from jaxpop.batch.tiling import Tiling
 from jaxpop.errors import SolverError
+from jaxpop.numerics import threads
 from jaxpop.status import first_failure
 
 _MOST_LANES = 2**16
@@ -65,7 +66,7 @@ class Runner:
         work, span = self.work, self.work.tiling.span(number)
         varied = work.points.values(np.arange(span.start, span.stop))
         results, statuses = {name: varied[name] for name in work.layout.columns}, []
-        with devices.on_host(work.precision):
+        with devices.host_in(work.precision):
             for solver in work.solvers:
                 own = solver.cure(varied, self._solve(solver.kernel, varied), self._check)
                 statuses.append(own.pop("status"))
@@ -104,7 +105,7 @@ class Runner:
         """On a CPU the lanes suit the cache. An accelerator takes as many as its memory holds and a chunk fills."""
         free = [devices.free_memory(device) for device in self.devices]
         if None in free:
-            batch, at_once = Batch(kernel.lanes, self.work.blocks), devices.cores() * len(self.devices)
+            batch, at_once = Batch(kernel.lanes, self.work.blocks), threads.cores() * len(self.devices)
             most = max(_MEMORY_SHARE * devices.host_memory() / (at_once * self.work.layout.point_bytes), 1)
             while math.prod(batch) > most:
                 batch = batch.halved()
@@ -118,10 +119,10 @@ class Runner:
 def run_here(work: Work, numbers: Sequence[int] | np.ndarray) -> Iterator[tuple[int, Results]]:
     """Chunks, as they are finished. XLA leaves a CPU's other cores idle, so each gets a thread."""
     runner = Runner(work)
-    threads = devices.cores() if runner.devices[0].platform == "cpu" else 2
-    with ThreadPoolExecutor(threads) as pool:
+    count = threads.cores() if runner.devices[0].platform == "cpu" else 2
+    with ThreadPoolExecutor(count) as pool:
         try:
-            yield from _as_finished(lambda number: pool.submit(runner, number), map(int, numbers), 2 * threads)
+            yield from _as_finished(lambda number: pool.submit(runner, number), map(int, numbers), 2 * count)
         finally:
             runner.stopped.set()
             pool.shutdown(cancel_futures=True)

@@ -12,16 +12,17 @@ from jax import Array
 from jaxpop.analysis import steady
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.characteristic import Characteristic
+from jaxpop.analysis.equilibrium import steady_kernel
 from jaxpop.analysis.linearisation import linearise
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature, accepted_error
+from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
 from jaxpop.analysis.search import Scan
 from jaxpop.analysis.spectrum import Spectral
-from jaxpop.analysis.stability import extinction_of, spectrum_of, steady_kernel
+from jaxpop.analysis.stability import extinction_of, spectrum_of
 from jaxpop.analysis.unknowns import unknowns, vacant_state
 from jaxpop.analysis.winding import count_roots
-from jaxpop.batch.meshing import fixed_mesh, most_careful, with_marks
+from jaxpop.batch.meshing import fixed_mesh, with_marks
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
 from jaxpop.core.geometry import untie

@@ -18,10 +18,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.batch.layout import FORMAT_VERSION, PENDING, Layout, Variable
+from jaxpop.batch.layout import PENDING, Layout, Variable
 from jaxpop.batch.solver import Results, widened
 from jaxpop.batch.tiling import Tiling
 from jaxpop.errors import InputError
+from jaxpop.saving import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray

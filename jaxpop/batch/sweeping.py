@@ -8,12 +8,10 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from importlib.metadata import version
 from numbers import Integral
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,7 +19,7 @@ from jaxpop.batch import compilation_cache, devices
 from jaxpop.batch.cluster import connected, run_on_cluster
 from jaxpop.batch.gathering import gather, require_room
 from jaxpop.batch.identity import identify
-from jaxpop.batch.layout import FORMAT_VERSION, Layout, lay_out
+from jaxpop.batch.layout import Layout, lay_out
 from jaxpop.batch.planning import PILOT_SIZE, Request, make_request, plan
 from jaxpop.batch.points import Points, as_points
 from jaxpop.batch.runner import Work, run_here
@@ -33,6 +31,8 @@ from jaxpop.core.model import Model
 from jaxpop.core.validity import complete, require_plain
 from jaxpop.engines.simulation import RTOL
 from jaxpop.errors import InputError, ModelWarning, SolverError
+from jaxpop.numerics import threads
+from jaxpop.saving import provenance
 from jaxpop.status import Status
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def sweep(
     ):
         raise InputError('attrs: give a dict of texts and numbers, such as {"note": "first try"}.')
     compilation_cache.enable()
-    with devices.on_host(precision):
+    with devices.host_in(precision):
         model, base = complete(model, params)
         require_plain(base, "sweep. Ask it for derivatives with wrt")
         points = as_points(model, grid)
@@ -126,13 +126,10 @@ class _Run:
     progress: bool | None
 
     def provenance(self) -> dict[str, Any]:
-        return {
+        return provenance() | {
             "model": repr(self.request.model.replace(dict(self.request.base))),
-            "jaxpop_version": version("jaxpop"),
-            "jax_version": jax.__version__,
             "device": self.hardware[0].device_kind if self.hardware else f"Dask workers ({self.platform or 'auto'})",
             "precision": self.precision,
-            "format_version": FORMAT_VERSION,
         }
 
     def in_memory(self, attrs: Mapping[str, Any]) -> xarray.Dataset:
@@ -165,7 +162,7 @@ class _Run:
         return store.open()
 
     def _plan(self) -> tuple[tuple[Solver, ...], Layout]:
-        with devices.on_host(self.precision):
+        with devices.host_in(self.precision):
             solvers = plan(self.request, self.points.pilot(PILOT_SIZE))
         return solvers, lay_out(self.request, self.points, solvers, self.precision)
 
@@ -180,7 +177,7 @@ class _Run:
             size = 2**18 * max(len(self.hardware), 1)
         else:
             lanes = max(solver.kernel.lanes for solver in solvers) * max(len(self.hardware), 1)
-            cores = sum(self.client.nthreads().values()) if self.client else devices.cores()
+            cores = sum(self.client.nthreads().values()) if self.client else threads.cores()
             shares = 8 * max(cores, 2)
             blocks = min(calls * self._blocks, self.points.size // (shares * lanes))
             size = lanes * max(min(blocks, _CPU_CHUNK_BYTES // (layout.point_bytes * lanes)), 1)

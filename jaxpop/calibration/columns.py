@@ -1,13 +1,15 @@
 """Takes columns out of a dict of arrays, a DataFrame or a table read from a file."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpop.calibration import checks
-from jaxpop.errors import InputError, suggest
+from jaxpop.errors import InputError, prefixed, suggest
+from jaxpop.tables.table import Table, read_table
 
 
 class FileColumns(dict):
@@ -18,44 +20,38 @@ class FileColumns(dict):
         self.file, self.rows = file, rows
 
 
-def is_table(data: Any) -> bool:
-    """Whether this is what `read_table` gives."""
-    return callable(getattr(data, "numbers", None))
+def opened(data: Any) -> Any:
+    """A path as the table that it holds. Other data stay as they are."""
+    with prefixed("fit.data: "):
+        return read_table(Path(data)) if isinstance(data, str | os.PathLike) else data
 
 
-def under(key: str, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """Call a function whose messages do not know which setting they are about."""
-    try:
-        return function(*arguments, **options)
-    except InputError as error:
-        raise InputError(f"fit.{key}: {error}") from None
-
-
-def from_table(table: Any, time: Any, replicate: Any, wanted: Mapping[str, str], file: str = "the file") -> FileColumns:
+def from_table(table: Table, time: Any, replicate: Any, wanted: Mapping[str, str]) -> FileColumns:
     """Convert the columns that a fit uses. `wanted` gives each column of numbers the series that it belongs to."""
-    columns = {checks.text(time, "fit.time", "a column's name"): under("time", table.times, time)}
+    columns: dict[str, Any] = {}
+    checks.text(time, "fit.time", "a column's name")
+    with prefixed("fit.time: "):
+        columns[time] = table.times(time)
     if replicate is not None:
         checks.text(replicate, "fit.replicate", "a column's name")
-        columns[replicate] = under("replicate", table.labels, replicate)
+        with prefixed("fit.replicate: "):
+            columns[replicate] = table.labels(replicate)
     for name, series in wanted.items():
         try:
-            columns[name] = under(f"observe.{series}", table.numbers, name, allow_missing=True)
+            with prefixed(f"fit.observe.{series}: "):
+                columns[name] = table.numbers(name, allow_missing=True)
         except InputError as error:
             headers = [header.casefold() for header in table.columns]
             if series.casefold() in headers and name.casefold() not in headers:
                 raise InputError(f'{error} The total goes on the left, as in {name} = "{series}".') from None
             raise
-    return FileColumns(columns, file, table.rows)
+    return FileColumns(columns, table.source, table.rows)
 
 
 class Columns:
     def __init__(self, data: Any, key: str = "fit.data") -> None:
         if not (isinstance(data, Mapping) or hasattr(data, "columns")):
-            file = os.fspath(data) if isinstance(data, str | os.PathLike) else "counts.csv"
-            raise InputError(
-                f"{key}: give a dict of columns or a DataFrame, not {type(data).__name__}. "
-                f"For a file, give jaxpop.read_table({file!r})."
-            )
+            raise InputError(f"{key}: give a file's path, a DataFrame or a dict of columns, not {type(data).__name__}.")
         self._data, self._key, self._length = data, key, -1
         self.names = list(data if isinstance(data, Mapping) else data.columns)
 

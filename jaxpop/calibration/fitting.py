@@ -81,8 +81,8 @@ def fit(
     Args:
         params: Replaces some or all of the model's own. Those that are free are one of the starts.
         free: For each parameter to estimate, `[low, high]`, or a dict of `bounds`, `log`, `prior` and `each`.
-        data: What `read_table` gives, a DataFrame or a dict of columns, with NaN for gaps. Rows may come in any
-            order, and share times.
+        data: The path of a CSV or xlsx file, what `read_table` gives, a DataFrame or a dict of columns, with NaN
+            for gaps. Rows may come in any order, and share times.
         time: The column of times.
         observe: For each total, its column or columns, or a dict of `column`, `total`, `likelihood`, `sd`,
             `dispersion` and `offset`. By default, the columns that are named after totals.

@@ -1,6 +1,5 @@
 """The compiled code of a fit, and how many parameter sets are run through it."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -19,6 +18,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.engines.trajectory import Method, run
 from jaxpop.numerics.flow import quick_compile
+from jaxpop.numerics.threads import cores, in_this_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
 
@@ -97,23 +97,18 @@ def quickly_compiled(kernel: Callable, static: int) -> Callable:
     return jax.jit(kernel, static_argnums=range(static), compiler_options=quick_compile(3))
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def in_chunks(kernel: Callable[[np.ndarray], Any], rows: np.ndarray, width: int, compiled: bool) -> Any:
     """Run a kernel over rows, a fixed number at a call so that it compiles once, and a call a core."""
-    double = jnp.result_type(float) == jnp.float64
     padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % width, 0)])
 
+    @in_this_precision
     def call(chunk: np.ndarray) -> Any:
-        with jax.enable_x64(double):  # a new thread does not inherit it
-            return to_numpy(kernel(chunk))
+        return to_numpy(kernel(chunk))
 
     chunks = list(padded.reshape(-1, width, rows.shape[1]))
     # Threads that all start on new code would each compile it.
     parts = [] if compiled and len(chunks) > 1 else [call(chunks.pop(0))]
-    pool = ThreadPoolExecutor(_cores())
+    pool = ThreadPoolExecutor(cores())
     try:
         parts += pool.map(call, chunks)
     finally:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.calibration import checks
-from jaxpop.calibration.columns import Columns, from_table, is_table
+from jaxpop.calibration.columns import Columns, from_table, opened
 from jaxpop.calibration.likelihoods import COUNTS, LIKELIHOODS, NOISE_NAMES
 from jaxpop.calibration.outputs import Bin, read_bins, with_outputs
 from jaxpop.core.model import Model
@@ -14,6 +14,7 @@ from jaxpop.core.validity import require_autonomous
 from jaxpop.engines.engine import require_initial
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.flow import array_library
+from jaxpop.tables.table import Table
 
 EQUILIBRIUM = "equilibrium_"
 
@@ -133,9 +134,11 @@ def gather(
         found = Observations(with_outputs(model, own_bins, ()), (), own_targets, ("",), np.zeros(0), start)
     else:
         require_initial(model)
-        many = len(datasets) > 1
+        many, datasets = len(datasets) > 1, [opened(data) for data in datasets]
         entries = entries or read_entries(_same_names(model, own_bins, Columns(datasets[0])), likelihood)
-        datasets = [from_table(d, time, replicate, columns_of(entries)) if is_table(d) else d for d in datasets]
+        datasets = [
+            from_table(d, time, replicate, columns_of(entries)) if isinstance(d, Table) else d for d in datasets
+        ]
         tables = [Columns(data, f"fit.data[{i}]" if many else "fit.data") for i, data in enumerate(datasets)]
         model, outputs = _resolve(model, own_bins, entries)
         times, labels = _design(tables, time, replicate, start)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpop.calibration import checks
 from jaxpop.core.model import Model, Params
-from jaxpop.errors import InputError, suggest
+from jaxpop.errors import InputError
 
 
 class Prior(NamedTuple):
@@ -76,8 +76,7 @@ def free_parameters(model: Model, free: Any, replicates: Sequence[str]) -> Box:
     used = model.reads(*model.every_rate())
     for name, entry in checks.entries(free, "fit.free", "b = [1, 40]").items():
         key = f"fit.free.{name}"
-        if name not in model.params:
-            raise InputError(f"{key}: the model has no parameter '{name}'. {suggest(name, model.params)}")
+        model.require_parameter(name, key)
         if name not in used:
             raise InputError(f"{key}: no formula uses '{name}', so no data can tell its value. Use it, or remove it.")
         if np.isinf(model.params[name]):

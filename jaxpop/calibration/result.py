@@ -4,22 +4,19 @@ import json
 import math
 import os
 import textwrap
-import uuid
 from dataclasses import dataclass, field
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxpop.calibration.uncertainty import BAND
 from jaxpop.errors import InputError
+from jaxpop.saving import FORMAT_VERSION, provenance, replacing, strict_json
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
 _WIDTH = 80
 _COLUMNS = ("series", "replicate", "time", "observed", "fitted", "residual")
 _AXES = ("series", "replicate", "time")
@@ -51,9 +48,9 @@ class Fit:
         names = list(self.estimates)
         rows = [dict(zip(names, row, strict=True)) for row in self.correlations.tolist()]
         found = {name: getattr(self, name) for name in ("estimates", "standard_errors", "intervals", *_SUMMARY)}
-        return _strict(found | {"correlations": dict(zip(names, rows, strict=True))})
+        return strict_json(found | {"correlations": dict(zip(names, rows, strict=True))})
 
-    def summary(self, notes: bool = True) -> str:
+    def summary(self) -> str:
         """A table of the estimates, the quality of the fit, and the notes."""
         width = max(len(name) for name in ("parameter", *self.estimates, *self.noise))
         interval = f"{100 * self.details.get('confidence', 0.95):g}% interval"
@@ -65,7 +62,7 @@ class Fit:
         lines += ["", f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, rmse {self.rmse:.5g}"]
         count = len(self.observations.get("time", ()))
         lines.append(f"{count} observation{'s' * (count != 1)}; {'converged' if self.converged else 'NOT converged'}")
-        for note in self.notes if notes else ():
+        for note in self.notes:
             lines += ["", *textwrap.wrap(f"Note: {note}", _WIDTH)]
         return "\n".join(lines)
 
@@ -88,11 +85,8 @@ class Fit:
         variables |= {f"observation_{name}": ("observation", _stored(own)) for name, own in self.observations.items()}
         variables |= {name: (_AXES, self.band[name]) for name in BAND if self.band}
         axes = {name: _stored(self.band[name]) for name in _AXES if self.band}
-        attributes = {
+        attributes = provenance() | {
             "jaxpop_result": "fit",
-            "format_version": FORMAT_VERSION,
-            "jaxpop_version": _version(),
-            "jax_version": jax.__version__,
             "summary": json.dumps({name: getattr(self, name) for name in _SUMMARY}),
         }
         return xr.Dataset(variables, {"parameter": names, "other_parameter": names} | axes, attributes)
@@ -104,15 +98,12 @@ class Fit:
             raise InputError(f"{path}: a fit is saved as NetCDF. End the name with .nc.")
         if not path.parent.is_dir():
             raise InputError(f"{path}: the folder {path.parent} does not exist. Create it, or save elsewhere.")
-        draft = path.with_name(f".{uuid.uuid4().hex}.partial")
         try:
-            self.to_dataset().to_netcdf(draft, engine="h5netcdf")
-            draft.replace(path)
+            with replacing(path) as scratch:
+                self.to_dataset().to_netcdf(scratch, engine="h5netcdf")
         except OSError as error:
             reason = os.strerror(error.errno) if error.errno else error
             raise InputError(f"{path} cannot be written: {reason}. Save elsewhere.") from None
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def load_fit(path: str | os.PathLike) -> Fit:
@@ -153,18 +144,3 @@ def load_fit(path: str | os.PathLike) -> Fit:
 def _stored(values: np.ndarray) -> np.ndarray:
     """Text of any length, which both NetCDF and Zarr define."""
     return values.astype(object) if values.dtype.kind == "U" else values
-
-
-def _version() -> str:
-    try:
-        return version("jaxpop")
-    except PackageNotFoundError:
-        return "unknown"
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _strict(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

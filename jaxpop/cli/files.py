@@ -10,12 +10,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from jaxpop.batch.layout import FORMAT_VERSION
 from jaxpop.batch.store import IDENTITY
 from jaxpop.errors import InputError
+from jaxpop.saving import FORMAT_VERSION, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,20 +74,10 @@ def _is_earlier_output(path: Path) -> bool:
 
 @contextmanager
 def _replacing(path: Path, flag: str) -> Iterator[Path]:
-    """A scratch path, which takes the place of `path` once it is complete."""
     check_target(path, flag)  # again, as a long computation lies between
-    target = path.resolve()
     try:
-        with TemporaryDirectory(prefix=".jaxpop-", dir=target.parent) as scratch:
-            new, old = Path(scratch, f"new{path.suffix.lower()}"), Path(scratch, "old")
-            yield new
-            try:
-                if target.is_dir():  # a folder cannot be replaced in one step
-                    target.rename(old)
-                new.replace(target)
-            finally:
-                if old.exists() and not target.exists():
-                    old.rename(target)
+        with replacing(path) as scratch:
+            yield scratch
     except OSError as error:
         cause = error.strerror or error
         raise InputError(f"{flag} {path}: writing failed ({cause}). Make room, or choose another place.") from None

@@ -1,7 +1,7 @@
 """`jaxpop fit`."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,7 +25,7 @@ def fit(
 ) -> None:
     """Estimate the parameters in [fit] from data."""
     with requested(study, assignments, as_json, out, plot) as request:
-        settings = request.study.fit | ({} if seed is None else {"seed": seed})
+        settings: dict[str, Any] = request.study.fit | ({} if seed is None else {"seed": seed})
         result = jaxpop.fit(request.study.model, None, **settings, progress=_report if sys.stderr.isatty() else None)
         request.deliver(
             record=result.to_dict(),

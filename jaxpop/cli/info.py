@@ -9,6 +9,7 @@ from typing import Any
 from jaxpop.batch import compilation_cache, devices
 from jaxpop.cli.request import AsJson
 from jaxpop.cli.text import sections, table
+from jaxpop.numerics import threads
 
 
 def info(as_json: AsJson = False) -> None:
@@ -19,7 +20,7 @@ def info(as_json: AsJson = False) -> None:
             {"platform": device.platform, "kind": device.device_kind, "free_memory": devices.free_memory(device)}
             for device in devices.find_devices()
         ],
-        "cores": devices.cores(),
+        "cores": threads.cores(),
         "memory": memory if math.isfinite(memory) else None,
         "precision": devices.as_precision(None),
         "compilation_cache": compilation_cache.enable(),

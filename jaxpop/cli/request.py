@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,10 +14,9 @@ import jax
 import typer
 
 from jaxpop.batch import compilation_cache
-from jaxpop.batch.layout import FORMAT_VERSION
 from jaxpop.cli import files
-from jaxpop.errors import InputError
-from jaxpop.study.document import prefixed
+from jaxpop.errors import InputError, prefixed
+from jaxpop.saving import provenance, strict_json
 from jaxpop.study.load import Study, load
 
 if TYPE_CHECKING:
@@ -57,9 +55,10 @@ class Request:
         try:
             if self.out:
                 data = dataset()
-                files.write_data(data.assign_attrs(self._provenance() | data.attrs), self.out, rows)
+                made = self.origin | provenance() | {"device": jax.devices()[0].device_kind}
+                files.write_data(data.assign_attrs(made | data.attrs), self.out, rows)
         finally:
-            print(json.dumps(_strict(record), allow_nan=False) if self.as_json else text)
+            print(json.dumps(strict_json(record), allow_nan=False) if self.as_json else text)
         if self.plot:
             files.write_figure(figure(), self.plot)
 
@@ -70,18 +69,6 @@ class Request:
             "study": self.study.text,
             "study_path": str(self.study.path),
             "study_overrides": json.dumps(self.study.overrides, default=str),
-        }
-
-    def _provenance(self) -> dict[str, Any]:
-        from importlib.metadata import version
-
-        return {
-            **self.origin,
-            "jaxpop_version": version("jaxpop"),
-            "jax_version": jax.__version__,
-            "device": jax.devices()[0].device_kind,
-            "precision": jax.numpy.result_type(float).name,
-            "format_version": FORMAT_VERSION,
         }
 
 
@@ -113,14 +100,3 @@ def _assignment(text: str) -> tuple[str, Any]:
         return key, tomllib.loads(f"value = {value}")["value"]
     except (ValueError, RecursionError):
         return key, value  # the shell has taken the quotation marks of a name or a formula
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpop.core import names as naming
+from jaxpop.core.breaks import find_breaks
 from jaxpop.core.rate import Rate, RateLike, as_rate, from_tree
 from jaxpop.errors import InputError, suggest
 
 Params = dict[str, Any]
+Given = Mapping[str, Any] | None  # values that replace some or all of a model's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,7 @@ class Limits(NamedTuple):
 class Model:
     """An immutable description of a population. The functions of `jaxpop.models` build one.
 
+    Its public members are `name`, `params`, `outputs` and `replace`. The constructor and the rest may change.
     All names share one namespace: parameters, rates, integrals, births, hierarchies and environment variables.
     """
 
@@ -121,7 +124,7 @@ class Model:
         changed = {name: as_rate(value, self.rates[name].key) for name, value in rates.items()}
         model = replace(self, params={**self.params, **(params or {})}, rates={**self.rates, **changed})
         for name in model.params.keys() - self.params.keys() - model.reads(*model.every_rate()):
-            raise InputError(f"the model has no parameter '{name}'. {suggest(name, self.params)}")
+            self.require_parameter(name)
         return model
 
     def __repr__(self) -> str:
@@ -147,6 +150,17 @@ class Model:
             yield from weights.values()
         yield from (*self.births.values(), *self.environment.values())
         yield from (self.rates[name] for name in self.totals if name in self.rates)
+
+    def rates_along(self, stage: str, initial: bool = False) -> list[Rate]:
+        """What is read over a stage's range: its growth, mortality and weights, and if asked its initial density."""
+        own = self.stages[stage]
+        weights = [each[stage] for each in self.integrals.values() if stage in each]
+        return [own.growth, own.mortality, *weights, *([own.initial] if initial and own.initial else [])]
+
+    def require_parameter(self, name: Any, key: str = "") -> None:
+        if not isinstance(name, str) or name not in self.params:
+            message = f"the model has no parameter {name!r}. {suggest(str(name), self.params)}"
+            raise InputError(f"{key}: {message}" if key else message)
 
     def every_rate(self) -> Iterator[Rate]:
         yield from (*self.dynamics(), *self.rates.values(), *self.initial.values())
@@ -198,7 +212,7 @@ class Model:
         return tuple(name for name in self.hierarchies if name in felt)
 
     def growth_jumps(self, stage: str) -> bool:
-        return bool(naming.breaks(self, self.stages[stage].variable, self.stages[stage].growth))
+        return bool(find_breaks(self, self.stages[stage].variable, self.stages[stage].growth))
 
     def successors(self, stage: str) -> list[str]:
         return [name for name, other in self.stages.items() if other.inflow == stage]
@@ -226,21 +240,20 @@ class Model:
         """For each stage, where its rates and weights jump or kink."""
         found = {}
         for name, stage in self.stages.items():
-            weights = [weights[name] for weights in self.integrals.values() if name in weights]
-            inner = naming.breaks(self, stage.variable, stage.growth, stage.mortality, *weights)
+            inner = find_breaks(self, stage.variable, *self.rates_along(name))
             found[name] = tuple(at for at in inner if at.text not in (stage.start.text, stage.end.text))
         return found
 
     @cached_property
     def initial_breaks(self) -> dict[str, tuple[Rate, ...]]:
         return {
-            name: naming.breaks(self, stage.variable, stage.initial) if stage.initial else ()
+            name: find_breaks(self, stage.variable, stage.initial) if stage.initial else ()
             for name, stage in self.stages.items()
         }
 
     @cached_property
     def time_breaks(self) -> tuple[Rate, ...]:
-        return naming.breaks(self, "t", *self.dynamics())
+        return find_breaks(self, "t", *self.dynamics())
 
     @cached_property
     def steady(self) -> "Model":

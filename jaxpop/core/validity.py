@@ -14,7 +14,7 @@ from jaxpop.core.model import Limits, Model, Params
 from jaxpop.core.names import numbers
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
-from jaxpop.errors import InputError, ModelWarning, SolverError, suggest
+from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.numerics.flow import quick_compile
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import is_traced, to_numpy
@@ -34,8 +34,7 @@ def complete(model: Model, params: Mapping[str, Any] | None) -> tuple[Model, Par
         raise InputError('params must be a dict of numbers, such as model.params | {"b": 6.0}.')
     given = dict(params or {})
     for name, value in given.items():
-        if name not in model.params:
-            raise InputError(f"the model has no parameter '{name}'. {suggest(name, model.params)}")
+        model.require_parameter(name)
         if is_traced(value) and jnp.ndim(value):
             raise InputError(f"parameters.{name}: this is an array. For many values use jax.vmap or jaxpop.sweep.")
     known = model.params | numbers({name: value for name, value in given.items() if not is_traced(value)})
@@ -67,9 +66,7 @@ def _probe(model: Model, params: Params, rate: Rate) -> tuple[Array, Array]:
     scope = empty(model, params, {name: value(params) for name, value in model.initial.items()})
     local = model.reads(rate) & model.local_names
     for name, stage in model.stages.items():
-        weights = [each[name] for each in model.integrals.values() if name in each]
-        own = model.behind(stage.growth, stage.mortality, *weights, *filter(None, [stage.initial]))
-        if local and rate in own:
+        if local and rate in model.behind(*model.rates_along(name, initial=True)):
             start, end = stage.start(params), stage.end(params)
             x = start + (1e-3 * 1e6**_PROBES if name in model.unbounded else (end - start) * _PROBES)
             return x, rate(alone(scope, name, x)) + 0 * x

@@ -76,11 +76,6 @@ def _share_out(widths: Array, count: Any) -> Array:
     return jnp.cumsum(wide) + jnp.round(extra / extra[-1] * (count - wide.sum())).astype(int)
 
 
-def basis(xi: Array) -> Array:
-    """The polynomials that are 1 at one node and 0 at the others, along a new last axis."""
-    return ((2 * xi[..., None] - 1) ** np.arange(RULE.nodes.size)[::-1]) @ RULE.powers
-
-
 def project(model: Model, stage: str, params: Params, elements: Elements) -> Array:
     """The initial number per unit ξ as (node, element), integrated piece by piece between its own jumps."""
     at = geometry.positions(model.initial_breaks[stage], params)
@@ -95,4 +90,4 @@ def project(model: Model, stage: str, params: Params, elements: Elements) -> Arr
     xi = jnp.where(widths > 0, cuts[:-1] + widths * _FINE.nodes[:, None, None], 0.5)
     x, stretch = elements.locate(xi)
     numbers = initial_density(model, params, stage, x) * stretch * widths * _FINE.weights[:, None, None]
-    return jnp.where(elements.live, jnp.einsum("qpe,qpen->ne", numbers, basis(xi)) / RULE.weights[:, None], 0)
+    return jnp.where(elements.live, jnp.einsum("qpe,qpen->ne", numbers, RULE.basis(xi)) / RULE.weights[:, None], 0)

@@ -18,7 +18,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
 from jaxpop.core.scope import Sample, Scope
 from jaxpop.engines import fronts
-from jaxpop.engines.elements import RULE, Elements, basis, mesh, project
+from jaxpop.engines.elements import RULE, Elements, mesh, project
 from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
 from jaxpop.engines.fronts import Fronts, Whereabouts
 from jaxpop.engines.reverse import once
@@ -315,4 +315,4 @@ class Galerkin:
         xi = own.coordinate(x)
         numbers = jnp.take_along_axis(state.stages[stage].numbers, index[None], 1, mode="clip")
         inside = (index >= 0) & (xi <= 1 + 1e-9)
-        return jnp.where(inside, _combine(jnp.moveaxis(basis(xi), -1, 0), numbers) / own.locate(xi)[1], 0)
+        return jnp.where(inside, _combine(jnp.moveaxis(RULE.basis(xi), -1, 0), numbers) / own.locate(xi)[1], 0)

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import positions_for
+from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
@@ -34,7 +35,7 @@ MAX_TIMES = 1_000_000
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Trajectory:
+class Trajectory(HasTotals):
     """Totals over time. `result["P"]` is short for `result.totals["P"]`."""
 
     time: Array
@@ -45,15 +46,6 @@ class Trajectory:
     status: Array
     engine: str = field(metadata={"static": True})
     resolution: int = field(metadata={"static": True})
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.totals:
-            raise InputError(f"the trajectory has no total {name!r}. {suggest(str(name), self.totals)}")
-        return self.totals[name]
-
-    @property
-    def births(self) -> Array:
-        return self["births"]
 
 
 def make_job(model: Model, times: Any, totals: Sequence[str] | None, rtol: float, engine: str) -> Job:

@@ -68,4 +68,4 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         scope = build(params)[0].observe(enter(state))
         return leave({name: scope[name] + 0 * enter(state).time for name in model.outputs})
 
-    return Stepper(*(jax.jit(full_products(function)) for function in (init, step, totals)))
+    return Stepper(jax.jit(full_products(init)), jax.jit(full_products(step)), jax.jit(full_products(totals)))

@@ -1,7 +1,7 @@
 """Gauss-Legendre nodes on [0, 1], with the matrices of their interpolating polynomial."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,6 +17,11 @@ class Rule(NamedTuple):
     left: np.ndarray  # the value at 0
     right: np.ndarray  # the value at 1
     powers: np.ndarray  # coefficients in 2 x - 1, highest power first
+    modes: np.ndarray  # coefficients of the Legendre polynomials
+
+    def basis(self, x: Any) -> Any:
+        """The polynomials that are 1 at one node and 0 at the others, along a new last axis."""
+        return ((2 * x[..., None] - 1) ** np.arange(self.nodes.size)[::-1]) @ self.powers
 
 
 @cache
@@ -31,4 +36,5 @@ def gauss(count: int) -> Rule:
         left=legendre.legval(-1.0, modes),
         right=legendre.legval(1.0, modes),
         powers=np.linalg.inv(np.vander(nodes)),
+        modes=modes,
     )

@@ -88,17 +88,10 @@ class Linear:
 
     def shortfall(self, total: str, root: complex) -> np.ndarray:
         """The inner integral of (12) to (14). It is taken by parts, so that growth may jump."""
-        life, ratio = self.life, self.life[f"ratio_{total}"]
-        ages, losses = life.at_marks(1 / life["growth"]), life.at_marks(life["mortality"] / life["growth"])
-        phase = np.exp(root * (life.age - ages[:-1, None]))
-        source = self.risk(total, root) * phase
-        # The memory is carried with survival, panel by panel, since exp(root × age) alone would overflow.
-        carried = [-ratio[0] @ RULE.left + 0j]
-        for gain, fade, loss in zip(life.by_panel(source), np.diff(root * ages + losses), losses, strict=False):
-            carried.append((carried[-1] + gain * np.exp(-loss)) * np.exp(-fade))
-        before = np.array(carried[:-1])[:, None] * np.exp(losses[:-1, None] - life.hazard) / life["growth"]
-        within = self.profile * ((source * life.width) @ RULE.integral.T)
-        return self.births * (self.profile * ratio + (before + within) / phase)
+        ratio = self.life[f"ratio_{total}"]
+        return self.births * (
+            self.profile * ratio + self.life.delayed(self.risk(total, root), root, -ratio[0] @ RULE.left)
+        )
 
     def matrix(self, root: complex) -> np.ndarray:
         """M(root). Its columns answer a unit change of inflow, of J and of A; its rows are those three again."""

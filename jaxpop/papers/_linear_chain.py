@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import alone, empty
-from jaxpop.engines.simulation import make_job
 from jaxpop.errors import InputError, SolverError
+from jaxpop.papers._arguments import checked, checked_times
 from jaxpop.papers._hermaphrodite_life import is_protandrous, life_at, rates_at
-from jaxpop.papers._resolved_life import checked, edges_of, evaluator, resolve
+from jaxpop.papers._resolved_life import edges_of, evaluator, resolve
 
 
 def linear_chain(
@@ -37,7 +37,7 @@ def linear_chain(
     from scipy.integrate import solve_ivp
 
     model, values = checked(model, params, "hermaphrodite")
-    moments = np.array(make_job(model, times, None, 1e-4, "auto").times)
+    moments = checked_times(model, times)
     decays = (fertility_decay, efficiency_decay)
     if not isinstance(degree, int) or not 0 <= degree <= 8 or not all(0 < decay < np.inf for decay in decays):
         raise InputError("give positive decay rates, and a degree that is a whole number from 0 to 8.")

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Legendre, Polynomial, legendre
+from numpy.polynomial import Legendre, Polynomial
 
 from jaxpop.errors import SolverError
 from jaxpop.papers._resolved_life import RULE
 from jaxpop.status import Status
 
 _SIZE = RULE.nodes.size
-_MODES = np.linalg.inv(legendre.legvander(2 * RULE.nodes - 1, _SIZE - 1))
 _MAX_PANELS = 6000
 
 
@@ -52,7 +51,7 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, la
         values = function((left[:, None] + width[:, None] * RULE.nodes).ravel()).reshape(left.size, _SIZE, -1)
         if not np.isfinite(values).all():
             raise SolverError(Status.NOT_FINITE.message)
-        modes = _MODES @ values
+        modes = RULE.modes @ values
         tail, mass = abs(modes[:, -2:]).sum(1), RULE.weights @ abs(values) * width[:, None]
         rounding = 1e-12 * left / width  # of the position, which shows next to a singularity
         good = tail <= (1e-9 + rounding)[:, None] * abs(values).max(1)

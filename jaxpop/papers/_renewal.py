@@ -7,15 +7,13 @@ their jumps need not fall on the steps. A running scale is divided out, so that 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxpop.analysis.demography import growth_rate
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.engine import require_initial
-from jaxpop.engines.simulation import make_job
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.gauss import gauss
 from jaxpop.papers._fixed_rates import Factor
@@ -25,20 +23,11 @@ from jaxpop.status import Status
 
 RTOL = 1e-6
 _NODES = 4
-_RULE, _MOMENTS = gauss(_NODES), gauss(6)
+RULE, _MOMENTS = gauss(_NODES), gauss(6)
 _BLOCK = 64  # steps that are solved together
 _MAX_STEPS, _MAX_WORK = 10**6, 10**9
 
 T = TypeVar("T")
-
-
-def checked_times(model: Model, times: Any) -> np.ndarray:
-    return np.array(make_job(model, times, None, 0.1, "auto").times)
-
-
-def _basis(fraction: np.ndarray) -> np.ndarray:
-    """The Lagrange polynomials of the nodes, along a last axis."""
-    return (2 * fraction[..., None] - 1) ** np.arange(_NODES - 1, -1, -1) @ _RULE.powers
 
 
 @dataclass(frozen=True)
@@ -150,12 +139,12 @@ class Renewal:
     def march(self, steps: int) -> History | None:
         """None if the steps are too long for the rates, or for a pulse of births by the founders."""
         step = self.horizon / steps
-        forcing = self.forcing((np.arange(steps)[:, None] + _RULE.nodes) * step)
+        forcing = self.forcing((np.arange(steps)[:, None] + RULE.nodes) * step)
         exact = self._forcing.integral()(self.horizon)
-        if (abs((_RULE.weights @ forcing).sum(0) * step - exact) > 0.01 * abs(exact)).any():
+        if (abs((RULE.weights @ forcing).sum(0) * step - exact) > 0.01 * abs(exact)).any():
             return None
         lags = self._lags(step)
-        moments = np.stack([self._moments(node, step) for node in _RULE.nodes], 2)  # (lag, from, to, integral)
+        moments = np.stack([self._moments(node, step) for node in RULE.nodes], 2)  # (lag, from, to, integral)
         of_past = moments[::-1].reshape(lags * _NODES, -1)
         apart = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
         within = moments[apart.clip(0, lags - 1)] * ((apart >= 0) & (apart < lags))[..., None, None, None]
@@ -206,7 +195,7 @@ class Renewal:
         edges = np.union1d(cuts, self.marks[self.marks < cuts[-1]])
         lag, widths = np.searchsorted(cuts, edges[:-1], "right") - 1, np.diff(edges)[:, None]
         ages = edges[:-1, None] + widths * _MOMENTS.nodes
-        basis = _basis(lag[:, None] + fraction - ages / step) * (widths * _MOMENTS.weights)[..., None]
+        basis = RULE.basis(lag[:, None] + fraction - ages / step) * (widths * _MOMENTS.weights)[..., None]
         moments = np.zeros((cuts.size - 1, _NODES, len(self.names)))
         np.add.at(moments, lag, basis.transpose(0, 2, 1) @ self.kernels(ages))
         return moments
@@ -226,65 +215,10 @@ class Renewal:
         """By (time, age), on the scale of the solution."""
         history, now, log_scale = solution.history, times[:, None], solution.log_scale[:, None]
         index, fraction = history.locate(now - ages)
-        births = (history.births[index] * _basis(fraction)).sum(-1) * np.exp(history.log_scale[index] - log_scale)
+        births = (history.births[index] * RULE.basis(fraction)).sum(-1) * np.exp(history.log_scale[index] - log_scale)
         found = np.zeros(births.shape)
         for lineage in self.lineages:
             born = births * lineage.share * np.exp(-lineage.hazard(ages))
             founders = lineage.founders(np.maximum(ages, now), now) * np.exp(-log_scale)
             found += np.where(ages < now, born, founders) * ((ages >= 0) & (ages <= lineage.end))
         return np.maximum(found, 0)
-
-
-def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, float]:
-    """The limit of births × exp(−α t), and α.
-
-    The residue (F̂ − ĝ) / ∫ a K exp(−α a) cancels badly for a population that lingers at its threshold. Its numerator
-    is also the discounted reproductive value that is left once mates abound, which is what is summed here.
-    """
-    require_initial(model)
-    if abs((limit := Factor(model, params, "mating").limit) - 1) > 1e-9:
-        raise InputError(f"rates.mating: it tends to {limit:.6g}, not 1. Move that factor into the fertility.")
-    rate = float(growth_rate(model, params))
-    if not rate > 0:
-        raise InputError("R0 is not above 1, so the population does not grow. Raise the fertility.")
-    for doubling in range(7):
-        system = Renewal(model, params, 24 / rate * 2**doubling)
-        if (b0 := _amplitude_within(system, rate, rtol)) is not None:
-            return b0, rate
-    raise SolverError("Mates are still short after a long run. Start further above the equilibrium, or raise rtol.")
-
-
-def _amplitude_within(system: Renewal, rate: float, rtol: float) -> float | None:
-    """None if mates are still short, or the founders still count, at the horizon."""
-    horizon = system.horizon
-    rough = system.solve(np.array([0, horizon]), 1e-2)
-    first, last = rough.scaled["P"]
-    if last <= 1e-9 * first * math.exp(-rough.log_scale[-1]):
-        raise InputError("initial: the population dies out from this state. Start it above the equilibrium.")
-
-    def discounted(age: np.ndarray) -> np.ndarray:
-        return system.kernels(age)[:, 0] * np.exp(-rate * age)
-
-    so_far = tabulate(discounted, system.marks).columns(0).integral()
-    end = system.marks[-1]
-    mean_age = so_far(end) * end - so_far.integral()(end)
-
-    def times(history: History) -> np.ndarray:
-        return (np.arange(len(history.births))[:, None] + _RULE.nodes) * history.step
-
-    history = rough.history
-    late = slice(3 * len(history.births) // 4, None)
-    scale = np.exp(history.log_scale[late] - history.log_scale[-1])[:, None]
-    founders = system.forcing(times(history)[late])[..., 0].sum() * math.exp(-history.log_scale[-1])
-    offspring = history.offspring[late] * scale
-    unmated = abs(offspring - history.births[late] * scale).sum() / max(offspring.sum(), 1e-300)
-    # The mean favours the last generations, so it tells what is yet to be lost.
-    if not founders < 0.1 * rtol * offspring.sum() or unmated * horizon / mean_age > rtol:
-        return None
-
-    def amplitude(history: History) -> float:
-        born = times(history)
-        values = history.births * np.exp(history.log_scale[:, None] - rate * born)
-        return float((values * (so_far(end) - so_far(horizon - born)) @ _RULE.weights).sum() * history.step / mean_age)
-
-    return system.converge(amplitude, lambda fine, coarse: abs(coarse / fine - 1), rtol)

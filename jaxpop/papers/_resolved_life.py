@@ -9,16 +9,14 @@ import jax
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Params
 from jaxpop.core.rate import Rate
-from jaxpop.core.validity import admissible, complete, require_autonomous, require_plain, require_success
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.gauss import gauss
 from jaxpop.status import Status
 
 RULE = gauss(16)
-_MODES = np.linalg.inv(legendre.legvander(2 * RULE.nodes - 1, RULE.nodes.size - 1))
 _CHUNK = 1024
 _MAX_PANELS = 20_000
 
@@ -27,29 +25,6 @@ Rates = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 class Diverges(SolverError):
     """An integral over an infinite range has no finite value."""
-
-
-def checked(model: Model, params: Mapping[str, Any] | None, family: str) -> tuple[Model, Params]:
-    """A model of this family and all its parameters, as plain numbers that it admits."""
-    model, values = complete(model, params)
-    if model.name != family:
-        raise InputError(f"this result is for the {family} model, not {model.name}. Use jaxpop.models.{family}().")
-    require_plain(values, "the results of the papers. Call them with plain numbers")
-    require_autonomous(model)
-    if not HOST.call(admissible, model.steady, values):
-        require_success(Status.INVALID_PARAMETERS, model, values)
-    return model, values
-
-
-def each_number(function: Callable[..., Any], kind: type, **arrays: Any) -> Any:
-    """Map over arrays that broadcast. Numbers give a number."""
-    try:
-        values = np.broadcast_arrays(*(np.asarray(array, kind) for array in arrays.values()))
-    except (TypeError, ValueError):
-        values = (np.array(np.nan),)
-    if not np.isfinite(values).all():
-        raise InputError(f"{' and '.join(arrays)}: give finite numbers, or arrays of them in one shape.")
-    return np.vectorize(function, otypes=[kind])(*values)[()]
 
 
 def evaluator(kernel: Callable, static: Any, given: Mapping[str, Any]) -> Rates:
@@ -124,9 +99,25 @@ class Life:
         """The integral from 0 to each node."""
         return self.at_marks(integrand)[:-1, None] + (integrand * self.width) @ RULE.integral.T
 
+    def delayed(self, source: np.ndarray, root: complex, start: complex = 0.0) -> np.ndarray:
+        """The density of a unit inflow, times a sum over each past: `start` at birth, and `source` a unit of size.
+
+        The past is discounted at the rate `root`.
+        """
+        ages, losses = self.at_marks(1 / self["growth"]), self.at_marks(self["mortality"] / self["growth"])
+        # The sum is carried with survival, panel by panel, since exp(root × age) alone would overflow.
+        phase = np.exp(root * (self.age - ages[:-1, None]))
+        source, carried = source * phase, [complex(start)]
+        for gain, fade, loss in zip(self.by_panel(source), np.diff(root * ages + losses), losses, strict=False):
+            carried.append((carried[-1] + gain * np.exp(-loss)) * np.exp(-fade))
+        before = np.array(carried[:-1])[:, None] * np.exp(losses[:-1, None] - self.hazard) / self["growth"]
+        return (before + self.density() * ((source * self.width) @ RULE.integral.T)) / phase
+
     def interpolate(self, values: np.ndarray, x: float) -> float:
         panel = int(np.clip(np.searchsorted(self.marks, x) - 1, 0, len(values) - 1))
-        return float(legendre.legval(2 * (x - self.marks[panel]) / self.width[panel, 0] - 1, _MODES @ values[panel]))
+        return float(
+            legendre.legval(2 * (x - self.marks[panel]) / self.width[panel, 0] - 1, RULE.modes @ values[panel])
+        )
 
     def split(self, chosen: Any = True) -> "Life":
         middles = (self.marks[:-1] + self.width[:, 0] / 2)[np.broadcast_to(chosen, len(self.width))]
@@ -134,7 +125,7 @@ class Life:
 
     def roughness(self, integrand: np.ndarray) -> np.ndarray:
         """For each panel, about the largest error of an integral that ends inside it."""
-        return abs(integrand @ _MODES[-2:].T).sum(-1) * self.width[:, 0] / 16
+        return abs(integrand @ RULE.modes[-2:].T).sum(-1) * self.width[:, 0] / 16
 
 
 def resolve(

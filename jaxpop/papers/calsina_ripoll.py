@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError, SolverError
+from jaxpop.papers._arguments import checked, each_number
 from jaxpop.papers._hermaphrodite_life import (
     ages_of,
     is_protandrous,
@@ -25,7 +26,7 @@ from jaxpop.papers._hermaphrodite_life import (
     roots_in,
 )
 from jaxpop.papers._linear_chain import linear_chain
-from jaxpop.papers._resolved_life import Diverges, checked, each_number, resolve
+from jaxpop.papers._resolved_life import Diverges, resolve
 
 __all__ = [
     "bounds",
@@ -39,7 +40,6 @@ __all__ = [
     "unstable_root",
 ]
 
-Given = Mapping[str, Any] | None
 _SIZES = np.append(0, np.geomspace(1e-12, 1e16, 85))
 
 

@@ -4,7 +4,6 @@ Growth must be positive below the largest size, as in the paper.
 """
 
 import math
-from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,18 +13,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
 from jaxpop.models.catalogue import TEMPLATES
 from jaxpop.numerics.precision import by_precision
+from jaxpop.papers._arguments import checked, each_number, totals_at
 from jaxpop.papers._chen_wang_examples import EXAMPLES
-from jaxpop.papers._given_state import total_at
-from jaxpop.papers._resolved_life import RULE, Diverges, Life, Rates, checked, each_number, edges_of, evaluator, resolve
+from jaxpop.papers._resolved_life import RULE, Diverges, Life, Rates, edges_of, evaluator, resolve
 
 __all__ = ["characteristic", "discounted_offspring", "example", "global_extinction"]
 
-Given = Mapping[str, Any] | None
 _CROWDING = np.append(0, np.logspace(-12, 15, 217))  # the values of E at which "for every E" is checked
 
 
@@ -65,7 +63,7 @@ def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = 
     def at(root: complex) -> complex:
         life = _life(model, values, total, root, ("one", "fertility", "fertility_slope", "mortality_slope")).split()
         births = total / life.total(life.density())
-        shortfall = births * _extra_deaths(life, root)
+        shortfall = births * life.delayed(life["mortality_slope"] / life["growth"], root)
         a11, a21 = life.total(life.density(root)), life.total(life["fertility"] * life.density(root))
         a12 = -life.total(shortfall)
         a22 = life.total(births * life["fertility_slope"] * life.density() - life["fertility"] * shortfall)
@@ -144,18 +142,6 @@ def _offspring(model: Model, params: Params, root: complex) -> complex:
     return life.total(life["fertility"] * life.density(root))
 
 
-def _extra_deaths(life: Life, root: complex) -> np.ndarray:
-    """The density that a unit inflow loses to a perturbation exp(root t) of E, carried from panel to panel."""
-    ages, losses = life.at_marks(1 / life["growth"]), life.at_marks(life["mortality"] / life["growth"])
-    phase = np.exp(root * (life.age - ages[:-1, None]))  # exp(root × age) itself would overflow
-    source = life["mortality_slope"] / life["growth"] * phase
-    carried = [0j]
-    for gain, fade, loss in zip(life.by_panel(source), np.diff(root * ages + losses), losses, strict=False):
-        carried.append((carried[-1] + gain * np.exp(-loss)) * np.exp(-fade))
-    before = np.array(carried[:-1])[:, None] * np.exp(losses[:-1, None] - life.hazard) / life["growth"]
-    return (before + life.density() * ((source * life.width) @ RULE.integral.T)) / phase
-
-
 def _sample_sizes(model: Model, params: Params) -> np.ndarray:
     """All of the range, with both sides of each break. Founders can be where no newborn gets."""
     edges = _edges(model, params)
@@ -173,7 +159,7 @@ def _falls(before: np.ndarray, after: np.ndarray) -> bool:
 
 
 def _total_at(model: Model, params: Params, state: Given) -> float:
-    total = total_at(model, params, state, "P", "Change the parameters.")
+    (total,) = totals_at(model, params, state, ["P"], "Change the parameters.")
     if not 0 < total < math.inf:
         raise InputError(
             f"state: P is {total:g}. Give a positive equilibrium; for extinction use discounted_offspring."

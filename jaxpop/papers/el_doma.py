@@ -5,18 +5,17 @@ the equilibrium of largest P. Growth must be positive, as in the paper.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.analysis.equilibrium import equilibria
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError
 from jaxpop.numerics.precision import by_precision
+from jaxpop.papers._arguments import checked, each_number, totals_at
 from jaxpop.papers._el_doma_linear import Linear, life_at, rates_at
-from jaxpop.papers._resolved_life import checked, each_number
 
 __all__ = [
     "birth_feedback",
@@ -29,7 +28,6 @@ __all__ = [
     "stability_condition",
 ]
 
-Given = Mapping[str, Any] | None
 _PROBES = ((0.7, 1.3), (3.0, 0.4), (0.02, 0.05), (11.0, 17.0))  # values of (J, A) at which a form is checked
 
 
@@ -175,15 +173,7 @@ def _inverse_law(model: Model, params: Given, example: str, form: str, divisor: 
 
 def _steady(model: Model, params: Params, state: Given, extinct: bool = False) -> tuple[float, float]:
     """J and A, checked against (6) and (8)."""
-    if state is None:
-        found = equilibria(model, params)
-        if not (count := int(found.count)):
-            raise InputError("the model has no equilibrium with positive births. Change the parameters.")
-        state = {name: np.asarray(found[name])[count - 1] for name in "JA"}
-    try:
-        juveniles, adults = float(state["J"]), float(state["A"])
-    except (KeyError, TypeError, ValueError, IndexError):
-        raise InputError('state must be a dict with one number under "J" and one under "A".') from None
+    juveniles, adults = totals_at(model, params, state, ["J", "A"], "Change the parameters.")
     if extinct and juveniles == adults == 0:
         return 0.0, 0.0
     if not (0 <= juveniles < math.inf and 0 < adults < math.inf):

@@ -4,24 +4,21 @@ The model may have one mortality, or one for each sex.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.precision import by_precision
+from jaxpop.papers._amplitude import birth_amplitude
+from jaxpop.papers._arguments import checked, checked_times, each_number, totals_at
 from jaxpop.papers._fixed_rates import Factor, StageRates
-from jaxpop.papers._given_state import total_at
 from jaxpop.papers._piecewise import tabulate
-from jaxpop.papers._renewal import RTOL, Renewal, Solution, birth_amplitude, checked_times
-from jaxpop.papers._resolved_life import checked, each_number
+from jaxpop.papers._renewal import RTOL, Renewal, Solution
 
 __all__ = ["amplitude", "characteristic", "joint_rates", "profile_form", "renewal", "threshold"]
-
-Given = Mapping[str, Any] | None
 
 
 class Threshold(NamedTuple):
@@ -172,7 +169,7 @@ def _transforms(model: Model, params: Params, root: complex = 0.0) -> np.ndarray
 
 
 def _males_at(model: Model, params: Params, state: Given) -> float:
-    size = total_at(model, params, state, "S", "Raise R0 above the threshold.")
+    (size,) = totals_at(model, params, state, ["S"], "Raise R0 above the threshold.")
     if not 0 < size < math.inf:
         raise InputError(f"state: S is {size:g}, but (30) is for an equilibrium with males. Give one.")
     return size

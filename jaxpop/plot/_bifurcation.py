@@ -40,7 +40,10 @@ def bifurcation(diagram: Diagram, total: str = "P") -> Figure:
     _finish(axes[0], diagram.parameter, f"{total} at equilibrium", "no equilibria in this range")
     if diagram.second:
         for curve in diagram.curves:
-            style = _POINTS[curve.type] | {"marker": "", "linestyle": "-" if curve.type == "fold" else "-."}
+            style: dict[str, Any] = _POINTS[curve.type] | {
+                "marker": "",
+                "linestyle": "-" if curve.type == "fold" else "-.",
+            }
             axes[1].plot(curve.parameter, curve.second, **style)
         _finish(axes[1], diagram.parameter, diagram.second, "no fold or Hopf curve")
     return figure

@@ -73,10 +73,8 @@ def draw_map(ax: Axes, values: DataArray, status: DataArray, title: str) -> None
             contour = ax.contour(x, y, np.ma.masked_invalid(cells), [threshold], colors="white", linewidths=1.2)
             ax.clabel(contour, fmt="%g", fontsize=8)
     legend = []
-    for region, meaning, colour in [
-        *((inside & ~failed, *rest) for inside, *rest in regions),
-        (failed, "failed", "black"),
-    ]:
+    solved = [(region & ~failed, meaning, colour) for region, meaning, colour in regions]
+    for region, meaning, colour in [*solved, (failed, "failed", "black")]:
         if region.any():
             paint(np.where(region, 1.0, np.nan), cmap=ListedColormap([colour]))
             legend.append(Patch(facecolor=colour, edgecolor=GREY, label=meaning))

@@ -1,1 +1,1 @@
-"""Study files and the tables they read."""
+"""Study files: a model and its jobs, in TOML."""

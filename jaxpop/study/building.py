@@ -10,10 +10,10 @@ from numbers import Real
 from jaxpop.core.formula import Lookup
 from jaxpop.core.model import Hierarchy, Model
 from jaxpop.core.rate import Rate, as_rate
-from jaxpop.errors import ModelWarning, suggest
+from jaxpop.errors import ModelWarning, prefixed, suggest
 from jaxpop.models import custom
 from jaxpop.models.catalogue import TEMPLATES
-from jaxpop.study.document import Section, prefixed
+from jaxpop.study.document import Section
 
 MODELS = (*TEMPLATES, "custom")
 CUSTOM_TABLES = ("structure", "integrals", "environment", "hierarchy")

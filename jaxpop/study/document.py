@@ -4,7 +4,6 @@ import math
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -55,16 +54,6 @@ def override(entries: dict[str, Any], key: str, value: Any) -> None:
     if "." not in key and name not in entries:
         raise InputError(f"cannot set {key}: the study has no such parameter. {suggest(name, entries)}")
     entries[name] = value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
-
-
-@contextmanager
-def prefixed(prefix: str) -> Iterator[None]:
-    """Say in which file, or under which key, bad input was found."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error)
-        raise InputError(message if message.startswith(prefix) else prefix + message) from None
 
 
 def _shown(value: Any) -> str:

@@ -9,13 +9,14 @@ from typing import Any
 
 from jaxpop.core.model import Model
 from jaxpop.core.validity import check_values
-from jaxpop.errors import InputError
+from jaxpop.errors import InputError, prefixed
 from jaxpop.study.building import CUSTOM_TABLES, build_model
-from jaxpop.study.document import Section, override, parse, prefixed
+from jaxpop.study.document import Section, override, parse
+from jaxpop.study.fit_settings import fit_arguments
 from jaxpop.study.lookups import read_beside, read_lookups, warn_of_gaps
 from jaxpop.study.settings import bifurcate_settings, simulate_settings
 from jaxpop.study.sweep_settings import sweep_settings
-from jaxpop.study.text import read_text
+from jaxpop.tables.text import read_text
 
 _JOBS = {
     "simulate": "times = { start = 0, stop = 50, num = 51 }",
@@ -55,8 +56,6 @@ class Study:
     @cached_property
     def fit(self) -> dict[str, Any]:
         """For `jaxpop.fit(study.model, None, **study.fit)`. The observations are read on first use."""
-        from jaxpop.calibration.settings import fit_arguments
-
         with prefixed(f"{self.path}: "):
             return fit_arguments(self._table("fit"), partial(read_beside, self._absolute))
 

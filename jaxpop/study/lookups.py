@@ -12,11 +12,9 @@ import numpy as np
 from jaxpop.core.formula import CONSTANTS, FUNCTIONS, Lookup, names_in
 from jaxpop.core.model import Model
 from jaxpop.core.rate import Rate
-from jaxpop.errors import InputError, ModelWarning
-from jaxpop.study.document import Section, prefixed
-from jaxpop.study.tables import Table, read_table
-
-_READER_OPTIONS = ("sheet", "decimal", "date_format", "encoding")
+from jaxpop.errors import InputError, ModelWarning, prefixed
+from jaxpop.study.document import Section
+from jaxpop.tables.table import OPTIONS, Table, read_table
 
 
 def read_beside(study: Path, file: str, **options: Any) -> Table:
@@ -24,6 +22,13 @@ def read_beside(study: Path, file: str, **options: Any) -> Table:
     if not file.isprintable():
         raise InputError(f"in the path {file!r} a backslash became a control character. Write / in place of \\.")
     return read_table(study.parent / file.replace("\\", "/"), **options)
+
+
+def table_of(section: Section, study: Path) -> Table:
+    """The table that a section names under `file`, read with its options."""
+    file, options = section.text("file"), {name: section.text(name) for name in OPTIONS if name in section}
+    with prefixed(f"{section.prefix}file: "):
+        return read_beside(study, file, **options)
 
 
 def read_lookups(tables: Section, study: Path) -> dict[str, Lookup]:
@@ -35,7 +40,7 @@ def read_lookups(tables: Section, study: Path) -> dict[str, Lookup]:
             )
         section = tables.section(name)
         form = ("histogram",) if "histogram" in section else ("x", "y", "interpolate")
-        section.only("file", *form, "histogram", *_READER_OPTIONS)
+        section.only("file", *form, "histogram", *OPTIONS)
         column = _columns(section, study)
         lookups[name] = _histogram(section.section("histogram"), column) if len(form) == 1 else _curve(section, column)
     return lookups
@@ -45,9 +50,7 @@ def _columns(section: Section, study: Path) -> Callable[[Section, str], np.ndarr
     """What gives a key its numbers: the column that it names if there is a file, and otherwise its own list."""
     if "file" not in section:
         return lambda keys, name: keys.numbers(name, "a list of numbers, or a column's name together with `file`")
-    file, options = section.text("file"), {name: section.text(name) for name in _READER_OPTIONS if name in section}
-    with prefixed(f"{section.prefix}file: "):
-        table = read_beside(study, file, **options)
+    table = table_of(section, study)
 
     def column(keys: Section, name: str) -> np.ndarray:
         heading = keys.get(name, str, f"the name of a column ({', '.join(table.columns)}) in quotation marks")
@@ -91,8 +94,7 @@ def warn_of_gaps(model: Model, lookups: Mapping[str, Lookup], horizon: float | N
     """Warn where a table is called beyond its rows, unless it has come down to zero there."""
     uses = [("t", 0.0, horizon, model.behind(*model.dynamics()))] if horizon else []
     for name, stage in model.stages.items():
-        weights = [each[name] for each in model.integrals.values() if name in each]
-        rates = model.behind(stage.growth, stage.mortality, *weights, *filter(None, [stage.initial]))
+        rates = model.behind(*model.rates_along(name, initial=True))
         uses.append((stage.variable, _value(stage.start, model), _value(stage.end, model), rates))
     gaps = {}
     for variable, start, end, rates in uses:

@@ -5,7 +5,8 @@ from typing import Any
 from jaxpop.core.model import Model
 from jaxpop.engines.simulation import RTOL, make_job
 from jaxpop.engines.trajectory import ENGINES
-from jaxpop.study.document import Section, prefixed
+from jaxpop.errors import prefixed
+from jaxpop.study.document import Section
 
 
 def simulate_settings(section: Section, model: Model) -> dict[str, Any]:

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.batch.planning import MAX_EQUILIBRIA, OUTPUTS
+from jaxpop.batch.planning import MOST_SLOTS, OUTPUTS
 from jaxpop.batch.points import MAX_POINTS, Listed, Points
 from jaxpop.batch.reductions import REDUCTIONS
 from jaxpop.batch.sampling import MAX_SAMPLE, METHODS, sample
 from jaxpop.core.model import Model
-from jaxpop.errors import suggest
-from jaxpop.study.document import Section, prefixed
-from jaxpop.study.lookups import read_beside
+from jaxpop.errors import prefixed, suggest
+from jaxpop.study.document import Section
+from jaxpop.study.lookups import table_of
 
 _IN_TIME = ("trajectory", "fate")
 _SOURCES = ("grid", "sample", "list")
-_READER_OPTIONS = ("sheet", "decimal", "encoding")
 
 
 def sweep_settings(section: Section, model: Model, simulate: Mapping[str, Any] | None, study: Path) -> dict[str, Any]:
@@ -30,7 +29,7 @@ def sweep_settings(section: Section, model: Model, simulate: Mapping[str, Any] |
     wrt = section.choices("wrt", model.params, "parameter") if "wrt" in section else ()
     settings: dict[str, Any] = {"grid": grid, "outputs": outputs, "wrt": wrt}
     if "max_equilibria" in section:
-        settings["max_equilibria"] = section.count("max_equilibria", MAX_EQUILIBRIA)
+        settings["max_equilibria"] = section.count("max_equilibria", MOST_SLOTS)
     if "reduce" in section:
         settings["reduce"] = section.choices("reduce", REDUCTIONS, "reduction")
         if settings["reduce"] and "trajectory" not in outputs:
@@ -80,16 +79,14 @@ def _sample(section: Section, model: Model) -> Points:
 
 
 def _listed(section: Section, model: Model, study: Path) -> Points:
-    section.only("file", "columns", *_READER_OPTIONS)
+    section.only("file", "columns", "sheet", "decimal", "encoding")
     wanted = "a file, or [sweep.list.columns] with lists, such as b = [1, 2, 3]"
     if "file" not in section:
         lists = _by_parameter(section, "columns", model, wanted)
         columns = {name: lists.numbers(name, "a list of numbers, or a column's name with `file`") for name in lists}
         with prefixed(f"{section.prefix}columns: "):
             return Listed(columns)
-    file, options = section.text("file"), {name: section.text(name) for name in _READER_OPTIONS if name in section}
-    with prefixed(f"{section.prefix}file: "):
-        table = read_beside(study, file, **options)
+    table = table_of(section, study)
     if "columns" in section:
         named = _by_parameter(section, "columns", model, 'the column of each parameter, such as b = "fertility"')
         headings = {name: named.text(name) for name in named}

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.equilibrium import steady_kernel
 from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.stability import steady_kernel
+from jaxpop.analysis.quadrature import Quadrature, most_careful
 from jaxpop.analysis.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics.continuation import Curve, Node
@@ -59,7 +59,7 @@ def seeds(family: Family, samples: int) -> Seeds:
             and gaps[k] < 2 * rise < np.inf
         ):
             _descend(search, shares[k - 1], shares[k], shares[k + 1], gaps[k])
-    return Seeds(points, max(quadratures, key=lambda each: (each.spare, each.stalls)), failures)
+    return Seeds(points, most_careful(quadratures), failures)
 
 
 def _descend(search: Callable[[float], float], low: float, best: float, high: float, least: float) -> None:

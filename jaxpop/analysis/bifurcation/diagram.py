@@ -10,10 +10,10 @@ import numpy as np
 from jaxpop.analysis.bifurcation import branches, curves, points
 from jaxpop.analysis.bifurcation.family import Axis, Family
 from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.analysis.unknowns import fed_from_outside
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import check_values, complete, require_autonomous, require_plain
-from jaxpop.errors import InputError, ModelWarning, SolverError, suggest
-from jaxpop.numerics.precision import by_precision
+from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.status import Status
 
 
@@ -73,8 +73,7 @@ class Diagram:
 
 
 def _axis(model: Model, params: Params, name: str, bounds: Any, key: str) -> Axis:
-    if name not in model.params:
-        raise InputError(f"{key}: the model has no parameter '{name}'. {suggest(str(name), model.params)}")
+    model.require_parameter(name, key)
     ends = np.asarray(bounds)
     if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise InputError(f"{key}: the range of '{name}' must be two finite numbers, the smaller first.")
@@ -97,8 +96,7 @@ def _one_parameter(
     if len(seeds.failures) > samples / 2:
         raise SolverError(seeds.failures[0][1].message)
     family = Family(model, params, (axis,), seeds.quadrature)
-    fed = by_precision(60.0, 25.0)  # what arrives from outside cannot be absent
-    steady = [point for point in seeds.points if not (family.survey(point).mismatch[family.missing(point)] > fed).any()]
+    steady = [at for at in seeds.points if not fed_from_outside(family.survey(at).mismatch[family.missing(at)]).any()]
     followed, finished = branches.follow(family, steady)
     surveyed = [points.survey(family, branches.curve_of(family), nodes) for nodes in followed]
 

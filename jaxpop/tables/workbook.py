@@ -6,8 +6,8 @@ from io import BytesIO
 from typing import Any
 
 from jaxpop.errors import InputError, suggest
-from jaxpop.study.table_cells import Cell, Grid, Row, name_key, tidy, without_blank_rows
-from jaxpop.study.table_numbers import is_number
+from jaxpop.tables.cells import Cell, Grid, Row, name_key, tidy, without_blank_rows
+from jaxpop.tables.numbers import is_number
 
 _UNCALCULATED = "=(formula with no saved result)"
 

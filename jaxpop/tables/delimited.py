@@ -4,7 +4,7 @@ import csv
 import re
 
 from jaxpop.errors import InputError
-from jaxpop.study.table_cells import Grid, Row, tidy, without_blank_rows
+from jaxpop.tables.cells import Grid, Row, tidy, without_blank_rows
 
 # The comma is last because it also turns up inside the numbers of files that use the others.
 _SEPARATORS = "\t;|,"

@@ -1,18 +1,18 @@
-"""Turns the [fit] table of a study into the arguments of `fit`."""
+"""[fit], as keyword arguments of `jaxpop.fit`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxpop.calibration import checks
-from jaxpop.calibration.columns import from_table, under
+from jaxpop.calibration.columns import from_table
 from jaxpop.calibration.fitting import Settings
 from jaxpop.calibration.observations import columns_of, read_entries, read_targets
 from jaxpop.calibration.outputs import read_bins
 from jaxpop.calibration.parameters import read_free
-from jaxpop.errors import InputError, suggest
+from jaxpop.errors import InputError, prefixed, suggest
+from jaxpop.tables.table import OPTIONS
 
-_READING = ("sheet", "decimal", "date_format", "encoding")
-_ABOUT_DATA = ("time", "observe", "likelihood", "replicate", "start_time", *_READING)
+_ABOUT_DATA = ("time", "observe", "likelihood", "replicate", "start_time", *OPTIONS)
 _SEARCH = tuple(name for name in Settings._fields if name != "progress")
 _KEYS = ("data", *_ABOUT_DATA, "free", "bins", "targets", *_SEARCH)
 
@@ -29,7 +29,7 @@ def fit_arguments(table: Mapping[str, Any], read: Callable[..., Any]) -> dict[st
     read_bins(table.get("bins"))
     targets = read_targets(table.get("targets"))
     Settings(**{key: table[key] for key in _SEARCH if key in table}).check()
-    arguments = {key: value for key, value in table.items() if key not in _READING}
+    arguments = {key: value for key, value in table.items() if key not in OPTIONS}
     if "data" not in table:
         if not targets or table.keys() & _ABOUT_DATA:
             raise InputError('fit.data: missing. Name the table of observations, as in data = "counts.csv".')
@@ -38,6 +38,7 @@ def fit_arguments(table: Mapping[str, Any], read: Callable[..., Any]) -> dict[st
     if not entries:
         raise InputError('fit.observe: missing. Say which column holds which total, as in observe = { P = "count" }.')
     file = checks.text(table["data"], "fit.data", "a file's name")
-    source = under("data", read, file, **{key: table[key] for key in _READING if key in table})
-    columns = from_table(source, table.get("time", "time"), table.get("replicate"), columns_of(entries), file)
+    with prefixed("fit.data: "):
+        source = read(file, **{key: table[key] for key in OPTIONS if key in table})
+    columns = from_table(source, table.get("time", "time"), table.get("replicate"), columns_of(entries))
     return arguments | {"data": columns}

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxpop.study.table_cells import Cell, Column, is_missing
+from jaxpop.tables.cells import Cell, Column, is_missing
 
 _OTHER_MARK = {".": ",", ",": "."}
 # Not Unicode's compatibility folding, which would turn 10² into 102.

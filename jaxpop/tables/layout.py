@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from jaxpop.errors import InputError
-from jaxpop.study.table_cells import Grid, Row, as_text, looks_like_value, name_key
+from jaxpop.tables.cells import Grid, Row, as_text, looks_like_value, name_key
 
 _UNIT = re.compile(r"-|[(\[](?![\d.,\s]+[)\]]).*[)\]]")
 _TOTAL = re.compile(r"((grand |sub-?)?total(s|e|es)?|sum|summe|gesamt|somme|suma|totaal)\b[\s:.]*", re.IGNORECASE)

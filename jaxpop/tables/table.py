@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.study.table_cells import Column, Grid, Row, as_text, is_missing, looks_like_value, name_key
-from jaxpop.study.table_csv import split_text
-from jaxpop.study.table_dates import check_not_coded_dates, read_days
-from jaxpop.study.table_layout import find_layout
-from jaxpop.study.table_numbers import is_number, read_numbers
-from jaxpop.study.table_xlsx import read_sheet
-from jaxpop.study.text import decode, read_bytes
+from jaxpop.tables.cells import Column, Grid, Row, as_text, is_missing, looks_like_value, name_key
+from jaxpop.tables.dates import check_not_coded_dates, read_days
+from jaxpop.tables.delimited import split_text
+from jaxpop.tables.layout import find_layout
+from jaxpop.tables.numbers import is_number, read_numbers
+from jaxpop.tables.text import decode, read_bytes
+from jaxpop.tables.workbook import read_sheet
 
+OPTIONS = ("sheet", "decimal", "date_format", "encoding")  # of `read_table`, and of each study table with a file
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
@@ -23,6 +24,7 @@ class Table:
     """Named columns. Each is converted when asked for, so odd cells in an unused column do no harm."""
 
     def __init__(self, grid: Grid, decimal: str | None = None, date_format: str | None = None) -> None:
+        self.source = grid.source
         self._grid = grid
         self._decimal = decimal
         self._date_format = date_format

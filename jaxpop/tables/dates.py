@@ -3,7 +3,7 @@
 import re
 from datetime import datetime, time, timedelta
 
-from jaxpop.study.table_cells import Column, as_text, is_missing
+from jaxpop.tables.cells import Column, as_text, is_missing
 
 _DATE_AND_CLOCK = re.compile(r"(.+?)(?:(?:T|,? )(\d\d?:\d\d.*))?")
 _CLOCK = re.compile(r"(\d\d?)(:[\d:.]+) ?(?:([AP])M)? ?(Z|UTC|[-+][\d:]+)?", re.IGNORECASE)

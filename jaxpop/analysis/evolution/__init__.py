@@ -1,0 +1,1 @@
+"""Whether a rare mutant invades, and where selection leads."""

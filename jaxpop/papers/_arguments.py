@@ -1,0 +1,55 @@
+"""Checks what the papers' functions are given."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.core.model import Given, Model, Params
+from jaxpop.core.validity import admissible, complete, require_autonomous, require_plain, require_success
+from jaxpop.engines.simulation import make_job
+from jaxpop.errors import InputError
+from jaxpop.numerics.flow import HOST
+from jaxpop.status import Status
+
+
+def checked(model: Model, params: Given, family: str) -> tuple[Model, Params]:
+    """A model of this family and all its parameters, as plain numbers that it admits."""
+    model, values = complete(model, params)
+    if model.name != family:
+        raise InputError(f"this result is for the {family} model, not {model.name}. Use jaxpop.models.{family}().")
+    require_plain(values, "the results of the papers. Call them with plain numbers")
+    require_autonomous(model)
+    if not HOST.call(admissible, model.steady, values):
+        require_success(Status.INVALID_PARAMETERS, model, values)
+    return model, values
+
+
+def checked_times(model: Model, times: Any) -> np.ndarray:
+    return np.array(make_job(model, times, None, 0.1, "auto").times)
+
+
+def each_number(function: Callable[..., Any], kind: type, **arrays: Any) -> Any:
+    """Map over arrays that broadcast. Numbers give a number."""
+    try:
+        values = np.broadcast_arrays(*(np.asarray(array, kind) for array in arrays.values()))
+    except (TypeError, ValueError):
+        values = (np.array(np.nan),)
+    if not np.isfinite(values).all():
+        raise InputError(f"{' and '.join(arrays)}: give finite numbers, or arrays of them in one shape.")
+    return np.vectorize(function, otypes=[kind])(*values)[()]
+
+
+def totals_at(model: Model, params: Params, state: Given, names: Sequence[str], if_none: str) -> list[float]:
+    """Totals of the given state, or of the largest equilibrium. `if_none` says what to do when there is none."""
+    if state is None:
+        found = equilibria(model, params)
+        if not (count := int(found.count)):
+            raise InputError(f"the model has no equilibrium with positive births. {if_none}")
+        state = {name: np.asarray(found[name])[count - 1] for name in names}
+    try:
+        return [float(state[name]) for name in names]
+    except (KeyError, TypeError, ValueError, IndexError):
+        wanted = " and one under ".join(f'"{name}"' for name in names)
+        raise InputError(f"state must be a dict with one number under {wanted}.") from None
