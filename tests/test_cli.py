@@ -134,6 +134,11 @@ def test_sweep(run):
     assert xr.load_dataset("s.nc")["R0"].dims == ("b", "mu")
 
 
+def test_a_sweep_counts_its_kinds_of_point(run):
+    Path("kinds.toml").write_text(STUDY.replace('["R0"]', '["equilibria"]').replace("[1, 2, 3]", "[0.7, 3]"))
+    assert "n_equilibria: 0 at 1 point, 1 at 3 points" in succeeded(run("sweep kinds.toml"))
+
+
 def test_a_sweep_of_listed_sets(run):
     Path("sets.csv").write_text("b,mu\n3,1\n1,0.5\n")
     Path("list.toml").write_text(STUDY.partition("[simulate]")[0] + '[sweep.list]\nfile = "sets.csv"')

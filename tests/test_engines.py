@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 from conftest import load_case
@@ -199,3 +200,19 @@ def test_fates_of_known_curves(curve, kind):
     assert found.kind == kind
     if kind == "cycling":
         assert (found.period, found.amplitude) == pytest.approx((7, 2), rel=1e-4)
+
+
+def test_runs_that_fail_do_not_count_as_survivors():
+    model = custom({}, end=4, growth=1, mortality=0.5, fertility="2 * sqrt(1 - t / 5)", initial={"density": 1})
+    with pytest.raises(jaxpop.SolverError, match="Runs at the threshold fail"):
+        jaxpop.critical_multiple(model, None, 50)
+
+
+def test_an_unchecked_derivative_by_a_threshold_is_warned_of():
+    model = custom({"T": 1}, end=4, growth=1, mortality="s > T", fertility=1, initial={"density": 1})
+
+    def final(T):
+        return jaxpop.simulate(model, {"T": T}, [1.0], engine="cohorts", resolution=8, rtol=0.1)["P"][0]
+
+    with pytest.warns(jaxpop.ModelWarning, match="derivatives by T can be off"):
+        jax.eval_shape(lambda T: jax.jvp(final, (T,), (T,)), 1.0)

@@ -44,6 +44,7 @@ MISTAKES = [
     (lambda: jaxpop.equilibria(two_sex(fertility="1 + sin(t)")), "Simulate the model"),
     (lambda: jaxpop.bifurcate(MODEL, None, "b", (5, 1)), "the smaller first"),
     (lambda: custom({}, growth=1, mortality=1, fertilty=1), "Is 'fertilty' meant"),
+    (lambda: custom({}, **BARE, imigration=0.5), "Did you mean 'immigration'"),
     (lambda: custom({"P": 1}, **BARE), "Rename it"),
     (lambda: custom({}, **BARE, environment={"R": "1 - R"}), "no initial value"),
     (lambda: custom({}, **BARE, x="y", y="x"), "Break the loop"),

@@ -142,3 +142,11 @@ def test_what_is_not_there_is_refused(swept):
         plot.sweep(swept, "r0")
     with pytest.raises(InputError, match="densities=True"):
         plot.densities(replace(RUN, densities={}, positions={}))
+
+
+def test_cycles_get_panels_only_if_there_are_any(swept):
+    def titles(period):
+        fates = swept[["fate", "status"]].assign(period=period * swept["R0"], amplitude=period * swept["R0"])
+        return [ax.get_title() for ax in plot.sweep(fates).axes if ax.get_title()]
+
+    assert titles(np.nan) == ["fate"] and titles(2.0) == ["fate", "period", "amplitude"]

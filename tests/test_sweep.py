@@ -12,9 +12,13 @@ import pytest
 
 import jaxpop
 from jaxpop import ModelWarning, Status
-from jaxpop.batch import sweeping
+from jaxpop.analysis.equilibrium import steady_kernel
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.analysis.search import Scan
+from jaxpop.batch import planning, sweeping
 from jaxpop.batch.solver import Kernel
 from jaxpop.calibration import kernels as fitting
+from jaxpop.core.validity import complete
 from jaxpop.engines import fates
 
 TIMES = (0.0, 1.0, 2.0, 4.0, 7.0, 12.0)
@@ -58,6 +62,7 @@ def planned(sweep, **changes):
     solvers, plan = [], sweeping.plan
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sweeping, "plan", lambda *args: solvers.extend(plan(*args)) or tuple(solvers))
+        patch.setattr(planning, "FEW", dict.fromkeys(planning.FEW, 0))  # so that these few points get the kernels
         settings = {"times": TIMES, "totals": ["P"], "device": "cpu"} | settings | changes
         return jaxpop.sweep(*study(name), **settings), solvers
 
@@ -146,6 +151,54 @@ def test_an_invalid_point_is_flagged_and_holds_no_number(sweep):
         np.testing.assert_array_equal(values[-1], {"n_equilibria": -1, "fate": 0}.get(key, np.nan), key)
 
 
+@pytest.mark.parametrize("sweep", ["study", "custom"])
+def test_a_few_points_need_no_kernel_and_give_the_same(sweep, monkeypatch):
+    name, settings = SWEEPS[sweep]
+    expected = swept(sweep).drop_vars(["period", "amplitude"], errors="ignore")
+    monkeypatch.setattr(Kernel, "run", pytest.fail)
+    planning._plan.cache_clear()
+    found = jaxpop.sweep(*study(name), **{"times": TIMES, "totals": ["P"]} | settings)
+    for key, values in expected.data_vars.items():
+        tolerance = 2e-4 * float(values.max()) if key == "P" else 0
+        np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=tolerance, err_msg=key)
+
+
+def test_equilibria_that_no_pilot_point_has_are_found():
+    """Near c = 0.43 a second hump of fertility, at a far larger P, adds a pair."""
+    hump = "3 * exp(-((c - 0.43) / 0.01)^2 - (log(P + 1e-300) - 9)^2)"
+    model = jaxpop.models.custom({"c": 0}, end=1, growth=1, mortality=0, fertility=f"2 / (1 + P) + {hump}")
+    c = np.linspace(0, 1, 201)
+    result = jaxpop.sweep(model, {"c": c}, outputs="equilibria")
+    expected = np.where(3 * np.exp(-(((c - 0.43) / 0.01) ** 2)) > 1, 3, 1)
+    assert (expected == 3).sum() == 5 and not result["status"].any()
+    np.testing.assert_array_equal(result["n_equilibria"], expected)
+
+
+def test_a_late_start_that_passes_over_an_equilibrium_is_flagged():
+    model, params = complete(study("custom")[0], {"b": 1.5})
+    quadrature = Quadrature(stalls=False, on_host=True)
+    lower, upper = steady_kernel(model, params, quadrature, 2)[0].states
+    with np.errstate(all="ignore"):
+        late = [steady_kernel(model, params, quadrature, 2, Scan(start=at))[1] for at in (lower - 1, upper - 0.1)]
+    assert late == [Status.SUCCESS, Status.SEARCH_INCOMPLETE]
+
+
+def test_extinction_is_unstable_where_the_environment_cycles_by_itself(monkeypatch):
+    """Rosenzweig and MacArthur's prey and predator cycle for K above 1 + 2 R*, which here is 7/3."""
+    model = jaxpop.models.custom(
+        {"K": 2},
+        end=2,
+        growth=1,
+        mortality=1,
+        fertility="0.1 * R / (1 + R) / (1 + P)",
+        environment={"R": "R * (1 - R / K) - R * Y / (1 + R)", "Y": "Y * (R / (1 + R) - 0.4)"},
+        initial={"R": 0.7, "Y": 1.4},
+    )
+    monkeypatch.setattr(planning, "FEW", dict.fromkeys(planning.FEW, 0))
+    result = jaxpop.sweep(model, {"K": [2.2, 2.5]}, outputs="stability")
+    assert result["extinction_stable"].values.tolist() == [1, 0]
+
+
 def test_a_point_that_no_effort_solves_changes_no_other():
     model = jaxpop.models.custom({"k": 1}, end=2, growth=1, mortality=0, fertility="1 + cos(k * s)")
     k = np.insert(np.linspace(1, 2, 300), 100, 1e7)
@@ -193,7 +246,8 @@ def test_host_work_would_be_noticed():
 def test_no_sweep_kernel_needs_the_host():
     def assert_on_device(sweep, kernel):
         with jax.enable_x64(swept(sweep).attrs["precision"] == "float64"):
-            assert not host_work(kernel.traced, dict.fromkeys(swept(sweep)["status"].dims, np.ones(kernel.lanes)))
+            points = dict.fromkeys(swept(sweep)["status"].dims, jnp.ones(kernel.lanes))
+            assert not host_work(partial(kernel.function, kernel.static, kernel.shared), points)
 
     for solver in planned("custom")[1]:
         for kernel in (each for each in (solver.kernel, *solver.cures) if isinstance(each, Kernel)):

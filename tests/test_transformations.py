@@ -36,6 +36,7 @@ def test_derivatives_equal_finite_differences(name):
         assert value == pytest.approx(float(function(point)), rel=tolerance / 10)
         np.testing.assert_allclose(gradient, differences, rtol=tolerance)
     assert np.isnan(values[2]) or (name == "equilibria" and values[2] == 0)
+    assert np.isnan(gradients[2]).all()
     np.testing.assert_allclose(jit(jax.jacfwd(function))(POINTS[0]), gradients[0], rtol=1e-8)
 
 
@@ -54,3 +55,8 @@ def test_the_step_function_is_pure_and_batches():
 def test_the_branch_not_taken_leaks_no_nan():
     model = jaxpop.models.custom({"T": 1.0}, end=2, growth=1, mortality=0, fertility="where(s > T, sqrt(s - T)^4, 0)")
     assert jax.grad(lambda T: jaxpop.reproduction_number(model, {"T": T}))(0.5) == pytest.approx(-(1.5**2))
+
+
+def test_an_undefined_value_has_no_derivative():
+    model = jaxpop.models.custom({"b": 1.0}, end=2, growth=1, mortality=0, fertility="b")
+    assert np.isnan(jit(jax.grad(lambda b: jaxpop.growth_rate(model, {"b": b})))(0.0))

@@ -19,7 +19,7 @@ from jaxpop.status import Status
 # kernel(model, params, quadrature, **options) gives a result and a status.
 Kernel = Callable[..., tuple[Any, Array]]
 
-GENEROUS = 400
+_GENEROUS = 400
 _CURABLE = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 
@@ -28,13 +28,18 @@ def _traced(kernel: Kernel, model: Model, options: tuple, params: Params) -> Any
     return via_forward_mode(lambda params: full_products(kernel)(model, params, Quadrature(), **dict(options)))(params)
 
 
+def ladder(model: Model, stalls: bool = False) -> list[Quadrature]:
+    """Quadratures for the host, from the simplest that is worth trying to the most careful."""
+    # Growth that follows an environment variable usually stalls; other growth seldom does.
+    stalls |= any(model.reads(stage.growth) & model.environment.keys() for stage in model.stages.values())
+    plain = [Quadrature(stalls=each, on_host=True) for each in sorted({stalls, True})]
+    return [*plain, Quadrature(_GENEROUS, on_host=True)]
+
+
 def on_host(kernel: Kernel, model: Model, params: Params, **options: Any) -> tuple[Any, Status, Quadrature]:
     """Run a kernel from Python, on the simplest quadrature that succeeds."""
     require_autonomous(model)
-    # Growth that follows an environment variable usually stalls; other growth seldom does.
-    likely = any(model.reads(stage.growth) & model.environment.keys() for stage in model.stages.values())
-    ladder = [Quadrature(stalls=stalls, on_host=True) for stalls in ((True,) if likely else (False, True))]
-    for quadrature in [*ladder, Quadrature(GENEROUS, on_host=True)]:
+    for quadrature in ladder(model):
         with np.errstate(all="ignore"):
             result, status = kernel(model.steady, params, quadrature, **options)
         if status not in _CURABLE:

@@ -17,6 +17,18 @@ class Count(NamedTuple):
     resolved: AnyArray  # the mesh followed the oscillations up to there
 
 
+class _Walk(NamedTuple):
+    frequency: AnyArray
+    last: AnyArray  # the value there
+    step: AnyArray
+    angle: AnyArray  # turned so far
+    clearance: AnyArray
+    unsettled: AnyArray  # the highest frequency at which the function was far from 1
+    resolved: AnyArray
+    stop: AnyArray
+    blocks: AnyArray
+
+
 def count_roots(
     function: Characteristic,
     shift: AnyArray,
@@ -39,7 +51,7 @@ def count_roots(
     shares = xp.concatenate([importance[name] for name in function.clocks])
     offsets = np.arange(1, block + 1)
 
-    def walk(state: tuple) -> tuple:
+    def walk(state: _Walk) -> _Walk:
         frequency, last, step, angle, clearance, unsettled, resolved, _, blocks = state
         # The first pass stays at zero, to read the value there.
         frequencies = frequency + step * offsets * (blocks > 0)
@@ -65,34 +77,13 @@ def count_roots(
         finished |= first_is_enough & (blocks == 0) & (values[0].real < 0)
         stop = finished | ~resolved | ~(step * delay > 1e-9)
         angle = angle + xp.where(good, xp.angle(values / before), 0).sum()
-        return (
-            frequency,
-            last,
-            step,
-            angle,
-            xp.where(step * delay > 1e-9, clearance, 0 * clearance),
-            unsettled,
-            resolved,
-            stop,
-            blocks + 1,
-        )
+        clearance = xp.where(step * delay > 1e-9, clearance, 0 * clearance)
+        return _Walk(frequency, last, step, angle, clearance, unsettled, resolved, stop, blocks + 1)
 
-    zero = xp.zeros(())
-    state = (
-        zero,
-        zero + 1 + 0j,
-        0.3 / delay,
-        zero,
-        zero + xp.inf,
-        zero,
-        xp.array(True),
-        ~xp.asarray(wanted),
-        xp.zeros((), int),
-    )
-    frequency, last, _, angle, clearance, _, resolved, stop, _ = flow.loop(
-        lambda s: ~s[-2] & (s[-1] < _MAX_BLOCKS), walk, state
-    )
-    roots = xp.round(
-        xp.nan_to_num(abs(xp.angle(last)) * (frequency == 0) + xp.angle(last) * (frequency > 0) - angle) / np.pi
-    ).astype(int)
-    return Count(roots, clearance, xp.maximum(frequency, least), resolved & stop & (roots >= 0) & ~xp.isnan(clearance))
+    zero, idle = xp.zeros(()), ~xp.asarray(wanted)
+    first = _Walk(zero, zero + 1 + 0j, 0.3 / delay, zero, zero + xp.inf, zero, xp.array(True), idle, xp.zeros((), int))
+    end = flow.loop(lambda state: ~state.stop & (state.blocks < _MAX_BLOCKS), walk, first)
+    left_over = xp.where(end.frequency == 0, abs(xp.angle(end.last)), xp.angle(end.last))
+    roots = xp.round(xp.nan_to_num(left_over - end.angle) / np.pi).astype(int)
+    resolved = end.resolved & end.stop & (roots >= 0) & ~xp.isnan(end.clearance)
+    return Count(roots, end.clearance, xp.maximum(end.frequency, least), resolved)

@@ -12,7 +12,7 @@ from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
 from jaxpop.batch.meshing import fixed_mesh
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
+from jaxpop.batch.solver import Kernel, Results, Scale, Solver, each_point, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics.flow import AnyArray
 from jaxpop.numerics.precision import full_products
@@ -63,8 +63,18 @@ def _alone(model: Model, outputs: tuple[str, ...], wrt: tuple[str, ...], params:
     return results | {"status": np.int8(status)}
 
 
-def plan(model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...]) -> Solver:
+def plan(
+    model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], scale: Scale
+) -> Solver:
     model, rows = model.steady, rows_of(base, pilot)
+    careful = Kernel(_kernel, (model, Quadrature(), outputs, wrt), 16, base, blocks=1, quick=True)
+    cures = (careful, each_point(partial(_alone, model, outputs, wrt), base))
+    dims: dict = dict.fromkeys(outputs, ()) | {
+        f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]
+    }
+    if scale is Scale.FEW:
+        return Solver(None, cures, dims)
+
     wanted = OUTPUTS[: 1 if outputs == ("R0",) else 2]
     answers = [on_host(_values, model, params, outputs=wanted) for params in rows]
     good = [
@@ -72,11 +82,6 @@ def plan(model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wr
         for params, (values, status, quadrature) in zip(rows, answers, strict=True)
         if not status
     ]
-    careful = Kernel(_kernel, (model, Quadrature(), outputs, wrt), 16, base)
-    cures = (careful, each_point(partial(_alone, model, outputs, wrt), base))
-    dims: dict = dict.fromkeys(outputs, ()) | {
-        f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]
-    }
     if not good:
         return Solver(careful, cures[1:], dims)
 
@@ -91,7 +96,7 @@ def plan(model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wr
     checked = replace(quadrature, on_host=True)
     if not all(_agrees(_values(model, params, checked, ("R0",))[0]["R0"], values["R0"]) for params, values, _ in good):
         return Solver(careful, cures[1:], dims)
-    return Solver(Kernel(_kernel, (model, quadrature, outputs, wrt), 256, base), cures, dims)
+    return Solver(Kernel(_kernel, (model, quadrature, outputs, wrt), 256, base, quick=scale is Scale.MANY), cures, dims)
 
 
 def _agrees(fast: AnyArray, careful: AnyArray) -> bool:

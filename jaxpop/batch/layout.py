@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.batch.planning import Request, equilibrium_slots
+from jaxpop.batch.planning import Request
 from jaxpop.batch.points import Points, Values
 from jaxpop.batch.solver import Solver
 from jaxpop.engines.fates import KINDS
@@ -59,7 +59,7 @@ def lay_out(request: Request, points: Points, solvers: Sequence[Solver], precisi
             raise InputError(f"'{name}' would name two things in the result. Rename the parameter or the total.")
 
     labels = {"time": np.array(request.job.times if request.job else []), "wrt": np.array(request.wrt, object)}
-    sizes = {dim: values.size for dim, values in labels.items()} | {"equilibrium": equilibrium_slots(solvers)}
+    sizes = {dim: values.size for dim, values in labels.items()} | {"equilibrium": max(each.slots for each in solvers)}
     attrs = {"status": _flags([status.name.lower() for status in Status]), "fate": _flags(KINDS)}
     variables = {
         name: Variable(

@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.batch import demography, steady_states, trajectories
-from jaxpop.batch.points import Values
+from jaxpop.batch import demography, steady_plan, steady_states, trajectories
+from jaxpop.batch.points import Points
 from jaxpop.batch.reductions import REDUCTIONS, reduced
-from jaxpop.batch.solver import Kernel, Results, Solver, rows_of
+from jaxpop.batch.solver import Results, Scale, Solver, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, check_values, require_autonomous
 from jaxpop.engines import fates
@@ -22,6 +22,10 @@ from jaxpop.numerics.flow import HOST
 
 OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "trajectory", "fate")
 PILOT_SIZE = 16
+AUDIT_SIZES = (256, 4096)  # the least and the most; between them, one point in 16
+# Up to so many points are solved from Python sooner than a kernel is planned and compiled.
+FEW = {"demography": 256, "equilibria": 32, "trajectories": 32}
+_MANY = 100_000
 MOST_SLOTS = 100  # the largest max_equilibria
 
 
@@ -103,15 +107,19 @@ def make_request(
     )
 
 
-def plan(request: Request, pilot: Values) -> tuple[Solver, ...]:
-    return _plan(request, tuple((name, values.tobytes()) for name, values in pilot.items()), jnp.result_type(float))
+def plan(request: Request, points: Points) -> tuple[Solver, ...]:
+    count = min(int(np.clip(points.size // 16, *AUDIT_SIZES)), points.size)
+    audited = np.random.default_rng(0).choice(points.size, count, replace=False)
+    samples = (points.pilot(PILOT_SIZE), points.values(audited))
+    frozen = tuple(tuple((name, values.tobytes()) for name, values in each.items()) for each in samples)
+    return _plan(request, frozen, points.size, jnp.result_type(float))
 
 
 @lru_cache(maxsize=16)
-def _plan(request: Request, sample: tuple, dtype: Any) -> tuple[Solver, ...]:
+def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solver, ...]:
     model, outputs, wrt, job = request.model, request.outputs, request.wrt, request.job
     base = {name: np.asarray(value, dtype) for name, value in request.base}
-    pilot = {name: np.frombuffer(values) for name, values in sample}
+    pilot, audit = ({name: np.frombuffer(values) for name, values in each} for each in samples)
     rows = rows_of(base, pilot)
     valid = np.array([HOST.call(admissible, model, params) for params in rows])
     if valid.any():
@@ -120,27 +128,26 @@ def _plan(request: Request, sample: tuple, dtype: Any) -> tuple[Solver, ...]:
         check_values(model, base)
         pilot = {name: np.array([base[name]], float) for name in pilot}
 
+    def scale(kind: str) -> Scale:
+        return Scale.FEW if size <= FEW[kind] else Scale.MANY if size <= _MANY else Scale.VAST
+
     solvers = []
     if linear := tuple(name for name in demography.OUTPUTS if name in outputs):
-        solvers.append(demography.plan(model, base, pilot, linear, wrt))
+        solvers.append(demography.plan(model, base, pilot, linear, wrt, scale("demography")))
     if set(steady_states.OUTPUTS) & set(outputs):
-        solvers.append(steady_states.plan(model, base, pilot, "stability" in outputs, wrt, request.max_equilibria))
+        task = steady_states.Task(model.steady, wrt, "stability" in outputs, request.max_equilibria or 0)
+        solvers.append(steady_plan.plan(task, base, pilot, audit, scale("equilibria")))
     if job and "trajectory" in outputs:
-        solver = trajectories.plan(job, base, pilot, request.rtol, request.engine)
+        solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, scale("trajectories"))
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)
     if job and "fate" in outputs:
         times = fates.sample_times(job.times[-1])
-        solver = trajectories.plan(Job(model, ("P",), tuple(times.tolist())), base, pilot, fates.RTOL, request.engine)
+        long_run = Job(model, ("P",), tuple(times.tolist()))
+        solver = trajectories.plan(long_run, base, pilot, fates.RTOL, request.engine, scale("trajectories"))
         solvers.append(
             replace(solver, dims=dict.fromkeys(("fate", "period", "amplitude"), ()), finish=partial(_fates, times))
         )
     return tuple(solvers)
-
-
-def equilibrium_slots(solvers: Sequence[Solver]) -> int:
-    """The most equilibria that a point may have."""
-    kernels = [each for solver in solvers for each in (solver.kernel, *solver.cures) if isinstance(each, Kernel)]
-    return max((kernel.static.width for kernel in kernels if isinstance(kernel.static, steady_states.Task)), default=0)
 
 
 def _fates(times: np.ndarray, results: Results) -> Results:

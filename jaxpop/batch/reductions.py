@@ -1,13 +1,14 @@
 """Reduces trajectories to a few numbers on the device, so that neither the host nor the store sees them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Solver
+from jaxpop.batch.solver import Results, Solver
 from jaxpop.core.model import Params
 from jaxpop.engines.accuracy import Job
 from jaxpop.numerics.flow import array_library
@@ -57,7 +58,7 @@ def reduced(solver: Solver, job: Job, kinds: tuple[str, ...]) -> Solver:
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(names, ())
     dims |= {f"{name}_sensitivity": ("wrt",) for name in names if job.wrt}
     return Solver(
-        Kernel(_kernel, (kernel.function, kernel.static, reduction), kernel.lanes, kernel.shared),
+        kernel and replace(kernel, function=_kernel, static=(kernel.function, kernel.static, reduction)),
         tuple(partial(_cure, cure, reduction) for cure in solver.cures),
         dims,
     )

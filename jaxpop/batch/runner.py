@@ -33,7 +33,6 @@ class Work:
     points: Points
     layout: Layout
     tiling: Tiling
-    blocks: int  # of lanes, in one call on a CPU
     platform: str | None
     precision: str
     store: Store | None
@@ -68,7 +67,7 @@ class Runner:
         results, statuses = {name: varied[name] for name in work.layout.columns}, []
         with devices.host_in(work.precision):
             for solver in work.solvers:
-                own = solver.cure(varied, self._solve(solver.kernel, varied), self._check)
+                own = solver.solve(varied, len(work.tiling), self._solve, self._check)
                 statuses.append(own.pop("status"))
                 results |= own
         results["status"] = np.asarray(first_failure(*((status != 0, status) for status in statuses)))
@@ -105,7 +104,7 @@ class Runner:
         """On a CPU the lanes suit the cache. An accelerator takes as many as its memory holds and a chunk fills."""
         free = [devices.free_memory(device) for device in self.devices]
         if None in free:
-            batch, at_once = Batch(kernel.lanes, self.work.blocks), threads.cores() * len(self.devices)
+            batch, at_once = Batch(kernel.lanes, kernel.blocks), threads.cores() * len(self.devices)
             most = max(_MEMORY_SHARE * devices.host_memory() / (at_once * self.work.layout.point_bytes), 1)
             while math.prod(batch) > most:
                 batch = batch.halved()

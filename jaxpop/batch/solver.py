@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from enum import Enum
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -13,11 +14,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxpop.batch.devices import host_device
 from jaxpop.batch.points import Values
 from jaxpop.core.model import Params
+from jaxpop.numerics.flow import quick_compile
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
-_CURED_AT_ONCE = 64
-_TOO_FEW_TO_COMPILE_FOR = 6
+_CURED_AT_ONCE = 16
+_WORTH_COMPILING = 200  # hard points in a whole sweep
+EFFORT = "the effort"  # what a kernel may say beside its results, for a pilot to read
+
+
+class Scale(Enum):
+    """How much compiling a sweep repays."""
+
+    FEW = "none"
+    MANY = "quick"
+    VAST = "full"
 
 
 @dataclass(frozen=True)
@@ -28,17 +39,12 @@ class Kernel:
     static: Any
     lanes: int
     shared: Any = field(compare=False)
+    blocks: int = 16  # batches in one call on a CPU: enough that Python's share of the time is small
+    quick: bool = False  # compiles in half the time, and runs about a tenth slower
 
-    def traced(self, varied: Params, lanes: int | None = None) -> dict:
-        """For a number of points that is a multiple of the lanes."""
-        blocks = {name: jnp.asarray(v, float).reshape(-1, lanes or self.lanes) for name, v in varied.items()}
-        results = _in_blocks(self.function, self.static, None, self.shared, blocks, len(next(iter(blocks.values()))))
-        return {name: values.reshape(-1, *values.shape[2:]) for name, values in results.items()}
-
-    def __call__(self, varied: Values, size: int | None = None) -> Results:
-        """Any number of points, at most `size` (by default one batch) at a time."""
-        blocks = -(-(size or self.lanes) // self.lanes)
-        return joined([self.run(part, self.lanes, blocks) for part in _parts(varied, blocks * self.lanes)])
+    def __call__(self, varied: Values) -> Results:
+        """Any number of points, on the default device."""
+        return joined([self.run(part, self.lanes, self.blocks) for part in _parts(varied, self.blocks * self.lanes)])
 
     def run(self, varied: Values, lanes: int, blocks: int, devices: Sequence[Any] = ()) -> Results:
         """Up to `blocks` batches on each device. Only those that hold points are run, so any number compiles once."""
@@ -52,7 +58,7 @@ class Kernel:
             padded = jax.device_put(padded, NamedSharding(mesh, PartitionSpec("points")))
         elif devices and devices[0] != host_device():
             padded = jax.device_put(padded, devices[0])
-        results = _in_blocks(self.function, self.static, mesh, self.shared, padded, used)
+        results = _compiled(self.quick)(self.function, self.static, mesh, self.shared, padded, used)
 
         def unpadded(values: np.ndarray) -> np.ndarray:
             inner = values.shape[2:]
@@ -63,7 +69,7 @@ class Kernel:
     def lane_bytes(self, names: Sequence[str], device: Any) -> float:
         """The memory that one more lane takes on a device, by the compiler's account."""
         blocks = jax.device_put({name: np.ones((1, self.lanes), jnp.result_type(float)) for name in names}, device)
-        compiled = _in_blocks.lower(self.function, self.static, None, self.shared, blocks, 1).compile()
+        compiled = _compiled(self.quick).lower(self.function, self.static, None, self.shared, blocks, 1).compile()
         needs: Any = compiled.memory_analysis()
         return (needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes) / self.lanes
 
@@ -74,7 +80,11 @@ def _block(function: Callable, static: Any, shared: Any, varied: Params) -> dict
     return function(static, shared, varied)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@cache
+def _compiled(quick: bool) -> Any:
+    return jax.jit(_in_blocks, static_argnums=(0, 1, 2), compiler_options=quick_compile(1) if quick else None)
+
+
 def _in_blocks(function: Callable, static: Any, mesh: Mesh | None, shared: Any, blocks: Params, used: Any) -> dict:
     """The first `used` of each device's (block, lane) points. Devices never wait for each other's loops."""
 
@@ -109,27 +119,40 @@ def joined(parts: Sequence[Results]) -> Results:
 
 @dataclass(frozen=True)
 class Solver:
-    """`cures` are tried in order on the points that still have a status which more effort may change."""
+    """`cures` are tried in order on the points that still have a status which more effort may change.
 
-    kernel: Kernel
+    The last runs from Python. With too few points to repay compiling there is no kernel, and it solves them all.
+    """
+
+    kernel: Kernel | None
     cures: tuple[Callable[[Values], Results], ...]
     dims: dict[str, tuple[str, ...]]  # of each variable, after those of the points
     finish: Callable[[Results], Results] = lambda results: results
+    slots: int = 0  # the most equilibria that a point may have
 
-    def cure(self, varied: Values, results: Results, check: Callable[[], None] = lambda: None) -> Results:
-        """`check` is called between steps, and may raise to give up."""
+    def solve(
+        self, varied: Values, chunks: int, run: Callable[[Kernel, Values], Results], check: Callable[[], Any]
+    ) -> Results:
+        """One of so many chunks. `run` takes the kernel to the devices.
+
+        `check` is called between steps, and may raise to give up.
+        """
+        if self.kernel is None:
+            return self.finish(joined([check() or self.cures[-1](part) for part in _parts(varied, _CURED_AT_ONCE)]))
+        results = run(self.kernel, varied)
+        results.pop(EFFORT, None)
         for cure in self.cures:
             status = results["status"]
             hard = np.flatnonzero((status != Status.SUCCESS) & (status != Status.INVALID_PARAMETERS))
-            if isinstance(cure, Kernel) and hard.size <= _TOO_FEW_TO_COMPILE_FOR:
-                continue  # the last cure is never a kernel
+            if isinstance(cure, Kernel) and (hard.size < 3 or hard.size * chunks < _WORTH_COMPILING):
+                continue
             for start in range(0, hard.size, _CURED_AT_ONCE):
                 check()
                 some = hard[start : start + _CURED_AT_ONCE]
                 better = cure({name: values[some] for name, values in varied.items()})
                 results = {name: widened(values, better[name].shape[1:]) for name, values in results.items()}
-                for name, values in better.items():
-                    results[name][some] = widened(values, results[name].shape[1:])
+                for name, values in results.items():
+                    values[some] = widened(better[name], values.shape[1:])
         return self.finish(results)
 
 

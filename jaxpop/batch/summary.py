@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpop.batch.tiling import Tiling
-from jaxpop.status import Status
 
 if TYPE_CHECKING:
     import xarray
@@ -22,9 +21,9 @@ def _parts(array: xarray.DataArray) -> Iterator[np.ndarray]:
         yield array.variable[tiling.box(number)].values.ravel()
 
 
-def count_statuses(dataset: xarray.Dataset) -> np.ndarray:
-    """The number of points with each code."""
-    return np.sum([np.bincount(part, minlength=len(Status)) for part in _parts(dataset["status"])], 0)
+def count_codes(array: xarray.DataArray) -> np.ndarray:
+    """The number of points with each status, fate or count. A negative code is unknown, and is left out."""
+    return np.sum([np.bincount(part[part >= 0], minlength=128) for part in _parts(array)], 0)
 
 
 def known(values: np.ndarray) -> np.ndarray:

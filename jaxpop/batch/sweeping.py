@@ -6,7 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
@@ -20,12 +20,12 @@ from jaxpop.batch.cluster import connected, run_on_cluster
 from jaxpop.batch.gathering import gather, require_room
 from jaxpop.batch.identity import identify
 from jaxpop.batch.layout import Layout, lay_out
-from jaxpop.batch.planning import PILOT_SIZE, Request, make_request, plan
+from jaxpop.batch.planning import Request, make_request, plan
 from jaxpop.batch.points import Points, as_points
 from jaxpop.batch.runner import Work, run_here
 from jaxpop.batch.solver import Results, Solver
 from jaxpop.batch.store import Store
-from jaxpop.batch.summary import count_statuses
+from jaxpop.batch.summary import count_codes
 from jaxpop.batch.tiling import Tiling
 from jaxpop.core.model import Model
 from jaxpop.core.validity import complete, require_plain
@@ -75,7 +75,7 @@ def sweep(
         wrt: Parameters to differentiate the outputs by.
         times, rtol, totals, engine: As in `simulate`. A fate is judged at the last time.
         reduce: Any of final, mean, min and max, to keep of each trajectory in its place.
-        max_equilibria: A point with more is flagged. By default two more than the pilot sample has, and at least 4.
+        max_equilibria: A point with more is flagged. By default at least 4, and two more than the pilot sample has.
         store: Stream to this Zarr store, or finish what it lacks. The result then reads from it on demand.
         attrs: More attributes to record.
         device: "cpu", "gpu" or "tpu". By default every local accelerator, or else the CPU.
@@ -106,7 +106,7 @@ def sweep(
         run = _Run(request, points, precision, device, hardware, chunk_size, cluster, progress)
         attributes = {**(attrs or {}), **run.provenance()}
         dataset = run.in_memory(attributes) if target is None else run.into(target, attributes)
-    counts = count_statuses(dataset)
+    counts = count_codes(dataset["status"])
     if failed := counts[1:].sum():
         commonest = Status(int(counts[1:].argmax()) + 1)
         message = f"{failed:,} of {points.size:,} points are flagged in `status`. Most often: {commonest.message}"
@@ -161,25 +161,31 @@ class _Run:
             store.tidy()
         return store.open()
 
-    def _plan(self) -> tuple[tuple[Solver, ...], Layout]:
-        with devices.host_in(self.precision):
-            solvers = plan(self.request, self.points.pilot(PILOT_SIZE))
-        return solvers, lay_out(self.request, self.points, solvers, self.precision)
-
     @property
-    def _blocks(self) -> int:
-        """Enough in one call that Python's share of the time is small."""
-        return 2 if self.request.job else 16
+    def _shows_progress(self) -> bool:
+        return sys.stderr.isatty() if self.progress is None else self.progress
+
+    def _plan(self) -> tuple[tuple[Solver, ...], Layout]:
+        from rich.console import Console
+
+        waiting = (
+            Console(stderr=True).status("Solving a pilot and compiling") if self._shows_progress else nullcontext()
+        )
+        with waiting, devices.host_in(self.precision):
+            solvers = plan(self.request, self.points)
+        return solvers, lay_out(self.request, self.points, solvers, self.precision)
 
     def _tiling(self, shape: tuple[int, ...], solvers: Sequence[Solver], layout: Layout, calls: int) -> Tiling:
         """On a CPU a chunk is a few `calls` long, or shorter if that would leave cores idle."""
+        kernels = [solver.kernel for solver in solvers if solver.kernel]
         if self.hardware[0].platform != "cpu" if self.hardware else self.platform in ("gpu", "tpu"):
             size = 2**18 * max(len(self.hardware), 1)
         else:
-            lanes = max(solver.kernel.lanes for solver in solvers) * max(len(self.hardware), 1)
+            lanes = max((kernel.lanes for kernel in kernels), default=16) * max(len(self.hardware), 1)
             cores = sum(self.client.nthreads().values()) if self.client else threads.cores()
             shares = 8 * max(cores, 2)
-            blocks = min(calls * self._blocks, self.points.size // (shares * lanes))
+            in_a_call = min((kernel.blocks for kernel in kernels), default=1)
+            blocks = min(calls * in_a_call, self.points.size // (shares * lanes))
             size = lanes * max(min(blocks, _CPU_CHUNK_BYTES // (layout.point_bytes * lanes)), 1)
         most = max(_MOST_CHUNK_BYTES // layout.point_bytes, 1)
         size = min(int(self.chunk_size or size), most)
@@ -198,10 +204,10 @@ class _Run:
         from rich.console import Console
         from rich.progress import Progress
 
-        work = Work(solvers, self.points, layout, tiling, self._blocks, self.platform, self.precision, store)
+        work = Work(solvers, self.points, layout, tiling, self.platform, self.precision, store)
         chunks: Any = run_on_cluster(self.client, work, numbers) if self.client else run_here(work, numbers)
         with closing(chunks):
-            if not (sys.stderr.isatty() if self.progress is None else self.progress):
+            if not self._shows_progress:
                 yield chunks
                 return
             with Progress(console=Console(stderr=True)) as bar:

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Solver, rows_of
+from jaxpop.batch.solver import Kernel, Results, Scale, Solver, rows_of
 from jaxpop.core.model import Params
 from jaxpop.core.validity import admissible, warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import Job, Solution
 from jaxpop.engines.trajectory import Method
+from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status, first_failure
 
 _LEVELS = (8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
@@ -60,9 +61,13 @@ def _converged(
     job: Job, base: Params, reference: Params, rtol: float, engine: str, lowest: int, varied: Values
 ) -> Results:
     count, parts = len(next(iter(varied.values()))), []
+    valid = np.array([HOST.call(admissible, job.model, params) for params in rows_of(base, varied)])
+    varied = {name: np.where(valid, values, reference[name]) for name, values in varied.items()}
     for start in range(0, count, _CAREFUL_LANES):
         solution = accuracy.converge(job, _padded(base, varied, start), reference, rtol, engine, lowest=lowest).solution
-        parts.append(_results(job, solution, solution.run.status))
+        invalid = ~np.resize(valid[start : start + _CAREFUL_LANES], _CAREFUL_LANES)
+        status = first_failure((invalid, Status.INVALID_PARAMETERS), (True, solution.run.status))
+        parts.append(_results(job, solution, status))
     return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
 
 
@@ -87,11 +92,17 @@ def _calibrate(
     return None
 
 
-def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str) -> Solver:
+def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale: Scale) -> Solver:
     """The pilot holds valid points only."""
     warn_of_initial(job.model, *rows_of(base, pilot))
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
     reference = base | {name: np.asarray(values[middle], jnp.result_type(float)) for name, values in pilot.items()}
+    dims: dict = dict.fromkeys(job.outputs, ("time",)) | {
+        f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt
+    }
+    if scale is Scale.FEW:
+        return Solver(None, (partial(_converged, job, base, reference, rtol, engine, 16),), dims)
+
     params = _padded(base, pilot)
     exact, _, method = accuracy.converge(job, params, reference, rtol, engine, most_lanes=True)
     good = exact.run.status == 0
@@ -112,8 +123,5 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str) -> Sol
         if method.engine == "galerkin"
         else 4
     )
-    dims: dict = dict.fromkeys(job.outputs, ("time",)) | {
-        f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt
-    }
     cure = partial(_converged, job, base, reference, rtol, engine, max(fine, 16) if method.engine == "galerkin" else 16)
-    return Solver(Kernel(_kernel, pair, lanes, (base, reference, allowed)), (cure,), dims)
+    return Solver(Kernel(_kernel, pair, lanes, (base, reference, allowed), blocks=2), (cure,), dims)

@@ -13,9 +13,10 @@ from jaxpop import plot as plots
 from jaxpop.batch import devices
 from jaxpop.batch.indices import sobol_indices
 from jaxpop.batch.points import as_points
-from jaxpop.batch.summary import count_statuses, extremes, greatest_at
+from jaxpop.batch.summary import count_codes, extremes, greatest_at
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import paragraph, sections, table
+from jaxpop.engines.fates import KINDS
 from jaxpop.errors import InputError
 from jaxpop.status import Status
 
@@ -76,7 +77,7 @@ def sweep(
 
 
 def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
-    counts = count_statuses(dataset)
+    counts = count_codes(dataset["status"])
     results = [str(name) for name in dataset.data_vars if name != "status" and not str(name).endswith("_sensitivity")]
     if counts.sum() > _MOST_POINTS_READ_BACK:
         results, varied = [], tuple(name for name in varied if name in dataset.dims)
@@ -87,6 +88,7 @@ def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
         "axes": {name: {"size": dataset[name].size, **extremes(dataset[name])} for name in varied},
         "variables": {name: extremes(dataset[name]) for name in results},
     }
+    summary["counts"] = {name: _counts(dataset[name]) for name in results if name in ("n_equilibria", "fate")}
     summary["greatest_at"] = {
         name: greatest_at(dataset[name], varied)
         for name, span in summary["variables"].items()
@@ -100,6 +102,11 @@ def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
     return summary
 
 
+def _counts(array: DataArray) -> dict[str, int]:
+    label = KINDS.__getitem__ if array.name == "fate" else str
+    return {label(code): count for code, count in enumerate(count_codes(array)) if count}
+
+
 def _is_measure(array: DataArray) -> bool:
     return array.dtype.kind == "f" and not str(array.name).endswith("_stable")
 
@@ -110,6 +117,15 @@ def _text(summary: dict[str, Any]) -> str:
     results = [
         [name, *span.values(), *(summary["greatest_at"].get(name, {}).get(axis, math.nan) for axis in shown)]
         for name, span in summary["variables"].items()
+        if name not in summary["counts"] and not math.isnan(span["min"])
+    ]
+    counts = [
+        paragraph(
+            f"{name}: "
+            + ", ".join(f"{label} at {count:,} point{'s' * int(count != 1)}" for label, count in own.items())
+        )
+        for name, own in summary["counts"].items()
+        if own
     ]
     indices = [
         table(
@@ -128,6 +144,7 @@ def _text(summary: dict[str, Any]) -> str:
     return sections(
         table(["parameter", "values", "min", "max"], axes),
         table(["result", "min", "max", *(f"max at {axis}" for axis in shown)], results) if results else "",
+        "\n".join(counts),
         *indices,
         *failures,
         paragraph(f"{summary['points'] - summary['failed']:,} of {summary['points']:,} points solved. {saved}"),

@@ -129,6 +129,8 @@ def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: f
             if dies.all() and high / low > 1e3 and low == 1e-8:
                 low, high = 1e-2, 1e4  # survival may need a population that is neither too small nor too large
                 continue
+            if not dies.all() and run.status[first] == Status.NOT_FINITE and (not first or high / low < 2):
+                return math.nan  # a run that failed says nothing of survival
             if dies.all() or not first:
                 return math.inf if dies.all() else 0.0
             low, high = multiples[first - 1 : first + 1]
@@ -137,6 +139,8 @@ def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: f
     previous, samples = math.nan, len(job.times)
     for resolution in (16, 32, 64, 128, 256):
         found = threshold("galerkin", resolution, samples)
+        if math.isnan(found) and resolution >= 64:  # a coarse mesh can be unstable
+            raise SolverError(f"Runs at the threshold fail. {Status.NOT_FINITE.message}")
         if math.isclose(found, previous, rel_tol=rtol):
             if not math.isclose(found, threshold("galerkin", resolution, samples * 3 // 4), rel_tol=rtol):
                 raise SolverError("Runs near the threshold are still undecided at the end. Lengthen the horizon.")

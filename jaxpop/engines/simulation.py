@@ -1,6 +1,7 @@
 """`simulate`: a trajectory to a tolerance, as a pure function of the parameters."""
 
 import math
+import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +24,7 @@ from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
 from jaxpop.engines.engine import require_initial
 from jaxpop.engines.trajectory import ENGINES, Method, Run, run
-from jaxpop.errors import InputError, suggest
+from jaxpop.errors import InputError, ModelWarning, suggest
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import is_traced
@@ -189,6 +190,13 @@ def _checked(job: Job, method: Method, rtol: float, params: Params, typical: Par
             return run(model, method, job.outputs, params | changed, typical, jnp.asarray(times), points)
 
         result, change = jax.jvp(moved, ({name: params[name] for name in moving},), (moving,))
+        if method.engine == "cohorts" and (thresholds := sorted(moving.keys() & geometry.geometry_parameters(model))):
+            warnings.warn(
+                f"on the cohort engine, derivatives by {', '.join(thresholds)} can be off by a few percent, and rtol "
+                "does not cover them. Compare two resolutions, or use sweep with wrt, which checks them.",
+                ModelWarning,
+                stacklevel=1,
+            )
         if method.engine == "galerkin":
             tied = geometry.ties(model, params, tuple(moving))
             result = result._replace(status=first_failure((tied, Status.NEEDS_COHORTS), (True, result.status)))

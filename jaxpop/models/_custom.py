@@ -1,13 +1,15 @@
 """A model of your own, from its equations."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
 from jaxpop.models.template import DENSITY, NON_NEGATIVE
+
+_KEYWORDS = ("growth", "mortality", "fertility", "births", "immigration", "ideal_births", "integrals", "environment")
 
 
 def custom(
@@ -111,7 +113,7 @@ def custom(
             named |= {f"{prefix}own_births": laws[flux], f"{prefix}immigration": arrivals[flux]}
             laws[flux] = as_rate(f"{prefix}own_births + {prefix}immigration", "rates.births")
 
-    return Model(
+    model = Model(
         name="custom",
         params=dict(params),
         stages=dict(stages),
@@ -126,6 +128,19 @@ def custom(
         parents={flux: tuple(parents or [offspring[flux]] * bool(fertile[offspring[flux]])) for flux in fluxes},
         limits=limits,
     )
+    _require_used(model, rates)
+    return model
+
+
+def _require_used(model: Model, rates: Iterable[str]) -> None:
+    """A misspelt `immigration` or `births` would otherwise pass as a helper, and change the model in silence."""
+    starts = [stage.initial for stage in model.stages.values()]
+    used = model.reads(*model.dynamics(), *filter(None, [model.ideal_births, *starts]))
+    for name in (name for name in rates if name not in used):
+        near = "".join(f" Did you mean '{other}'?" for other in get_close_matches(name, _KEYWORDS, 1) if other != name)
+        raise InputError(f"rates.{name}: nothing uses this rate.{near or ' Use it in another formula, or remove it.'}")
+    for name in model.hierarchies.keys() - used:
+        raise InputError(f"hierarchy.{name}: no rate uses this hierarchy. Use it in a formula, or remove it.")
 
 
 def _by_flux(given: RateLike | Mapping[str, RateLike] | None, fluxes: list[str], key: str) -> dict[str, Rate]:

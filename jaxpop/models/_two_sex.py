@@ -116,7 +116,7 @@ class _EitherForm(Template):
 
 TEMPLATE = _EitherForm(
     name="two_sex",
-    summary="Two sexes by age, with mate limitation and competition (Iannelli and Ripoll)",
+    summary="Two sexes by age, with mate limitation and competition (Iannelli and Ripoll). Rates may also be by sex",
     structural=("max_age",),
     rates={"mortality": ("a",), "fertility": ("a",), "male_fraction": ("a",), "mating": ("S",), "competition": ("P",)},
     optional={"male_fraction": 0.5, "mating": 1, "competition": 1},

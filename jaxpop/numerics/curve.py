@@ -18,6 +18,7 @@ from jaxpop.numerics.precision import by_precision
 System = Callable[[Array], tuple[Array, Array]]  # values and Jacobian
 HOPELESS = -25.0  # a watched value so far below zero that its details no longer matter
 _OVERFLOWING = 60.0  # a watched logarithm so large that what stops the walk is the range of floating point
+_REMOTE = 14.0  # beyond this size of the watched coordinate, a value that runs straight is crossed in long steps
 _MAX_EVALUATIONS = 4000
 
 
@@ -41,7 +42,8 @@ class Crossings(NamedTuple):
     spans: Array  # the length of the step that holds each
     count: AnyArray  # may exceed the number of guesses
     complete: Array
-    definite: Array  # the watched value was told from zero somewhere
+    first: Array  # the watched value at the start
+    definite: Array  # it was told from zero somewhere
     evaluations: Array
     closest: Array  # the turning point or end that came nearest to being a root
     margin: Array  # its distance from zero
@@ -71,8 +73,12 @@ def crossings(
     inside: Callable[[Array], Array],
     route: Route,
     capacity: int,
+    wanted: AnyArray = True,
 ) -> Crossings:
-    """Walk from `start` up the coordinate that the mask `watched` picks, for as long as points are `inside`."""
+    """Walk from `start` up the coordinate that the mask `watched` picks, for as long as points are `inside`.
+
+    A walk that is not `wanted` takes no step. Under `vmap` that saves what a branch around it would not.
+    """
     xp = flow.xp
     noise, shortest = by_precision((1e-9, 1e-9), (1e-4, 1e-4))
     axis = xp.asarray(watched, start.dtype)
@@ -127,6 +133,7 @@ def crossings(
         landmark = is_root | (accept & turned)
         result = result._replace(
             count=result.count + is_root,
+            first=xp.where(started, result.first, new.value),
             complete=result.complete
             & ~(accept & ~started & ~nothing_below)
             & ~(stuck & ~(started & ((last.value < -5) | (last.value > _OVERFLOWING)))),
@@ -136,7 +143,9 @@ def crossings(
             highest=xp.where(landmark, xp.maximum(result.highest, level), result.highest),
         )
 
-        longest = xp.where(relaxed, 8.0, route.step * xp.where(new.value < HOPELESS, 4, 1))
+        bend = abs(new.value - last.value - last.slope * span) + abs(new.slope - last.slope) * span
+        featureless = started & (abs(level) > _REMOTE) & (bend < by_precision(1e-6, 1e-4))
+        longest = xp.where(relaxed, 8.0, route.step * xp.where(featureless | (new.value < HOPELESS), 4, 1))
         step = xp.where(accept, xp.minimum(2 * walk.step, longest), xp.where(retreat, walk.step / 3, walk.step))
         last = Point(*(xp.where(accept, a, b) for a, b in zip(new, last, strict=True)))
         trial = xp.where(iterate, new.at, last.at + step * last.tangent)
@@ -156,8 +165,8 @@ def crossings(
     zero, count, no = xp.zeros(()), xp.zeros((), int), xp.array(False)
     origin = Point(start, axis, zero, zero)
     slots = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
-    blank = Crossings(zero, zero, count, ~no, no, count, start, zero + xp.inf, start * xp.nan, zero - xp.inf)
-    walk = _Walk(origin, start, zero + route.step, count, no, zero, no, count, (slots, slots), blank)
+    blank = Crossings(zero, zero, count, ~no, zero, no, count, start, zero + xp.inf, start * xp.nan, zero - xp.inf)
+    walk = _Walk(origin, start, zero + route.step, count, no, zero, ~xp.asarray(wanted), count, (slots, slots), blank)
     walk = flow.loop(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
     spans = flow.each(length, walk.brackets[1].at - walk.brackets[0].at)
     return walk.result._replace(

@@ -46,7 +46,8 @@ def with_sensitivities(function: Callable[[dict], Any], params: dict, names: tup
 def via_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let reverse mode through a function of scalar parameters that holds loops of unknown length.
 
-    The NaN that pads a result has derivative zero, so that masking it leaves the gradient finite.
+    The function gives a result and a status. What failed or is undefined has the derivative NaN. The NaN that only
+    pads an array has derivative zero, so that masking it leaves the gradient finite.
     """
     wrapped = jax.custom_jvp(function)
 
@@ -58,7 +59,8 @@ def via_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
         def contract(leaf: Array, slopes: Array) -> Any:
             if not _is_float(leaf):
                 return zero_from_primal(leaf, symbolic_zeros=True)
-            return jnp.where(jnp.isfinite(leaf)[..., None], slopes, 0) @ jnp.array(list(moving.values()))
+            blank = jnp.where((value[1] != 0) | (leaf.ndim == 0), jnp.nan, 0)
+            return jnp.where(jnp.isfinite(leaf)[..., None], slopes, blank) @ jnp.array(list(moving.values()))
 
         return value, jax.tree.map(contract, value, jacobian)
 

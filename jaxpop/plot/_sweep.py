@@ -46,7 +46,7 @@ def sweep(dataset: Dataset, variables: Sequence[str] | str | None = None) -> Fig
     else:
         maps = [each for name in names for each in _maps(dataset, dataset[name])]
         maps = maps if variables else maps[:_MOST_PANELS]
-        figure, axes = panels(len(maps), size=(4.8, 3.7))
+        figure, axes = panels(len(maps), size=(4.8, 4.0))
         for ax, (title, values) in zip(axes, maps, strict=True):
             draw_map(ax, values.transpose(*grid[::-1]), dataset["status"].transpose(*grid[::-1]), title)
     if held:
@@ -60,6 +60,8 @@ def _chosen(dataset: Dataset, variables: Sequence[str] | str | None) -> list[str
         results = [name for name in known if name != "status" and not name.endswith(("_sensitivity", "_elasticity"))]
         if "extinction_stable" in results and len(set(extremes(dataset["extinction_stable"]).values())) == 1:
             results.remove("extinction_stable")
+        if "period" in results and "fate" in results and np.isnan(extremes(dataset["period"])["max"]):
+            results = [name for name in results if name not in ("period", "amplitude")]  # nothing cycles
         return (results + [name for name in _MAIN_SENSITIVITIES if name in known])[:_MOST_PANELS] or ["status"]
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in names:

@@ -79,7 +79,8 @@ def draw_map(ax: Axes, values: DataArray, status: DataArray, title: str) -> None
             paint(np.where(region, 1.0, np.nan), cmap=ListedColormap([colour]))
             legend.append(Patch(facecolor=colour, edgecolor=GREY, label=meaning))
     if legend:
-        ax.legend(handles=legend, fontsize=8, framealpha=0.9, loc="upper right")
+        # Below the map, where it hides none of it.
+        ax.legend(handles=legend, fontsize=8, frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17))
 
 
 def _colour(meaning: str, code: int) -> str:
@@ -92,7 +93,5 @@ def _shades(name: str, finite: np.ndarray) -> dict[str, Any]:
         # Derivatives diverge at a fold, and the few cells next to one would take the whole scale.
         reach = np.quantile(np.abs(finite), 0.98) or np.abs(finite).max() or 1
         return {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
-    return {
-        "cmap": "viridis",
-        "norm": "log" if low > 0 and high > 1e3 * low and np.median(finite) < high / 30 else None,
-    }
+    mostly_small = low > 0 and high > 20 * low and np.median(finite) < high / 10
+    return {"cmap": "viridis", "norm": "log" if mostly_small else None}

@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from collections.abc import Mapping
-from difflib import get_close_matches
 from numbers import Real
 
 from jaxpop.core.formula import Lookup
@@ -19,7 +18,6 @@ MODELS = (*TEMPLATES, "custom")
 CUSTOM_TABLES = ("structure", "integrals", "environment", "hierarchy")
 _TYPESET = str.maketrans({"–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})  # as pasted from a paper
 _LAWS = ("births", "immigration", "ideal_births")
-_LIFE_HISTORY = ("growth", "mortality", "fertility")
 
 
 def build_model(document: Section, lookups: Mapping[str, Lookup]) -> Model:
@@ -67,7 +65,7 @@ def _custom(document: Section, params: dict[str, float], lookups: Mapping[str, L
     for name in rates:
         if name in inspect.signature(custom).parameters and name not in _LAWS:
             raise rates.error(name, "this name is reserved. Rename the rate.")
-    model = custom(
+    return custom(
         params,
         variable=structure.text("variable", "s"),
         start=_formula(structure, "start", lookups, 0),
@@ -78,16 +76,6 @@ def _custom(document: Section, params: dict[str, float], lookups: Mapping[str, L
         initial=_formulas(document.section("initial"), lookups),
         **_formulas(rates, lookups),  # type: ignore[arg-type]
     )
-    # A misspelt `immigration` or `births` would otherwise pass as a helper, and change the model in silence.
-    used = model.reads(*model.dynamics(), *filter(None, [model.ideal_births, model.rates.get("density")]))
-    for name in rates:
-        if name not in used and name not in _LAWS:
-            near = "".join(f" Did you mean '{other}'?" for other in get_close_matches(name, _LAWS + _LIFE_HISTORY, 1))
-            raise rates.error(name, f"nothing uses this rate.{near or ' Use it in another formula, or remove it.'}")
-    for name in ranks:
-        if name not in used:
-            raise ranks.error(name, "no rate uses this hierarchy. Use it in a formula, or remove it.")
-    return model
 
 
 def _hierarchy(section: Section, document: Section, lookups: Mapping[str, Lookup]) -> Hierarchy:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.evolution.mutant import Mutant, birth_law, world_of
-from jaxpop.analysis.pure import GENEROUS, on_host
-from jaxpop.analysis.quadrature import Quadrature, accepted_error, fit_mesh
+from jaxpop.analysis.pure import ladder, on_host
+from jaxpop.analysis.quadrature import accepted_error, fit_mesh
 from jaxpop.core.model import Model
 from jaxpop.core.validity import admissible, complete, require_plain, require_success
 from jaxpop.errors import InputError, SolverError, suggest
@@ -84,8 +84,7 @@ class Resident:
         if not HOST.call(admissible, model.steady, values):
             require_success(Status.INVALID_PARAMETERS, model, values)
         scale = (abs(float(values[trait])) or 1.0) if trait else 1.0
-        ladder = [Quadrature(stalls=stalls, on_host=True) for stalls in sorted({self._quadrature.stalls, True})]
-        for quadrature in [*ladder, Quadrature(GENEROUS, on_host=True)]:
+        for quadrature in ladder(model, self._quadrature.stalls):
             mutant: Any = Mutant(model.steady, self._flux, quadrature.stalls, values, self.params, self._worlds[1])
             every = quadrature.meshes(mutant.model)
             own = {stage: marks for stage, marks in every.items() if model.species_of(stage) == self._flux}

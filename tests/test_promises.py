@@ -1,0 +1,52 @@
+"""What users may rely on for good. A failure here means a break: add to these lists, but never take from them."""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxpop
+
+STORED = Path(__file__).parent / "stored"
+
+
+def exported(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        if inspect.ismodule(member):
+            yield from exported(member)
+        elif inspect.isfunction(member) or member in (jaxpop.Stage, jaxpop.Hierarchy, jaxpop.Lookup):
+            signature = inspect.signature(member)
+            bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+            yield f"{module.__name__}.{name}{inspect.Signature(bare)}"
+        else:
+            yield f"{module.__name__}.{name}"
+
+
+def test_the_public_names_and_their_arguments():
+    assert list(exported(jaxpop)) == (STORED / "exports.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_status_codes_keep_their_numbers():
+    names = "success invalid_parameters not_finite inaccurate too_many_equilibria search_incomplete not_isolated"
+    names += " too_many_steps needs_cohorts marginal"
+    assert [jaxpop.Status[name.upper()] for name in names.split()] == list(range(10))
+
+
+def test_an_unfinished_store_of_format_1_is_finished(tmp_path):
+    store = shutil.copytree(STORED / "format_1" / "sweep.zarr", tmp_path / "sweep.zarr")
+    assert xr.open_dataset(store)["status"].values.tolist() == [0, 0, -1, -1]
+    study = jaxpop.load(STORED / "format_1" / "study.toml")
+    result = jaxpop.sweep(study.model, **study.sweep, store=store)
+    np.testing.assert_allclose(result["R0"], 2 * result["b"], rtol=1e-7)
+
+
+def test_a_fit_of_format_1_opens_whole():
+    result = jaxpop.load_fit(STORED / "format_1" / "fit.nc")
+    assert result.converged and result.estimates["b"] == pytest.approx(1, abs=0.05)
+    assert result.intervals["b"][0] < result.estimates["b"] < result.intervals["b"][1]
+    assert result.observations["observed"].tolist() == [3.3, 5.5, 8.9, 14.8]
+    assert result.band["fitted"].shape == (1, 1, result.band["time"].size) and "sd_P" in result.noise
