@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from functools import cache
@@ -17,6 +18,7 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 @cache
@@ -29,10 +31,12 @@ def load_case(name):
 def cache_outside_the_home(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        # Many tests build equal models, which then compile once.
+        # Many tests build equal models, which then compile once for all the workers of a run.
+        own = tmp_path_factory.getbasetemp()
+        shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         if jax.config.jax_compilation_cache_dir is None:
-            jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+            jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
         yield
 
 

@@ -155,7 +155,8 @@ def test_info(run):
     assert ["precision", "float64"] in map(str.split, succeeded(run("info")).splitlines())
 
 
-def test_bifurcate(run):
+def test_bifurcate(run, monkeypatch):
+    monkeypatch.setattr(jaxpop, "bifurcate", cache(jaxpop.bifurcate))
     (point,) = as_json(run("bifurcate study.toml --json --out b.nc --plot b.png"))["points"]
     assert (point["type"], point["parameter"]) == ("branch", pytest.approx(0.5))
     assert ["branch", "0.5", "-", "0", "0"] in as_table(run("bifurcate study.toml --out b.csv"))

@@ -16,7 +16,7 @@ from jaxpop.analysis.equilibrium import steady_kernel
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.search import Scan
 from jaxpop.batch import planning, sweeping
-from jaxpop.batch.solver import Kernel
+from jaxpop.batch.solver import Kernel, _block
 from jaxpop.calibration import kernels as fitting
 from jaxpop.core.validity import complete
 from jaxpop.engines import fates
@@ -247,7 +247,7 @@ def test_no_sweep_kernel_needs_the_host():
     def assert_on_device(sweep, kernel):
         with jax.enable_x64(swept(sweep).attrs["precision"] == "float64"):
             points = dict.fromkeys(swept(sweep)["status"].dims, jnp.ones(kernel.lanes))
-            assert not host_work(partial(kernel.function, kernel.static, kernel.shared), points)
+            assert not host_work(partial(_block, kernel.function, kernel.static), kernel.shared, points)
 
     for solver in planned("custom")[1]:
         for kernel in (each for each in (solver.kernel, *solver.cures) if isinstance(each, Kernel)):

@@ -37,7 +37,8 @@ def test_derivatives_equal_finite_differences(name):
         np.testing.assert_allclose(gradient, differences, rtol=tolerance)
     assert np.isnan(values[2]) or (name == "equilibria" and values[2] == 0)
     assert np.isnan(gradients[2]).all()
-    np.testing.assert_allclose(jit(jax.jacfwd(function))(POINTS[0]), gradients[0], rtol=1e-8)
+    if name in ("R0", "simulate"):  # the other two share R0's rule for derivatives
+        np.testing.assert_allclose(jit(jax.jacfwd(function))(POINTS[0]), gradients[0], rtol=1e-8)
 
 
 def test_the_step_function_is_pure_and_batches():

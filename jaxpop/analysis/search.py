@@ -4,7 +4,7 @@ An invader is raised from next to nothing to next to infinity while everything e
 replaces itself on the way there is a steady state. Two that fail alone are also tried together.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -44,6 +44,15 @@ class Found(NamedTuple):
     margin: AnyArray
     lowest: AnyArray
     highest: AnyArray
+
+
+def narrowed(model: Model, searches: Iterable[Found], margin: float) -> Scan:
+    """Start just below the lowest root or turning point that was seen, and hurry from `margin` past the highest."""
+    seen = [found for found in searches if np.isfinite(found.lowest).all()]
+    if unknowns(model).optional > 1 or not seen:
+        return EXHAUSTIVE
+    lowest = min((found.lowest for found in seen), key=lambda state: state[0])
+    return Scan(start=lowest, relax_after=max(found.highest for found in seen) + margin)
 
 
 def nothing_found(xp: Any, state: AnyArray, capacity: int) -> Found:

@@ -1,5 +1,7 @@
 """Steady states to a checked accuracy, with their derivatives."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,12 +22,13 @@ from jaxpop.analysis.quadrature import (
     refine,
     worst,
 )
-from jaxpop.analysis.search import Found, Scan, nothing_found, search
+from jaxpop.analysis.search import EXHAUSTIVE, Found, Scan, narrowed, nothing_found, search
 from jaxpop.analysis.unknowns import fed_from_outside, unknowns
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.numerics import panels
+from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure
@@ -54,17 +57,29 @@ def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     xp, layout = equations.flow.xp, unknowns(equations.model)
     held = xp.arange(len(found.states) + 1) < xp.minimum(found.count, len(found.states))
     states = xp.where(held[:, None], xp.concatenate([found.states, found.states[:1]]), found.closest)
+    if equations.flow is HOST:  # the empty slots all hold the same state
+        held, states = held[: held.sum() + 1], states[: held.sum() + 1]
     errors = equations.flow.each(lambda state: measure(equations, state, meshes), states)
     near_miss = (found.margin < 5) & (errors.tail < accepted_error()) & xp.isfinite(errors.total)
     return worst(errors, (held | near_miss) & ~layout.missing(states)[:, : layout.species].all(1))
+
+
+def _found_again(model: Model, look: Callable[[Scan], Found], before: Found) -> Found | None:
+    """From Python: a mesh that was refined for some states tells nothing new far from them, so look only nearby."""
+    if not (before.count and before.complete) or (nearby := narrowed(model, [before], margin=3)) is EXHAUSTIVE:
+        return None
+    found = look(nearby)
+    same = found.complete and found.count == before.count
+    return found._replace(closest=before.closest, margin=before.margin) if same else None
 
 
 def _search_and_refine(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> tuple[Found, Meshes, Array]:
     flow = equations.flow
 
     def again(state: tuple) -> tuple:
-        meshes = state[1]
-        found = search(equations, meshes, scan, slots, by_precision(1e-7, 1e-3))
+        before, meshes = state[:2]
+        look = partial(search, equations, meshes, capacity=slots, tolerance=by_precision(1e-7, 1e-3))
+        found = (flow is HOST and _found_again(equations.model, look, before)) or look(scan)
         finer, errors = refine(flow, lambda meshes: mesh_errors(equations, found, meshes), meshes, mesh_tolerance())
         return found, finer, errors.total, differ(finer, meshes)
 

@@ -13,7 +13,7 @@ from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
-from jaxpop.analysis.search import EXHAUSTIVE, Scan
+from jaxpop.analysis.search import EXHAUSTIVE, Scan, narrowed
 from jaxpop.analysis.spectrum import Spectral
 from jaxpop.analysis.unknowns import unknowns, vacant_state
 from jaxpop.batch.meshing import fixed_mesh, with_marks
@@ -126,12 +126,7 @@ def _effort(results: Results, solved: list[_Solved]) -> float:
 
 
 def _narrowed(model: Model, solved: list[_Solved], margin: float = -0.5) -> Scan:
-    """Start just below the lowest root or turning point that was seen, and hurry from `margin` past the highest."""
-    seen = [each.steady.found for each in solved if np.isfinite(each.steady.found.lowest).all()]
-    if unknowns(model).optional > 1 or not seen:
-        return EXHAUSTIVE
-    lowest = min((found.lowest for found in seen), key=lambda state: state[0])
-    return Scan(start=lowest, relax_after=max(found.highest for found in seen) + margin)
+    return narrowed(model, [each.steady.found for each in solved], margin)
 
 
 def _scanning(fast: Kernel, scan: Scan) -> Kernel:

@@ -113,8 +113,9 @@ def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: f
     job = make_job(model, sample_times(horizon)[::4], ["P"], rtol, "auto")._replace(model=_scalable(model))
     values |= {_MULTIPLE: np.ones_like(values[next(iter(values))]) if values else np.ones(())}
 
-    def threshold(engine: str, resolution: int, samples: int) -> float:
-        low, high = 1e-8, 1e8
+    def threshold(engine: str, resolution: int, samples: int, near: float = math.nan) -> float:
+        guessed = 0 < near < math.inf
+        low, high = (near / (1 + 3 * rtol), near * (1 + 3 * rtol)) if guessed else (1e-8, 1e8)
         while high / low > 1 + rtol / 4:
             multiples = np.geomspace(low, high, _LANES)
             run = accuracy.attempt(
@@ -123,7 +124,9 @@ def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: f
             dies = np.array([_dies(np.asarray(own[:samples])) for own in run.totals["P"].T])
             first = int(np.argmin(dies))
             if run.status[first] == Status.NEEDS_COHORTS:
-                return threshold("cohorts", resolution, samples)
+                return threshold("cohorts", resolution, samples, near)
+            if guessed and (dies.all() or not first):
+                return threshold(engine, resolution, samples)
             if run.status[first] == Status.TOO_MANY_STEPS and not dies.all():
                 dies, first = np.ones(_LANES, bool), 0  # only absurdly crowded populations are this stiff
             if dies.all() and high / low > 1e3 and low == 1e-8:
@@ -138,11 +141,11 @@ def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: f
 
     previous, samples = math.nan, len(job.times)
     for resolution in (16, 32, 64, 128, 256):
-        found = threshold("galerkin", resolution, samples)
+        found = threshold("galerkin", resolution, samples, previous)
         if math.isnan(found) and resolution >= 64:  # a coarse mesh can be unstable
             raise SolverError(f"Runs at the threshold fail. {Status.NOT_FINITE.message}")
         if math.isclose(found, previous, rel_tol=rtol):
-            if not math.isclose(found, threshold("galerkin", resolution, samples * 3 // 4), rel_tol=rtol):
+            if not math.isclose(found, threshold("galerkin", resolution, samples * 3 // 4, found), rel_tol=rtol):
                 raise SolverError("Runs near the threshold are still undecided at the end. Lengthen the horizon.")
             return found
         previous = found
