@@ -3,9 +3,12 @@
 import ast
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
+
+import jaxpop
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
@@ -15,10 +18,19 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def sweep_two_points(sweep, model, grid, **settings):
+    """The middle and the end of the last axis show that the code runs, and need no kernel compiled."""
+    *others, last = grid
+    middle = {name: [grid[name][len(grid[name]) // 2]] for name in others}
+    return sweep(model, middle | {last: [grid[last][len(grid[last]) // 2], grid[last][-1]]}, **settings)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "sweeps", tmp_path / "sweeps")
     monkeypatch.chdir(tmp_path)
+    if page.parent.name == "tutorials":
+        monkeypatch.setattr(jaxpop, "sweep", partial(sweep_two_points, jaxpop.sweep))
     namespace = {}
     for block in blocks(page):
         exec(compile(block, str(page), "exec"), namespace)

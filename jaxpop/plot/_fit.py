@@ -62,6 +62,7 @@ def _series(curve: "Axes", residuals: "Axes", result: Fit, index: int) -> None:
     residuals.axhspan(-2, 2, color="0.93", zorder=0)
     residuals.axhline(0, color="0.5", linewidth=0.8)
     residuals.set(xlabel="time", ylabel="residual (sd)")
+    residuals.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])  # the panel is narrow, and years are long
 
 
 def _targets(axes: "Axes", table: dict[str, np.ndarray]) -> None:
