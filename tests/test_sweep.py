@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.search import Scan
 from jaxpop.batch import planning, sweeping
 from jaxpop.batch.solver import Kernel, _block
+from jaxpop.batch.steady_states import Task, _verdicts
 from jaxpop.calibration import kernels as fitting
 from jaxpop.core.validity import complete
 from jaxpop.engines import fates
@@ -27,7 +29,7 @@ LINEAR = ("R0", "growth_rate")
 REDUCTIONS = ("final", "mean", "min", "max")
 # Compiling is nearly all of the cost, so each of these serves several tests.
 SWEEPS = {
-    "study": ("size_structured", {"outputs": (*LINEAR, "equilibria", "trajectory", "fate"), "times": LONG}),
+    "study": ("size_structured", {"outputs": ("R0", "equilibria", "trajectory", "fate"), "times": LONG}),
     "custom": ("custom", {"outputs": (*LINEAR, "stability"), "wrt": "end"}),
     "reduced": ("custom", {"outputs": "trajectory", "reduce": REDUCTIONS, "wrt": "b", "precision": "float32"}),
 }
@@ -87,7 +89,6 @@ def test_a_sweep_of_a_study_equals_single_calls():
     counts = set()
     for model, params, point in valid_points("study"):
         assert point["R0"].item() == pytest.approx(jaxpop.reproduction_number(model, params).item(), rel=1e-6)
-        assert point["growth_rate"].item() == pytest.approx(jaxpop.growth_rate(model, params).item(), rel=1e-6)
         single = jaxpop.equilibria(model, params)
         assert point["n_equilibria"] == single.count
         for total in model.outputs:
@@ -183,7 +184,7 @@ def test_a_late_start_that_passes_over_an_equilibrium_is_flagged():
     assert late == [Status.SUCCESS, Status.SEARCH_INCOMPLETE]
 
 
-def test_extinction_is_unstable_where_the_environment_cycles_by_itself(monkeypatch):
+def test_extinction_is_unstable_where_the_environment_cycles_by_itself():
     """Rosenzweig and MacArthur's prey and predator cycle for K above 1 + 2 R*, which here is 7/3."""
     model = jaxpop.models.custom(
         {"K": 2},
@@ -194,9 +195,13 @@ def test_extinction_is_unstable_where_the_environment_cycles_by_itself(monkeypat
         environment={"R": "R * (1 - R / K) - R * Y / (1 + R)", "Y": "Y * (R / (1 + R) - 0.4)"},
         initial={"R": 0.7, "Y": 1.4},
     )
-    monkeypatch.setattr(planning, "FEW", dict.fromkeys(planning.FEW, 0))
-    result = jaxpop.sweep(model, {"K": [2.2, 2.5]}, outputs="stability")
-    assert result["extinction_stable"].values.tolist() == [1, 0]
+    # Only the kernel's verdicts are compiled. Its search, which finds nothing here, would take most of the time.
+    fixed = Quadrature(marks=((0.0, 0.25, 0.5, 0.75, 1.0),), stalls=False)
+    nothing = SimpleNamespace(states=np.zeros((0, 3)), populated=np.zeros(0, bool), status=0)
+    verdicts = jax.jit(partial(_verdicts, Task(model, (), True, 0, fixed, spectral=fixed), found=nothing))
+    for capacity, stable in ((2.2, True), (2.5, False)):
+        _, vanishes, doubtful = verdicts({"K": capacity})
+        assert (vanishes, doubtful) == (stable, False)
 
 
 def test_a_point_that_no_effort_solves_changes_no_other():

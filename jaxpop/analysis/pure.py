@@ -1,7 +1,6 @@
 """Turns a kernel into a public function: quick on plain numbers, composable when traced, and loud when it fails."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -23,9 +22,10 @@ _GENEROUS = 400
 _CURABLE = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _traced(kernel: Kernel, model: Model, options: tuple, params: Params) -> Any:
-    return via_forward_mode(lambda params: full_products(kernel)(model, params, Quadrature(), **dict(options)))(params)
+@full_products
+def _traced(static: tuple, params: Params) -> Any:
+    kernel, model, options = static
+    return kernel(model, params, Quadrature(), **dict(options))
 
 
 def ladder(model: Model, stalls: bool = False) -> list[Quadrature]:
@@ -51,7 +51,7 @@ def run(kernel: Kernel, model: Model, params: Mapping[str, Any] | None, **option
     model, values = complete(model, params)
     if is_traced(values):
         require_autonomous(model)
-        return _traced(kernel, model.steady, tuple(options.items()), values)[0]
+        return via_forward_mode(_traced, (kernel, model.steady, tuple(options.items())), values)[0]
     result, status, _ = on_host(kernel, model, values, **options)
     require_success(status, model, values)
     return jax.tree.map(jnp.asarray, result)

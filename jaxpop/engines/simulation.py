@@ -1,34 +1,30 @@
 """`simulate`: a trajectory to a tolerance, as a pure function of the parameters."""
 
-import math
-import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from numpy.typing import ArrayLike
 
-from jaxpop.core import geometry
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Model
 from jaxpop.core.positions import positions_for
 from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
 from jaxpop.engines.engine import require_initial
-from jaxpop.engines.trajectory import ENGINES, Method, Run, run
-from jaxpop.errors import InputError, ModelWarning, suggest
+from jaxpop.engines.fixed import checked_run, choose_method
+from jaxpop.engines.trajectory import ENGINES
+from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import is_traced
-from jaxpop.status import Status, first_failure
+from jaxpop.status import Status
 
 RTOL = 1e-4
 MAX_TIMES = 1_000_000
@@ -116,16 +112,9 @@ def simulate(
     warn_of_initial(model, typical)
     if is_traced(values) or resolution:
         moving = tuple(name for name, value in values.items() if is_traced(value))
-        method = _plan(
-            job,
-            tuple((name, float(value)) for name, value in typical.items()),
-            moving,
-            rtol,
-            engine,
-            resolution,
-            jnp.result_type(float),
-        )
-        result, error = _checked(job, method, rtol, values, typical, points)
+        numbers = tuple((name, float(value)) for name, value in typical.items())
+        method = choose_method(job, numbers, moving, rtol, engine, resolution, jnp.result_type(float))
+        result, error = checked_run(job, method, rtol, values, typical, points)
     else:
         solution, error, method = accuracy.converge(job, values, values, rtol, engine, points)
         result = solution.run
@@ -141,80 +130,3 @@ def _known(value: Any, otherwise: float) -> np.ndarray:
     """A parameter's value, which plain `grad` has and `jit` and `vmap` do not."""
     known = value.to_concrete_value() if is_traced(value) else value
     return np.asarray(otherwise if known is None else known, jnp.result_type(float))
-
-
-def _tied(static: tuple, params: Params) -> Array:
-    return geometry.ties(static[0], params, static[1])
-
-
-@lru_cache(maxsize=64)
-def _plan(
-    job: Job, typical: tuple, moving: tuple[str, ...], rtol: float, engine: str, resolution: int | None, _: Any
-) -> Method:
-    """A method for traced parameters, with room for values that are harder than the typical ones."""
-    params = {name: np.asarray(value, jnp.result_type(float)) for name, value in typical}
-    if engine == "auto" and HOST.call(_tied, (job.model, moving), params):
-        engine = "cohorts"
-    if resolution:
-        for name in ENGINES if engine == "auto" else (engine,):
-            result = accuracy.attempt(job, name, resolution, params, params).run
-            if not result.status[0]:
-                break
-        steps = int(result.steps[0])
-    else:
-        solution, error, found = accuracy.converge(job, params, params, rtol, engine)
-        result, name = solution.run, found.engine
-        resolution = min(found.resolution * (2 if error[0] > rtol / 8 else 1), MAX_RESOLUTION)
-        steps = int(result.steps[0]) * resolution // found.resolution
-    require_success(result.status[0], job.model, params)
-    # Rounded up, so that nearby parameters share compiled code.
-    return Method(name, resolution, 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times))), reverse=True)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _checked(job: Job, method: Method, rtol: float, params: Params, typical: Params, points: dict) -> tuple[Run, Array]:
-    model, times = job.model, np.array(job.times)
-    forward = Method(method.engine, method.resolution)
-
-    @jax.custom_jvp
-    def fine(params: Params, typical: Params, points: dict) -> Run:
-        return run(model, forward, job.outputs, params, typical, jnp.asarray(times), points)
-
-    @partial(fine.defjvp, symbolic_zeros=True)
-    def _(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
-        # Only a loop of known length can be run backwards. It costs more, so plain values do without.
-        params, typical, points = primals
-        moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
-
-        def moved(changed: Params) -> Run:
-            return run(model, method, job.outputs, params | changed, typical, jnp.asarray(times), points)
-
-        result, change = jax.jvp(moved, ({name: params[name] for name in moving},), (moving,))
-        if method.engine == "cohorts" and (thresholds := sorted(moving.keys() & geometry.geometry_parameters(model))):
-            warnings.warn(
-                f"on the cohort engine, derivatives by {', '.join(thresholds)} can be off by a few percent, and rtol "
-                "does not cover them. Compare two resolutions, or use sweep with wrt, which checks them.",
-                ModelWarning,
-                stacklevel=1,
-            )
-        if method.engine == "galerkin":
-            tied = geometry.ties(model, params, tuple(moving))
-            result = result._replace(status=first_failure((tied, Status.NEEDS_COHORTS), (True, result.status)))
-        zeros = zero_from_primal((result.steps, result.status), symbolic_zeros=True)
-        return result, change._replace(steps=zeros[0], status=zeros[1])
-
-    result = fine(params, typical, points)
-    fixed = jax.lax.stop_gradient(params)
-    coarse = run(
-        model, replace(forward, resolution=method.resolution // 2), job.outputs, fixed, typical, jnp.asarray(times)
-    )
-    error = accuracy.error_share(method.engine) * accuracy.disagreement(
-        jax.lax.stop_gradient(result.totals), coarse.totals
-    )
-    status = first_failure(
-        (~admissible(model, fixed), Status.INVALID_PARAMETERS),
-        (result.status != 0, result.status),
-        (~(error <= rtol), Status.INACCURATE),
-    )
-    totals, densities = jax.tree.map(lambda values: values * jnp.where(status == 0, 1, jnp.nan), result[:2])
-    return Run(totals, densities, result.steps, status), error

@@ -43,28 +43,39 @@ def with_sensitivities(function: Callable[[dict], Any], params: dict, names: tup
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(names)))
 
 
-def via_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let reverse mode through a function of scalar parameters that holds loops of unknown length.
+def via_forward_mode(function: Callable[[Any, dict], Any], static: Any, params: dict) -> Any:
+    """function(static, params), compiled, for scalar parameters. Reverse mode gets through its loops of unknown length.
 
     The function gives a result and a status. What failed or is undefined has the derivative NaN. The NaN that only
     pads an array has derivative zero, so that masking it leaves the gradient finite.
     """
-    wrapped = jax.custom_jvp(function)
+    # The rule stands outside `jit`, so that a derivative does not also trace the plain function.
+    wrapped = jax.custom_jvp(lambda params: _with_jacobian(function, static, (), params)[0])
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
-        value, jacobian = with_sensitivities(function, primals[0], tuple(moving))
+        value, jacobian = _with_jacobian(function, static, tuple(moving), primals[0])
 
         def contract(leaf: Array, slopes: Array) -> Any:
             if not _is_float(leaf):
                 return zero_from_primal(leaf, symbolic_zeros=True)
-            blank = jnp.where((value[1] != 0) | (leaf.ndim == 0), jnp.nan, 0)
-            return jnp.where(jnp.isfinite(leaf)[..., None], slopes, blank) @ jnp.array(list(moving.values()))
+            return slopes @ jnp.array(list(moving.values()))
 
         return value, jax.tree.map(contract, value, jacobian)
 
-    return wrapped
+    return wrapped(params)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _with_jacobian(function: Callable, static: Any, names: tuple[str, ...], params: dict) -> tuple[Any, Any]:
+    value, jacobian = with_sensitivities(partial(function, static), params, names)
+
+    def masked(leaf: Array, slopes: Array) -> Array:
+        blank = jnp.where((value[1] != 0) | (leaf.ndim == 0), jnp.nan, 0)
+        return jnp.where(jnp.isfinite(leaf)[..., None], slopes, blank)
+
+    return value, jax.tree.map(masked, value, jacobian)
 
 
 def implicit_root(residual: Callable[..., Array], root: Array, params: Any, fixed: Any) -> Array:
