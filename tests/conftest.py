@@ -27,6 +27,10 @@ def load_case(name):
     return jaxpop.load(CASES / f"{name}.toml").model, json.loads((CASES / f"{name}.json").read_text())
 
 
+def extended(*cases):
+    return [pytest.param(case, marks=pytest.mark.extended) for case in cases]
+
+
 @pytest.fixture(scope="session", autouse=True)
 def cache_outside_the_home(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

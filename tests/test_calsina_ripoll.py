@@ -36,6 +36,7 @@ def assert_same_equilibria(model, params):
     return own
 
 
+@pytest.mark.extended
 def test_equation_11_and_bounds_12_on_random_rates():
     rng, counts = np.random.default_rng(5), set()
     for _ in range(3):

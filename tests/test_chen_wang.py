@@ -74,6 +74,7 @@ def test_there_is_no_equilibrium_below_one():
     assert counts == [0, 1]
 
 
+@pytest.mark.extended
 def test_global_extinction_never_contradicts_the_general_solver():
     rng, verdicts = np.random.default_rng(0), []
     for _ in range(6):

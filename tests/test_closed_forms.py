@@ -77,6 +77,7 @@ def test_a_root_on_the_axis_is_not_called(factor, stable):
     assert jaxpop.stability(BLOWFLIES, {"b": factor * hopf_point(14, 0.16)[0]}, roots=1).equilibria[0].stable is stable
 
 
+@pytest.mark.extended
 def test_a_hopf_curve():
     diagram = jaxpop.bifurcate(BLOWFLIES, None, "b", (0.1, 6), second=("delta", (0.14, 0.18)), samples=9)
     assert [point.type for point in diagram.points] == ["branch", "hopf"]

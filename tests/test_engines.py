@@ -54,6 +54,7 @@ def test_the_galerkin_engine_refuses_what_it_cannot_solve():
         jaxpop.simulate(QUEUE, {"slow": 0.0}, TIMES, totals=["P"], engine="galerkin")
 
 
+@pytest.mark.extended
 def test_cohorts_differentiate_by_a_threshold():
     """Exactly for the run at hand, and so to first order for the model: within mortality times one step."""
     totals, slopes = run_at(QUEUE, {"T": 1.37 + np.array([-1e-6, 0, 1e-6])}, TIMES, "cohorts", 32, ("T",))
@@ -103,6 +104,7 @@ def test_a_pulse_keeps_its_number_and_width_over_a_hundred_widths():
     assert math.sqrt(12 * (second / number - (first / number) ** 2)) == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.extended
 def test_growth_that_reverses_leaves_no_negative_density():
     """Everyone is carried back and forth, with no births or deaths, towards the size 2 + sin(t)."""
     model = custom(

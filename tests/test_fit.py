@@ -207,13 +207,16 @@ def test_an_optimum_where_the_model_fails_is_not_called_converged():
     assert not found.converged and "did not converge" in found.notes[0] and "NOT converged" in found.summary()
 
 
-def test_only_a_difference_is_identified_until_a_target_is_added(result):
-    free, rate = FREE | {"m": [0.2, 1.0]}, result.estimates["b"] - 0.5
-    found = fitted(noisy(1), free=free, starts=0)
+def test_only_a_difference_is_identified(result):
+    found = fitted(noisy(1), free=FREE | {"m": [0.2, 1.0]}, starts=0)
     assert [note.split(" cannot be identified")[0] for note in found.notes] == ["b", "m"]
     assert found.standard_errors["n0"] == pytest.approx(result.standard_errors["n0"], rel=0.05)
     assert found.intervals["m"] == (0.2, 1.0)
 
+
+@pytest.mark.extended
+def test_targets_identify_what_the_series_cannot(result):
+    free, rate = FREE | {"m": [0.2, 1.0]}, result.estimates["b"] - 0.5
     found = fitted(noisy(1), free=free, starts=0, profile=False, targets={"R0": [2, 0.01], "growth_rate": [rate, 0.1]})
     assert found.notes == [] and len(jaxpop.plot.fit(found).axes) == 3
     assert (found.estimates["b"], found.estimates["m"]) == pytest.approx((2 * rate, rate), rel=1e-3)
@@ -270,6 +273,7 @@ def test_a_newer_format_is_refused(result, tmp_path):
         load_fit(tmp_path / "fit.nc")
 
 
+@pytest.mark.extended
 def test_the_manuals_blackjax_example_samples_the_posterior():
     counts = np.random.default_rng(5).poisson(TRUTH)
     names = {"jaxpop": jaxpop, "np": np, "model": MODEL, "data": {"time": TIMES, "P": counts}}

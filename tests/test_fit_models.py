@@ -42,12 +42,14 @@ def recover(model, truth, free, totals, likelihood, bins=None):
     return fit(model, free=free, data=data, observe=totals, likelihood=likelihood, bins=bins, starts=64, profile=False)
 
 
+@pytest.mark.extended
 def test_two_sex_with_an_age_at_maturity():
     truth, free = {"maturity": 2.6, "k": 80}, {"maturity": [1, 4], "k": [30, 300]}
     model = jaxpop.models.two_sex({"b": 3, "theta": 3}, density="20 * exp(-a / 3)")
     check(recover(model, truth, free, {"P": "P", "births": "births"}, "lognormal"), truth, 0.1)
 
 
+@pytest.mark.extended
 def test_juvenile_adult_with_a_size_at_maturity():
     truth, free = {"maturation_size": 3.4, "b": 3.0}, {"maturation_size": [2, 4.5], "b": [1, 8]}
     check(recover(jaxpop.models.juvenile_adult(), truth, free, {"J": "J", "A": "A"}, "lognormal"), truth, 0.1)
@@ -60,12 +62,14 @@ def test_hierarchical_from_counts_in_size_bins():
     check(result, truth, 0.15)
 
 
+@pytest.mark.extended
 def test_hermaphrodite_from_females_and_the_share_of_males():
     truth, free = {"mean_age": 1.5, "b0": 0.4}, {"mean_age": [0.5, 6], "b0": [0.1, 1]}
     totals = {"F": "F", "share": {"column": "share", "total": "M / P"}}
     check(recover(jaxpop.models.hermaphrodite(system="reduced"), truth, free, totals, "normal"), truth, 0.1)
 
 
+@pytest.mark.extended
 def test_size_structured_with_a_size_at_maturity():
     truth, free = {"maturation_size": 2.4, "b": 1.8}, {"maturation_size": [1, 4], "b": [0.3, 6]}
     check(recover(jaxpop.models.size_structured(), truth, free, {"J": "J", "A": "A"}, "lognormal"), truth, 0.1)

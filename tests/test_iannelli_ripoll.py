@@ -50,6 +50,7 @@ def test_rates_by_sex_give_the_closed_forms():
             np.testing.assert_allclose(run[name], exact, atol=rtol * exact.max())
 
 
+@pytest.mark.extended
 def test_rates_by_sex_are_differentiable():
     params = {"male_fraction_at_birth": 0.6, "mm": 0.5, "mf": 0.2, "T": 1.5}
     value, slopes = jax.value_and_grad(lambda p: jaxpop.reproduction_number(BY_SEX, p))(params)
@@ -178,6 +179,7 @@ def test_profile_form_follows_growth_past_the_largest_float():
         paper.renewal(GENERAL, params, [2.0], rtol=1e-2)
 
 
+@pytest.mark.extended
 def test_amplitude_is_the_corrected_residue():
     # Here α = 2, K(a) = 4 exp(−2 a) and F(t) = 20 exp(−2 t), so K̂ = 1, F̂ = 5 and the mean age is 1 / 4.
     params, times = {"b": 10, "mf": 2, "mm": 3, "h": 1}, np.linspace(0, 12, 121)

@@ -116,6 +116,7 @@ def ranked_output(births, total, mutant):
     return y[-1]
 
 
+@pytest.mark.extended
 def test_a_mutant_is_ranked_among_the_residents():
     found = jaxpop.equilibria(HIERARCHY)
     resident = float(found.births[0]), float(found["P"][0])

@@ -101,6 +101,7 @@ def test_growth_is_exponential_towards_the_asymptotic_profiles():
         np.testing.assert_allclose(limit, general[name] * run["P"][1] * discount[1], rtol=2e-4)
 
 
+@pytest.mark.extended
 def test_amplitude_with_unlimited_mates():
     # Only adults at first: F(t) = b A(0) exp(−v t), and the mean age of mothers is τ + 1 / (α + v).
     params = {"old": 5, "h": 0}

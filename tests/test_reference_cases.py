@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from conftest import load_case
+from conftest import extended, load_case
 
 import jaxpop
 from jaxpop.engines import accuracy
 from jaxpop.engines.simulation import make_job
-
-SIMULATED = ["two_sex_cycles", "juvenile_adult_growing", "hierarchical_harvest", "hermaphrodite_heaviside"]
 
 
 def compare(got, want, path=()):
@@ -50,7 +48,9 @@ def assert_follows(totals, known):
         assert abs(np.ravel(totals[name]) - known[name]).max() <= 3e-4 * max(known[name]), name
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.parametrize(
+    "name", ["two_sex_cycles", "juvenile_adult_growing", "hierarchical_harvest", *extended("hermaphrodite_heaviside")]
+)
 def test_simulate(name):
     model, known = load_case(name)
     run = jaxpop.simulate(model, None, known["simulate"]["time"])
@@ -58,7 +58,14 @@ def test_simulate(name):
     assert_follows(run.totals, known["simulate"])
 
 
-@pytest.mark.parametrize("name", [*SIMULATED, "size_structured_feedback", "custom_daphnia"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "hierarchical_harvest",
+        "custom_daphnia",
+        *extended("two_sex_cycles", "juvenile_adult_growing", "hermaphrodite_heaviside", "size_structured_feedback"),
+    ],
+)
 def test_the_cohort_engine(name):
     """At one resolution, since each that `simulate` tries is compiled apart."""
     model, known = load_case(name)
@@ -82,7 +89,7 @@ def points_of(diagram):
 
 def test_a_fold_and_a_hopf_point():
     model, known = load_case("two_sex_cycles")
-    diagram = jaxpop.bifurcate(model, None, "b", (20, 45))
+    diagram = jaxpop.bifurcate(model, None, "b", (20, 45), samples=9)
     assert points_of(diagram) == [(point["type"], point["parameter"]) for point in known["bifurcate"]["points"]]
     fold, hopf = diagram.points
     assert hopf.frequency == pytest.approx(known["bifurcate"]["points"][1]["frequency"], rel=1e-5)
@@ -92,6 +99,7 @@ def test_a_fold_and_a_hopf_point():
     assert branch.parameter.min() == pytest.approx(fold.parameter)
 
 
+@pytest.mark.extended
 def test_a_closed_branch_that_never_meets_extinction():
     model, known = load_case("hermaphrodite_heaviside")
     diagram = jaxpop.bifurcate(model, None, "mean_age", (0.1, 10))

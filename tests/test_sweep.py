@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import extended
 
 import jaxpop
 from jaxpop import ModelWarning, Status
@@ -152,7 +153,7 @@ def test_an_invalid_point_is_flagged_and_holds_no_number(sweep):
         np.testing.assert_array_equal(values[-1], {"n_equilibria": -1, "fate": 0}.get(key, np.nan), key)
 
 
-@pytest.mark.parametrize("sweep", ["study", "custom"])
+@pytest.mark.parametrize("sweep", ["custom", *extended("study")])
 def test_a_few_points_need_no_kernel_and_give_the_same(sweep, monkeypatch):
     name, settings = SWEEPS[sweep]
     expected = swept(sweep).drop_vars(["period", "amplitude"], errors="ignore")

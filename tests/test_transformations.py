@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import load_case
+from conftest import extended, load_case
 
 import jaxpop
 from jaxpop.numerics.flow import quick_compile
@@ -24,7 +24,7 @@ def jit(function):
     return jax.jit(function, compiler_options=quick_compile())
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", ["R0", "equilibria", "simulate", *extended("growth_rate")])
 def test_derivatives_equal_finite_differences(name):
     def function(point):
         return FUNCTIONS[name](dict(zip(NAMES, point, strict=True)))
