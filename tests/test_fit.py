@@ -297,7 +297,7 @@ def test_the_manuals_blackjax_example_samples_the_posterior():
     assert chain.logdensity_grad @ root == pytest.approx(np.transpose(slopes), abs=0.03)
 
 
-def test_the_gradient_of_the_log_likelihood_lowers_for_cuda_without_the_host():
+def test_the_log_likelihood_is_exact_and_its_gradient_lowers_for_cuda_without_the_host():
     data, params = {"time": TIMES, "P": noisy(1)}, {"b": 0.8, "n0": 50.0, "sd_P": 0.2}
     likelihood = log_likelihood(MODEL, data=data, resolution=16)
     with pytest.raises(jaxpop.InputError, match="has no parameter 'B'"):
@@ -307,3 +307,5 @@ def test_the_gradient_of_the_log_likelihood_lowers_for_cuda_without_the_host():
     text = jax.export.export(jax.jit(jax.grad(likelihood)), platforms=["cuda"])(params).mlir_module()
     assert "stablehlo.while" in text
     assert not re.findall(r"custom_call @\w*(?:callback|lapack|geev|eig)\w*", text)
+    exact = stats.norm.logpdf(data["P"], 50 * np.exp(0.3 * TIMES), 30).sum()
+    assert likelihood(params | {"sd_P": 30.0}) == pytest.approx(exact, rel=1e-4)

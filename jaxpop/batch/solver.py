@@ -19,7 +19,7 @@ from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
 _CURED_AT_ONCE = 16
-_WORTH_COMPILING = 200  # hard points in a whole sweep
+_WORTH_COMPILING = 100  # hard points in a whole sweep
 EFFORT = "the effort"  # what a kernel may say beside its results, for a pilot to read
 
 
