@@ -18,6 +18,7 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a worker's idle threads would spin on the other's core
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 

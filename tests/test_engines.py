@@ -136,6 +136,7 @@ RICH = custom(
 )
 
 
+@pytest.mark.extended
 def test_the_engines_agree_and_balance_births_against_losses():
     rng, times = np.random.default_rng(7), np.linspace(0, 8, 161)
     params = {name: rng.uniform(*bounds, 6) for name, bounds in RANDOM.items()}

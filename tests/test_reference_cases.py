@@ -31,11 +31,10 @@ def compare(got, want, path=()):
     "name",
     [
         "two_sex_cycles",
-        "juvenile_adult_growing",
         "size_structured_feedback",
         "hierarchical_harvest",
-        "hermaphrodite_heaviside",
         "custom_daphnia",
+        *extended("juvenile_adult_growing", "hermaphrodite_heaviside"),
     ],
 )
 def test_analyze(name):

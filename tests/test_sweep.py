@@ -176,6 +176,22 @@ def test_equilibria_that_no_pilot_point_has_are_found():
     np.testing.assert_array_equal(result["n_equilibria"], expected)
 
 
+@pytest.mark.extended
+def test_a_kernel_finds_two_that_can_only_persist_together():
+    model = jaxpop.models.custom(
+        {"b": 2},
+        growth=1,
+        mortality="0.5 + 0.01 * P",
+        fertility="b * R / (1 + R)",
+        environment={"R": "R * (2 * P / (1 + P) - 0.5 - 0.1 * R)"},
+        initial={"R": 5},
+    )
+    fertilities, total = np.linspace(1, 3, 40), np.polynomial.Polynomial([0, 1])
+    expected = [(b * (15 * total - 5) - (0.5 + 0.01 * total) * (16 * total - 4)).roots() for b in fertilities]
+    result = jaxpop.sweep(model, {"b": fertilities}, outputs="equilibria")
+    np.testing.assert_allclose(result["equilibrium_P"], expected, rtol=1e-6)
+
+
 def test_a_late_start_that_passes_over_an_equilibrium_is_flagged():
     model, params = complete(study("custom")[0], {"b": 1.5})
     quadrature = Quadrature(stalls=False, on_host=True)

@@ -248,6 +248,7 @@ def test_a_full_disk_loses_nothing(study, undisturbed, store, monkeypatch, capsy
 
 
 @needs_signals
+@pytest.mark.extended
 def test_a_sweep_killed_at_random_moments_resumes(study, undisturbed, store, written):
     """The first kill comes while the store is created. A chunk takes 8 operations, and creating about 26."""
     rng, done = np.random.default_rng(0), []
