@@ -2,6 +2,7 @@
 
 import math
 
+import mutualists
 import numpy as np
 import pytest
 from conftest import load_case
@@ -184,16 +185,5 @@ def test_two_species_that_are_lotka_and_volterra_in_disguise():
 
 
 def test_two_that_can_only_persist_together():
-    """At rest b R / (1 + R) = 0.5 + 0.01 P and 0.1 R = 2 P / (1 + P) − 0.5, which is a quadratic in P."""
-    model = custom(
-        {"b": 2},
-        growth=1,
-        mortality="0.5 + 0.01 * P",
-        fertility="b * R / (1 + R)",
-        environment={"R": "R * (2 * P / (1 + P) - 0.5 - 0.1 * R)"},
-        initial={"R": 5},
-    )
-    total = np.polynomial.Polynomial([0, 1])
-    expected = (2 * (15 * total - 5) - (0.5 + 0.01 * total) * (16 * total - 4)).roots()
-    found = jaxpop.equilibria(model)
-    np.testing.assert_allclose(found["P"][found.mask], expected, rtol=1e-8)
+    found = jaxpop.equilibria(mutualists.MODEL)
+    np.testing.assert_allclose(found["P"][found.mask], mutualists.equilibria(2), rtol=1e-8)

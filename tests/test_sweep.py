@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
+import mutualists
 import numpy as np
 import pytest
 from conftest import extended
@@ -178,17 +179,9 @@ def test_equilibria_that_no_pilot_point_has_are_found():
 
 @pytest.mark.extended
 def test_a_kernel_finds_two_that_can_only_persist_together():
-    model = jaxpop.models.custom(
-        {"b": 2},
-        growth=1,
-        mortality="0.5 + 0.01 * P",
-        fertility="b * R / (1 + R)",
-        environment={"R": "R * (2 * P / (1 + P) - 0.5 - 0.1 * R)"},
-        initial={"R": 5},
-    )
-    fertilities, total = np.linspace(1, 3, 40), np.polynomial.Polynomial([0, 1])
-    expected = [(b * (15 * total - 5) - (0.5 + 0.01 * total) * (16 * total - 4)).roots() for b in fertilities]
-    result = jaxpop.sweep(model, {"b": fertilities}, outputs="equilibria")
+    fertilities = np.linspace(1, 3, 40)
+    expected = [mutualists.equilibria(b) for b in fertilities]
+    result = jaxpop.sweep(mutualists.MODEL, {"b": fertilities}, outputs="equilibria")
     np.testing.assert_allclose(result["equilibrium_P"], expected, rtol=1e-6)
 
 

@@ -46,7 +46,7 @@ class Found(NamedTuple):
     highest: AnyArray
 
 
-def narrowed(model: Model, searches: Iterable[Found], margin: float) -> Scan:
+def narrowed(model: Model, searches: Iterable[Found], margin: float = 3.0) -> Scan:
     """Start just below the lowest root or turning point that was seen, and hurry from `margin` past the highest."""
     seen = [found for found in searches if np.isfinite(found.lowest).all()]
     if unknowns(model).optional > 1 or not seen:

@@ -66,7 +66,7 @@ def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
 
 def _found_again(model: Model, look: Callable[[Scan], Found], before: Found) -> Found | None:
     """From Python: a mesh that was refined for some states tells nothing new far from them, so look only nearby."""
-    if not (before.count and before.complete) or (nearby := narrowed(model, [before], margin=3)) is EXHAUSTIVE:
+    if not (before.count and before.complete) or (nearby := narrowed(model, [before])) is EXHAUSTIVE:
         return None
     found = look(nearby)
     same = found.complete and found.count == before.count

@@ -13,7 +13,7 @@ from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
-from jaxpop.analysis.search import EXHAUSTIVE, Scan, narrowed
+from jaxpop.analysis.search import EXHAUSTIVE, Found, Scan, narrowed
 from jaxpop.analysis.spectrum import Spectral
 from jaxpop.analysis.unknowns import unknowns, vacant_state
 from jaxpop.batch.meshing import fixed_mesh, with_marks
@@ -49,7 +49,7 @@ def plan(task: Task, base: Params, pilot: Values, audit: Values, scale: Scale) -
         return replace(_solver(task._replace(width=task.width or MAX_EQUILIBRIA), base, [], None), kernel=None)
     solved: list[_Solved] = []
     for number, params in enumerate(rows_of(base, pilot)):
-        solved += _solve(task, params, _narrowed(task.model, solved, margin=3) if number % 8 else EXHAUSTIVE)
+        solved += _solve(task, params, narrowed(task.model, _searches(solved)) if number % 8 else EXHAUSTIVE)
     fast = _fast_kernel(task, base, solved, audit, scale)
     for attempt in range(1, _AUDITS + 1):
         if fast is None or not (missed := _missed(task, fast, base, audit)):
@@ -80,11 +80,9 @@ def _solver(task: Task, base: Params, solved: list[_Solved], fast: Kernel | None
     dims |= {"equilibrium_stable": ("equilibrium",), "extinction_stable": ()} if task.stability else {}
     # A narrowed scan is trusted only once it has passed the audit.
     audited = fast is not None and np.isfinite(fast.shared[1].relax_after)
-    scan = _narrowed(model, solved, margin=3) if audited else EXHAUSTIVE
-    careful, singly = (
-        Kernel(kernel, task, 8, (base, scan), blocks=2, quick=True),
-        each_point(partial(alone, task, scan), base),
-    )
+    scan = narrowed(model, _searches(solved)) if audited else EXHAUSTIVE
+    careful = Kernel(kernel, task, 8, (base, scan), blocks=2, quick=True)
+    singly = each_point(partial(alone, task, scan), base)
     return Solver(fast or careful, (careful, singly) if fast else (singly,), dims, slots=width)
 
 
@@ -108,7 +106,7 @@ def _fast_kernel(task: Task, base: Params, solved: list[_Solved], audit: Values,
 
     # One batch holds the solved points, and then others.
     batch = {name: np.append([each.params[name] for each in solved], values)[:_LANES] for name, values in audit.items()}
-    scans = [_narrowed(model, solved)._replace(step=step) for step in _STEPS]
+    scans = [narrowed(model, _searches(solved), margin=-0.5)._replace(step=step) for step in _STEPS]
     trials = [_scanning(Kernel(kernel, fast, _LANES, (base, scan), quick=scale is Scale.MANY), scan) for scan in scans]
     efforts = [_effort(trial(batch), solved) for trial in trials]
     return trials[int(np.argmin(efforts))] if min(efforts) < np.inf else None
@@ -125,8 +123,8 @@ def _effort(results: Results, solved: list[_Solved]) -> float:
     return float(results[EFFORT][valid].max() + _FLAGGED_EFFORT * np.mean(results["status"][valid] != 0))
 
 
-def _narrowed(model: Model, solved: list[_Solved], margin: float = -0.5) -> Scan:
-    return narrowed(model, [each.steady.found for each in solved], margin)
+def _searches(solved: list[_Solved]) -> list[Found]:
+    return [each.steady.found for each in solved]
 
 
 def _scanning(fast: Kernel, scan: Scan) -> Kernel:
