@@ -46,6 +46,10 @@ def places(text, tables=None, **params):
         ("min(3, 1, 2) + max(1, 5)", 6),
         ("gamma(5)", 24),
         ("cos(pi)", -1),
+        ("mod(7.5, 2) + floor(2.9)", 3.5),
+        ("-0.25 % 1", 0.75),
+        ("1 + 2 * 4 % 3", 3),
+        ("floor(-0.5)", -1),
         ("1 / inf", 0),
         ("1 / 0", math.inf),
         ("9^9^9", math.inf),
@@ -97,7 +101,7 @@ def test_random_formulas_agree_with_python():
     "text",
     [
         *("__import__('os')", "open('file')", "a.real", "a[0]", "[a]", "'text'", "f'{a}'", "(a := 1)", "lambda: 1"),
-        *("exp(x=1)", "exp(*a)", "exp(1)(2)", "a if a else 1", "a % 2", "a // 2", "a @ a", "a & a", "~a", "1j"),
+        *("exp(x=1)", "exp(*a)", "exp(1)(2)", "a if a else 1", "mod(a)", "a // 2", "a @ a", "a & a", "~a", "1j"),
         *("a; a", "", "2 a", "(a", "0,5", "exp()", "exp(1, 2)", "where(a, 1)", "min(a)", "a\0"),
         *("(" * 500 + "1" + ")" * 500, "-" * 5000 + "1", "+".join("a" * 3000), "1" * 30_000),
     ],
@@ -155,3 +159,34 @@ def test_the_rows_of_a_table_are_breaks():
 def test_a_jump_that_cannot_be_located_is_refused():
     with pytest.raises(InputError, match="cannot tell at which a"):
         jaxpop.models.two_sex(fertility="sin(a) > 0")
+
+
+def test_mod_and_floor_may_name_a_parameter_or_a_table():
+    assert value("mod(mod, floor) + floor(floor)", mod=7.0, floor=2.5) == 4
+    tables = {"mod": Lookup([0, 1], [0, 10]), "floor": Lookup([0, 1], [0, 100])}
+    assert value("mod(0.5) + floor(0.5) + 7 % 4", tables) == 58
+    assert places("floor(a)", tables) == [0, 1]
+
+
+def aged(fertility, end=10):
+    return jaxpop.models.custom({"m": 0.3}, variable="a", end=end, growth=1, mortality=0.2, fertility=fertility)
+
+
+@pytest.mark.parametrize(
+    ("fertility", "pieces"),
+    [
+        ("floor(a / 2)", [(2 * k, 2 * k + 2, k) for k in range(5)]),
+        ("floor(a) > 6 + m", [(7, 10, 1)]),
+        ("where(mod(a - 7.5, 2) < m, 1, 0)", [(1.5 + 2 * k, 1.8 + 2 * k, 1) for k in range(5)]),
+        ("2 * (-a % 5) > 10 - m", [(0, 0.15, 1), (5, 5.15, 1)]),
+    ],
+)
+def test_repeating_jumps_in_age_are_located(fertility, pieces):
+    exact = sum(height * (math.exp(-0.2 * low) - math.exp(-0.2 * high)) / 0.2 for low, high, height in pieces)
+    assert jaxpop.reproduction_number(aged(fertility)) == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.parametrize(("fertility", "end"), [("floor(a)", math.inf), ("a % m < 0.1", 10), ("floor(a^2)", 10)])
+def test_repeating_jumps_that_cannot_be_listed_are_refused(fertility, end):
+    with pytest.raises(InputError, match="cannot list every a"):
+        aged(fertility, end)

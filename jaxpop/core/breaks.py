@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import ast
+import math
 from typing import TYPE_CHECKING
 
+import jax
+
 from jaxpop.core.rate import Rate, from_tree
-from jaxpop.core.switches import switches
+from jaxpop.core.switches import Switch, plain_number, switches
 from jaxpop.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,13 +35,21 @@ def find_breaks(model: Model, variable: str, *rates: Rate) -> tuple[Rate, ...]:
                 f"{rate.key}: the function compares '{compared[0]}' with something, so it may jump. Say where, as in "
                 'jaxpop.rate(function, breaks=["maturity", 6]), or pass breaks=[] if it is smooth.'
             )
-        for switch in switches(rate.tree, rate.tables) if rate.tree else ():
+        # Those of mod and floor come first, since they explain why a comparison around them cannot be solved.
+        for switch in sorted(switches(rate.tree, rate.tables) if rate.tree else (), key=lambda each: not each.period):
             others = set(switch.names) - model.params.keys()
-            places = switch.solve(variable) if others == {variable} else None
+            places = switch.solve(variable) or _repeated(model, switch, variable) if others == {variable} else None
             found += [from_tree(place, rate.tables, rate.key) for place in places or ()]
             moves_with_time = others == {variable, "t"}
             located = places or rate.breaks is not None or variable == "t" or moves_with_time
-            if switch.jumps and others & model.local_names and not located:
+            if switch.jumps and switch.sliding_names(rate.tables) & model.local_names and not located:
+                if switch.period:
+                    raise InputError(
+                        f"{rate.key}: cannot list every {variable} at which mod or floor of "
+                        f"'{ast.unparse(switch.left)}' jumps. That needs a range whose ends are finite numbers, "
+                        f"a number as period, and an argument such as 2 * {variable} - shift. "
+                        "Otherwise use a step table."
+                    )
                 raise InputError(
                     f"{rate.key}: cannot tell at which {variable} '{ast.unparse(switch.left)}' crosses "
                     f"'{ast.unparse(switch.right)}'. Compare {variable} itself with a formula of the parameters, "
@@ -48,3 +59,26 @@ def find_breaks(model: Model, variable: str, *rates: Rate) -> tuple[Rate, ...]:
     if len(distinct) > MAX_BREAKS:
         raise InputError(f"the rates have more than {MAX_BREAKS:,} breaks in {variable}. Use a table with fewer rows.")
     return tuple(distinct.values())
+
+
+def _repeated(model: Model, switch: Switch, variable: str) -> list[ast.expr] | None:
+    """Every place in the variable's range at which a repeating switch falls, if their number is fixed."""
+    bounds = [at for stage in model.stages.values() if stage.variable == variable for at in (stage.start, stage.end)]
+    if not bounds or any(at.names for at in bounds) or not (repeats := switch.repeats(variable)):
+        return None
+    with jax.core.eval_context():
+        ends, (firsts, spacing) = [float(at({})) for at in bounds], repeats
+    if not math.isfinite(max(ends) - min(ends)):
+        return None
+    lowest = math.floor(min(ends) / spacing)
+    # One more than the limit is enough for `find_breaks` to refuse them.
+    turns = range(lowest, min(math.ceil(max(ends) / spacing), lowest + MAX_BREAKS + 1))
+    places: list[ast.expr] = []
+    for first in firsts:
+        phase = ast.BinOp(first, ast.Mod(), ast.Constant(spacing))
+        offset = plain_number(phase)
+        for shift in (turn * spacing for turn in turns):
+            places.append(
+                ast.BinOp(phase, ast.Add(), ast.Constant(shift)) if offset is None else ast.Constant(offset + shift)
+            )
+    return places

@@ -30,8 +30,11 @@ _UNARY: dict[str, Callable] = {
     "tanh": jnp.tanh,
     "abs": jnp.abs,
     "gamma": gamma,
+    "floor": jnp.floor,
 }
-FUNCTIONS = (*_UNARY, "min", "max", "where")
+FUNCTIONS = (*_UNARY, "min", "max", "mod", "where")
+# A table may be called floor or mod, and then hides that function. It may not take any of these names.
+RESERVED_FUNCTIONS = tuple(name for name in FUNCTIONS if name not in ("floor", "mod"))
 
 
 def _divide(top: Any, bottom: Any) -> Array:
@@ -45,6 +48,7 @@ _OPERATORS: dict[type, Callable] = {
     ast.Mult: jnp.multiply,
     ast.Div: _divide,
     ast.Pow: jnp.power,
+    ast.Mod: jnp.mod,
 }
 _COMPARISONS: dict[type, Callable] = {
     ast.Lt: jnp.less,
@@ -112,7 +116,8 @@ def _check(node: ast.expr, tables: Mapping[str, Lookup], depth: int) -> None:
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
             if name not in FUNCTIONS and name not in tables:
                 raise InputError(f"unknown function '{name}'. {suggest(name, [*FUNCTIONS, *tables])}")
-            wanted = {"where": 3, "min": max(len(args), 2), "max": max(len(args), 2)}.get(name, 1)
+            counts = {"where": 3, "mod": 2, "min": max(len(args), 2), "max": max(len(args), 2)}
+            wanted = 1 if name == "mod" and name in tables else counts.get(name, 1)
             if len(args) != wanted:
                 raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}.")
         case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
@@ -123,7 +128,7 @@ def _check(node: ast.expr, tables: Mapping[str, Lookup], depth: int) -> None:
             pass
         case _:
             raise InputError(
-                f"that is not arithmetic ({type(node).__name__}). A formula holds numbers, names, + - * / ^, "
+                f"that is not arithmetic ({type(node).__name__}). A formula holds numbers, names, + - * / ^ %, "
                 f"comparisons, and, or, not, and the functions {', '.join(FUNCTIONS)}."
             )
     for child in children(node):
@@ -164,6 +169,8 @@ def evaluate(node: ast.expr, values: Mapping[str, Any], tables: Mapping[str, Loo
                 return jnp.where(truth(condition), number(then), number(otherwise))
             case ast.Call(func=ast.Name(id="min" | "max" as name), args=args):
                 return reduce(jnp.minimum if name == "min" else jnp.maximum, map(number, args))
+            case ast.Call(func=ast.Name(id="mod"), args=[dividend, divisor]):
+                return jnp.mod(number(dividend), number(divisor))
             case ast.Call(func=ast.Name(id=name), args=[argument]):
                 return (tables[name] if name in tables else _UNARY[name])(number(argument))
         return jnp.asarray(truth(node), float)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.core.formula import CONSTANTS, FUNCTIONS, Lookup, names_in
+from jaxpop.core.formula import CONSTANTS, RESERVED_FUNCTIONS, Lookup, names_in
 from jaxpop.core.model import Model
 from jaxpop.core.rate import Rate
 from jaxpop.errors import InputError, ModelWarning, prefixed
@@ -34,7 +34,7 @@ def table_of(section: Section, study: Path) -> Table:
 def read_lookups(tables: Section, study: Path) -> dict[str, Lookup]:
     lookups = {}
     for name in tables:
-        if not name.isidentifier() or keyword.iskeyword(name) or name in (*FUNCTIONS, *CONSTANTS):
+        if not name.isidentifier() or keyword.iskeyword(name) or name in (*RESERVED_FUNCTIONS, *CONSTANTS):
             raise tables.error(
                 name, "a formula could not call this. Choose a name of letters, digits and _ of its own."
             )
