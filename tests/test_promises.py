@@ -14,20 +14,33 @@ STORED = Path(__file__).parent / "stored"
 
 
 def exported(module):
+    """Each public name, with its arguments if it is pinned with them."""
     for name in module.__all__:
         member = getattr(module, name)
         if inspect.ismodule(member):
             yield from exported(member)
         elif inspect.isfunction(member) or member in (jaxpop.Stage, jaxpop.Hierarchy, jaxpop.Lookup):
-            signature = inspect.signature(member)
-            bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
-            yield f"{module.__name__}.{name}{inspect.Signature(bare)}"
+            arguments = inspect.signature(member).parameters.values()
+            yield f"{module.__name__}.{name}", [each.replace(annotation=each.empty) for each in arguments]
         else:
-            yield f"{module.__name__}.{name}"
+            yield f"{module.__name__}.{name}", None
 
 
-def test_the_public_names_and_their_arguments():
-    assert list(exported(jaxpop)) == (STORED / "exports.txt").read_text(encoding="utf-8").splitlines()
+def pinned(file):
+    return (STORED / file).read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("file", sorted(path.name for path in STORED.glob("exports*.txt")))
+def test_the_public_names_keep_their_arguments(file):
+    """An argument may be added if it has a default and can only be given by name."""
+    now = dict(exported(jaxpop))
+    for line in pinned(file):
+        name = line.partition("(")[0]
+        if now[name] is not None:
+            added = [each for each in now[name] if each.kind is each.KEYWORD_ONLY and each.default is not each.empty]
+            kept = [each for each in now[name] if each not in added or f" {each.name}=" in line]
+            name += str(inspect.Signature(kept))
+        assert name == line
 
 
 def test_status_codes_keep_their_numbers():

@@ -259,7 +259,7 @@ def test_a_sweep_killed_at_random_moments_resumes(study, undisturbed, store, wri
     assert 0 == done[0] <= done[1] <= done[2] < CHUNKS
     assert main(arguments(study, store)) == 0 and len(written) == CHUNKS - done[-1]
     assert contents(store) == contents(undisturbed) and os.listdir(store.parent) == [store.name]
-    assert list(study.path.parent.glob("children/jaxpop/*/jit__in_blocks*")), "the command keeps compiled code"
+    assert list(study.path.parent.glob("children/jaxpop/*/*.kernel")), "the command keeps compiled code"
 
 
 @needs_signals

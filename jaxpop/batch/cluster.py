@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.batch import compilation_cache
 from jaxpop.batch.runner import Runner, Work
 from jaxpop.batch.solver import Results
 from jaxpop.errors import InputError, SolverError
@@ -54,7 +53,6 @@ def _runner(parcel: bytes, sender: str) -> Runner:
     """Compiled code is keyed by the identity of the model, so a worker unpacks it only once."""
     if (own := version("jaxpop")) != sender:
         raise InputError(f"a worker has jaxpop {own}, and the client has {sender}. Install the same on all machines.")
-    compilation_cache.enable()
     return Runner(pickle.loads(parcel))
 
 

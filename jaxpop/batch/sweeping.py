@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.batch import compilation_cache, devices
+from jaxpop.batch import devices
 from jaxpop.batch.cluster import connected, run_on_cluster
 from jaxpop.batch.gathering import gather, require_room
 from jaxpop.batch.identity import identify
@@ -93,7 +93,6 @@ def sweep(
         isinstance(v, str | int | float) for v in (attrs or {}).values()
     ):
         raise InputError('attrs: give a dict of texts and numbers, such as {"note": "first try"}.')
-    compilation_cache.enable()
     with devices.host_in(precision):
         model, base = complete(model, params)
         require_plain(base, "sweep. Ask it for derivatives with wrt")

@@ -6,10 +6,10 @@ import platform
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from jaxpop.batch import compilation_cache, devices
+from jaxpop.batch import devices
 from jaxpop.cli.request import AsJson
 from jaxpop.cli.text import sections, table
-from jaxpop.numerics import threads
+from jaxpop.numerics import kernel_cache, threads
 
 
 def info(as_json: AsJson = False) -> None:
@@ -23,7 +23,7 @@ def info(as_json: AsJson = False) -> None:
         "cores": threads.cores(),
         "memory": memory if math.isfinite(memory) else None,
         "precision": devices.as_precision(None),
-        "compilation_cache": compilation_cache.enable(),
+        "compilation_cache": (folder := kernel_cache.folder()) and str(folder),
         "versions": {name: _version(name) for name in ("jaxpop", "jax", "jaxlib", "xarray", "zarr", "distributed")}
         | {"python": platform.python_version()},
     }

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import jax
 import typer
 
-from jaxpop.batch import compilation_cache
 from jaxpop.cli import files
 from jaxpop.errors import InputError, prefixed
 from jaxpop.saving import provenance, strict_json
@@ -81,7 +80,6 @@ def requested(
         files.check_target(out, "--out")
     if plot:
         files.check_target(plot, "--plot")
-    compilation_cache.enable()
     study = load(path, dict(map(_assignment, assignments or ())))
     with prefixed(f"{path}: "):
         yield Request(study, as_json, out, plot)

@@ -1,0 +1,147 @@
+"""`jit` for kernels that are called from Python: compiled once for all threads, and kept on disk for the next run.
+
+A kernel is looked up twice. The fingerprint of its function, static argument and shapes finds it without tracing. If
+that fails, as for a Python rate or after a change of parameters, the digest of its lowered program saves compiling.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, lru_cache
+from threading import Lock, local
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxpop.numerics import kernel_cache
+from jaxpop.numerics.fingerprint import fingerprint, setting
+from jaxpop.numerics.precision import full_products
+
+BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
+_KEPT_IN_MEMORY = 512
+
+
+@cache
+def quick_compile(level: int = BRIEF) -> dict[str, Any]:
+    """Compiler options for code that runs so briefly that optimising it fully costs more than it saves."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": level}
+    # XLA's older CPU code generator takes half the time, in the versions that still have it.
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+class _Slot:
+    """The place of one executable. Whoever comes while it is being compiled waits for it."""
+
+    def __init__(self) -> None:
+        self.lock = Lock()
+        self.executable: Callable[..., Any] | None = None
+
+
+@lru_cache(maxsize=_KEPT_IN_MEMORY)
+def _slot(*_: Hashable) -> _Slot:
+    return _Slot()
+
+
+_FINDING = Lock()
+
+
+class Compiled:
+    """function(static, *arrays), where `static` is hashable. Results are JAX arrays, on the device of the arguments."""
+
+    def __init__(self, function: Callable[..., Any], effort: int) -> None:
+        self.function, self.effort = function, effort
+
+    def __call__(self, static: Hashable, *arrays: Any) -> Any:
+        leaves = jax.tree.leaves(arrays)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return full_products(self.function)(static, *arrays)
+        with jax.core.eval_context():
+            return self.executable(static, *arrays)(*arrays)
+
+    def executable(self, static: Hashable, *arrays: Any) -> Any:
+        """The compiled code for arguments like these. Call it on another thread to compile ahead."""
+        leaves, tree = jax.tree.flatten(arrays)
+        signature = (tree, tuple(map(_kind, leaves)), jnp.result_type(float), jax.config.jax_default_device)  # type: ignore[attr-defined]
+        with _FINDING:
+            slot = _slot(self, static, signature)
+        with slot.lock:
+            if slot.executable is None:
+                with jax.core.eval_context():
+                    slot.executable = self._find(static, arrays, signature)
+        return slot.executable
+
+    def lower(self, static: Hashable, *arrays: Any) -> jax.stages.Lowered:
+        return jax.jit(full_products(self.function), static_argnums=0).lower(static, *arrays)
+
+    def _find(self, static: Hashable, arrays: tuple, signature: tuple) -> Callable[..., Any]:
+        devices = _devices(arrays)
+        target = repr((self.effort, setting(), [(d.id, d.device_kind, d.client.platform_version) for d in devices]))
+        shortcut = fingerprint((self.function, static, repr(signature), target))
+        if shortcut and (name := kernel_cache.read(shortcut)) and (found := _load(name.decode(), devices)):
+            return found
+        lowered = self.lower(static, *arrays)
+        program = lowered.as_text()
+        options = quick_compile(self.effort) if devices[0].platform == "cpu" else None
+        if "callback" in program:  # it points into this process
+            return lowered.compile(options)
+        digest = hashlib.sha256(f"{program}{lowered.in_tree}{lowered.out_tree}{target}".encode()).hexdigest()[:40]
+        found = _load(digest, devices) or _compile_and_save(digest, lowered, options)
+        if shortcut:
+            kernel_cache.write(shortcut, digest.encode())
+        return found
+
+
+@cache
+def compiled(function: Callable[..., Any], effort: int = BRIEF) -> Compiled:
+    return Compiled(function, effort)
+
+
+def _kind(leaf: Any) -> Hashable:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype
+    if isinstance(leaf, jax.Array):
+        return leaf.shape, leaf.dtype, leaf.sharding if leaf.committed else None
+    return type(leaf)
+
+
+def _devices(arrays: tuple) -> list[Any]:
+    """Where JAX will run a function of these."""
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return sorted(leaf.devices(), key=lambda device: device.id)
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen]
+
+
+def _load(name: str, devices: list[Any]) -> Callable[..., Any] | None:
+    if content := kernel_cache.read(name):
+        with suppress(Exception):
+            return serialize_executable.deserialize_and_load(*pickle.loads(content), devices[0].client, devices)
+    return None
+
+
+_JAX_CACHE = local()
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _JAX_CACHE.hit = True
+
+
+jax.monitoring.register_event_listener(_note_hit)
+
+
+def _compile_and_save(name: str, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> Callable[..., Any]:
+    _JAX_CACHE.hit = False
+    executable = lowered.compile(options)
+    # An executable that JAX read from a cache of the user's lacks its machine code when it is written again.
+    if kernel_cache.folder() is not None and not _JAX_CACHE.hit:
+        with suppress(Exception):
+            kernel_cache.write(name, pickle.dumps(serialize_executable.serialize(executable)))
+    return executable
