@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxpop.batch.planning import Request
 from jaxpop.batch.points import Points
-from jaxpop.core.model import Condition
+from jaxpop.core.model import Condition, Stage
 from jaxpop.core.rate import Rate
 
 # Listed, so that a field added to Model later does not disown existing stores.
@@ -28,6 +28,9 @@ _EQUATIONS = (
     "initial",
     "conditions",
 )
+# These count only where they are used, so that a model without them keeps the digest of its older stores.
+_OPTIONAL_EQUATIONS = ("period", "events")
+_OPTIONAL_IN_STAGE = ("states", "until")
 _PLAIN = str | int | float | np.dtype | None
 
 
@@ -35,6 +38,9 @@ def identify(request: Request, points: Points, precision: str) -> dict[str, str]
     """In parts, so that a refusal can say what differs."""
     model, job = request.model, request.job
     equations = {name: getattr(model, name) for name in _EQUATIONS}
+    equations |= {name: getattr(model, name) for name in _OPTIONAL_EQUATIONS if getattr(model, name)}
+    if len(model.events) > 1:
+        equations["order of events"] = list(model.events)
     parts = {
         "model": (equations, sorted(model.unbounded)),
         "parameters": {name: value for name, value in request.base if name not in points.names},
@@ -72,6 +78,8 @@ def _parts(value: Any) -> list:
         return [_meaning(value), value.breaks, value.time_breaks]
     if isinstance(value, Condition):
         return [value.holds]
+    if isinstance(value, Stage):
+        return ["Stage", {name: part for name, part in vars(value).items() if part or name not in _OPTIONAL_IN_STAGE}]
     if hasattr(value, "eqns"):
         return _program(value)
     if isinstance(value, Mapping):

@@ -1,20 +1,17 @@
 """Resolves the names in a model's rates, and refuses what no solver could make sense of."""
 
-from __future__ import annotations
-
+import ast
 import math
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jaxpop.core.definition import Definition
 from jaxpop.core.formula import CONSTANTS
 from jaxpop.core.rate import Rate
 from jaxpop.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from jaxpop.core.model import Model
 
 
 def numbers(params: Mapping[str, Any]) -> dict[str, float]:
@@ -27,7 +24,7 @@ def numbers(params: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(value) for name, value in params.items()}
 
 
-def check(model: Model) -> None:
+def check(model: Definition) -> None:
     _check_distinct(model)
     _check_references(model)
     shared = [*model.integrals, *model.births, *model.environment, *model.rates, "t"]
@@ -36,30 +33,40 @@ def check(model: Model) -> None:
         if name in model.rates:
             _check_uses(model, model.rates[name], allowed)
     _check_acyclic(model)
+    _check_states(model)
     for name, stage in model.stages.items():
         own = [h for h, hierarchy in model.hierarchies.items() if name in model.integrals[hierarchy.integral]]
         weights = [each[name] for each in (*model.integrals.values(), *model.densities.values()) if name in each]
-        for rate in model.behind(stage.growth, stage.mortality, *weights):
-            _check_uses(model, rate, [stage.variable, *own, *shared])
-        for rate in model.behind(stage.initial) if stage.initial else ():
+        for rate in model.behind(*model.rates_along(name), *weights):
+            _check_uses(model, rate, [stage.variable, *stage.states, *own, *shared])
+        before = model.stages.get(stage.inflow)
+        for rate in model.behind(*stage.entry()):
+            _check_uses(model, rate, [*([before.variable, *before.states] if before else [stage.variable]), *shared])
+        for rate in model.behind(*stage.founders()):
             _check_uses(model, rate, [stage.variable, "t", *model.rates])
         for rate in (stage.start, stage.end, stage.share):
             _check_uses(model, rate, [])
     for rate in (*model.births.values(), *model.environment.values(), *filter(None, [model.ideal_births])):
         _check_uses(model, rate, whole)
+    for event in model.events.values():
+        for rate in event.on_whole():
+            _check_uses(model, rate, whole)
     for name, rate in model.rates.items():
         _check_uses(model, rate, [*shared, *model.local_names] if name in model.local_names else whole)
     for rate in (
         *model.initial.values(),
+        *filter(None, [model.period]),
+        *(time for event in model.events.values() for time in event.times),
         *(at for r in model.every_rate() for at in (*(r.breaks or ()), *r.time_breaks)),
     ):
         _check_uses(model, rate, [])
 
 
-def _check_distinct(model: Model) -> None:
+def _check_distinct(model: Definition) -> None:
     meaning = dict.fromkeys(CONSTANTS, "a constant") | {"t": "the time"}
     kinds: dict[str, Iterable[str]] = {
         "the structuring variable": {stage.variable for stage in model.stages.values()},
+        "a state": model.state_names,
         "a birth flux": model.births,
         "an integral": model.integrals,
         "a hierarchy": model.hierarchies,
@@ -69,7 +76,13 @@ def _check_distinct(model: Model) -> None:
     }
     for kind, names in kinds.items():
         for name in names:
-            key = f"parameters.{name}" if kind == "a parameter" else name
+            key = (
+                f"parameters.{name}"
+                if kind == "a parameter"
+                else f"states.{name}"
+                if name in model.state_names
+                else name
+            )
             if not name.isidentifier():
                 raise InputError(
                     f"{key}: a name holds letters, digits and _ only, and starts with a letter. Rename it."
@@ -79,7 +92,7 @@ def _check_distinct(model: Model) -> None:
             meaning[name] = kind
 
 
-def _check_references(model: Model) -> None:
+def _check_references(model: Definition) -> None:
     sources = list(model.births)
     for name, stage in model.stages.items():
         if stage.inflow not in sources:
@@ -102,7 +115,40 @@ def _check_references(model: Model) -> None:
         raise InputError(f"initial.{name}: the environment variable '{name}' has no initial value. Give it one.")
 
 
-def _check_uses(model: Model, rate: Rate, allowed: Iterable[str]) -> None:
+def _check_states(model: Definition) -> None:
+    for name, stage in model.stages.items():
+        handed_on = model.stages[stage.inflow].states if stage.inflow in model.stages else {}
+        for state_name, state in stage.states.items():
+            key = f"states.{state_name}" if len(model.densities) == 1 else f"stages.{name}.states.{state_name}"
+            if state.change is None:
+                raise InputError(f"{key}.change: missing. Give the rate of change of {state_name}, or 0 to keep it.")
+            if state.birth is None and state_name not in handed_on:
+                raise InputError(
+                    f"{key}.birth: missing. Give the value of {state_name} that an individual starts with."
+                )
+            if stage.initial and state.initial is None:
+                raise InputError(
+                    f"initial.{state_name}: the founders have no value of the state '{state_name}'. Give it as a "
+                    f"number or a formula of {stage.variable}."
+                )
+        if stage.until and not _is_condition(model, stage.until.tree):
+            raise InputError(f'{stage.until.key}: this must be a formula that compares, such as "U >= Up".')
+
+
+def _is_condition(model: Definition, node: ast.expr | None) -> bool:
+    match node:
+        case ast.Compare(ops=operators):
+            return not any(isinstance(operator, ast.Eq | ast.NotEq) for operator in operators)
+        case ast.BoolOp(values=parts):
+            return all(_is_condition(model, part) for part in parts)
+        case ast.UnaryOp(ast.Not(), operand):
+            return _is_condition(model, operand)
+        case ast.Name(id=name) if name in model.rates:
+            return _is_condition(model, model.rates[name].tree)
+    return False
+
+
+def _check_uses(model: Definition, rate: Rate, allowed: Iterable[str]) -> None:
     allowed = list(dict.fromkeys(allowed))
     for name in rate.names:
         if name in model.params or name in allowed:
@@ -120,7 +166,7 @@ def _check_uses(model: Model, rate: Rate, allowed: Iterable[str]) -> None:
         )
 
 
-def _check_acyclic(model: Model) -> None:
+def _check_acyclic(model: Definition) -> None:
     uses = {name: set(rate.names) for name, rate in (*model.rates.items(), *model.births.items())}
     uses |= {name: {used for w in weights.values() for used in w.names} for name, weights in model.integrals.items()}
     uses |= {name: {hierarchy.integral} for name, hierarchy in model.hierarchies.items()}

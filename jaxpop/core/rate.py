@@ -43,6 +43,9 @@ class Rate:
 
     def __call__(self, values: Any) -> Array:
         """Evaluate on anything that gives values by name. Arrays broadcast."""
+        rate = getattr(values, "branches", {}).get(self, self)  # with its thresholds held on chosen sides
+        if rate is not self:
+            return rate(values)
         if isinstance(self.tree, ast.Name) and self.names:
             return jnp.asarray(values[self.names[0]], float)
         if self.tree is not None and (fixed := getattr(values, "fixed", None)) and not fixed.issuperset(self.names):
@@ -122,6 +125,47 @@ def as_rate(value: RateLike, key: str, tables: Mapping[str, Lookup] | None = Non
 
 def from_tree(tree: ast.expr, tables: Mapping[str, Lookup], key: str) -> Rate:
     return Rate(tuple(dict.fromkeys(formula.names_in(tree))), ast.unparse(tree), tree=tree, tables=tables, key=key)
+
+
+def substituted(outer: Rate, inner: Mapping[str, Rate]) -> Rate:
+    """A rate with other rates in place of some of its names. It is a formula if they all are."""
+    inner = {name: inner[name] for name in outer.names if name in inner}
+    if not inner:
+        return outer
+    parts = [outer, *inner.values()]
+    if all(part.tree is not None for part in parts):
+
+        class Insert(ast.NodeTransformer):
+            def visit_Name(self, node: ast.Name) -> ast.AST | None:
+                return inner[node.id].tree if node.id in inner else node
+
+            def visit_Call(self, node: ast.Call) -> ast.AST:
+                return ast.Call(node.func, [self.visit(argument) for argument in node.args], [])
+
+        tables = {name: table for part in parts for name, table in part.tables.items()}
+        whole = from_tree(Insert().visit(copy.deepcopy(outer.tree)), tables, outer.key)  # type: ignore[arg-type]
+    else:
+        names = tuple(
+            dict.fromkeys(n for name in outer.names for n in (inner[name].names if name in inner else [name]))
+        )
+
+        def function(*args: Array) -> Array:
+            values = dict(zip(names, args, strict=True))
+            return outer(values | {name: part(values) for name, part in inner.items()})
+
+        compared = frozenset(name for part in parts for name in part.compared) & {*names}
+        whole = Rate(
+            names, f"<function of {', '.join(names) or 'nothing'}>", function, compared=compared, key=outer.key
+        )
+    declared = [part.breaks for part in parts if part.breaks is not None]
+    time_breaks = tuple(at for part in parts for at in part.time_breaks)
+    return replace(whole, breaks=sum(declared, ()) if declared else None, time_breaks=time_breaks)
+
+
+def combined(pattern: str, key: str, *parts: Rate) -> Rate:
+    """A formula of other rates, such as "{0} * {1}"."""
+    names = [f"part{index}" for index in range(len(parts))]
+    return substituted(as_rate(pattern.format(*names), key), dict(zip(names, parts, strict=True)))
 
 
 def _from_function(function: Callable[..., Any], key: str) -> Rate:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core.model import Model, Params
+from jaxpop.core.thresholds import Sides
+from jaxpop.errors import InputError
 
 
 class Sample(NamedTuple):
@@ -15,6 +17,8 @@ class Sample(NamedTuple):
     x: Array
     total: Callable[[Array], Array]
     below: Callable[[Array], Array]  # for each position, the sum over smaller individuals
+    states: Mapping[str, Array] | None = None
+    sides: Sides | None = None  # without them, each formula makes its own comparisons
 
 
 class Scope:
@@ -56,12 +60,27 @@ class Scope:
     def stage(self, name: str) -> "Individuals":
         """The individuals of a stage's sample."""
         if name not in self._stages:
-            self._stages[name] = Individuals(self, name, self.samples[name].x)
+            sample = self.samples[name]
+            self._stages[name] = self.at(name, sample.x, states=sample.states, sides=sample.sides)
         return self._stages[name]
 
-    def at(self, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> "Individuals":
-        """Individuals of other ages or sizes, who feel the given hierarchies."""
-        return Individuals(self, stage, x, hierarchies)
+    def at(
+        self,
+        stage: str,
+        x: Any,
+        hierarchies: Mapping[str, Any] | None = None,
+        *,
+        states: Mapping[str, Any] | None = None,
+        sides: Sides | None = None,
+    ) -> "Individuals":
+        """Individuals of other ages or sizes, with these states, who feel the given hierarchies."""
+        return Individuals(self, stage, x, {**(hierarchies or {}), **(states or {})}, sides)
+
+    def entering(self, stage: str, leaving: "Individuals | None" = None) -> dict[str, Array]:
+        """The states of newborns; for a later stage, of those who come as `leaving` from the stage before."""
+        own = self.model.stages[stage]
+        here = self.at(stage, own.start(self)) if leaving is None else leaving
+        return {name: state.birth(here) if state.birth else here[name] for name, state in own.states.items()}
 
     def hierarchy(self, name: str, below: Any) -> Array:
         """What an individual feels who has this much of the hierarchy's integral below it."""
@@ -75,16 +94,19 @@ class Scope:
 class Individuals:
     """Values that differ between individuals, on top of a Scope."""
 
-    def __init__(self, scope: Scope, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, scope: Scope, stage: str, x: Any, own: Mapping[str, Any], sides: Sides | None = None) -> None:
         self._scope, self.plain, self.fixed = scope, scope.plain, scope.fixed
         self._stage = stage
-        self._values = {scope.model.stages[stage].variable: x, **(hierarchies or {})}
+        self._values = {scope.model.stages[stage].variable: x, **own, **(sides.values if sides else {})}
+        self.branches = sides.branches if sides else {}
 
     def __getitem__(self, name: str) -> Any:
         scope, model = self._scope, self._scope.model
-        if name not in model.local_names:
-            return scope[name]
         if name not in self._values:
+            if name not in model.local_names:
+                return scope[name]
+            if name in model.state_names:
+                raise InputError(f"states.{name}: this calculation is not available for a model with states.")
             if name in model.hierarchies:
                 weight = model.integrals[model.hierarchies[name].integral][self._stage](self)
                 self._values[name] = scope.hierarchy(name, scope.samples[self._stage].below(weight))

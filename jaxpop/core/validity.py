@@ -66,7 +66,7 @@ def _probe(model: Model, params: Params, rate: Rate) -> tuple[Array, Array]:
     scope = empty(model, params, {name: value(params) for name, value in model.initial.items()})
     local = model.reads(rate) & model.local_names
     for name, stage in model.stages.items():
-        if local and rate in model.behind(*model.rates_along(name, initial=True)):
+        if local and not local & {*model.state_names} and rate in model.behind(*model.rates_along(name, initial=True)):
             start, end = stage.start(params), stage.end(params)
             x = start + (1e-3 * 1e6**_PROBES if name in model.unbounded else (end - start) * _PROBES)
             return x, rate(alone(scope, name, x)) + 0 * x
@@ -158,6 +158,10 @@ def require_plain(params: Params, function_and_fix: str) -> None:
 
 
 def require_autonomous(model: Model) -> None:
+    for name in model.events:
+        raise InputError(f"events.{name}: a model with events has no equilibrium. Simulate it, or remove them.")
+    if model.tracks_individuals:
+        raise InputError("states: this analysis is not available for a model with states or a moving threshold.")
     if model.depends_on_time:
         key = next(rate.key for rate in model.behind(*model.dynamics()) if "t" in rate.names)
         raise InputError(

@@ -3,10 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from typing import Any
 
 from jaxpop.core.model import Hierarchy, Model, Stage
+from jaxpop.core.parts import AGES, StateLike
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
+from jaxpop.models._newborns import Newborns, copy_stages
+from jaxpop.models._seasons import Events, Seasons, with_seasons
+from jaxpop.models._states import inherit_states, resolve_states
 from jaxpop.models.template import DENSITY, NON_NEGATIVE
 
 _KEYWORDS = ("growth", "mortality", "fertility", "births", "immigration", "ideal_births", "integrals", "environment")
@@ -27,6 +32,10 @@ def custom(
     ideal_births: RateLike | None = None,
     parents: Sequence[str] | None = None,
     initial: Mapping[str, RateLike] | None = None,
+    states: Mapping[str, StateLike] | RateLike | None = None,
+    newborns: Newborns | RateLike | None = None,
+    seasons: Seasons | RateLike | None = None,
+    events: Events | RateLike | None = None,
     **rates: RateLike,
 ) -> Model:
     """A model from its life history. Any rate may use the variable, the parameters, `t`, and any name defined here.
@@ -46,19 +55,31 @@ def custom(
         immigration: Newborns from outside, likewise.
         ideal_births: The birth law with unlimited mates, for R0. By default R0 linearises `births` at extinction.
         parents: The integrals through which genes are passed on, for invasion fitness. By default `offspring`.
-        initial: The `density`, and each environment variable.
+        initial: The `density`, each environment variable, and each state of the founders.
+        states: Numbers that each individual carries: `{"L": {"birth": "Lb", "change": "v * (feeding - L)"}}`.
+        newborns: Several states at birth: `[{"share": 0.3, "L": 0.1}, {"share": 0.7, "L": 0.2}]`, or a distribution,
+            `{"L": {"range": [0.1, 0.3], "density": "exp(-L)", "nodes": 8}}`.
+        seasons: `{"period": 1}`, the time after which every rate and event repeats.
+        events: By name, each a dict of its `time` and any of `offspring`, `survival`, `set` and `stock`.
         **rates: `growth`, `mortality`, `fertility`, and any further quantities that other rates use by name.
+            `growth` is 1 by default if the variable is `a` or `age`.
     """
+    # Any of these four words may also name a helper, and is then a number, a formula or a function.
+    tables: dict[str, Any] = {"states": states, "newborns": newborns, "seasons": seasons, "events": events}
+    rates |= {name: tables.pop(name) for name, given in list(tables.items()) if _is_helper(given)}
+    has_pulses = any(isinstance(each, Mapping) and "offspring" in each for each in _table(tables, "events").values())
     named = {name: as_rate(value, f"rates.{name}") for name, value in rates.items()}
     changes = {name: as_rate(value, f"environment.{name}") for name, value in (environment or {}).items()}
     start_values = {name: as_rate(value, f"initial.{name}") for name, value in (initial or {}).items()}
-    expected = [*changes, *([] if stages else ["density"])]
+    state_names = [*_table(tables, "states"), *(name for stage in (stages or {}).values() for name in stage.states)]
+    expected = [*changes, *state_names, *([] if stages else ["density"])]
     for name in start_values.keys() - expected:
         raise InputError(f"initial.{name}: the model has nothing of that name to start. {suggest(name, expected)}")
     limits = {}
     if not stages:
-        for name in ("growth", "mortality", "fertility"):
-            if name not in named and not (name == "fertility" and births is not None):
+        optional = {"growth": variable in AGES, "mortality": False, "fertility": births is not None or has_pulses}
+        for name in optional:
+            if name not in named and not optional[name]:
                 hint = "".join(f" Is '{other}' meant for it?" for other in get_close_matches(name, named, 1, 0.75))
                 raise InputError(f"rates.{name}: missing. Give it as a formula of {variable}.{hint}")
         if "density" in start_values:
@@ -69,7 +90,7 @@ def custom(
             "density": Stage(
                 variable,
                 *bounds,
-                growth="growth",
+                growth="growth" if "growth" in named else 1,
                 mortality="mortality",
                 fertility=own["fertility"],
                 initial=own["density"],
@@ -82,6 +103,8 @@ def custom(
         if stage.inflow in stages and stage.inflow not in species:
             raise InputError(f"stage '{name}': it is fed by '{stage.inflow}', which must come before it.")
         species[name] = species.get(stage.inflow, stage.inflow)
+    founders = {name: start_values.pop(name) for name in state_names if name in start_values and name not in changes}
+    stages = inherit_states(stages, _table(tables, "states"), founders)
     fluxes = list(dict.fromkeys(species.values()))
     if len(fluxes) > 1 and ("births" in fluxes or ideal_births is not None or parents is not None):
         raise InputError(
@@ -105,37 +128,56 @@ def custom(
 
     laws, arrivals = _by_flux(births, fluxes, "births"), _by_flux(immigration, fluxes, "immigration")
     for flux in fluxes:
-        if flux not in laws and not fertile[offspring[flux]]:
+        if flux not in laws and not fertile[offspring[flux]] and not has_pulses:
             raise InputError(f"nothing is born into '{flux}'. Give a stage a fertility, or give a law in `births`.")
-        laws.setdefault(flux, as_rate(offspring[flux], "rates.births"))
+        laws.setdefault(flux, as_rate(offspring[flux] if fertile[offspring[flux]] else 0, "rates.births"))
         if flux in arrivals:
             prefix = "" if len(fluxes) == 1 else f"{flux}_"
             named |= {f"{prefix}own_births": laws[flux], f"{prefix}immigration": arrivals[flux]}
             laws[flux] = as_rate(f"{prefix}own_births + {prefix}immigration", "rates.births")
 
-    model = Model(
-        name="custom",
-        params=dict(params),
-        stages=dict(stages),
-        integrals=reported | {name: weights for name, weights in fertile.items() if weights},
-        births={flux: laws[flux] for flux in fluxes},
-        totals=(*reported, *changes),
-        rates=named,
-        hierarchies=dict(hierarchies or {}),
-        environment=changes,
-        initial=start_values,
-        ideal_births=None if ideal_births is None else as_rate(ideal_births, "rates.ideal_births"),
-        parents={flux: tuple(parents or [offspring[flux]] * bool(fertile[offspring[flux]])) for flux in fluxes},
-        limits=limits,
-    )
+    copies = copy_stages(stages, tables.get("newborns"))
+
+    def on_copies(weights: Mapping[str, Rate]) -> dict[str, Rate]:
+        return {copy: weight for name, weight in weights.items() for copy in copies.names.get(name, [name])}
+
+    fields = {
+        "name": "custom",
+        "params": dict(params),
+        "stages": {name: resolve_states(stage, stage.inflow in fluxes) for name, stage in copies.stages.items()},
+        "integrals": {name: on_copies(each) for name, each in (reported | fertile).items() if each or name in reported},
+        "births": {flux: laws[flux] for flux in fluxes},
+        "totals": (*reported, *changes),
+        "rates": named,
+        "hierarchies": dict(hierarchies or {}),
+        "environment": changes,
+        "initial": start_values,
+        "densities": {name: on_copies({name: as_rate(1, name)}) for name in stages},
+        "ideal_births": None if ideal_births is None else as_rate(ideal_births, "rates.ideal_births"),
+        "parents": {flux: tuple(parents or [offspring[flux]] * bool(fertile[offspring[flux]])) for flux in fluxes},
+        "conditions": copies.conditions,
+        "limits": limits,
+    }
+    model = Model(**with_seasons(fields, tables.get("seasons"), tables.get("events")))
     _require_used(model, rates)
     return model
 
 
+def _is_helper(given: Any) -> bool:
+    return given is not None and not isinstance(given, Mapping | list | tuple)
+
+
+def _table(tables: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    given = tables.get(name) or {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name}: a list cannot be used. Give a dict, with a name for each.")
+    return given
+
+
 def _require_used(model: Model, rates: Iterable[str]) -> None:
     """A misspelt `immigration` or `births` would otherwise pass as a helper, and change the model in silence."""
-    starts = [stage.initial for stage in model.stages.values()]
-    used = model.reads(*model.dynamics(), *filter(None, [model.ideal_births, *starts]))
+    starts = [rate for stage in model.stages.values() for rate in stage.founders()]
+    used = model.reads(*model.dynamics(), *model.seasonal_rates(), *starts, *filter(None, [model.ideal_births]))
     for name in (name for name in rates if name not in used):
         near = "".join(f" Did you mean '{other}'?" for other in get_close_matches(name, _KEYWORDS, 1) if other != name)
         raise InputError(f"rates.{name}: nothing uses this rate.{near or ' Use it in another formula, or remove it.'}")

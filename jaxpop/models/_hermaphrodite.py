@@ -12,6 +12,7 @@ from jaxpop.core.model import Limits, Model, Params, Stage
 from jaxpop.core.rate import RateLike, as_rate, rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.errors import InputError
+from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 from jaxpop.numerics.flow import HOST
 
@@ -97,7 +98,13 @@ TEMPLATE = Template(
 
 
 def hermaphrodite(
-    params: Mapping[str, float] | None = None, *, system: str = "complete", protandry: bool = False, **rates: RateLike
+    params: Mapping[str, float] | None = None,
+    *,
+    system: str = "complete",
+    protandry: bool = False,
+    seasons: Seasons | None = None,
+    events: Events | None = None,
+    **rates: RateLike,
 ) -> Model:
     """The sequential hermaphrodite model. Whatever is not given keeps the value in `jaxpop new hermaphrodite`.
 
@@ -105,7 +112,8 @@ def hermaphrodite(
         params: `handling_time`, `max_age`, and any parameters that the rates use.
         system: "complete" starts from the given sexes. "reduced" shares their sum out by `sex_change`.
         protandry: Whether individuals start as males.
+        seasons, events: As for `custom`.
         **rates: `sex_change(a)`, the distribution function of the age at sex change; `mortality`, `fertility` and
             `male_efficiency`, each of `(a, P)`; and the initial `females(a)` and `males(a)`.
     """
-    return TEMPLATE.example(params, rates, system=system, protandry=protandry)
+    return TEMPLATE.example(params, rates, system=system, protandry=protandry, seasons=seasons, events=events)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
+from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 
 
@@ -38,11 +39,18 @@ TEMPLATE = Template(
 )
 
 
-def hierarchical(params: Mapping[str, float] | None = None, **rates: RateLike) -> Model:
+def hierarchical(
+    params: Mapping[str, float] | None = None,
+    *,
+    seasons: Seasons | None = None,
+    events: Events | None = None,
+    **rates: RateLike,
+) -> Model:
     """The hierarchical model. Whatever is not given keeps the value in `jaxpop new hierarchical`.
 
     Args:
         params: `alpha`, `max_size`, and any parameters that the rates use.
+        seasons, events: As for `custom`.
         **rates: `growth(s)`, `mortality(s, E)`, `fertility(s, E)`, `harvest(s, E)`, and the initial `density(s)`.
     """
-    return TEMPLATE.example(params, rates)
+    return TEMPLATE.example(params, rates, seasons=seasons, events=events)

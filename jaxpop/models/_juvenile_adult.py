@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxpop.core.model import Limits, Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
+from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, formulas
 
 
@@ -54,12 +55,19 @@ TEMPLATE = Template(
 )
 
 
-def juvenile_adult(params: Mapping[str, float] | None = None, **rates: RateLike) -> Model:
+def juvenile_adult(
+    params: Mapping[str, float] | None = None,
+    *,
+    seasons: Seasons | None = None,
+    events: Events | None = None,
+    **rates: RateLike,
+) -> Model:
     """The juvenile-adult model. Whatever is not given keeps the value in `jaxpop new juvenile_adult`.
 
     Args:
         params: `birth_size`, `maturation_size`, `max_age`, and any parameters that the rates use.
+        seasons, events: As for `custom`.
         **rates: `growth(s)`, `juvenile_mortality(s)`, `adult_mortality(a)`, `fertility(a)`, `male_fraction(a)`,
             `mating(M)`, and the initial `juveniles(s)` and `adults(a)`.
     """
-    return TEMPLATE.example(params, rates)
+    return TEMPLATE.example(params, rates, seasons=seasons, events=events)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxpop.core.model import Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
+from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 
 
@@ -38,11 +39,18 @@ TEMPLATE = Template(
 )
 
 
-def size_structured(params: Mapping[str, float] | None = None, **rates: RateLike) -> Model:
+def size_structured(
+    params: Mapping[str, float] | None = None,
+    *,
+    seasons: Seasons | None = None,
+    events: Events | None = None,
+    **rates: RateLike,
+) -> Model:
     """The size-structured model. Whatever is not given keeps the value in `jaxpop new size_structured`.
 
     Args:
         params: `maturation_size`, `max_size`, and any parameters that the rates use.
+        seasons, events: As for `custom`.
         **rates: `growth`, `mortality` and `fertility`, each of `(s, J, A, P)`, and the initial `density(s)`.
     """
-    return TEMPLATE.example(params, rates)
+    return TEMPLATE.example(params, rates, seasons=seasons, events=events)

@@ -6,6 +6,7 @@ from typing import Any
 from jaxpop.core.model import Limits, Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
 from jaxpop.errors import InputError
+from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 
 _BY_SEX_NAMES = ("male_mortality", "female_mortality", "female_fertility", "males", "females")
@@ -126,14 +127,21 @@ TEMPLATE = _EitherForm(
 )
 
 
-def two_sex(params: Mapping[str, float] | None = None, **rates: RateLike) -> Model:
+def two_sex(
+    params: Mapping[str, float] | None = None,
+    *,
+    seasons: Seasons | None = None,
+    events: Events | None = None,
+    **rates: RateLike,
+) -> Model:
     """The two-sex model. Whatever is not given keeps the value in `jaxpop new two_sex`.
 
     Args:
         params: `max_age`, and any parameters that the rates use.
+        seasons, events: As for `custom`.
         **rates: `mortality(a)`, `fertility(a)`, `male_fraction(a)`, `mating(S)`, `competition(P)`, and the initial
             `density(a)`. If the sexes die at different rates, give `male_mortality(a)`, `female_mortality(a)` and
             `female_fertility(a)` in place of the first three, and the initial `males(a)` and `females(a)`. The sex
             ratio then follows from the parameter `male_fraction_at_birth`, by default 0.5.
     """
-    return (_BY_SEX if _given_by_sex(rates) else TEMPLATE).example(params, rates)
+    return (_BY_SEX if _given_by_sex(rates) else TEMPLATE).example(params, rates, seasons=seasons, events=events)

@@ -9,6 +9,7 @@ from typing import Any
 from jaxpop.core.model import Condition, Limits, Model
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
+from jaxpop.models._seasons import with_seasons
 
 NON_NEGATIVE = Limits()
 DENSITY = Limits(strict=True)
@@ -48,7 +49,8 @@ class Template:
         initial: Mapping[str, RateLike],
         **options: Any,
     ) -> Model:
-        """The model with exactly these parameters, rates and initial densities."""
+        """The model with exactly these parameters, rates and initial densities, and any seasons and events."""
+        seasons, events = options.pop("seasons", None), options.pop("events", None)
         rates = {**self.optional, **rates}
         self._require("rates", rates, self.rates)
         if initial:
@@ -64,14 +66,14 @@ class Template:
         given |= {name: as_rate(density, f"initial.{name}") for name, density in initial.items()}
         parts = self.equations(bool(initial), **{**self.options, **options})
         arguments = {name: (*own, "t") for name, own in self.rates.items()}
-        return Model(
-            name=self.name,
-            params=dict(params),
-            rates=given | parts.pop("rates", {}),
-            arguments=arguments | {name: (self.initial[name],) for name in initial},
-            limits=dict.fromkeys(self.rates, NON_NEGATIVE) | dict.fromkeys(initial, DENSITY) | dict(self.limits),
-            **parts,
-        )
+        parts |= {
+            "name": self.name,
+            "params": dict(params),
+            "rates": given | parts.get("rates", {}),
+            "arguments": arguments | {name: (self.initial[name],) for name in initial},
+            "limits": dict.fromkeys(self.rates, NON_NEGATIVE) | dict.fromkeys(initial, DENSITY) | dict(self.limits),
+        }
+        return Model(**with_seasons(parts, seasons, events))
 
     def defaults(self) -> dict[str, Any]:
         """The tables of the starter study."""

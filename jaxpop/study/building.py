@@ -3,11 +3,13 @@
 import inspect
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from numbers import Real
+from typing import Any
 
 from jaxpop.core.formula import Lookup
-from jaxpop.core.model import Hierarchy, Model
+from jaxpop.core.model import Hierarchy, Model, Stage
+from jaxpop.core.parts import AGES, as_state
 from jaxpop.core.rate import Rate, as_rate
 from jaxpop.errors import ModelWarning, prefixed, suggest
 from jaxpop.models import custom
@@ -15,9 +17,11 @@ from jaxpop.models.catalogue import TEMPLATES
 from jaxpop.study.document import Section
 
 MODELS = (*TEMPLATES, "custom")
-CUSTOM_TABLES = ("structure", "integrals", "environment", "hierarchy")
+CUSTOM_TABLES = ("structure", "integrals", "environment", "hierarchy", "states", "newborns", "stages")
 _TYPESET = str.maketrans({"–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})  # as pasted from a paper
 _LAWS = ("births", "immigration", "ideal_births")
+_ALSO_HELPERS = ("states", "newborns", "seasons", "events")  # tables of a study, which may also name a rate
+_WORDS = ("stage", "nodes")  # keys in those tables whose value is no formula
 
 
 def build_model(document: Section, lookups: Mapping[str, Lookup]) -> Model:
@@ -42,6 +46,34 @@ def _formulas(section: Section, lookups: Mapping[str, Lookup]) -> dict[str, Rate
     return {name: _formula(section, name, lookups) for name in section}
 
 
+def _nested(value: Any, key: str, lookups: Mapping[str, Lookup]) -> Any:
+    """Tables and lists as they are, with each number or text in them as a rate."""
+    if isinstance(value, dict):
+        return {
+            name: part if name in _WORDS and not isinstance(part, dict) else _nested(part, f"{key}.{name}", lookups)
+            for name, part in value.items()
+        }
+    if isinstance(value, list):
+        return [_nested(part, key, lookups) for part in value]
+    return _formula(Section({key: value}), key, lookups)
+
+
+def _by_name(section: Section, lookups: Mapping[str, Lookup], tabled: Container[str] | None = None) -> dict[str, Any]:
+    """Formulas, of which all or the `tabled` ones may be a table of formulas by stage or by species."""
+    return {
+        name: _formulas(section.section(name), lookups)
+        if isinstance(section.entries[name], dict) and (tabled is None or name in tabled)
+        else _formula(section, name, lookups)
+        for name in section
+    }
+
+
+def _tables(document: Section, lookups: Mapping[str, Lookup]) -> dict[str, Any]:
+    for name in _ALSO_HELPERS:
+        document.get(name, dict | list if name == "newborns" else dict, f"a table, headed [{name}]", None)
+    return {name: _nested(document.entries[name], name, lookups) for name in _ALSO_HELPERS if name in document}
+
+
 def _published(document: Section, name: str, params: dict[str, float], lookups: Mapping[str, Lookup]) -> Model:
     template, options = TEMPLATES[name], document.section("options")
     for table in CUSTOM_TABLES:
@@ -55,26 +87,51 @@ def _published(document: Section, name: str, params: dict[str, float], lookups: 
         chosen = {**template.options, **options.entries}
         if options.entries:
             template.equations(False, **chosen)
-    return template.build(params, rates, initial, **options.entries)
+    return template.build(params, rates, initial, **options.entries, **_tables(document, lookups))
 
 
 def _custom(document: Section, params: dict[str, float], lookups: Mapping[str, Lookup]) -> Model:
     structure, rates, ranks = (document.section(table) for table in ("structure", "rates", "hierarchy"))
     document.section("options").only()
-    structure.only("variable", "start", "end")
+    tables, stages = _tables(document, lookups), document.section("stages")
+    structure.only("parents", *(() if stages.entries else ("variable", "start", "end")))
     for name in rates:
-        if name in inspect.signature(custom).parameters and name not in _LAWS:
+        is_free = name in _LAWS or (name in _ALSO_HELPERS and name not in tables)
+        if name in inspect.signature(custom).parameters and not is_free:
             raise rates.error(name, "this name is reserved. Rename the rate.")
+    integrals = _by_name(document.section("integrals"), lookups)
+    parents = structure.choices("parents", ["offspring", *integrals], "integral") if "parents" in structure else None
     return custom(
         params,
         variable=structure.text("variable", "s"),
         start=_formula(structure, "start", lookups, 0),
         end=_formula(structure, "end", lookups, math.inf),
-        integrals=_formulas(document.section("integrals"), lookups),
+        stages={name: _stage(stages.section(name), lookups) for name in stages},
+        integrals=integrals,
+        parents=parents,
         hierarchies={name: _hierarchy(ranks.section(name), document, lookups) for name in ranks},
         environment=_formulas(document.section("environment"), lookups),
         initial=_formulas(document.section("initial"), lookups),
-        **_formulas(rates, lookups),  # type: ignore[arg-type]
+        **tables,
+        **_by_name(rates, lookups, ("births", "immigration")),
+    )
+
+
+def _stage(section: Section, lookups: Mapping[str, Lookup]) -> Stage:
+    formulas = ("start", "end", "growth", "mortality", "fertility", "initial", "share", "until")
+    section.only("variable", "inflow", "states", *formulas)
+    variable = section.text("variable")
+    for name in ("mortality", *(() if variable in AGES else ("growth",))):
+        section.get(name, object, f"it as a formula of {variable}")
+    states = section.section("states")
+    return Stage(
+        variable,
+        inflow=section.text("inflow", "births"),
+        states={
+            name: as_state(_nested(states.entries[name], states.prefix + name, lookups), states.prefix + name)
+            for name in states
+        },
+        **{name: _formula(section, name, lookups) for name in formulas if name in section},
     )
 
 

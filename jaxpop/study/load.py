@@ -24,7 +24,7 @@ _JOBS = {
     "bifurcate": 'parameter = "NAME" and range = [low, high]',
     "fit": "data, time and observe, and a [fit.free] with bounds",
 }
-_TABLES = ("parameters", "rates", "initial", "tables", "options", *CUSTOM_TABLES, *_JOBS)
+_TABLES = ("parameters", "rates", "initial", "tables", "options", "seasons", "events", *CUSTOM_TABLES, *_JOBS)
 
 
 @dataclass(frozen=True, eq=False)
