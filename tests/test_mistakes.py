@@ -48,7 +48,7 @@ MISTAKES = [
     (lambda: custom({"P": 1}, **BARE), "Rename it"),
     (lambda: custom({}, **BARE, environment={"R": "1 - R"}), "no initial value"),
     (lambda: custom({}, **BARE, x="y", y="x"), "Break the loop"),
-    (lambda: custom({}, growth=1, mortality=1, fertility="where(s > P, 1, 0)"), "tanh"),
+    (lambda: size_structured(fertility="where(s > P, 1, 0)"), "tanh"),
 ]
 
 

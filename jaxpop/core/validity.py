@@ -157,6 +157,17 @@ def require_plain(params: Params, function_and_fix: str) -> None:
         raise InputError(f"jit, vmap and grad cannot go through {function_and_fix}.")
 
 
+def require_transport_only(model: Model, solver: str) -> None:
+    """For a solver that knows only a density over one variable, which changes without interruption."""
+    for name in model.events:
+        raise InputError(f"events.{name}: {solver} cannot solve a model with events. Leave the choice of engine open.")
+    if model.tracks_individuals:
+        raise InputError(
+            f"{solver} cannot solve a model with states, `until` or a threshold that moves. "
+            "Leave the choice of engine open."
+        )
+
+
 def require_autonomous(model: Model) -> None:
     for name in model.events:
         raise InputError(f"events.{name}: a model with events has no equilibrium. Simulate it, or remove them.")

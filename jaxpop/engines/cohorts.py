@@ -15,6 +15,7 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
 from jaxpop.core.scope import Sample, Scope, alone
+from jaxpop.core.validity import require_transport_only
 from jaxpop.engines.buffer import Buffer, Cohorts, Range, cut, make_room, refit, seed
 from jaxpop.engines.engine import Engine, State, environment_speed, initial_density, margin, step_length
 from jaxpop.numerics.precision import by_precision, epsilon
@@ -54,6 +55,7 @@ class CohortEngine:
     """One run: parameters are scalars."""
 
     def __init__(self, model: Model, params: Params, reference: Params, horizon: Array, resolution: int) -> None:
+        require_transport_only(model, "the cohort engine")
         self.model, self.params, self.count = model, params, COHORTS_PER_RESOLUTION * resolution
         self.ranges = {}
         for name in model.stages:

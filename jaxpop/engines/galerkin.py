@@ -17,6 +17,7 @@ from jaxpop.core.geometry import geometry_parameters
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
 from jaxpop.core.scope import Sample, Scope
+from jaxpop.core.validity import require_transport_only
 from jaxpop.engines import fronts
 from jaxpop.engines.elements import RULE, Elements, mesh, project
 from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
@@ -90,6 +91,7 @@ class Galerkin:
         capacity: int,
         reverse: bool,
     ) -> None:
+        require_transport_only(model, "the Galerkin engine")
         self.model, self.params, self.resolution, self.plain = model, params, resolution, not reverse
         variables = [stage.variable for stage in model.stages.values()]
         self.fixed = frozenset([*params, *variables] if reverse else [])
