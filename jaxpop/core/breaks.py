@@ -18,13 +18,11 @@ def find_breaks(model: Definition, variable: str, *rates: Rate, may_move: bool =
     """Where these rates jump or kink along a variable, as formulas of the parameters.
 
     A jump in age or size off the mesh would give silently wrong derivatives, so one that cannot be located is refused,
-    unless it `may_move`: it is then a threshold. One in time only costs accuracy, which every simulation checks.
+    unless it `may_move`: it is then a threshold. Those in time are found by `timeline`.
     """
     found: list[Rate] = []
     for rate in model.behind(*rates):
-        if variable == "t":
-            found += rate.time_breaks
-        elif rate.breaks is not None:
+        if rate.breaks is not None:
             found += rate.breaks
         elif compared := sorted(rate.compared & model.local_names):
             raise InputError(f"{rate.key}: the function compares '{compared[0]}' with something, {_fix(model, rate)}")
@@ -73,7 +71,7 @@ def _located(model: Definition, variable: str, rate: Rate) -> Iterator[tuple[Swi
         others = set(switch.names) - model.params.keys()
         places = switch.solve(variable) or _repeated(model, switch, variable) if others == {variable} else None
         moves_with_time = others == {variable, "t"}
-        located = places or rate.breaks is not None or variable == "t" or moves_with_time
+        located = places or rate.breaks is not None or moves_with_time
         is_local_jump = switch.jumps and switch.sliding_names(rate.tables) & model.local_names
         yield switch, places or [], bool(is_local_jump and not located)
 
@@ -81,7 +79,7 @@ def _located(model: Definition, variable: str, rate: Rate) -> Iterator[tuple[Swi
 def _repeated(model: Definition, switch: Switch, variable: str) -> list[ast.expr] | None:
     """Every place in the variable's range at which a repeating switch falls, if their number is fixed."""
     bounds = [at for stage in model.stages.values() if stage.variable == variable for at in (stage.start, stage.end)]
-    if not bounds or any(at.names for at in bounds) or not (repeats := switch.repeats(variable)):
+    if any(at.names for at in bounds) or not (repeats := switch.repeats(variable)):
         return None
     with jax.core.eval_context():
         ends, (firsts, spacing) = [float(at({})) for at in bounds], repeats

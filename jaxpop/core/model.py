@@ -36,7 +36,7 @@ class Model(Definition):
         if not self.densities:
             vars(self)["densities"] = {name: {name: as_rate(1, name)} for name in self.stages}
         naming.check(self)
-        _ = self.breaks, self.initial_breaks, self.time_breaks  # an undeclared jump is refused now, not at first use
+        _ = self.breaks, self.initial_breaks  # an undeclared jump is refused now, not at first use
         if self.hierarchies and self.tracks_individuals:
             raise InputError(
                 f"hierarchy.{next(iter(self.hierarchies))}: a hierarchy cannot be combined with states, `until` or a "
@@ -137,10 +137,6 @@ class Model(Definition):
     @cached_property
     def initial_breaks(self) -> dict[str, tuple[Rate, ...]]:
         return {name: find_breaks(self, stage.variable, *stage.founders()) for name, stage in self.stages.items()}
-
-    @cached_property
-    def time_breaks(self) -> tuple[Rate, ...]:
-        return find_breaks(self, "t", *self.dynamics())
 
     @cached_property
     def steady(self) -> "Model":

@@ -1,4 +1,4 @@
-"""Finds where a formula jumps or kinks, by solving its comparisons for the structuring variable or for time."""
+"""Finds where a formula jumps or kinks, by solving its comparisons for the structuring variable."""
 
 import ast
 import math

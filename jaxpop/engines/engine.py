@@ -22,6 +22,7 @@ class State(NamedTuple):
     integrals: dict[str, Array]  # those that the next step starts from, if the engine keeps any
     steps: Array
     status: Array
+    ahead: Any = None  # the search for jumps and pulses in time, which the time loop keeps and engines never see
 
 
 class Engine(NamedTuple):

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core.model import Model, Params
+from jaxpop.core.timeline import timeline
 from jaxpop.core.validity import complete
 from jaxpop.engines.cohorts import CohortEngine
 from jaxpop.engines.engine import Engine, State, require_initial
 from jaxpop.engines.galerkin import Galerkin
-from jaxpop.engines.trajectory import ENGINES, as_lanes, next_stop
+from jaxpop.engines.trajectory import ENGINES, as_lanes
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.precision import full_products
+
+_FARTHEST = 1e3  # with no end given, the rates are examined up to about this multiple of the present time
 
 
 class Stepper(NamedTuple):
@@ -57,12 +60,17 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         return jax.tree.map(lambda leaf: leaf[..., 0], result) if has_lanes else result
 
     def init(params: Mapping[str, Any] | None = None) -> State:
-        return leave(build(params)[0].init())
+        built, values = build(params)
+        pieces = timeline(model, values, jnp.ones(1))
+        return leave(built.init())._replace(ahead=pieces.start(kept=2) if pieces else None)
 
     def step(state: State, params: Mapping[str, Any] | None, until: float) -> State:
-        (built, values), state = build(params), enter(state)
-        stop = next_stop(state.time, jnp.maximum(until, state.time), [at(values) for at in model.time_breaks])
-        return leave(built.advance(built.refresh(state), stop, jnp.array(jnp.inf)))
+        built, values = build(params)
+        ahead, stop, length = state.ahead, jnp.maximum(until, state.time), jnp.array(jnp.inf)
+        if pieces := timeline(model, values, jnp.minimum(stop, _FARTHEST * (1 + state.time))[None]):
+            ahead, stop, length = pieces.next_stop_afresh(ahead, state.time, stop)
+        state = built.refresh(enter(state._replace(ahead=None)))
+        return leave(built.advance(state, stop + 0 * state.time, length / (resolution // 4)))._replace(ahead=ahead)
 
     def totals(state: State, params: Mapping[str, Any] | None = None) -> dict[str, Array]:
         scope = build(params)[0].observe(enter(state))

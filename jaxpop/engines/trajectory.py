@@ -11,6 +11,7 @@ from jax import Array
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
+from jaxpop.core.timeline import timeline, untie_times
 from jaxpop.engines.cohorts import CohortEngine
 from jaxpop.engines.engine import Engine, State, over_lanes
 from jaxpop.engines.galerkin import Galerkin
@@ -49,14 +50,6 @@ def as_lanes(params: Params) -> Params:
     return {name: jnp.atleast_1d(jnp.asarray(value, float)) for name, value in params.items()}
 
 
-def next_stop(time: Array, target: Array, breaks: list[Array]) -> Array:
-    """The target, or the first jump in time before it."""
-    if not breaks:
-        return target + 0 * time
-    at = jnp.stack(jnp.broadcast_arrays(time, *breaks)[1:])
-    return jnp.where((at > time) & (at < target), at, target).min(0)
-
-
 @full_products
 def run(
     model: Model,
@@ -74,7 +67,7 @@ def run(
     mesh. `points` gives positions for some of the model's densities. The Galerkin engine can be run at a traced
     `resolution` below the method's, which saves compiling again.
     """
-    params = as_lanes(params)
+    params = untie_times(model, as_lanes(params), times[-1])
 
     def drive(engine: Engine, own: Params, level: Any) -> Run:
         def record(state: State) -> tuple[dict, dict]:
@@ -82,20 +75,30 @@ def run(
             totals = {name: scope[name] + 0 * state.time for name in outputs}
             return totals, {name: _density(engine, state, scope, name, x) for name, x in (points or {}).items()}
 
-        breaks = [at(own) for at in model.time_breaks]
+        pieces = timeline(model, own, times)
         # Steps shrink with the mesh even where output times are dense, so that refining shows their error too.
         longest = jnp.maximum(jnp.diff(times, prepend=0), 1e-30) / ((level + 3) // 4)
 
         def advance(state: State, slot: Array) -> State:
-            moved = engine.advance(state, next_stop(state.time, times[slot], breaks), longest[slot])
+            if pieces:
+                ahead, stop, length = pieces.next_stop(state.ahead, state.time, times[slot])
+                moved = engine.advance(
+                    state._replace(ahead=None), stop, jnp.minimum(longest[slot], length / (level // 4))
+                )
+                moved = moved._replace(ahead=ahead)
+            else:
+                moved = engine.advance(state, times[slot] + 0 * state.time, longest[slot])
             # A lane that could never finish is dropped now, so that it does not hold up the rest.
-            crawls = (moved.steps > 50) & (moved.time * method.max_steps * 50 < times[-1] * moved.steps)
+            # One that starts with a pulse takes many short steps, and is given longer to show its pace.
+            has_settled = moved.steps > (50 * level if pieces else 50)
+            crawls = has_settled & (moved.time * method.max_steps * 50 < times[-1] * moved.steps)
             spent = (moved.steps > method.max_steps) | crawls
             status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
             return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)
 
+        first = engine.init()._replace(ahead=pieces.start() if pieces else None)
         march = bounded_march if method.reverse else _march
-        last, (totals, densities) = march(engine.init(), advance, record, times, method.max_steps)
+        last, (totals, densities) = march(first, advance, record, times, method.max_steps)
         finite = jnp.stack([jnp.isfinite(total).all(0) for total in totals.values()]).all(0)
         status = first_failure(
             (last.status != 0, last.status),
