@@ -1,102 +1,169 @@
-"""Jumps in the density, followed along their characteristics.
+"""Front tracking: jumps in the density, followed along their characteristics.
 
-Births seldom match the initial density, so a jump travels up the range. A polynomial holds the right moments of a
-jump but lets it leak through an element's edge too early. Knowing where the jump is and how high, the engine
-takes that leak out of the flux. This raises the order of the totals from two to three, and makes it regular.
+Births seldom match the initial density, so a jump travels up the range. Its position and height obey
+
+    dx/dt = growth(x),    d height/dt = −(mortality(x) + ∂growth/∂x) height.
+
+A polynomial holds the right moments of a jump but lets it leak through an element's edge too early. Knowing where
+the jump is and how high, the engine takes that leak out of the flux. This raises the order of the totals from two
+to three, and makes it regular. The leak is only a correction, so the midpoint rule moves a front well enough.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import legendre
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.engines.elements import RULE, Elements
+from jaxpop.engines.elements import RULE, Elements, PerLane
 from jaxpop.engines.engine import initial_density, margin, over_lanes
-from jaxpop.numerics.flow import AnyArray
-from jaxpop.numerics.tracing import stored
+from jaxpop.engines.tuning import Tuning
+
+PerFront = Float[Array, "front lane"]
 
 _MOST = 6  # a density with more jumps than this is a histogram, whose jumps are small
-_GONE = 2**30
+_GONE = 2**30  # the element of a front that is not tracked
+_ENDLESS = 0.9  # the curve of an element that reaches infinity, or nearly. No front leaves it
 # The value at ξ = 1 of the projection of a unit step down at ξ, as a polynomial in 2 ξ − 1.
 _LEAK = legendre.leg2poly(legendre.legint(np.arange(RULE.nodes.size) + 0.5, lbnd=-1))[::-1]
 
 
 class Fronts(NamedTuple):
-    """Arrays over (front, lane)."""
-
-    x: Array
-    height: Array  # the density behind minus the density ahead
-
-
-class Whereabouts(NamedTuple):
-    """Each front's element, which holds for a whole step."""
-
-    index: AnyArray
-    element: Elements
-    active: Array
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, elements: Elements, index: Array) -> "Whereabouts":
-        element = elements.take(index)
-        active = element.live & (index < len(elements.left)) & (element.curve < 0.9)
-        element = element._replace(curve=jnp.where(active, element.curve, 0))
-        right, _ = element.locate(1.0)
-        gap = margin(right, element.size)
-        return cls(index, element, active, element.left + gap, right - gap)
+    x: PerFront
+    height: PerFront  # the density behind minus the density ahead
+    element: Int[Array, "front lane"]
 
 
-def launch(model: Model, stage: str, params: Params, elements: Elements, entering: Array) -> tuple[Fronts, Array]:
+class Motion(NamedTuple):
+    """The rates at each front, and the element that holds it. They are 0 for a front that is not tracked."""
+
+    growth: PerFront
+    mortality: PerFront
+    spreading: PerFront  # ∂growth/∂x
+    element: Elements  # `live` says whether the front is tracked
+    edge: PerFront  # just short of the element's end
+
+
+class Course(NamedTuple):
+    """Where the fronts are heading at the start of a step."""
+
+    fronts: Fronts
+    motion: Motion
+    arrival: PerFront  # the time until each reaches the end of its element
+
+
+MotionAt = Callable[[PerFront, Int[Array, "front lane"]], Motion]  # of positions, and the elements to read them in
+
+
+def _clipped(value: PerFront, low: PerFront, high: PerFront) -> PerFront:
+    """As `jnp.clip`, whose derivative takes several kernels to share out ties."""
+    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
+def element_table(elements: Elements) -> Float[Array, "field element lane"]:
+    """What fronts need of each element, in one array so that a step looks it up once."""
+    tracked = elements.live & (elements.curve < _ENDLESS)
+    elements = elements._replace(curve=jnp.where(tracked, elements.curve, 0), live=tracked)
+    right, _ = elements.locate(1.0)
+    gap = margin(right, elements.size)
+    return jnp.stack(jnp.broadcast_arrays(*elements, elements.left + gap, right - gap))
+
+
+def launch(model: Model, stage: str, params: Params, elements: Elements, entering: PerLane) -> Fronts:
     """The front at the start of the range, where the density `entering` meets the initial one, and those inside it."""
+    own = model.stages[stage]
     breaks = model.initial_breaks[stage] if len(model.initial_breaks[stage]) <= _MOST else ()
+    is_first = np.arange(len(breaks) + 1) == 0
 
     def jumps(params: Params) -> tuple[Array, Array, Array]:
-        start, end = model.stages[stage].start(params), model.stages[stage].end(params)
-        at = geometry.positions(breaks, params)
-        inside = jnp.append(True, (at > start) & (at < end))
-        x = jnp.where(inside, jnp.append(start, at), start)
+        start = own.start(params)
+        at = jnp.append(start, geometry.positions(breaks, params))
+        inside = is_first | ((at > start) & (at < own.end(params)))
+        x = jnp.where(inside, at, start)
         gap = margin(x, 1e-3)
-        behind = initial_density(model, params, stage, jnp.where(x > start, x - gap, x + gap)).at[0].set(0)
-        return x, behind - initial_density(model, params, stage, x + gap), inside
+        sides = jnp.stack([jnp.where(x > start, x - gap, x + gap), x + gap, x + 1e-9])
+        return x, inside, initial_density(model, params, stage, sides)
 
-    used = model.reads(model.stages[stage].start, model.stages[stage].end, *filter(None, [model.stages[stage].initial]))
-    x, height, inside = over_lanes(jumps, {name: value for name, value in params.items() if name in used})
-    height = height + (jnp.arange(len(x)) == 0)[:, None] * entering
-    # A density that is singular at its jump, such as 1 / sqrt(s), is left to the polynomials.
-    nearby = abs(over_lanes(lambda p: initial_density(model, p, stage, jumps(p)[0] + 1e-9), params)) + abs(entering)
-    inside &= jnp.isfinite(height) & ((jnp.arange(len(x)) > 0)[:, None] | (abs(height) <= 2 * nearby))
-    index = jnp.where(inside, elements.index_of(x + margin(x, 1e-3)), _GONE)
-    return Fronts(x + 0 * entering, jnp.where(inside, height, 0)), index + jnp.zeros(height.shape, int)
-
-
-def _felt(scope: Scope, stage: str, index: Array) -> dict[str, Array]:
-    """The hierarchies in each front's element."""
-    means = {h: jnp.tensordot(RULE.weights, scope.stage(stage)[h], 1) for h in scope.model.felt_hierarchies(stage)}
-    return {name: jnp.take_along_axis(mean, index, 0, mode="clip") for name, mean in means.items()}
+    used = model.reads(own.start, own.end, *filter(None, [own.initial]))
+    x, inside, (behind, ahead, nearby) = over_lanes(jumps, {name: params[name] for name in params if name in used})
+    height = jnp.where(is_first[:, None], entering, behind) - ahead
+    # A density that is singular at the start, such as 1 / sqrt(s), is left to the polynomials.
+    singular = is_first[:, None] & ~(abs(height) <= 2 * (abs(nearby) + abs(entering)))
+    tracked = inside & jnp.isfinite(height) & ~singular
+    element = jnp.where(tracked, elements.index_of(x + margin(x, 1e-3)), _GONE)
+    return Fronts(jnp.broadcast_to(x, height.shape), jnp.where(tracked, height, 0), element)
 
 
-def speed(scope: Scope, stage: str, fronts: Fronts, at: Whereabouts) -> Array:
-    x = jnp.clip(fronts.x, at.low, at.high)
-    return scope.model.stages[stage].growth(scope.at(stage, x, _felt(scope, stage, at.index))) + 0 * x
+def motion(
+    scope: Scope,
+    stage: str,
+    table: Float[Array, "field element lane"],
+    ceiling: PerLane,
+    tuning: Tuning,
+    x: PerFront,
+    index: Int[Array, "front lane"],
+) -> Motion:
+    """Rates that could thin a front within a step are held under the ceiling. A hierarchy is its element's mean."""
+    left, size, curve, live, low, high = jnp.take_along_axis(table, index[None], 1, mode="clip")
+    element = Elements(left, size, curve, (live > 0) & (index < table.shape[1]))
+    model, own = scope.model, scope.model.stages[stage]
+    felt = model.felt_hierarchies(stage)
+    shared = model.reads(own.growth, own.mortality) - model.local_names - model.rates.keys()
+    inputs = {name: scope[name] for name in sorted(shared)} | {own.variable: _clipped(x, low, high)}
+    for name in felt:
+        means = jnp.tensordot(RULE.weights, scope.stage(stage)[name], 1)
+        inputs[name] = jnp.take_along_axis(means, index, 0, mode="clip")
+
+    def rates(inputs: dict[str, Array]) -> Float[Array, "rate front lane"]:
+        here = partial(Scope(model, inputs, plain=True).at, stage, hierarchies={name: inputs[name] for name in felt})
+        x = inputs[own.variable]
+        growth, spreading = jax.jvp(lambda x: own.growth(here(x)), (x,), (jnp.ones_like(x),))
+        return jnp.stack([jnp.broadcast_to(rate, x.shape) for rate in (growth, own.mortality(here(x)), spreading)])
+
+    growth, mortality, spreading = jnp.where(element.live, tuning.at_fronts(rates, inputs), 0)
+    return Motion(growth, _clipped(mortality, -ceiling, ceiling), _clipped(spreading, -ceiling, ceiling), element, high)
 
 
-def motion(scope: Scope, stage: str, fronts: Fronts, at: Whereabouts, ceiling: Array) -> tuple[Fronts, Array]:
-    """The fronts' rates of change, and the flux that each element leaks. Mortality is held under the ceiling."""
-    rates, felt = scope.model.stages[stage], _felt(scope, stage, at.index)
-    x = jnp.clip(fronts.x, at.low, at.high)
-    growth, spreading = jax.jvp(lambda x: rates.growth(scope.at(stage, x, felt)) + 0 * x, (x,), (jnp.ones_like(x),))
-    thinning = jnp.clip(rates.mortality(scope.at(stage, x, felt)) + spreading, -ceiling, ceiling)
-    leak = jnp.where(
-        at.active, fronts.height * growth * jnp.polyval(_LEAK, 2 * at.element.coordinate(fronts.x) - 1, unroll=8), 0
-    )
-    leak = stored(leak)
-    elements = jnp.arange(scope.samples[stage].x.shape[1])[:, None]
-    leaks = sum(jnp.where(elements == index, own, 0) for index, own in zip(at.index, leak, strict=True))
-    return Fronts(jnp.where(at.active, growth, 0), jnp.where(at.active, -thinning * fronts.height, 0)), leaks  # type: ignore[return-value]
+def course(fronts: Fronts, motion_at: MotionAt) -> Course:
+    now = motion_at(fronts.x, fronts.element)
+    tracked, distance = now.element.live, jnp.where(now.edge > fronts.x, now.edge - fronts.x, 0)
+    return Course(fronts, now, jnp.where(tracked, distance / jnp.where(tracked, now.growth, 1), jnp.inf))
+
+
+def leaks(course: Course, elapsed: Float[Array, "time 1 lane"]) -> Float[Array, "time front lane"]:
+    """The false flux out of each front's element, at some times within a step."""
+    fronts, now, _ = course
+    xi = jnp.where(now.element.live, now.element.coordinate(fronts.x + elapsed * now.growth), 0)
+    flux = fronts.height * now.growth * jnp.exp(-elapsed * now.mortality)
+    return flux * jnp.polyval(_LEAK, 2 * xi - 1, unroll=_LEAK.size)
+
+
+def by_element(values: PerFront, index: Int[Array, "front lane"], count: int) -> Float[Array, "element lane"]:
+    """The sum over the fronts in each element."""
+    elements = np.arange(count)[:, None]
+    return sum(jnp.where(elements == own, value, 0) for own, value in zip(index, values, strict=True))  # type: ignore[return-value]
+
+
+def moved(
+    fronts: Fronts,
+    halfway: MotionAt,
+    midpoints: PerFront,
+    dt: PerLane,
+    crosses: Bool[Array, "front lane"],
+    growth_jumps: bool,
+) -> Fronts:
+    """The fronts after a step. Where growth jumps it is a front's flux that carries over, not its height."""
+    mean = halfway(midpoints, fronts.element)
+    x, element = fronts.x + dt * mean.growth, fronts.element + crosses
+    height = fronts.height * jnp.exp(-dt * (mean.mortality + mean.spreading))
+    if growth_jumps:
+        old, new = halfway(x, fronts.element), halfway(x, element)
+        height *= old.growth / jnp.where(new.element.live, new.growth, 1)
+    return Fronts(x, height, element)

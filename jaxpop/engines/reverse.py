@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.engines.engine import State
-from jaxpop.numerics.tracing import stored
 
 
 def bounded_march(state: State, advance: Callable, record: Callable, times: Array, steps: int) -> tuple[State, Any]:
@@ -38,8 +37,3 @@ def bounded_march(state: State, advance: Callable, record: Callable, times: Arra
 
     ((state, _), kept), _ = jax.lax.scan(keep, ((state, jnp.zeros((), int)), blank), length=length)
     return state, kept
-
-
-def once(tree: Any) -> Any:
-    """Make XLA keep values and their cotangents. Backwards it would compute each again for every use."""
-    return jax.tree.map(stored, tree)

@@ -1,0 +1,112 @@
+"""How the Galerkin engine's arithmetic is laid out for XLA. Nothing here changes a result beyond rounding.
+
+XLA makes one kernel of each group of operations that it can fuse. A step's time, and the time to compile it, follow
+the number of kernels and what each computes again. The best layout differs when a run is differentiated backwards.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpop.numerics.compiling import quick_compile
+from jaxpop.numerics.tracing import stored
+
+T = TypeVar("T")
+Inputs = dict[str, Array]
+_MOST_FOR_A_MATRIX = 128
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters" in quick_compile()
+
+
+def node_sum(factors: Float[ArrayLike, "node ..."], values: Float[Array, "node ..."]) -> Float[Array, "..."]:
+    """The sum over nodes of factors times values, written out so that it fuses with its neighbours."""
+    return reduce(jnp.add, (factors[node] * values[node] for node in range(len(values))))  # type: ignore[index]
+
+
+def _reversible_node_sum(factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
+    """The same sum. Run backwards it is written out too, where each slice of `node_sum` would be padded."""
+    summed = jax.custom_jvp(partial(node_sum, factors))
+
+    def change(tangent: Array, *_: Array) -> Array:
+        if factors.ndim == 1:
+            return (factors[:, None, None] * tangent).sum(0)
+        return jnp.stack([(factors[:, node] * tangent).sum(0) for node in range(len(tangent))])
+
+    summed.defjvps(change)
+    return summed(values)
+
+
+def element_sum(values: Float[Array, "element lane"]) -> Float[Array, " lane"]:
+    """A product with ones vectorises over the lanes, where a sum does not."""
+    return np.ones(len(values)) @ values
+
+
+def sum_before(values: Float[Array, "element lane"]) -> Float[Array, "element lane"]:
+    """For each element, the sum over those below it. For few, a triangular matrix is quicker than a running sum."""
+    count = len(values)
+    return np.tri(count, k=-1) @ values if count <= _MOST_FOR_A_MATRIX else jnp.cumsum(values, 0) - values
+
+
+def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> Float[Array, "output front lane"]:
+    """An elementwise function of many inputs, whose partial derivatives are taken together in forward mode.
+
+    Reverse mode then keeps one array and runs a few kernels, in place of some for each input.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Array, Array]:
+        (given,), value = primals, wrapped(*primals)
+        moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
+
+        def along(direction: Array) -> Array:
+            unit = {name: jnp.full_like(given[name], direction == index) for index, name in enumerate(moving)}
+            return jax.jvp(lambda moved: function(given | moved), ({name: given[name] for name in moving},), (unit,))[1]
+
+        slopes = jax.vmap(along)(np.arange(len(moving)))
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # zero times infinity, where a rate has saturated
+        changes = jnp.stack([jnp.broadcast_to(tangent, value.shape[1:]) for tangent in moving.values()])
+        return value, (slopes * changes[:, None]).sum(0)
+
+    return wrapped(inputs)
+
+
+class Tuning(NamedTuple):
+    """The choices that depend on whether reverse mode must get through a run."""
+
+    reverse: bool
+
+    def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
+        return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
+
+    def keep(self, value: Float[Array, "*shape"], known: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Make XLA keep a value in memory, and its cotangent, where it would compute them again for every use.
+
+        It never repeats a division. Backwards the divisor is a 1 disguised by a `known` array, which is at hand there.
+        """
+        return value / (1 + 0 * jax.lax.stop_gradient(known)) if self.reverse else stored(value)
+
+    def keep_backwards(self, tree: T, known: T) -> T:
+        """`keep`, where only reverse mode needs it."""
+        return jax.tree.map(self.keep, tree, known) if self.reverse else tree
+
+    def carried_increment(self, increment: T, before: T, after: T, weight: Float[Array, ""]) -> T:
+        """The increment that took the values from `before` to `after`, with this weight.
+
+        XLA's older code generator does not vectorise an update in place. Found again by subtraction, it is not one.
+        """
+        if self.reverse or not _OLDER_GENERATOR:
+            return increment
+        return jax.tree.map(lambda old, new: (new - old) * (1 / weight), before, after)
+
+    def at_fronts(self, function: Callable[[Inputs], Array], inputs: Inputs) -> Float[Array, "output front lane"]:
+        return with_small_jacobian(function, inputs) if self.reverse else function(inputs)
+
+    def checkpoint(self, function: Callable) -> Callable:
+        """Backwards, a part of a step is quicker to repeat than all that it computes is to keep."""
+        return jax.checkpoint(function, prevent_cse=False) if self.reverse else function
