@@ -1,20 +1,19 @@
 """Checks what a sweep is asked for, and has a pilot sample choose how to solve it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.batch import demography, steady_plan, steady_states, trajectories
+from jaxpop.batch import demography, fates, steady_plan, steady_states, trajectories
 from jaxpop.batch.points import Points
 from jaxpop.batch.reductions import REDUCTIONS, reduced
-from jaxpop.batch.solver import Results, Scale, Solver, rows_of
+from jaxpop.batch.solver import Scale, Solver, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, check_values, require_autonomous
-from jaxpop.engines import fates
 from jaxpop.engines.accuracy import Job
 from jaxpop.engines.simulation import make_job
 from jaxpop.errors import InputError, suggest
@@ -141,20 +140,5 @@ def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solv
         solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, scale("trajectories"))
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)
     if job and "fate" in outputs:
-        times = fates.sample_times(job.times[-1])
-        long_run = Job(model, ("P",), tuple(times.tolist()))
-        solver = trajectories.plan(long_run, base, pilot, fates.RTOL, request.engine, scale("trajectories"))
-        solvers.append(
-            replace(solver, dims=dict.fromkeys(("fate", "period", "amplitude"), ()), finish=partial(_fates, times))
-        )
+        solvers.append(fates.plan(model, job.times[-1], base, pilot, request.engine, scale("trajectories")))
     return tuple(solvers)
-
-
-def _fates(times: np.ndarray, results: Results) -> Results:
-    found = [fates.classify(times, population) for population in results["P"].astype(float)]
-    return {
-        "fate": np.array([fates.KINDS.index(each.kind) for each in found], np.int8),
-        "period": np.array([each.period for each in found], results["P"].dtype),
-        "amplitude": np.array([each.amplitude for each in found], results["P"].dtype),
-        "status": results["status"],
-    }
