@@ -1,0 +1,1 @@
+"""Analysis of models whose individuals carry states, or meet thresholds that move."""

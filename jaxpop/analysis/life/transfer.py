@@ -1,0 +1,142 @@
+"""A stage with states, linearised about a steady state.
+
+A perturbation u of the unknowns, growing as exp(λ t), changes the states of individuals of age a by ŷ and their log
+number by η. With y' = f(y, u) and mortality μ,
+
+    dŷ/da = (f_y − λ) ŷ + f_u u,        dη/da = −λ η − μ_y ŷ − μ_u u.
+
+An event at g(y, u) = 0 comes later by δa = −(g_y ŷ + g_u u) / ġ. That adds (f⁻ − f⁺) δa to ŷ and (μ⁺ − μ⁻) δa to η,
+and moves the individuals within δa of it from one weight to the other. Leaving the stage is such an event.
+
+On a panel, exp(λ a) (ŷ, η) obeys an equation that has λ only in its source. So each panel's solution operator is found
+once, by the discontinuous Galerkin method on the Gauss nodes, which is L-stable, and then serves every λ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxpop.analysis.life.mesh import RULE
+from jaxpop.numerics.flow import AnyArray, array_library
+from jaxpop.numerics.phases import polar
+
+NODES = RULE.nodes.size
+POINTS = np.append(RULE.nodes, 1.0)  # of a panel: its nodes, and its far edge
+
+_INFLOW = RULE.left / RULE.weights
+_UPWIND = RULE.derivative + np.outer(_INFLOW, RULE.left)  # d/dτ, with the jump from the value that enters the panel
+_INTEGRAL = np.linalg.inv(_UPWIND)
+
+
+class Coefficients(NamedTuple):
+    """Of the equations above. `felt` are the unknowns that lives depend on, and z is (ŷ, η)."""
+
+    width: Float[AnyArray, " panel"]
+    by_state: Float[AnyArray, "panel z node component"]  # f_y, and −μ_y
+    by_unknown: Float[AnyArray, "panel z node felt"]
+    delay_by_state: Float[AnyArray, "panel component"]  # of the event at the far edge
+    delay_by_unknown: Float[AnyArray, "panel felt"]
+    jump: Float[AnyArray, "panel z"]  # for a unit of delay
+    weight: Float[AnyArray, "panel row node z"]  # what the rows gain from z
+    moved: Float[AnyArray, "panel row"]  # and from a unit of delay
+
+
+class Transfer(NamedTuple):
+    """What each panel does. The rows are the responses and, if another stage follows, the delay in leaving."""
+
+    width: Float[AnyArray, " panel"]
+    carry: Float[AnyArray, "panel z z"]  # from the near edge to past the event at the far one
+    gain: Float[AnyArray, "panel z felt point"]  # the same, from u at each point
+    read: Float[AnyArray, "panel row z point"]  # what each point adds to the rows, from z at the near edge
+    echo: Float[AnyArray, "panel row felt point point"]  # the same, from u at each point
+
+
+class Entry(NamedTuple):
+    """How the states of those who enter respond."""
+
+    by_unknown: Float[AnyArray, "component felt"]
+    by_leaving: Float[AnyArray, "component earlier"] | None  # by the earlier stage's ŷ, and last by its delay
+
+
+def transfer(given: Coefficients) -> Transfer:
+    """Every quantity is found as a linear function of z at the near edge and of u at each point: one column each."""
+    panels, _, _, size = given.by_state.shape
+    felt, width = given.by_unknown.shape[-1], given.width[:, None, None, None]
+    columns = np.eye(size + 1 + felt * POINTS.size)
+    entering, unknown = columns[: size + 1], columns[size + 1 :].reshape(felt, POINTS.size, -1)
+
+    by_state = width * given.by_state
+    forcing = sum(width * given.by_unknown[..., [index]] * unknown[index, :NODES] for index in range(felt))
+    sources = _INFLOW[:, None] * entering[:, None] + forcing
+    own = by_state[:, :size, :, :, None] * np.eye(NODES)[:, None]
+    matrix = np.kron(np.eye(size), _UPWIND) - own.reshape(panels, size * NODES, -1)
+    states = jnp.linalg.solve(matrix, sources[:, :size].reshape(panels, size * NODES, -1))
+    states = states.reshape(panels, size, NODES, -1)
+    losses = sum(by_state[:, size, :, [index]].transpose(1, 2, 0) * states[:, index] for index in range(size))
+    nodes = jnp.concatenate([states, (_INTEGRAL @ (sources[:, size] + losses))[:, None]], 1)
+
+    edge = (nodes * RULE.right[:, None]).sum(2)
+    delay = (given.delay_by_state[..., None] * edge[:, :size]).sum(1) + given.delay_by_unknown @ unknown[:, NODES]
+    edge = edge + given.jump[..., None] * delay[:, None]
+    at_nodes = sum(given.weight[..., index, None] * nodes[:, None, index] for index in range(size + 1))
+    rows = jnp.concatenate([at_nodes, given.moved[..., None, None] * delay[:, None, None]], 2)
+    by_point = rows[..., size + 1 :].reshape(*rows.shape[:3], felt, POINTS.size)
+    return Transfer(
+        width=given.width,
+        carry=edge[..., : size + 1],
+        gain=edge[..., size + 1 :].reshape(panels, size + 1, felt, POINTS.size),
+        read=rows[..., : size + 1].swapaxes(2, 3),
+        echo=by_point.swapaxes(2, 3),
+    )
+
+
+def instant(panels: Transfer) -> Float[AnyArray, "row felt"]:
+    """What the rows gain at once where a threshold moves, which does not fade as λ grows."""
+    return panels.echo[..., -1, -1].sum(0)
+
+
+def respond(
+    panels: Transfer, roots: Complex[AnyArray, " root"], entering: Complex[AnyArray, "z felt root"]
+) -> tuple[Complex[AnyArray, "row felt root"], Complex[AnyArray, "z felt root"]]:
+    """What the stage adds to the rows, and z of those who leave it."""
+    xp = array_library(panels.width, roots)
+    ages = (panels.width[:, None] * POINTS)[..., None]
+    # A panel too long for this λ is one where nobody is left. It only has to stay finite.
+    size = xp.exp(xp.minimum(roots.real * ages, 10))
+    turn = polar(xp.ones(()), roots.imag * ages)
+    rise, fall = turn * size, turn.conj() / size
+    across = fall[:, None, None, -1]
+    near, leaving = _recur(panels.carry, across, across * _over_points(panels.gain, rise), entering)
+    from_edge = (_over_points(panels.read, fall)[:, :, :, None] * near[:, None]).sum(2)
+    from_within = (_over_points(panels.echo, rise) * fall[:, None, None]).sum(3)
+    return (from_edge + from_within).sum(0), leaving
+
+
+def _over_points(
+    matrix: Float[AnyArray, "panel ... point"], values: Complex[AnyArray, "panel point root"]
+) -> Complex[AnyArray, "panel ... root"]:
+    rows = matrix.reshape(len(matrix), -1, POINTS.size)
+    if array_library(matrix, values) is np:
+        product = (rows @ np.ascontiguousarray(values).view(values.real.dtype)).view(values.dtype)
+    else:  # XLA is slow at many small matrix products
+        product = sum(rows[..., point, None] * values[:, None, point] for point in range(POINTS.size))
+    return product.reshape(*matrix.shape[:-1], -1)
+
+
+def _recur(carry: AnyArray, decay: AnyArray, source: AnyArray, first: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """z[j + 1] = decay[j] carry[j] z[j] + source[j]: each z but the last, and the last."""
+
+    def step(z: AnyArray, panel: tuple) -> tuple[AnyArray, AnyArray]:
+        carry, decay, source = panel
+        return decay * (carry[..., None, None] * z).sum(1) + source, z
+
+    if array_library(carry, source) is not np:
+        last, each = jax.lax.scan(step, first, (carry, decay, source))
+        return each, last
+    each = np.empty_like(source)
+    for index, panel in enumerate(zip(carry, decay, source, strict=True)):
+        first, each[index] = step(first, panel)
+    return each, first
