@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.equations import Survey
+from jaxpop.analysis.life.mesh import carried
 from jaxpop.analysis.paths import Meshes, Path, follow_all, is_lean, sample, weigh
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model, Params
-from jaxpop.core.scope import Scope
+from jaxpop.core.scope import Sample, Scope
 
 
 class Balance:
@@ -25,13 +26,14 @@ class Balance:
         scope = self.frozen(values, is_lean(meshes, self.stalls))
         return follow_all(scope, meshes, 0.0, self.stalls, {name: scope[name] for name in self.model.births})
 
-    def census(self, values: Array, nodes: dict[str, tuple[Array, Array]], lean: bool = False) -> Scope:
-        """The scope of a population given as each stage's positions and numbers, in the environment of `values`."""
+    def samples(self, paths: dict[str, Path], lean: bool = False) -> dict[str, Sample]:
+        return {name: sample(p.x, p.number, carried(self.model, name, p.life), lean) for name, p in paths.items()}
+
+    def census(self, values: Array, samples: dict[str, Sample], lean: bool = False) -> Scope:
+        """The scope of a population, in the environment of `values`."""
         inner = self.layout.environment
         environment = {name: values[index] for index, name in list(enumerate(self.layout.names))[inner]}
-        return Scope(
-            self.model, self.params | environment, {name: sample(*each, lean) for name, each in nodes.items()}, lean
-        )
+        return Scope(self.model, self.params | environment, samples, lean)
 
     def responses(self, scope: Scope) -> Array:
         """For each unknown, the value that the population gives it; for an environment variable, its rate of change."""
@@ -54,9 +56,8 @@ class Balance:
     def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
         values = self.layout.values(state)
         paths = self.paths(values, meshes)
-        scope = self.census(
-            values, {name: (path.x, path.number) for name, path in paths.items()}, is_lean(meshes, self.stalls)
-        )
+        lean = is_lean(meshes, self.stalls)
+        scope = self.census(values, self.samples(paths, lean), lean)
         return self.compare(state, self.responses(scope)), values, paths, scope
 
     def mismatch(self, state: Array, meshes: Meshes) -> Array:
@@ -76,8 +77,8 @@ class Balance:
             missing = layout.missing(state)
             gone = dict(zip(model.births, missing, strict=False))
             values = jnp.where(missing, 0, values)
-            nodes = {name: (p.x, jnp.where(gone[model.species_of(name)], 0, p.number)) for name, p in paths.items()}
-            scope = self.census(values, nodes)
+            left = {s: p._replace(number=jnp.where(gone[model.species_of(s)], 0, p.number)) for s, p in paths.items()}
+            scope = self.census(values, self.samples(left))
         births = dict(zip(model.births, values, strict=False)) | {"births": values[: layout.species].sum()}
         totals = {name: births[name] if name in births else scope[name] for name in model.outputs}
         return Survey(mismatch, totals, paths, parts)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.analysis.life.linear import Response
 from jaxpop.analysis.linearisation import Linear, Passage, Reading
 from jaxpop.analysis.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.unknowns import unknowns
@@ -38,8 +39,12 @@ class Characteristic:
             panel = duration @ RULE.weights
             entered = self.clocks[stage.inflow].since_birth[-1] if stage.inflow in self.clocks else 0
             self.clocks[name] = Clock(duration @ RULE.integral.T, panel, entered + sum_before(flow.xp.append(panel, 0)))
+        tracked = {name: passage.tracked for name, passage in linear.passages.items() if passage.tracked}
+        self.lives = Response(model, tracked, linear.direct) if tracked else None
 
     def responses(self, root: AnyArray) -> AnyArray:
+        if self.lives:
+            return self.linear.direct + self.lives(root)
         total, leaving = self.linear.direct, dict[str, AnyArray]()
         for name, stage in self.model.stages.items():
             passage = self.linear.passages[name]
@@ -53,9 +58,8 @@ class Characteristic:
         xp = self.flow.xp
         diagonal = xp.where(self.is_environment, root[..., None], 1)
         scale = xp.where(self.is_environment, root[..., None] - pole + abs(xp.diagonal(self.linear.direct)), 1)
-        return determinant(
-            (diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None]
-        )
+        matrix = (diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None]
+        return determinant(matrix) / self.lives.far_out if self.lives else determinant(matrix)
 
     def has_ranked_pool(self) -> Any:
         """Whether a hierarchy acts among individuals who have stopped growing, which is not linearised."""

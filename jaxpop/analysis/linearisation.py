@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.paths import RULE, Meshes, Path, individuals
+from jaxpop.analysis.life.linear import Tracked, linearise_lives
+from jaxpop.analysis.paths import RULE, Meshes, Path, individuals, sample
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics.tracing import value_and_jacobian
 
@@ -66,6 +67,7 @@ class Passage(NamedTuple):
     reading: Reading  # of the responses
     ranks: dict[str, Rank]
     pool: Pool | None
+    tracked: Tracked | None = None  # takes the place of speed, ranks and pool where individuals are tracked
 
 
 class Linear(NamedTuple):
@@ -87,14 +89,33 @@ def linearise(model: Model, params: Params, state: Array, meshes: Meshes, stalls
     balance = Balance(model, params, stalls)
     values = balance.layout.values(state)
     paths = balance.paths(values, meshes)
+    if model.tracks_individuals:
+        direct, found, lives = linearise_lives(balance, values, paths)
+        passages = {name: _tracked_passage(balance, name, values, paths[name], *life) for name, life in lives.items()}
+        return Linear(passages, direct, balance.compare(state, found))
     nodes = {name: (path.x, path.number) for name, path in paths.items()}
 
     def responses(values: Array, nodes: dict) -> tuple[Array, Array]:
-        return (result := balance.responses(balance.census(values, nodes))), result
+        samples = {name: sample(*each) for name, each in nodes.items()}
+        return (result := balance.responses(balance.census(values, samples))), result
 
     (direct, by_nodes), found = jax.jacrev(responses, argnums=(0, 1), has_aux=True)(values, nodes)
     passages = {name: _passage(balance, name, values, path, *by_nodes[name]) for name, path in paths.items()}
     return Linear(passages, direct, balance.compare(state, found))
+
+
+def _entry(balance: Balance, name: str, values: Array) -> Array:
+    source = balance.model.species_of(name)
+    return jnp.where(jnp.array([other == source for other in balance.layout.names]), 1 / values, 0)
+
+
+def _tracked_passage(
+    balance: Balance, name: str, values: Array, path: Path, number: Array, tracked: Tracked
+) -> Passage:
+    none, entry = jnp.zeros_like(path.duration), _entry(balance, name, values)
+    reading = Reading(number, 0 * number, 0 * number[..., 0])
+    loss = none[None] if tracked.entry.by_unknown.size else None  # which tells that the unknowns drive the stage
+    return Passage(path.duration, none, path.entering, entry, None, loss, reading, {}, None, tracked)
 
 
 def _passage(balance: Balance, name: str, values: Array, path: Path, by_position: Array, weights: Array) -> Passage:
@@ -144,13 +165,11 @@ def _passage(balance: Balance, name: str, values: Array, path: Path, by_position
         reweighted = on_path(jnp.moveaxis(by, -1, 0) * path.number)
         return Rank(reading, reweighted, on_path(weight) * path.flux, on_path(felt[0] / growth), on_path(felt[1]))
 
-    source = model.species_of(name)
-    entry = jnp.where(jnp.array([other == source for other in balance.layout.names]), 1 / values, 0)
     return Passage(
         duration=path.duration,
         mortality=on_path(mortality),
         entering=path.entering,
-        entry=entry,
+        entry=_entry(balance, name, values),
         speed=on_path(growth_by / growth) if model.reads(stage.growth) & unknown else None,
         loss=on_path(mortality_by) if model.reads(stage.mortality) & unknown else None,
         reading=_reading(on_path(weights), path, on_path(mortality), pooled_weight),

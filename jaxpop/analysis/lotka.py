@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analysis.equations import Survey
-from jaxpop.analysis.paths import Meshes, Path, follow_all, may_stall, weigh
+from jaxpop.analysis.paths import Meshes, Path, at_nodes, follow_all, may_stall, weigh
 from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
 from jaxpop.analysis.unknowns import absent, environment_of, vacant_state
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
-from jaxpop.core.scope import Scope, alone, empty
+from jaxpop.core.scope import Scope, empty
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import perron_root
@@ -45,7 +45,7 @@ class Lotka:
 
     def parts(self, stage: str, path: Path) -> Array:
         """What the nodes of a path add to the integrals that births are made of."""
-        here = alone(self.scope(), stage, path.x)
+        here = at_nodes(self.scope(), stage, path)
         weights = [self.model.integrals[name].get(stage) for name in self.counted]
         return jnp.stack([weigh(weight(here) if weight else jnp.zeros(()), path.number) for weight in weights])
 
@@ -81,6 +81,8 @@ class Lotka:
 
 def _may_be_undefined(model: Model) -> bool:
     """Only a rate of the population can be 0/0 in an empty world."""
+    if model.tracks_individuals:  # NaN is also how a life fails
+        return False
     weights = [weight for each in model.integrals.values() for weight in each.values()]
     return bool(model.feedback or model.reads(*weights) & model.integrals.keys())
 

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.extent import extent
+from jaxpop.analysis.life.mesh import Carried, Life, carried, live
+from jaxpop.analysis.life.survival import survive
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
@@ -35,6 +37,7 @@ class Path(NamedTuple):
     tail: Array  # on an infinite range, how many last panels one e-fold of distance is long
     stalled: Array
     halted: Array
+    life: Life | None = None  # if the model tracks individuals
 
 
 def within_panels(values: Array) -> Array:
@@ -57,10 +60,19 @@ def weigh(weight: Array, number: Array, lean: bool = False) -> Array:
     return weight * number if lean else jnp.where(number == 0, 0, weight * number)
 
 
-def sample(x: Array, number: Array, lean: bool = False) -> Sample:
+def sample(x: Array, number: Array, own: Carried | tuple = (), lean: bool = False) -> Sample:
     return Sample(
-        x, lambda weight: weigh(weight, number, lean).sum(), lambda weight: cumulative(weigh(weight, number, lean))
+        x,
+        lambda weight: weigh(weight, number, lean).sum(),
+        lambda weight: cumulative(weigh(weight, number, lean)),
+        *own,
     )
+
+
+def at_nodes(scope: Scope, stage: str, path: Path) -> Individuals:
+    """The individuals of a path, who feel no hierarchy unless the scope imposes one."""
+    states, sides = carried(scope.model, stage, path.life)
+    return scope.at(stage, path.x, dict.fromkeys(scope.model.hierarchies, 0.0), states=states, sides=sides)
 
 
 def individuals(scope: Scope, stage: str, x: Array, below: Mapping[str, Array]) -> Individuals:
@@ -80,9 +92,17 @@ def follow(
     stalls: bool = True,
     start: Array | None = None,
     end: Array | None = None,
+    before: Path | None = None,
 ) -> Path:
-    """One stage, or its part between `start` and `end`. `discount` is added to mortality."""
+    """One stage, or its part between `start` and `end`. `discount` is added to mortality.
+
+    Where individuals are tracked, the stage is followed whole, and needs the path of any stage `before` it.
+    """
     model, stage = scope.model, scope.model.stages[name]
+    if model.tracks_individuals:
+        assert start is None and end is None and (before or stage.inflow in model.births)
+        life = live(scope, name, marks, discount, before and before.life)
+        return Path(below={}, life=life, **survive(scope, name, life, inflow, discount))
     felt = model.felt_hierarchies(name)
     on_top = {hierarchy: scope[model.hierarchies[hierarchy].integral] for hierarchy in felt}
     edges = geometry.edges(model, name, scope)  # type: ignore[arg-type]
@@ -98,9 +118,9 @@ def follow(
         stalls and may_stall(model, name),
     )
     left, width = panels.place(marks, reach.edges)
-    live = (width > 0)[:, None]
+    is_live = (width > 0)[:, None]
     # A panel of no width may sit on a singularity, so its nodes are moved off it.
-    x, stretch = reach.locate(jnp.where(live, left[:, None] + width[:, None] * RULE.nodes, 0.37 * reach.edges[-1]))
+    x, stretch = reach.locate(jnp.where(is_live, left[:, None] + width[:, None] * RULE.nodes, 0.37 * reach.edges[-1]))
     if name not in model.unbounded:  # nor may rounding put a node on the end itself
         x = jnp.minimum(x, edges[-1] - 2 * epsilon() * abs(edges[-1]))
     count = width.size
@@ -120,8 +140,8 @@ def follow(
         loss = jnp.broadcast_to(stage.mortality(here) + discount, x.shape)
         duration = width[:, None] * stretch / growth * jax.lax.stop_gradient(jnp.where(growth > 0, 1, jnp.nan))
         if not scope.plain:
-            duration = jnp.where(live, duration, 0)
-        risk = loss[:count] * duration if scope.plain else jnp.where(live, loss[:count] * duration, 0)
+            duration = jnp.where(is_live, duration, 0)
+        risk = loss[:count] * duration if scope.plain else jnp.where(is_live, loss[:count] * duration, 0)
         hazard = risk @ RULE.weights
         passed = panels.sum_before(jnp.append(hazard, 0))
         # The polynomial through a steeply rising hazard swings far below zero between its nodes.
@@ -175,5 +195,6 @@ def follow_all(scope: Scope, meshes: Meshes, discount: Array | float, stalls: bo
     paths: dict[str, Path] = {}
     for name, stage in scope.model.stages.items():
         source = births[stage.inflow] if stage.inflow in scope.model.births else paths[stage.inflow].outflow
-        paths[name] = follow(scope, name, meshes[name], stage.share(scope) * source, discount, stalls)
+        inflow, before = stage.share(scope) * source, paths.get(stage.inflow)
+        paths[name] = follow(scope, name, meshes[name], inflow, discount, stalls, before=before)
     return paths

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpop.analysis.equations import Equations, Family, HostEquations, TracedEquations
+from jaxpop.analysis.life.mesh import segment_count
 from jaxpop.analysis.paths import RULE, Meshes
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
@@ -38,7 +39,7 @@ class Quadrature:
     def meshes(self, model: Model) -> Meshes:
         if self.marks is not None:
             return {name: np.array(marks) for name, marks in zip(model.stages, self.marks, strict=True)}
-        return {name: self.flow.xp.asarray(self._first(len(breaks) + 1)) for name, breaks in model.breaks.items()}
+        return {name: self.flow.xp.asarray(self._first(segment_count(model, name))) for name in model.stages}
 
     def _first(self, segments: int) -> np.ndarray:
         each = -(-12 // segments)

@@ -44,6 +44,7 @@ def _without_spare(passage: Passage, spare: int) -> Passage:
 
     ranks = {name: Rank(reading(rank.reading), *map(nodes, rank[1:])) for name, rank in passage.ranks.items()}  # type: ignore[arg-type]
     trimmed = {name: nodes(getattr(passage, name)) for name in ("duration", "mortality", "speed", "loss")}
+    passage = passage._replace(tracked=passage.tracked and passage.tracked.from_panel(spare))
     return passage._replace(entering=passage.entering[spare:], reading=reading(passage.reading), ranks=ranks, **trimmed)  # type: ignore[arg-type]
 
 
@@ -106,7 +107,7 @@ class Spectral:
         for name, passage in self.function.linear.passages.items():
             if passage.pool is not None and passage.pool.inflow > 0:
                 floor = max(floor, -0.98 * float(passage.pool.mortality))
-            elif name in self.model.unbounded:
+            elif passage.tracked.is_outlived if passage.tracked else name in self.model.unbounded:
                 ages, hazard = self.function.clocks[name].since_birth, np.log(passage.entering[0] / passage.entering)
                 floor = max(floor, float(np.min(((20 - hazard) / ages)[1:][np.isfinite(hazard[1:])], initial=np.inf)))
         return floor

@@ -32,7 +32,7 @@ _HAZARD_RULE = gauss(4)
 
 
 def tolerance() -> float:
-    """For the last Legendre coefficient of a step, relative to the state. Integrals over a life are 100 times better."""
+    """For the last Legendre coefficient of a step, relative to the state. Sums over a life err far less."""
     return by_precision(1e-8, 1e-4)
 
 
@@ -126,7 +126,12 @@ def follow_life(
     def advance(state: tuple) -> tuple:
         count, point, control, attempts = state
         attempt, point, control = _attempt(one, around, point, control, count == capacity - 1)
-        return count + 1, point, control, jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, count, 0), attempts, attempt)
+        return (
+            count + 1,
+            point,
+            control,
+            jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, count, 0), attempts, attempt),
+        )
 
     # The lanes of a batch share the count, so that each attempt is written in place.
     _, end, control, attempts = jax.lax.while_loop(
@@ -166,7 +171,9 @@ def _look(one: Individual, regime: Regime, point: Point, discount: Array) -> _Ou
     return _Outlook(jacobian, pace, trespass, noise)
 
 
-def _ending(one: Individual, regime: Regime, point: Point, control: _Control, is_last: Array, is_settled: Array) -> Array:
+def _ending(
+    one: Individual, regime: Regime, point: Point, control: _Control, is_last: Array, is_settled: Array
+) -> Array:
     """The outcome, if the life ends before this attempt."""
     leaves = point.interval > len(one.breaks)
     if one.stage.until:
@@ -210,7 +217,9 @@ def _attempt(
     rounding = 100 * epsilon() * length * (abs(outlook.jacobian) * abs(start)).sum(1) / own_decay
     floor = jnp.maximum(abs(start), _FORGOTTEN * control.peak) + rounding / tolerance()
     equation = radau.Equation(one.change, one.coupled)
-    increments, iterations = radau.solve(equation, moving, radau.newton(equation, length, outlook.jacobian, floor, tolerance() / 30))
+    increments, iterations = radau.solve(
+        equation, moving, radau.newton(equation, length, outlook.jacobian, floor, tolerance() / 30)
+    )
     polynomial = radau.polynomial(increments)
     increments, coefficients = stop_gradient((increments, polynomial))
 
@@ -222,7 +231,9 @@ def _attempt(
     at_nodes = one.trespass(regime, age + length * radau.NODES, start[:, None] + increments)
     trespass = jnp.concatenate([outlook.trespass[:, None], at_nodes], 1)
     # A threshold's own polynomial only has to show where it may cross.
-    roughness = radau.last_mode(at_nodes - trespass[:, :1]) / (1e-4 * abs(trespass).max(1) + 10 * outlook.noise + 1e-300)
+    roughness = radau.last_mode(at_nodes - trespass[:, :1]) / (
+        1e-4 * abs(trespass).max(1) + 10 * outlook.noise + 1e-300
+    )
     error = jnp.maximum(errors.max(), jnp.nan_to_num(roughness).max())
     is_accurate = going & jnp.isfinite(iterations) & (error <= 1)
     crossing = first_crossing(
@@ -280,7 +291,9 @@ def _up_to_break(one: Individual, regime: Regime, point: Point, length: Array) -
         return length
     x, speed = one.position(regime, point.age, point.values), one.speed(regime)
     rounding = 32 * epsilon() * (abs(regime.start) / speed + point.age)
-    return jnp.minimum(length, (jnp.maximum(regime.high - x, 0) / speed + rounding) + by_precision(1e-12, 1e-5) * length)
+    return jnp.minimum(
+        length, (jnp.maximum(regime.high - x, 0) / speed + rounding) + by_precision(1e-12, 1e-5) * length
+    )
 
 
 def _root_with_derivatives(one: Individual, share: Array, moving: tuple, fixed: tuple) -> Array:

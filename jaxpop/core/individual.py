@@ -64,7 +64,9 @@ class Individual:
     @property
     def rates(self) -> list[Rate]:
         """Of the components."""
-        return [self.stage.states[name].change if name in self.stage.states else self.stage.growth for name in self.names]
+        return [
+            self.stage.states[name].change if name in self.stage.states else self.stage.growth for name in self.names
+        ]
 
     @property
     def most_pieces(self) -> int:

@@ -171,8 +171,6 @@ def require_transport_only(model: Model, solver: str) -> None:
 def require_autonomous(model: Model) -> None:
     for name in model.events:
         raise InputError(f"events.{name}: a model with events has no equilibrium. Simulate it, or remove them.")
-    if model.tracks_individuals:
-        raise InputError("states: this analysis is not available for a model with states or a moving threshold.")
     if model.depends_on_time:
         key = next(rate.key for rate in model.behind(*model.dynamics()) if "t" in rate.names)
         raise InputError(

@@ -155,7 +155,10 @@ def _solve_derivative(equation: Equation, primals: tuple, tangents: tuple) -> tu
 
 
 def _times(jacobians: Float[Array, "by component stage"], increments: Increments) -> Increments:
-    return sum((jacobian * row for jacobian, row in zip(jacobians[1:], increments[1:], strict=True)), jacobians[0] * increments[0])
+    return sum(
+        (jacobian * row for jacobian, row in zip(jacobians[1:], increments[1:], strict=True)),
+        jacobians[0] * increments[0],
+    )
 
 
 @jax.custom_jvp

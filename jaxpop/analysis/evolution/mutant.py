@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.equations import Survey
-from jaxpop.analysis.paths import RULE, Meshes, Path, follow, weigh
+from jaxpop.analysis.paths import RULE, Meshes, Path, at_nodes, follow, weigh
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
@@ -78,13 +78,13 @@ class _Among(Scope):
         super().__init__(model, params | world.values)
         self._rankings = world.rankings
 
-    def at(self, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None) -> Individuals:
+    def at(self, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None, **own: Any) -> Individuals:
         felt = {
             name: self.hierarchy(name, self._rankings[each.integral].at(x, self[each.integral]))
             for name, each in self.model.hierarchies.items()
             if stage in self.model.integrals[each.integral]
         }
-        return super().at(stage, x, felt)
+        return super().at(stage, x, felt, **own)
 
 
 @lru_cache(maxsize=64)
@@ -128,9 +128,10 @@ def _kernel(static: tuple, point: Array, direction: Array, world: World, meshes:
         for name, stage in model.stages.items():
             if name in meshes:
                 source = jnp.ones(()) if stage.inflow == flux else paths[stage.inflow].outflow
-                paths[name] = path = follow(scope, name, meshes[name], stage.share(scope) * source, 0.0, stalls)
+                inflow, before = stage.share(scope) * source, paths.get(stage.inflow)
+                paths[name] = path = follow(scope, name, meshes[name], inflow, 0.0, stalls, before=before)
                 weights = [model.integrals[parent].get(name) for parent in model.parents[flux]]
-                here = scope.at(name, path.x)
+                here = at_nodes(scope, name, path)
                 parts[name] = jnp.stack([weigh(w(here) if w else jnp.zeros(()), path.number) for w in weights])
         output = sum(part.sum((1, 2)) for part in parts.values())
         # The resident's lifetime output is its integral over its births; and its births are its birth law.

@@ -57,7 +57,10 @@ def spread(life: Life, number: Float[Array, "panel node"]) -> tuple[Places, Popu
         return jnp.concatenate([nodes, edge[..., None], edge[..., None]], -1)
 
     is_after = np.arange(AFTER + 1) == AFTER
-    sided = {name: jnp.where(is_after, getattr(life.beyond, name), getattr(life.regime, name)) for name in ("sides", "low", "high")}
+    sided = {
+        name: jnp.where(is_after, getattr(life.beyond, name), getattr(life.regime, name))
+        for name in ("sides", "low", "high")
+    }
     places = Places(with_edges(life.age, life.far_age), life.regime._replace(**sided))
     return places, Population(with_edges(number, 0 * life.width), with_edges(life.values, life.far_values))
 

@@ -7,7 +7,6 @@ mesh suits lives of very different lengths. Nodes keep their share of their piec
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient

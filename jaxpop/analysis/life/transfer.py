@@ -12,6 +12,7 @@ On a panel, exp(λ a) (ŷ, η) obeys an equation that has λ only in its source.
 once, by the discontinuous Galerkin method on the Gauss nodes, which is L-stable, and then serves every λ.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.mesh import RULE
 from jaxpop.numerics.flow import AnyArray, array_library
+from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar
 
 NODES = RULE.nodes.size
@@ -66,11 +68,11 @@ def transfer(given: Coefficients) -> Transfer:
     panels, _, _, size = given.by_state.shape
     felt, width = given.by_unknown.shape[-1], given.width[:, None, None, None]
     columns = np.eye(size + 1 + felt * POINTS.size)
-    entering, unknown = columns[: size + 1], columns[size + 1 :].reshape(felt, POINTS.size, -1)
+    entering, unknown = columns[: size + 1], columns[size + 1 :].reshape(felt, POINTS.size, len(columns))
 
     by_state = width * given.by_state
     forcing = sum(width * given.by_unknown[..., [index]] * unknown[index, :NODES] for index in range(felt))
-    sources = _INFLOW[:, None] * entering[:, None] + forcing
+    sources = _INFLOW[:, None] * entering[:, None] + forcing + 0 * width
     own = by_state[:, :size, :, :, None] * np.eye(NODES)[:, None]
     matrix = np.kron(np.eye(size), _UPWIND) - own.reshape(panels, size * NODES, -1)
     states = jnp.linalg.solve(matrix, sources[:, :size].reshape(panels, size * NODES, -1))
@@ -98,10 +100,16 @@ def instant(panels: Transfer) -> Float[AnyArray, "row felt"]:
     return panels.echo[..., -1, -1].sum(0)
 
 
-def respond(
-    panels: Transfer, roots: Complex[AnyArray, " root"], entering: Complex[AnyArray, "z felt root"]
-) -> tuple[Complex[AnyArray, "row felt root"], Complex[AnyArray, "z felt root"]]:
-    """What the stage adds to the rows, and z of those who leave it."""
+class Answer(NamedTuple):
+    """What a stage adds to the rows and hands on: for the felt unknowns, and for a change in its inflow alone."""
+
+    rows: Complex[AnyArray, "row felt root"]
+    leaving: Complex[AnyArray, "z felt root"]
+    unforced: Complex[AnyArray, "row root"]
+    passing: Complex[AnyArray, " root"]
+
+
+def respond(panels: Transfer, roots: Complex[AnyArray, " root"], entering: Complex[AnyArray, "z felt root"]) -> Answer:
     xp = array_library(panels.width, roots)
     ages = (panels.width[:, None] * POINTS)[..., None]
     # A panel too long for this λ is one where nobody is left. It only has to stay finite.
@@ -110,20 +118,23 @@ def respond(
     rise, fall = turn * size, turn.conj() / size
     across = fall[:, None, None, -1]
     near, leaving = _recur(panels.carry, across, across * _over_points(panels.gain, rise), entering)
-    from_edge = (_over_points(panels.read, fall)[:, :, :, None] * near[:, None]).sum(2)
+    read = _over_points(panels.read, fall)
+    from_edge = (read[:, :, :, None] * near[:, None]).sum(2)
     from_within = (_over_points(panels.echo, rise) * fall[:, None, None]).sum(3)
-    return (from_edge + from_within).sum(0), leaving
+    since = sum_before(xp.append(panels.width, 0))[:, None]
+    carried = polar(xp.exp(xp.minimum(-roots.real * since, 600)), -roots.imag * since)
+    return Answer((from_edge + from_within).sum(0), leaving, (read[:, :, -1] * carried[:-1, None]).sum(0), carried[-1])
 
 
 def _over_points(
     matrix: Float[AnyArray, "panel ... point"], values: Complex[AnyArray, "panel point root"]
 ) -> Complex[AnyArray, "panel ... root"]:
-    rows = matrix.reshape(len(matrix), -1, POINTS.size)
+    rows = matrix.reshape(len(matrix), math.prod(matrix.shape[1:-1]), POINTS.size)
     if array_library(matrix, values) is np:
         product = (rows @ np.ascontiguousarray(values).view(values.real.dtype)).view(values.dtype)
     else:  # XLA is slow at many small matrix products
         product = sum(rows[..., point, None] * values[:, None, point] for point in range(POINTS.size))
-    return product.reshape(*matrix.shape[:-1], -1)
+    return product.reshape(*matrix.shape[:-1], values.shape[-1])
 
 
 def _recur(carry: AnyArray, decay: AnyArray, source: AnyArray, first: AnyArray) -> tuple[AnyArray, AnyArray]:
