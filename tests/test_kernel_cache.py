@@ -103,3 +103,12 @@ def test_the_cache_keeps_its_newest_entries(tmp_path, monkeypatch):
     monkeypatch.setattr(kernel_cache, "MAX_BYTES", 8)
     kernel_cache.trim(tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["new.kernel", "notes"]
+
+
+def _doubled(name, values):
+    return 2 * values[name]
+
+
+def test_kernels_that_differ_only_in_the_argument_they_read_stay_apart(folder):
+    values = {"a": np.array(1.0), "b": np.array(5.0)}
+    assert [Compiled(_doubled, compiling.BRIEF)(name, values) for name in values] == [2, 10]

@@ -77,7 +77,8 @@ class Compiled:
         return slot.executable
 
     def lower(self, static: Hashable, *arrays: Any) -> jax.stages.Lowered:
-        return jax.jit(full_products(self.function), static_argnums=0).lower(static, *arrays)
+        # Without its unused arguments, the text of a program would not say which of them it reads.
+        return jax.jit(full_products(self.function), static_argnums=0, keep_unused=True).lower(static, *arrays)
 
     def _find(self, static: Hashable, arrays: tuple, signature: tuple) -> Callable[..., Any]:
         devices = _devices(arrays)
