@@ -13,6 +13,8 @@ import numpy as np
 from jaxpop.errors import InputError, suggest
 
 MAX_AXIS = 1_000_000
+MAX_KEY_DEPTH = 32  # the memory of Python's TOML reader grows as the square of a key's depth
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_KEY_DEPTH}}}""")
 _REQUIRED: Any = object()
 
 # The first pattern that the offending line matches gives the fix.
@@ -28,6 +30,9 @@ _SYNTAX_FIXES = {
 
 
 def parse(text: str) -> dict[str, Any]:
+    if deep := _DEEP_KEY.search(text):
+        at = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"line {at}: a key has more than {MAX_KEY_DEPTH} parts, which is the limit. Remove its dots.")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

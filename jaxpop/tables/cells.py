@@ -16,11 +16,12 @@ _STARTS_LIKE_VALUE = re.compile(r"\W*\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4}")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Row:
     line: int
     cells: tuple[Cell, ...]
     after_gap: bool = False
+    count: int = 1  # the rows of its form that it stands for
 
     def __getitem__(self, position: int) -> Cell:
         return self.cells[position] if position < len(self.cells) else ""
@@ -33,10 +34,18 @@ class Row:
     def has_value(self) -> bool:
         return any(map(looks_like_value, self.cells))
 
+    @property
+    def is_comment(self) -> bool:
+        """'# of adults' is a column's name, not a comment."""
+        return re.match(r"# (?!of )", as_text(self[0])) is not None or self.filled == ["#"]
+
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows of a file that are not blank. `separator` is None for a workbook or a single column."""
+    """The rows of a file that are not blank. `separator` is None for a workbook or a single column.
+
+    Of a long text file it holds the first and last rows, and between them one of each form.
+    """
 
     source: str
     rows: list[Row]
@@ -62,7 +71,7 @@ class Column:
 
 def tidy(text: str) -> str:
     """Text without the differences nobody can see: stray spaces, and accents stored apart from their letters."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)).split())
 
 
 def name_key(name: Cell) -> str:

@@ -26,7 +26,7 @@ def find_layout(grid: Grid) -> Layout:
     header = grid.rows[start]
     if header[0] != "" and all(map(looks_like_value, header.filled)):
         raise _row_error(grid, header, "holds values where column names are expected. Add a header above it.")
-    body = [row for row in grid.rows[start + 1 :] if not _is_comment(row)]
+    body = [row for row in grid.rows[start + 1 :] if not row.is_comment]
     if body and _is_units(body[0]):
         body = body[1:]
     if len(header.filled) > 1:
@@ -37,7 +37,7 @@ def find_layout(grid: Grid) -> Layout:
     _check_no_summary(grid, body)
     if not grid.is_workbook:
         _check_row_lengths(grid, header, body)
-    if _is_comment(header):  # numpy.savetxt writes its header as a comment.
+    if header.is_comment:  # numpy.savetxt writes its header as a comment.
         first = as_text(header[0]).removeprefix("# ")
         header = Row(header.line, (first, *header.cells[1:]))
     return Layout(grid.rows[:start], header, body)
@@ -50,8 +50,8 @@ def _header_index(rows: list[Row]) -> int:
     best, values_seen = 0, False
     for index, row in enumerate(rows[1:], start=1):
         width, best_width = len(row.filled), len(rows[best].filled)
-        best_is_remark = _is_comment(rows[best]) or as_text(rows[best][0]).endswith(":")
-        if _is_units(row) or (_is_comment(row) and (row.has_value or not best_is_remark)):
+        best_is_remark = rows[best].is_comment or as_text(rows[best][0]).endswith(":")
+        if _is_units(row) or (row.is_comment and (row.has_value or not best_is_remark)):
             continue
         if not row.has_value:
             # 'Temperature, 25' may be a remark or data, so the names after it must stand apart to count.
@@ -65,11 +65,6 @@ def _header_index(rows: list[Row]) -> int:
         else:
             values_seen = not as_text(row[0]).endswith(":")
     return best
-
-
-def _is_comment(row: Row) -> bool:
-    """'# of adults' is a column's name, not a comment."""
-    return re.match(r"# (?!of )", as_text(row[0])) is not None or row.filled == ["#"]
 
 
 def _is_units(row: Row) -> bool:
@@ -99,8 +94,9 @@ def _check_one_table(grid: Grid, header: Row) -> None:
 
 def _check_no_summary(grid: Grid, body: list[Row]) -> None:
     """Stop at rows that would pass for data with a caller that reads only their other columns."""
-    mostly_values = 2 * sum(looks_like_value(row[0]) for row in body) >= len(body)
-    mostly_hashes = 2 * sum(as_text(row[0]).startswith("#") for row in body) > len(body)
+    count = sum(row.count for row in body)
+    mostly_values = 2 * sum(row.count for row in body if looks_like_value(row[0])) >= count
+    mostly_hashes = 2 * sum(row.count for row in body if as_text(row[0]).startswith("#")) > count
     for row in body:
         label = as_text(row.filled[0])
         if not row.has_value:
@@ -116,7 +112,10 @@ def _check_no_summary(grid: Grid, body: list[Row]) -> None:
 def _check_row_lengths(grid: Grid, header: Row, body: list[Row]) -> None:
     """One separator too many or too few moves values into the wrong columns."""
     named = max(position for position, cell in enumerate(header.cells) if cell != "") + 1
-    usual = max(len(header.cells), Counter(len(row.cells) for row in body).most_common(1)[0][0])
+    lengths = Counter[int]()
+    for row in body:
+        lengths[len(row.cells)] += row.count
+    usual = max(len(header.cells), lengths.most_common(1)[0][0])
     last_is_optional = any(row[named - 1] == "" for row in body)
     # Typists leave out the separators before unused notes, which is harmless as long as no values stand there.
     needed = max(

@@ -1,9 +1,12 @@
 """Read cells as numbers, settling what a point or a comma means only on evidence."""
 
-import math
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
+import numpy as np
+
+from jaxpop.tables.alike import first_of_each_form
 from jaxpop.tables.cells import Cell, Column, is_missing
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -16,6 +19,7 @@ _NUMBER = {
     )
     for mark, other in _OTHER_MARK.items()
 }
+_PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?", re.ASCII) for mark in _OTHER_MARK}
 
 
 def parse_number(cell: Cell, decimal: str) -> float | None:
@@ -33,23 +37,46 @@ def is_number(cell: Cell) -> bool:
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
-def read_numbers(column: Column, table_cells: Iterable[Cell], decimal: str | None, allow_missing: bool) -> list[float]:
+def is_plain(cells: list[Cell], decimal: str | None, separator: str | None, points_by_default: bool) -> bool:
+    """Whether cells of these forms are numbers with one sure decimal mark and no other, whatever their digits."""
+    for mark in decimal or ".,":
+        if mark != separator and all(_PLAIN[mark].fullmatch(str(cell)) for cell in cells):
+            marked = [cell for cell in cells if mark in str(cell)]
+            is_proved = any(_only_possible_mark(cell) for cell in marked)
+            return bool(decimal) or not marked or is_proved or (mark == "." and points_by_default)
+    return False
+
+
+def may_show_decimal_comma(cell: Cell) -> bool:
+    """Whether a cell of this form could, with other digits, be a number only if the comma is its decimal mark."""
+    text = str(cell).translate(_TO_ASCII)
+    return ("," in text or text.count(".") > 1) and not re.search(r"[^-+\d.,' eE]", text)
+
+
+def examples(column: Column) -> Column:
+    """The cells of a column that differ in more than their digits."""
+    if column.grid.is_workbook:
+        return column
+    chosen = first_of_each_form(column.cells)  # type: ignore[arg-type]
+    return replace(column, lines=[column.lines[i] for i in chosen], cells=[column.cells[i] for i in chosen])
+
+
+def read_numbers(column: Column, table_cells: Iterable[Cell], decimal: str | None, allow_missing: bool) -> np.ndarray:
     """The column's values. `table_cells` is consulted only when the column leaves the decimal mark open."""
-    for index, cell in enumerate(column.cells):
+    few = examples(column)
+    for index, cell in enumerate(few.cells):
         if is_missing(cell):
             if not allow_missing:
-                raise column.error(index, "is a missing value, which this column cannot have. Fill in or drop the row.")
+                raise few.error(index, "is a missing value, which this column cannot have. Fill in or drop the row.")
         elif not is_number(cell):
-            raise column.error(index, _why_no_number(cell, allow_missing))
-    mark = decimal or _find_decimal_mark(column, table_cells)
-    values = []
-    for index, cell in enumerate(column.cells):
-        value = math.nan if is_missing(cell) else parse_number(cell, mark)
-        if value is None:
-            raise column.error(index, f'is not a number with decimal = "{mark}". Correct the cell or the option.')
-        if math.isinf(value):
-            raise column.error(index, "is too large for a floating-point number. Correct the cell.")
-        values.append(value)
+            raise few.error(index, _why_no_number(cell, allow_missing))
+    mark = decimal or _find_decimal_mark(few, table_cells)
+    for index, cell in enumerate(few.cells):
+        if not is_missing(cell) and parse_number(cell, mark) is None:
+            raise few.error(index, f'is not a number with decimal = "{mark}". Correct the cell or the option.')
+    values = np.array([parse_number(cell, mark) for cell in column.cells], float)  # a missing value's None becomes NaN
+    if (infinite := np.flatnonzero(np.isinf(values))).size:
+        raise column.error(infinite[0], "is too large for a floating-point number. Correct the cell.")
     return values
 
 

@@ -2,9 +2,11 @@
 
 import codecs
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from jaxpop.errors import InputError
+from jaxpop.tables.limits import MAX_BYTES, MAX_STUDY_BYTES, require_within
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -14,21 +16,28 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL_CHARACTERS = [*map(chr, [*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20)])]
 _LONGEST_WESTERN_ACCENT_RUN = 2
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, without a byte-order mark and with every line end as a line feed."""
-    return decode(read_bytes(path), path, encoding)
+    return decode(read_bytes(path, MAX_STUDY_BYTES), path, encoding)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
     """The file's content, or an InputError that says why it cannot be opened."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the path of a file.")
+    fix = "Split the data into several tables."
     try:
-        return path.read_bytes()
+        require_within(most, path.stat().st_size, str(path), "bytes", fix)
+        with path.open("rb") as file:
+            blocks = [file.read(path.stat().st_size)]
+            while block := file.read(2**20):  # a pipe does not tell its size
+                blocks.append(block)
+                require_within(most, sum(map(len, blocks)), str(path), "bytes", fix)
+        return b"".join(blocks)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the name and the folder.") from None
     except OSError as error:
@@ -41,7 +50,6 @@ def decode(data: bytes, path: Path, encoding: str | None = None, *, other_fix: s
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_wide_encoding(data)
     if encoding is None:
-        _reject_binary(data.decode("latin-1"), path)
         text = _decode_utf8_or_western(data, path, fix)
     else:
         try:
@@ -51,9 +59,9 @@ def decode(data: bytes, path: Path, encoding: str | None = None, *, other_fix: s
         except UnicodeDecodeError as error:
             line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
             raise InputError(f"{path}, line {line}: the text is not valid {encoding}. {fix}") from None
-        _reject_binary(text, path)
-    # DOS programs end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    _reject_binary(text, path)
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _unmarked_wide_encoding(data: bytes) -> str | None:
@@ -69,15 +77,18 @@ def _unmarked_wide_encoding(data: bytes) -> str | None:
 
 
 def _reject_binary(text: str, path: Path) -> None:
-    if found := _CONTROL_CHARACTER.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+    if found := [at for at in map(text.find, _CONTROL_CHARACTERS) if at >= 0]:
+        line, character = text.count("\n", 0, min(found)) + 1, text[min(found)]
         raise InputError(
-            f"{path} is not a text file: line {line} holds the control character {found[0]!r}. Save it as plain text."
+            f"{path} is not a text file: line {line} holds the control character {character!r}. Save it as plain text."
         )
 
 
 def _decode_utf8_or_western(data: bytes, path: Path, fix: str) -> str:
     """Decide for each run of non-ASCII bytes, since a file edited on two systems can hold both."""
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+    _reject_binary(data.decode("latin-1"), path)
     pieces = []
     for run in re.finditer(rb"[\x00-\x7f]+|[\x80-\xff]+", data):
         try:

@@ -6,21 +6,24 @@ from io import BytesIO
 from typing import Any
 
 from jaxpop.errors import InputError, suggest
-from jaxpop.tables.cells import Cell, Grid, Row, name_key, tidy, without_blank_rows
+from jaxpop.tables.cells import Cell, Grid, Row, name_key, tidy
 from jaxpop.tables.numbers import is_number
+from jaxpop.tables.package import Extent, sheet_extents
 
 _UNCALCULATED = "=(formula with no saved result)"
 
 
 def read_sheet(data: bytes, source: str, sheet: str | None) -> Grid:
     try:
-        sheets, hidden = _read_workbook(data)
+        sheets = _read_workbook(data, source, sheet)
+    except (InputError, MemoryError):
+        raise
     except ImportError:
         raise InputError(f"{source}: reading a workbook needs openpyxl. Install it, or save as CSV.") from None
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
         raise InputError(f"{source} is not a readable .xlsx workbook. Save it again as .xlsx or CSV.") from error
     if sheet is None:
-        names = [name for name, rows in sheets.items() if rows and name not in hidden]
+        names = [name for name, rows in sheets.items() if rows]
         if not names:
             raise InputError(f"{source} has no visible sheet with data. Add a header and rows of data.")
         # A sheet of prose beside the data is no rival to it.
@@ -38,32 +41,43 @@ def _has_data(rows: list[Row]) -> bool:
     return any(isinstance(cell, datetime) or is_number(cell) for row in rows for cell in row.filled)
 
 
-def _read_workbook(data: bytes) -> tuple[dict[str, list[Row]], set[str]]:
-    """Every sheet's rows, and the names of the hidden sheets."""
+def _read_workbook(data: bytes, source: str, wanted: str | None) -> dict[str, list[Row]]:
+    """Every sheet's rows. Those that are not wanted, which by default are the hidden ones, are left empty."""
+    extents = sheet_extents(data, source)
     from openpyxl import load_workbook  # type: ignore[import-untyped, unused-ignore]
+
+    def is_wanted(sheet: Any) -> bool:
+        return sheet.sheet_state == "visible" if wanted is None else name_key(sheet.title) == name_key(str(wanted))
 
     with warnings.catch_warnings():
         # openpyxl warns about styles and extensions it drops, none of which hold values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        results = load_workbook(BytesIO(data), read_only=True, data_only=True)
-        formulas = load_workbook(BytesIO(data), read_only=True)
-        sheets = {sheet.title: _rows(sheet, formulas[sheet.title]) for sheet in results.worksheets}
-    return sheets, {sheet.title for sheet in results.worksheets if sheet.sheet_state != "visible"}
+        sheets = load_workbook(BytesIO(data), read_only=True, data_only=True, keep_links=False).worksheets
+        return {sheet.title: _rows(sheet, extents[sheet.title]) if is_wanted(sheet) else [] for sheet in sheets}
 
 
-def _rows(results: Any, formulas: Any) -> list[Row]:
-    # Some writers declare too small a sheet, which would cut rows off.
-    results.reset_dimensions()
-    formulas.reset_dimensions()
-    pairs = enumerate(zip(results.iter_rows(), formulas.iter_rows(), strict=True), start=1)
-    return without_blank_rows([Row(line, tuple(map(_cell, *pair))) for line, pair in pairs])
+def _rows(sheet: Any, extent: Extent) -> list[Row]:
+    if not extent.widths:
+        return []
+    sheet.reset_dimensions()  # Some writers declare too small a sheet, which would cut rows off.
+    width, rows = max(extent.widths.values()), list[Row]()
+    values = sheet.iter_rows(
+        max_row=max(extent.widths), max_col=width if width < extent.widest else None, values_only=True
+    )
+    for line, own in enumerate(values, start=1):
+        if line in extent.widths:
+            columns = enumerate(own[: extent.widths[line]], start=1)
+            cells = tuple(_cell(value, (line, column) in extent.formulas) for column, value in columns)
+            row = Row(line, cells, after_gap=line - 1 > (rows[-1].line if rows else 0))
+            if row.filled:
+                rows.append(row)
+    return rows
 
 
-def _cell(result: Any, formula: Any) -> Cell:
-    value = result.value
+def _cell(value: object, is_formula: bool) -> Cell:
     if value is None:
         # A formula that no spreadsheet has calculated must not pass for a missing value.
-        return _UNCALCULATED if formula.data_type == "f" and result.data_type == "n" else ""
+        return _UNCALCULATED if is_formula else ""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return value if isinstance(value, datetime) else tidy(str(value))
