@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis import lotka
+from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.analysis.pure import run
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.core.seasons import is_seasonal
 from jaxpop.numerics.tracing import value_and_jacobian
 
 
@@ -63,17 +65,24 @@ def slopes_from(
 def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -> Array:
     """R0: lifetime offspring with no competition and unlimited mates. It may be 0 or infinite.
 
+    For a seasonal model it is the spectral radius of the next-generation operator over the times of birth.
+
     `params` replaces some or all of the model's own. Like `growth_rate` and `equilibria`, this composes with
     `jit`, `vmap`, `grad` and `jacfwd`. A failure raises; under a transformation it gives NaN.
     """
-    return run(offspring_kernel, model, params)
+    return seasonal.run("R0", model, params) if is_seasonal(model) else run(offspring_kernel, model, params)
 
 
 def growth_rate(model: Model, params: Mapping[str, Any] | None = None) -> Array:
-    """The real root of Lotka's equation in the limit that defines R0. NaN if R0 is 0 or infinite."""
-    return run(growth_kernel, model, params)
+    """The real root of Lotka's equation in the limit that defines R0. NaN if R0 is 0 or infinite.
+
+    For a seasonal model it is the Floquet exponent of a rare population.
+    """
+    return seasonal.run("growth_rate", model, params) if is_seasonal(model) else run(growth_kernel, model, params)
 
 
 def generation_time(model: Model, params: Mapping[str, Any] | None = None) -> Array:
     """The time in which the population grows by a factor R0: log(R0) / growth_rate."""
-    return run(generation_kernel, model, params)
+    return (
+        seasonal.run("generation_time", model, params) if is_seasonal(model) else run(generation_kernel, model, params)
+    )

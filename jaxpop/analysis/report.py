@@ -12,6 +12,7 @@ from jaxpop.analysis import lotka, steady
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.demography import generation_from, slopes_from
 from jaxpop.analysis.equilibrium import steady_kernel
+from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.stability import extinction_of, finite_names, spectrum_of
@@ -49,6 +50,18 @@ def _derivatives(values: dict[str, float], slopes: dict[str, np.ndarray], params
     return {"sensitivity": sensitivity, "elasticity": elasticity}
 
 
+def _seasonal_report(model: Model, params: Params) -> dict[str, Any]:
+    values, slopes = seasonal.summary(model, params, finite_names(params))
+    stable = seasonal.extinction_is_stable(model, params, values)
+    notes = ["A seasonal model has periodic solutions in place of equilibria. `cycles` finds them."]
+    notes += ["The stability of extinction is undecided: a rare population only just replaces itself."] * (
+        stable is None
+    )
+    return (
+        values | _derivatives(values, slopes, params) | {"extinction_stable": stable, "equilibria": [], "notes": notes}
+    )
+
+
 def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """R0, the growth rate and every equilibrium with its stability, and their derivatives by every parameter.
 
@@ -57,6 +70,8 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
     """
     model, values = complete(model, params)
     require_plain(values, "analyze. Differentiate reproduction_number, growth_rate or equilibria instead")
+    if model.period:
+        return _seasonal_report(model, values)
     with ThreadPoolExecutor(1) as pool:  # most of the time goes on compiling, which runs in parallel
         linear = pool.submit(in_this_precision(on_host), _demography, model, values)
         found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=_MOST_EQUILIBRIA)

@@ -47,9 +47,10 @@ def _text(report: dict[str, Any], model: jaxpop.Model) -> str:
     slopes = {name: row for name, row in slopes.items() if any(map(math.isfinite, row.values()))}
     names = next(iter(slopes.values()), ())
     derivatives = [[name, model.params[name], *(row[name] for row in slopes.values())] for name in names]
+    none = "" if model.period else "No equilibrium with positive births was found."
     return sections(
         table(None, summary),
-        table(["", *equilibria], states) if equilibria else "No equilibrium with positive births was found.",
+        table(["", *equilibria], states) if equilibria else none,
         table(["derivative by", "value", *slopes], derivatives, digits=5) if slopes else "",
         *map(paragraph, report["notes"]),
     )

@@ -14,6 +14,7 @@ from jaxpop.core.model import Limits, Model, Params
 from jaxpop.core.names import numbers
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
+from jaxpop.core.seasons import require_seasons, seasons_hold
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.numerics.flow import quick_compile
 from jaxpop.numerics.precision import epsilon
@@ -86,7 +87,7 @@ def admissible(model: Model, params: Params) -> Array:
     for name, limits in model.limits.items():
         if limits.strict and name in model.rates:
             holds.append(~_outside(_probe(model, params, model.rates[name])[1], limits).any())
-    return jnp.all(jnp.stack(holds))
+    return jnp.all(jnp.stack(holds + seasons_hold(model, params)))
 
 
 def check_values(model: Model, params: Params | None = None) -> None:
@@ -110,6 +111,7 @@ def check_values(model: Model, params: Params | None = None) -> None:
             raise InputError(f"parameters.{names[0]}: {message} Now {values}." if names else f"structure: {message}")
     for name, (x, values, outside) in probes.items():
         _judge(model, model.rates[name], model.limits[name], x, values, outside)
+    require_seasons(model, params)
 
 
 def _judge(model: Model, rate: Rate, limits: Limits, x: np.ndarray, values: np.ndarray, outside: np.ndarray) -> None:
@@ -169,11 +171,15 @@ def require_transport_only(model: Model, solver: str) -> None:
 
 
 def require_autonomous(model: Model) -> None:
+    if model.period and model.depends_on_time:
+        raise InputError(
+            "seasons: a seasonal model has no equilibrium. Ask for its R0, its growth_rate or its cycles instead."
+        )
     for name in model.events:
         raise InputError(f"events.{name}: a model with events has no equilibrium. Simulate it, or remove them.")
     if model.depends_on_time:
         key = next(rate.key for rate in model.behind(*model.dynamics()) if "t" in rate.names)
         raise InputError(
             f"{key}: this depends on the time t, so there is no R0 and no equilibrium. Simulate the model, "
-            "or replace t by a parameter."
+            "replace t by a parameter, or if the rates repeat give seasons.period."
         )

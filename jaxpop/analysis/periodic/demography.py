@@ -1,0 +1,139 @@
+"""What `reproduction_number`, `growth_rate`, `generation_time` and `analyze` do for a seasonal model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analysis.periodic import growth
+from jaxpop.analysis.periodic.growth import Plan, Solution
+from jaxpop.analysis.periodic.vacant import nobody
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Scope
+from jaxpop.core.seasons import event_limits, limit_message, require_seasons
+from jaxpop.core.validity import check_values, complete, require_success
+from jaxpop.errors import InputError
+from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.precision import by_precision, full_products
+from jaxpop.numerics.tracing import is_traced, to_numpy, via_forward_mode
+from jaxpop.status import Status, first_failure
+
+OUTPUTS = ("R0", "growth_rate", "generation_time")
+_TRACED_LEVEL = 1  # traced code cannot refine, so it starts on a finer mesh
+
+
+def kinds_for(outputs: tuple[str, ...]) -> list[bool]:
+    """Which of R0 (false) and the growth rate (true) these outputs need."""
+    return [is_rate for is_rate, name in enumerate(OUTPUTS[:2]) if {name, OUTPUTS[2]} & set(outputs)]  # type: ignore[misc]
+
+
+def results(found: Mapping[bool, Solution], outputs: tuple[str, ...]) -> tuple[dict[str, Array], Array]:
+    values = {}
+    for name in outputs:
+        if name == "generation_time":
+            values[name] = growth.generation_time(found[False].root, found[True])
+        else:
+            values[name] = jnp.exp(found[False].root) if name == "R0" else found[True].root
+    return values, first_failure(*((each.status != 0, each.status) for each in found.values()))
+
+
+class Solved(NamedTuple):
+    solution: Solution
+    plan: Plan
+
+
+def solved(model: Model, params: Params, is_rate: bool, level: int = 0) -> Solved:
+    """From Python, on the coarsest mesh that is accurate."""
+    for each in range(level, growth.LEVELS):
+        plan = growth.plan_for(model, params, each)
+        solution = to_numpy(compiled(growth.solve, QUICK)(plan, params, np.bool_(is_rate)))
+        if solution.status not in (Status.INACCURATE, Status.NOT_FINITE):
+            break
+        if solution.status == Status.NOT_FINITE and each > level:
+            break
+    return Solved(solution, plan)
+
+
+def slopes_of(found: Solved, params: Params, is_rate: bool, names: tuple[str, ...]) -> np.ndarray:
+    """Those of R0 itself, or of the growth rate."""
+    root = found.solution.root
+    if not (names and np.isfinite(root)):
+        return np.full(len(names), np.nan)
+    slopes = np.asarray(compiled(growth.slopes, QUICK)((found.plan, names), params, root, np.bool_(is_rate)))
+    return slopes if is_rate else slopes * np.exp(root)
+
+
+def _require_success(status: Array, model: Model, params: Params) -> None:
+    if status == Status.INVALID_PARAMETERS and event_limits(model):
+        check_values(model, params)
+        rates = list(event_limits(model))
+        unknown = {*model.integrals, *model.environment, *model.state_names}
+        raise InputError(" Or ".join(limit_message(model, rate) for rate in rates if model.reads(rate) & unknown))
+    require_success(status, model, params)
+
+
+@full_products
+def _traced(static: tuple[Plan, str], params: Params) -> tuple[Array, Array]:
+    plan, output = static
+    found = {kind: growth.differentiable(plan, params, jnp.array(bool(kind))) for kind in kinds_for((output,))}
+    values, status = results(found, (output,))
+    return values[output], status
+
+
+def run(output: str, model: Model, params: Mapping[str, Any] | None) -> Array:
+    model, values = complete(model, params)
+    if is_traced(values):
+        plain = model.params | {name: value for name, value in values.items() if not is_traced(value)}
+        return via_forward_mode(_traced, (growth.plan_for(model, plain, _TRACED_LEVEL), output), values)[0]
+    require_seasons(model, values)
+    with jax.core.eval_context():
+        found, status = results(
+            {kind: solved(model, values, kind).solution for kind in kinds_for((output,))}, (output,)
+        )
+        _require_success(status, model, values)
+        return jnp.asarray(found[output])
+
+
+def summary(model: Model, params: Params, names: tuple[str, ...]) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+    """For `analyze`: the three numbers, and the derivatives of two of them by the named parameters."""
+    require_seasons(model, params)
+    offspring = solved(model, params, False)
+    _require_success(offspring.solution.status, model, params)
+    rate = solved(model, params, True)
+    values, status = results({False: offspring.solution, True: rate.solution}, OUTPUTS)
+    _require_success(status, model, params)
+    plan = max(offspring.plan, rate.plan, key=lambda each: each.spans)
+    slopes = {
+        "R0": slopes_of(offspring._replace(plan=plan), params, False, names),
+        "growth_rate": slopes_of(rate._replace(plan=plan), params, True, names),
+    }
+    return {name: float(value) for name, value in values.items()}, slopes
+
+
+def _law_when_rare(model: Model, params: Params) -> tuple[Array, Array]:
+    """Whether individuals arrive from outside; and over a period, the births of very few as a share of the ideal."""
+    assert model.period
+    times = model.period(params) * (np.arange(4096) + 0.5) / 4096
+    given = params | {name: value(params) for name, value in model.initial.items()} | {"t": times}
+    empty = Scope(model, given | nobody(model))
+    stocks = [stock.number for event in model.events.values() for stock in event.stock]
+    arrivals = sum(jnp.any(rate(empty) > 0) for rate in (*model.births.values(), *stocks))
+    few = Scope(model, given | dict.fromkeys(model.integrals, by_precision(1e-60, 1e-15)))
+    return arrivals > 0, few["births"] / model.ideal_births(few) if model.ideal_births else jnp.ones(())
+
+
+def extinction_is_stable(model: Model, params: Params, values: Mapping[str, float]) -> bool | None:
+    """Unlike R0, this allows for a lack of mates. It is None where the margin is within the error."""
+    is_fed, share = to_numpy(compiled(_law_when_rare)(model, params))
+    offspring = values["R0"]
+    if is_fed:
+        return False
+    if not np.allclose(share, 1, rtol=1e-9):
+        if np.all(share < 1e-10) and not any(event.offspring for event in model.events.values()):
+            return True
+        offspring = np.exp(solved(replace(model, ideal_births=None), params, False).solution.root)
+    return bool(offspring < 1) if abs(offspring - 1) > growth.accepted_difference() else None

@@ -1,0 +1,216 @@
+"""The lives of a rare population's newborns, period after period, in the seasons of an otherwise empty world."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxpop.analysis.periodic import life
+from jaxpop.analysis.periodic.calendar import Calendar, Echoes, Mesh, occasions
+from jaxpop.analysis.periodic.life import NODES, Lanes, Population
+from jaxpop.analysis.periodic.pulses import strike
+from jaxpop.analysis.periodic.vacant import nobody, vacant_course
+from jaxpop.core import geometry
+from jaxpop.core.model import Model, Params
+from jaxpop.core.rate import Rate
+from jaxpop.core.scope import Scope
+from jaxpop.numerics.precision import by_precision
+
+_ECHO_STEPS = 7  # of Newton's method, for the births that reach a threshold just at a break in time
+_RAREST = 1e-14  # survival below which a threshold counts as never reached
+MOST_PERIODS = 20_000
+
+
+class Birthdays(NamedTuple):
+    span: Int[Array, " lane"]
+    share: Lanes
+    is_pulse: Bool[Array, " lane"]
+
+
+class Lap(NamedTuple):
+    """What some cohorts do in one period."""
+
+    moments: Float[Array, "span integral species mode lane"]
+    offspring: Float[Array, "span species lane"]
+    crossings: Float[Array, "span crossing lane"]
+    failed: Bool[Array, " span"]
+    invalid: Bool[Array, " span"]
+
+
+class World:
+    """The seasons on one mesh."""
+
+    def __init__(self, model: Model, params: Params, days: Calendar, mesh: Mesh) -> None:
+        self.model, self.params, self.days, self.mesh = model, params, days, mesh
+        felt = [rate for name, stage in model.stages.items() for rate in (*model.rates_along(name), *stage.entry())]
+        felt += filter(None, [*model.births.values(), model.ideal_births])
+        self.course = (
+            vacant_course(model, params, days, mesh) if model.reads(*felt) & model.environment.keys() else None
+        )
+
+    def given(self, environment: list[Array] | Array) -> Params:
+        values = zip(self.model.environment, environment, strict=False)
+        return self.params | nobody(self.model) | dict(values)
+
+    def at_birth(self, born: Birthdays) -> Params:
+        """A pulse meets the environment as it was just before its event."""
+        environment = []
+        if self.course:
+            nodes = jnp.moveaxis(self.course.nodes[born.span], 0, -1)
+            steady = jnp.stack([life.polynomial(each, born.share) for each in nodes])
+            environment = list(jnp.where(born.is_pulse, self.course.before[born.span].T, steady))
+        time = self.mesh.edges[born.span] + self.mesh.widths[born.span] * born.share
+        if self.days.events.size:
+            time = jnp.where(born.is_pulse, self.days.events[self.mesh.occasion[born.span]], time)
+        return self.given(environment) | {"t": time}
+
+    def newborns(self, born: Birthdays) -> Population:
+        ones = dict.fromkeys(self.model.births, jnp.ones(born.span.size))
+        return life.newborns(Scope(self.model, self.at_birth(born)), ones)
+
+    def lap(
+        self,
+        population: Population,
+        born: Birthdays,
+        lag: Int[Array, ""],
+        integrals: tuple[str, ...],
+        tolerance: float,
+        discount: Float[Array, ""] | float = 0.0,
+        records: bool = False,
+    ) -> tuple[Population, Lap]:
+        """The period that comes `lag` periods after that of their birth."""
+        model, lanes = self.model, born.span.size
+
+        def across(population: Population, span: tuple) -> tuple[Population, Lap]:
+            index, start, width, occasion, course = span
+            offspring, invalid = jnp.zeros((len(model.births), lanes)), jnp.array(False)
+            # Until it is born, a cohort waits in its lane as one that is not present.
+            unborn = (lag == 0) & (index <= born.span)
+            waiting, population = population, _without(unborn, population)
+            for name in model.events:
+                places = np.flatnonzero(np.array(occasions(model)) == name)
+                given = self.given(course.before if course else []) | {"t": self.days.events[occasion]}
+                outcome, now = strike(model, name, given, population, born.is_pulse), (occasion == places).any()
+                population = jax.tree.map(
+                    lambda new, old, now=now: jnp.where(now, new, old), outcome.population, population
+                )
+                offspring += jnp.where(now, jnp.stack(list(outcome.offspring.values())), 0)
+                invalid |= now & outcome.faults.any()
+            arrives = unborn & (index == born.span)
+            population = _mixed(arrives, waiting, population)
+
+            def surroundings(share: Array) -> Params:
+                return self.given([life.polynomial(each, share) for each in course.nodes] if course else [])
+
+            stretch = life.Span(model, self.params, start, width, surroundings, tolerance, discount)
+            crossed = life.cross(stretch, population, jnp.where(arrives, born.share, 0), integrals, records)
+            none = jnp.zeros((NODES, lanes))
+            moments = jnp.array(
+                [[crossed.moments[name].get(each, none) for each in model.births] for name in integrals]
+            )
+            moments = width * moments.reshape(len(integrals), len(model.births), NODES, lanes)
+            met = jnp.isfinite(crossed.crossings)
+            crossings = jnp.where(met, start + width * jnp.where(met, crossed.crossings, 0), jnp.inf)
+            result = Lap(moments, offspring, crossings, crossed.failed.any(), invalid)
+            return _mixed(unborn & ~arrives, waiting, crossed.population), result
+
+        mesh = self.mesh
+        spans = (jnp.arange(mesh.occasion.size), mesh.edges[:-1], mesh.widths, mesh.occasion, self.course)
+        return jax.lax.scan(across, population, spans)
+
+    def crossing_ages(self, times: Lanes) -> Float[Array, "crossing lane"]:
+        """The age at which those born at these times first meet each break, end and threshold; NaN if never."""
+        model, edges, period = self.model, self.mesh.edges, self.days.period
+        times = edges[0] + (times - edges[0]) % period
+        span = jnp.clip((edges <= times[:, None]).sum(1) - 1, 0, edges.size - 2)
+        born = Birthdays(span, (times - edges[span]) / self.mesh.widths[span], jnp.zeros(times.size, bool))
+        wanted = jumping_crossings(model)
+
+        def another(state: tuple) -> tuple:
+            population, ages, lag = state
+            population, lap = self.lap(population, born, lag, (), by_precision(1e-6, 1e-3), records=True)
+            ages = jnp.where(jnp.isfinite(ages), ages, lap.crossings.min(0)[wanted] + lag * period - times)
+            return population, ages, lag + 1
+
+        def unfinished(state: tuple) -> Array:
+            population, ages, lag = state
+            return (jnp.isinf(ages) & (alive(population) > _RAREST)).any() & (lag < MOST_PERIODS)
+
+        first = (self.newborns(born), jnp.full((wanted.size, times.size), jnp.inf), jnp.array(0))
+        ages = jax.lax.while_loop(unfinished, another, first)[1]
+        return jnp.where(jnp.isfinite(ages), ages, jnp.nan)
+
+
+def alive(population: Population) -> Lanes:
+    return sum((abs(cohorts.number) for cohorts in population.values()), jnp.zeros(()))
+
+
+def _without(gone: Bool[Array, " lane"], population: Population) -> Population:
+    return {name: each._replace(present=each.present & ~gone) for name, each in population.items()}
+
+
+def _mixed(chosen: Bool[Array, " lane"], then: Population, otherwise: Population) -> Population:
+    return {name: life.merged(chosen, then[name], otherwise[name]) for name in then}
+
+
+def jumping_crossings(model: Model) -> Int[np.ndarray, " crossing"]:
+    """Of the crossings that `life.cross` records, those at which a rate may jump."""
+    jumps: list[bool] = []
+    for name in model.stages:
+        jumps += [True] * len(model.breaks[name]) + [name not in model.unbounded]
+        jumps += [each.jumps for each in model.thresholds[name].each]
+    return np.flatnonzero(jumps)
+
+
+def shaping_rates(model: Model) -> list[Rate]:
+    """The formulas that decide an individual's traits, and when it meets a threshold."""
+    rates = [reset for event in model.events.values() for each in event.states.values() for reset in each.values()]
+    for name, stage in model.stages.items():
+        rates += [rate for rate in (*stage.motion(), *stage.entry()) if rate is not stage.mortality]
+        rates += [each.gap for each in model.thresholds[name].each]
+    return rates
+
+
+def _ages_by_the_clock(model: Model, params: Params) -> Float[Array, " crossing"]:
+    ages, entered = [], dict.fromkeys(model.births, jnp.zeros(()))
+    for name, stage in model.stages.items():
+        edges = geometry.edges(model, name, params)
+        ages.append(entered[stage.inflow] + (edges[1:] - edges[0]) / stage.growth(Scope(model, params)))
+        entered[name] = ages[-1][-1]
+        ages.append(jnp.zeros(len(model.thresholds[name].each)))
+    chosen = jnp.concatenate(ages)[jumping_crossings(model)]
+    return jnp.where(jnp.isfinite(chosen), chosen, jnp.nan)
+
+
+def echoes(model: Model, params: Params, days: Calendar, mesh: Mesh) -> Echoes | None:
+    """`mesh` serves to follow a few lives, where the ages cannot be read off the breaks."""
+    breaks, count = days.breaks, jumping_crossings(model).size
+    if not (breaks.size and count):
+        return None
+    has_thresholds = any(each.jumps for own in model.thresholds.values() for each in own.each)
+    if not has_thresholds and all(life.grows_steadily(model, name) for name in model.stages):
+        ages = jnp.broadcast_to(_ages_by_the_clock(model, params), (breaks.size, count))
+        return Echoes(ages, ages)
+    world, times = World(model, params, days, mesh), jnp.nan_to_num(breaks)
+    has_resets = any(event.states for event in model.events.values())
+    if not (has_resets or model.reads(*shaping_rates(model)) & {"t", *model.environment}):
+        ages = jnp.broadcast_to(world.crossing_ages(mesh.edges[:1]).T, (breaks.size, count))
+        return Echoes(ages, ages)
+
+    nudge, own = by_precision(1e-6, 1e-3) * days.period, np.eye(count, dtype=bool)[:, None, None]
+
+    def newton(step: int, found: Echoes) -> Echoes:
+        """Solves before = age(time − before). The first step starts from 0, and so finds `after`."""
+        births = times[:, None] - jnp.nan_to_num(found.before)
+        ages = world.crossing_ages(jnp.stack([births, births + nudge]).ravel()).reshape(count, 2, *births.shape)
+        age, later = jnp.where(own, ages, 0).sum(0)
+        slope = jax.lax.stop_gradient(jnp.where(step == 0, 1, 1 + (later - age) / nudge))
+        # Far from the root a full step may leap over a whole season.
+        move = jnp.clip((age - found.before) / jnp.maximum(slope, 0.05), -days.period / 3, days.period / 3)
+        return Echoes(jnp.where(step == 0, age, found.after), jnp.where(step == 0, age, found.before + move))
+
+    zeros = jnp.zeros((breaks.size, count))
+    return jax.lax.fori_loop(0, 1 + _ECHO_STEPS, newton, Echoes(zeros, zeros))

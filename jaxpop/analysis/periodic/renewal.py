@@ -1,0 +1,216 @@
+"""R0 and the growth rate of a seasonal model, from its next-generation operator.
+
+A rare population's births are exp(λ t) p(t) with p periodic, where p solves the renewal equation p = K(λ) p:
+
+    (K(λ) p)(t) = ∫ fertility(t, a) survival(t, a) exp(−λ a) p(t − a) da.
+
+R0 is the spectral radius of K(0), and the growth rate is the λ at which that of K(λ) is 1. The unknowns are the numbers
+born at the Gauss nodes of each span, and in each pulse. Each column of K is one cohort's life, and the offspring that
+it has in a span are shared among that span's nodes by their Legendre moments. That is a Galerkin method, so the error
+of an eigenvalue is the product of the errors in the births and in the reproductive value.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxpop.analysis.periodic.calendar import occasions
+from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.rare import Birthdays, World, alive
+from jaxpop.core.model import Model
+from jaxpop.core.scope import Scope
+from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.tracing import implicit_root
+
+_NUMBERS = RULE.modes.T  # the Legendre moments of a flux give the numbers that stand for it at the nodes
+_DIVERGED = 1e12  # a discounted cohort that has grown by this factor will never fade
+Matrix = Float[Array, "child parent"]
+
+
+def counted_integrals(model: Model) -> tuple[str, ...]:
+    used = model.reads(*([model.ideal_births] if model.ideal_births else model.births.values()))
+    return tuple(name for name in model.integrals if name in used)
+
+
+def _birthdays(world: World) -> tuple[Birthdays, int]:
+    """The nodes of every span and then the pulses, and how many are nodes."""
+    model, mesh = world.model, world.mesh
+    spans = mesh.occasion.size * bool(counted_integrals(model))
+    pulses = np.flatnonzero([bool(model.events[name].offspring) for name in occasions(model)])
+    span = jnp.append(np.arange(spans).repeat(NODES), (mesh.occasion == pulses[:, None]).argmax(1))
+    share = np.append(np.tile(RULE.nodes, spans), np.zeros(pulses.size))
+    return Birthdays(span, jnp.asarray(share), jnp.arange(span.size) >= spans * NODES), spans * NODES
+
+
+class Lifetimes(NamedTuple):
+    """Sums over each cohort's life. Along `weighting`, the second is weighted by the periods since its birth."""
+
+    integrals: Float[Array, "weighting integral node species lane"]
+    offspring: Float[Array, "weighting pulse species lane"]
+    endless: Bool[Array, ""]  # the sums diverge
+    failed: Bool[Array, ""]
+    invalid: Bool[Array, ""]
+
+
+class _Sums(NamedTuple):
+    population: dict
+    moments: Array
+    offspring: Array
+    latest: Float[Array, " part"]  # what the last period added to each integral, and to the pulses
+    total: Float[Array, " part"]
+    parents: Float[Array, " part"]  # the numbers alive, weighted by what they added
+    rising: Bool[Array, ""]
+    tail_is_small: Bool[Array, ""]
+    lag: Int[Array, ""]
+    failed: Bool[Array, ""]
+    invalid: Bool[Array, ""]
+
+
+def lifetimes(world: World, discount: Float[Array, ""], tolerance: float, most_periods: int) -> Lifetimes:
+    model, counted = world.model, counted_integrals(world.model)
+    born, nodes = _birthdays(world)
+    negligible = 1e-3 * tolerance
+
+    def another(sums: _Sums) -> _Sums:
+        before = jax.lax.stop_gradient(alive(sums.population).max())
+        population, lap = world.lap(sums.population, born, sums.lag, counted, tolerance, discount)
+        weighting = jnp.array([1.0, sums.lag])
+        parts = jnp.append(abs(lap.moments[:, :, :, 0]).sum((0, 2, 3)), abs(lap.offspring).sum())
+        parts = jax.lax.stop_gradient(parts)
+        total = sums.total + parts
+        # The tail of a geometric series is latest² / (previous − latest).
+        tail_is_small = (parts**2 <= negligible * total * jnp.maximum(sums.latest - parts, 0)).all()
+        return _Sums(
+            population,
+            sums.moments + jnp.tensordot(weighting, lap.moments, 0),
+            sums.offspring + jnp.tensordot(weighting, lap.offspring, 0),
+            parts,
+            total,
+            sums.parents + parts * before,
+            ((parts > 0) & (parts >= (1 - 1e-9) * sums.latest)).any(),
+            tail_is_small,
+            sums.lag + 1,
+            sums.failed | lap.failed.any() | jnp.isnan(total).any(),
+            sums.invalid | lap.invalid.any(),
+        )
+
+    def unfinished(sums: _Sums) -> Array:
+        left = alive(sums.population).max()
+        # A pause in breeding may end, so the cohorts must also have dwindled well below the numbers in which they bred.
+        typical = jnp.where(sums.total > 0, sums.parents / sums.total, jnp.inf).min()
+        faded = left < by_precision(1e-5, 1e-4) * jnp.where(jnp.isinf(typical), 1e-20, typical)
+        over = (left == 0) | (sums.tail_is_small & faded)
+        return ~over & ~sums.failed & (left < _DIVERGED) & (sums.lag < most_periods)
+
+    spans, species, lanes, no = world.mesh.occasion.size, len(model.births), born.span.size, jnp.array(False)
+    none = jnp.zeros(len(counted) + 1)
+    zeros = jnp.zeros((2, spans, len(counted), species, NODES, lanes)), jnp.zeros((2, spans, species, lanes))
+    sums = _Sums(world.newborns(born), *zeros, none, none, none, no, no, jnp.array(0), no, no)
+    sums = jax.lax.while_loop(unfinished, another, sums)
+    cut_short = (alive(sums.population).max() > 0) & ~sums.tail_is_small & ~sums.failed
+    integrals = jnp.einsum("wsipml,nm->wisnpl", sums.moments, _NUMBERS)
+    return Lifetimes(
+        integrals.reshape(2, len(counted), nodes, species, lanes),
+        sums.offspring[:, born.span[nodes:]],
+        cut_short & sums.rising,
+        sums.failed | (cut_short & ~sums.rising),
+        sums.invalid,
+    )
+
+
+def _birth_slopes(
+    model: Model, given: dict, integrals: Float[Array, "integral node"]
+) -> Float[Array, "integral species node"]:
+    """The birth law's derivatives. In a rare population they depend only on the ratios of the integrals."""
+    counted = counted_integrals(model)
+    given = {name: value for name, value in given.items() if name not in model.births}
+
+    def law(values: Array) -> Array:
+        scope = Scope(model, given | dict(zip(counted, values, strict=True)))
+        laws = [model.ideal_births] if model.ideal_births else model.births.values()
+        return jnp.stack([jnp.broadcast_to(each(scope), values.shape[1:]) for each in laws])
+
+    # The slope is taken just off zero, where a law such as F M / (F + M) has one.
+    tiny = by_precision(1e-60, 1e-18)
+    ratios = abs(integrals) / (abs(integrals).max(0) + tiny) + by_precision(1e-30, 1e-10)
+    at = ratios if model.ideal_births else tiny * ratios
+    units = jnp.broadcast_to(jnp.eye(len(counted))[..., None], (len(counted), *at.shape))
+    slopes = jax.vmap(lambda unit: jax.jvp(law, (at,), (unit,))[1])(units)
+    return jnp.where(abs(slopes) < math.sqrt(tiny), 0, slopes)
+
+
+def _matrix(model: Model, given: dict, lives: tuple[Array, Array], parents: Array, weighting: int = 0) -> Matrix:
+    """K, over species and lanes. It depends on the parents only if the birth law mixes several integrals."""
+    integrals, offspring = lives
+    species, lanes = offspring.shape[2:]
+    rows = jnp.einsum("kpl,cp->ckpl", offspring[weighting], np.eye(species))
+    if integrals.size:
+        mixes = integrals.shape[1] > 1
+        now = integrals[0].reshape(*integrals.shape[1:3], -1) @ parents if mixes else jnp.ones(integrals.shape[1:3])
+        steady = (_birth_slopes(model, given, now)[..., None, None] * integrals[weighting][:, None]).sum(0)
+        rows = jnp.concatenate([steady, rows], 1)
+    return rows.reshape(species * lanes, species * lanes)
+
+
+def _leading_vectors(matrix: Matrix) -> tuple[Float[Array, " child"], Float[Array, " parent"]]:
+    """The left and right eigenvectors of the spectral radius, by repeated squaring."""
+    size, largest = len(matrix), abs(matrix).max() + jnp.finfo(matrix.dtype).tiny
+    scaled = matrix / largest
+    rough = (abs(scaled @ (scaled @ (scaled @ scaled.sum(1)))).sum() / size) ** 0.25
+    # If generations go round the seasons in turn, other eigenvalues are as large. The shift leaves them behind.
+    power = scaled + 0.1 * (rough + (rough == 0)) * jnp.eye(size)
+
+    def square(state: tuple) -> tuple:
+        new = state[0] @ state[0]
+        new /= abs(new).max()
+        return new, abs(new - state[0]).max(), state[2] + 1
+
+    unsettled = lambda state: (state[1] > by_precision(1e-6, 1e-3)) & (state[2] < 50)  # noqa: E731
+    power = jax.lax.while_loop(unsettled, square, (power / abs(power).max(), jnp.inf, 0))[0]
+    return power.sum(0) / power.sum(), power.sum(1) / power.sum()
+
+
+class Radius(NamedTuple):
+    value: Float[Array, ""]
+    generation: Float[Array, ""]  # minus the slope of its logarithm in the discount. It has no derivatives
+    endless: Bool[Array, ""]
+    failed: Bool[Array, ""]
+    invalid: Bool[Array, ""]
+
+
+def spectral_radius(world: World, discount: Float[Array, ""], tolerance: float, most_periods: int) -> Radius:
+    """That of K(discount)."""
+    model = world.model
+    born, nodes = _birthdays(world)
+    if not born.span.size:
+        return Radius(jnp.zeros(()), jnp.zeros(()), *[jnp.array(False)] * 3)
+    lives = lifetimes(world, discount, tolerance, most_periods)
+    moving = world.at_birth(jax.tree.map(lambda each: each[:nodes], born)), (lives.integrals, lives.offspring)
+    fixed = jax.lax.stop_gradient(moving)
+
+    def improve(state: tuple) -> tuple:
+        matrix = _matrix(model, *fixed, state[1])
+        left, right = _leading_vectors(matrix)
+        return left, right, left @ matrix @ right / (left @ right), abs(right - state[1]).sum(), state[4] + 1
+
+    even = jnp.ones(len(model.births) * born.span.size)
+    state = (even, even, jnp.zeros(()), jnp.array(jnp.inf), 0)
+    if len(counted_integrals(model)) > 1:
+        settled = by_precision(1e-6, 1e-3)
+        state = jax.lax.while_loop(lambda state: (state[3] > settled) & (state[4] < 100), improve, state)
+        lives = lives._replace(failed=lives.failed | (state[3] > settled))
+    else:
+        state = improve(state)
+    left, right, radius = state[:3]
+    generation = world.days.period * (left @ _matrix(model, *fixed, right, 1) @ right) / (radius * left @ right)
+
+    def residual(pair: Array, moving: tuple, _: None) -> Array:
+        return jnp.append(_matrix(model, *moving, pair[:-1]) @ pair[:-1] - pair[-1] * pair[:-1], pair[:-1].sum() - 1)
+
+    radius = implicit_root(residual, jnp.append(right, radius), moving, None)[-1]
+    return Radius(jnp.where(lives.endless, jnp.inf, radius), jax.lax.stop_gradient(generation), *lives[2:])

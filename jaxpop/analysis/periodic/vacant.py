@@ -1,0 +1,101 @@
+"""The environment's own periodic course when there is no population, by Gauss collocation on a mesh."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxpop.analysis.periodic.calendar import Calendar, Mesh, occasions
+from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.pulses import reset_environment
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Scope
+from jaxpop.numerics.linear import solve
+from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
+
+_NEWTON_STEPS = 8  # in each span
+_MOST_PERIODS = 300
+
+
+class Course(NamedTuple):
+    before: Float[Array, "span variable"]  # at the start of each span, before its event
+    nodes: Float[Array, "span variable node"]
+
+
+def nobody(model: Model) -> Params:
+    return dict.fromkeys([*model.integrals, *model.births, *model.hierarchies], 0.0)
+
+
+def _one_period(
+    model: Model, params: Params, days: Calendar, mesh: Mesh, first: Float[Array, " variable"]
+) -> tuple[Float[Array, " variable"], Course]:
+    def given(values: Array, time: Array) -> Params:
+        return params | nobody(model) | dict(zip(model.environment, values, strict=True)) | {"t": time}
+
+    def across(before: Array, span: tuple) -> tuple[Array, Course]:
+        start, width, occasion = span
+        after = before
+        for index, name in enumerate(occasions(model)):
+            if model.events[name].environment:
+                reset = reset_environment(model, name, given(before, days.events[index]))
+                after = jnp.where(occasion == index, reset, after)
+
+        def change(flat: Array) -> Array:
+            scope = Scope(model, given(flat.reshape(-1, NODES), start + width * RULE.nodes))
+            return width * jnp.stack([jnp.broadcast_to(rate(scope), NODES) for rate in model.environment.values()])
+
+        def residual(flat: Array) -> Array:
+            return flat - (after[:, None] + change(flat) @ RULE.integral.T).ravel()
+
+        def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            values, jacobian = value_and_jacobian(residual, state[0])
+            step = solve(jacobian, values)
+            return state[0] - step, step
+
+        guess = jnp.repeat(after, NODES)
+        nodes, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, guess))
+        nodes = jnp.where(
+            (abs(step) <= by_precision(1e-6, 1e-3) * (abs(nodes) + abs(guess)) + 1e-30).all(), nodes, np.nan
+        )
+        return after + change(nodes) @ RULE.weights, Course(before, nodes.reshape(-1, NODES))
+
+    return jax.lax.scan(across, first, (mesh.edges[:-1], mesh.widths, mesh.occasion))
+
+
+def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh) -> Course:
+    """The course that the initial values lead to; NaN if they lead to none."""
+    if not model.environment:
+        return Course(jnp.zeros((mesh.occasion.size, 0)), jnp.zeros((mesh.occasion.size, 0, NODES)))
+    fixed = jax.lax.stop_gradient((params, days, mesh))
+    initial = jnp.stack([model.initial[name](fixed[0]) for name in model.environment])
+    floor = by_precision(1e-14, 1e-7) * abs(initial)
+
+    def improve(state: tuple) -> tuple:
+        start, _, count = state
+        end, jacobian = value_and_jacobian(lambda first: _one_period(model, *fixed, first)[0], start)
+        # Newton's method would as soon go to a course that repels, so a variable that is running away just runs.
+        runs = jnp.diag(jacobian) >= 1
+        jacobian = jnp.where(runs[:, None], 0, jacobian)
+        newton = start + solve(jnp.eye(start.size) - jacobian, end - start)
+        overshoots = (newton * end < 0) & (start * end > 0)
+        better = jnp.where(overshoots, end / 100, newton)
+        better = jnp.where((abs(better) < floor) & ~runs, 0, better)
+        return better, (abs(better - start) <= by_precision(1e-10, 1e-5) * abs(better) + floor).all(), count + 1
+
+    def unsettled(state: tuple) -> Array:
+        return ~state[1] & (state[2] < _MOST_PERIODS) & jnp.isfinite(state[0]).all()
+
+    start, settled, _ = jax.lax.while_loop(unsettled, improve, (initial, False, 0))
+
+    def residual(first: Array, moving: tuple, rest: tuple) -> Array:
+        own_days, own_mesh = rest[0]._replace(events=moving[1]), rest[1]._replace(edges=moving[2])
+        # The tiny term holds still a variable that nothing changes.
+        return _one_period(model, moving[0], own_days, own_mesh, first)[0] - first - 1e-30 * (first - rest[2])
+
+    start = jnp.where(settled, start, jnp.nan)
+    start = implicit_root(residual, start, (params, days.events, mesh.edges), (*fixed[1:], start))
+    return _one_period(model, params, days, mesh, start)[1]
