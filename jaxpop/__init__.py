@@ -1,5 +1,6 @@
 """Fast, differentiable simulation and analysis of age- and size-structured populations."""
 
+import inspect
 import os
 
 import jax
@@ -29,6 +30,7 @@ from jaxpop.engines.fates import critical_multiple, fate
 from jaxpop.engines.simulation import simulate
 from jaxpop.engines.stepping import stepper
 from jaxpop.errors import InputError, ModelWarning, SolverError
+from jaxpop.progress import with_progress
 from jaxpop.status import Status
 from jaxpop.study.load import load
 from jaxpop.tables.table import read_table
@@ -74,3 +76,7 @@ __all__ = [
     "stepper",
     "sweep",
 ]
+
+for _name in set(__all__) - {"load", "rate", "sweep"}:  # two that solve nothing, and one with a bar of its own
+    if inspect.isfunction(globals()[_name]):
+        globals()[_name] = with_progress(globals()[_name])

@@ -1,16 +1,24 @@
 """What every saved result shares: its format's version, its provenance, and a write that is whole or not at all."""
 
+import json
 import math
-from collections.abc import Iterator, Mapping
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 FORMAT_VERSION = 1
+STORED_NAMES = "stored_names"  # the attribute of a Zarr store that records `folder_names`
 
 
 def provenance() -> dict[str, Any]:
@@ -32,6 +40,51 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def folder_names(names: Iterable[str]) -> dict[str, str]:
+    """Other names for the arrays of a Zarr store that macOS and Windows would put in one folder: r0 after R0."""
+
+    def folder(name: str) -> str:
+        return unicodedata.normalize("NFC", name).casefold()
+
+    names = list(dict.fromkeys(names))
+    taken, seen, renamed = set(map(folder, names)), set(), {}
+    for name in names:
+        if folder(name) in seen:
+            other = name
+            while folder(other) in taken:
+                other += "_"
+            renamed[name] = other
+            taken.add(folder(other))
+        seen.add(folder(name))
+    return renamed
+
+
+def write_zarr(dataset: "Dataset", path: Path) -> None:
+    if renamed := folder_names(map(str, [*dataset.data_vars, *dataset.coords])):
+        dataset = dataset.rename(renamed).assign_attrs({STORED_NAMES: json.dumps(renamed)})
+    with warnings.catch_warnings(action="ignore"):  # about names as strings, which Zarr 3 has yet to specify
+        dataset.to_zarr(path, zarr_format=3, consolidated=True)
+
+
+def write_netcdf(dataset: "Dataset", path: Path) -> None:
+    """With no 64-bit integers among the attributes, of which R's ncdf4 would warn."""
+    dataset = dataset.copy()
+    for holder in (dataset, *dataset.variables.values()):
+        holder.attrs = {name: _narrowed(value) for name, value in holder.attrs.items()}
+    for variable in dataset.variables.values():
+        if "flag_values" in variable.attrs:  # the CF conventions ask for the variable's own type
+            variable.attrs["flag_values"] = _narrowed(np.asarray(variable.attrs["flag_values"], variable.dtype))
+    dataset.to_netcdf(path, engine="h5netcdf")
+
+
+def _narrowed(value: Any) -> Any:
+    values = np.asarray(value)
+    if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:
+        return value
+    narrow = values.astype(np.int32)
+    return narrow[()] if (narrow == values).all() else " ".join(map(str, values.ravel()))
 
 
 @contextmanager

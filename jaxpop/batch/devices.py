@@ -70,13 +70,33 @@ def host_in(precision: str) -> Iterator[None]:
 
 
 def host_memory() -> float:
-    """In bytes: the machine's, or the container's if that is less. Infinite where the system does not say."""
-    known = [math.inf]
+    """In bytes: the least of the machine's, its control groups' and a SLURM job's. Infinite if none is known."""
+    known = [math.inf, *_control_group_limits(Path("/")), *_slurm_limits()]
     with suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(known)
+    return min(limit for limit in known if limit > 0)
+
+
+def _control_group_limits(root: Path) -> Iterator[int]:
+    """Of this process's group and each above it, in both versions. A container sees its own group at the top."""
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
+def _slurm_limits() -> Iterator[int]:
+    """A cluster may enforce these by watching the job, with no control group."""
+    with suppress(KeyError, ValueError):
+        yield int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20
+    with suppress(KeyError, ValueError):
+        yield int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) * 2**20
 
 
 def free_memory(device: Any) -> int | None:

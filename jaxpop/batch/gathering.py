@@ -24,7 +24,7 @@ def require_room(size: float) -> None:
     if size > (most := MAX_MEMORY_SHARE * devices.host_memory()):
         raise InputError(
             f"the result needs at least {size / 1e9:,.1f} GB, and the limit in memory is {most / 1e9:,.1f} GB, half "
-            'of this machine\'s. Stream it to a store with store="FILE.zarr" or --out FILE.zarr, or ask for less.'
+            'of what this job may use. Stream it to a store with store="FILE.zarr" or --out FILE.zarr, or ask for less.'
         )
 
 

@@ -6,7 +6,6 @@ import glob
 import json
 import os
 import shutil
-import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,15 +18,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.batch.layout import PENDING, Layout, Variable
+from jaxpop.batch.locks import try_lock
 from jaxpop.batch.solver import Results, widened
 from jaxpop.batch.tiling import Tiling
-from jaxpop.errors import InputError
-from jaxpop.saving import FORMAT_VERSION
+from jaxpop.errors import InputError, ModelWarning
+from jaxpop.saving import FORMAT_VERSION, STORED_NAMES, folder_names
 
 if TYPE_CHECKING:
     import xarray
 
 IDENTITY = "sweep_identity"
+_LOCK = "status/.lock"  # beside the arrays, Zarr would warn of a file that it does not know
 
 
 @dataclass(frozen=True)
@@ -88,29 +89,45 @@ class Store:
             ) from None
 
     def create(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, Any]) -> None:
-        """Built beside its place and then moved there, so that there is never half a store."""
+        try:
+            self._build(layout, tiling, attrs)
+        except InputError:
+            if self.attributes() is None:  # otherwise another job has just made it, and the lock decides
+                raise
+
+    def _build(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, Any]) -> None:
+        """Beside its place, and then moved there, so that there is never half a store."""
         import zarr
         from zarr.codecs import ZstdCodec
 
-        attributes = {**attrs, IDENTITY: json.dumps(self.identity)}
+        renamed = folder_names(["status", *layout.variables, *layout.labels, *layout.columns])
+        attributes = {**attrs, IDENTITY: json.dumps(self.identity)} | (
+            {STORED_NAMES: json.dumps(renamed)} if renamed else {}
+        )
         columns = dict.fromkeys(layout.columns, Variable({}, np.dtype(float), {}))
+
+        def stored(*names: str) -> list[str]:
+            return [renamed.get(name, name) for name in names]
+
         with self._writing(), TemporaryDirectory(prefix=self._scratch, dir=self.path.parent) as scratch:
             new = Path(scratch, "new")
             group = zarr.create_group(new, zarr_format=3, attributes=attributes)
             for dim, values in layout.labels.items():
                 dtype = str if values.dtype == object else values.dtype
-                group.create_array(dim, shape=values.shape, dtype=dtype, dimension_names=[dim])[:] = values
+                group.create_array(stored(dim)[0], shape=values.shape, dtype=dtype, dimension_names=stored(dim))[:] = (
+                    values
+                )
             for name, variable in (layout.variables | columns).items():
                 group.create_array(
-                    name,
+                    stored(name)[0],
                     shape=(*tiling.shape, *variable.shape),
                     chunks=(*tiling.tile, *variable.shape),
                     dtype=variable.dtype,
                     fill_value=np.nan if variable.dtype.kind == "f" else PENDING,
-                    dimension_names=[*layout.dims, *variable.dims],
+                    dimension_names=stored(*layout.dims, *variable.dims),
                     chunk_key_encoding={"name": "default", "separator": "."},  # no folder for every chunk
                     compressors=ZstdCodec(level=1, checksum=True),
-                    attributes=_attributes(name, variable, layout),
+                    attributes=_attributes(variable, [] if name in columns else stored(*columns)),
                 )
             with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has yet to specify this
                 zarr.consolidate_metadata(new)
@@ -120,18 +137,34 @@ class Store:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keeps a second sweep out, where the file system has locks. The lock dies with the process."""
-        with (self.path / "zarr.json").open("rb") as file:
-            if sys.platform != "win32":
-                import fcntl
-
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise self._error("another process is running this sweep. Wait for it, or stop it.") from None
-                except OSError:
-                    pass
+        """Keeps a second sweep out. A finished store needs no lock, and may be read-only."""
+        with self._writing():
+            try:
+                file = (self.path / _LOCK).open("a+b")
+            except OSError:
+                if "status" in self._arrays and self.missing().size:
+                    raise
+                file = None
+        if file is None:
             yield
+            return
+        with file:
+            try:
+                if not try_lock(file):
+                    raise self._error("another process is running this sweep. Wait for it, or stop it.")
+            except OSError as error:
+                warnings.warn(
+                    f"store {self.path}: this file system gives no lock ({error.strerror}), so nothing keeps a second "
+                    "job out. Run only one job on the store at a time.",
+                    ModelWarning,
+                    stacklevel=5,
+                )
+            yield
+
+    @cached_property
+    def _renamed(self) -> dict[str, str]:
+        """The names of arrays that are stored under another, by that other."""
+        return {stored: name for name, stored in json.loads((self.attributes() or {}).get(STORED_NAMES, "{}")).items()}
 
     @cached_property
     def _arrays(self) -> dict[str, Any]:
@@ -143,7 +176,10 @@ class Store:
         options: Any = {"write_empty_chunks": True}
         try:
             names = zarr.open_group(self.path, mode="r").array_keys()
-            return {name: zarr.open_array(self.path / name, mode="r+").with_config(options) for name in names}
+            return {
+                self._renamed.get(name, name): zarr.open_array(self.path / name, mode="r+").with_config(options)
+                for name in names
+            }
         except (OSError, ValueError) as error:
             raise self._error(f"it is damaged ({error}). Choose another name, or delete it.") from None
 
@@ -163,18 +199,22 @@ class Store:
                     "versions in its attributes, or choose another name."
                 )
 
+    def _folder(self, name: str) -> Path:
+        return self.path / next((stored for stored, own in self._renamed.items() if own == name), name)
+
     def _file(self, name: str, number: int) -> Path:
         array, place = self._arrays[name], self.tiling.place(number)
-        return self.path / name / array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
+        return self._folder(name) / array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
 
     def missing(self) -> np.ndarray:
         """The numbers of the chunks still to do, including any that has lost a file since."""
         whole = np.ones(self.tiling.counts, bool)
         dims = self._arrays["status"].metadata.dimension_names
         for name, array in self._arrays.items():
-            if array.metadata.dimension_names[: len(dims)] == dims and array.metadata.dimension_names != (name,):
+            folder, own = self._folder(name), array.metadata.dimension_names
+            if own[: len(dims)] == dims and own != (folder.name,):
                 present = np.zeros_like(whole)
-                for entry in os.scandir(self.path / name):
+                for entry in os.scandir(folder):
                     first, *place = entry.name.split(".")
                     # A power cut can leave a file empty.
                     if first == "c" and all(map(str.isdigit, place)) and entry.stat().st_size:
@@ -207,15 +247,19 @@ class Store:
 
         dataset = xarray.open_dataset(self.path, engine="zarr", chunks=None, cache=False, decode_timedelta=False)
         del dataset.attrs[IDENTITY]  # what is saved from it is not this store
+        if dataset.attrs.pop(STORED_NAMES, None):
+            dataset = dataset.rename(self._renamed)
+            for variable in dataset.variables.values():
+                variable.encoding.pop("coordinates", None)  # it has the stored names
         return dataset
 
 
-def _attributes(name: str, variable: Variable, layout: Layout) -> dict[str, Any]:
+def _attributes(variable: Variable, coordinates: list[str]) -> dict[str, Any]:
     attrs = dict(variable.attrs)
     if "flag_values" in attrs:
         attrs = {"flag_values": [PENDING, *attrs["flag_values"]], "flag_meanings": f"pending {attrs['flag_meanings']}"}
-    if layout.columns and name not in layout.columns:
-        attrs["coordinates"] = " ".join(layout.columns)
+    if coordinates:
+        attrs["coordinates"] = " ".join(coordinates)
     return attrs
 
 

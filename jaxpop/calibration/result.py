@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpop.calibration.uncertainty import BAND
 from jaxpop.errors import InputError
-from jaxpop.saving import FORMAT_VERSION, provenance, replacing, strict_json
+from jaxpop.saving import FORMAT_VERSION, provenance, replacing, strict_json, write_netcdf
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,7 +100,7 @@ class Fit:
             raise InputError(f"{path}: the folder {path.parent} does not exist. Create it, or save elsewhere.")
         try:
             with replacing(path) as scratch:
-                self.to_dataset().to_netcdf(scratch, engine="h5netcdf")
+                write_netcdf(self.to_dataset(), scratch)
         except OSError as error:
             reason = os.strerror(error.errno) if error.errno else error
             raise InputError(f"{path} cannot be written: {reason}. Save elsewhere.") from None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import json
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from jaxpop.batch.store import IDENTITY
 from jaxpop.errors import InputError
-from jaxpop.saving import FORMAT_VERSION, replacing
+from jaxpop.saving import FORMAT_VERSION, replacing, write_netcdf, write_zarr
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,10 +85,9 @@ def _replacing(path: Path, flag: str) -> Iterator[Path]:
 def write_data(dataset: Dataset, path: Path, rows: Sequence[str]) -> None:
     with _replacing(path, "--out") as scratch:
         if scratch.suffix == ".nc":
-            dataset.to_netcdf(scratch, engine="h5netcdf")
+            write_netcdf(dataset, scratch)
         elif scratch.suffix == ".zarr":
-            with warnings.catch_warnings(action="ignore"):  # about names as strings, which Zarr 3 has yet to specify
-                dataset.to_zarr(scratch, zarr_format=3, consolidated=True)
+            write_zarr(dataset, scratch)
         else:
             _flat(dataset, rows).assign(**{_LAST_COLUMN: FORMAT_VERSION}).to_csv(scratch, index=False)
 
