@@ -4,25 +4,18 @@ import re
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import mutualists
 import numpy as np
 import pytest
-from conftest import extended
 
 import jaxpop
 from jaxpop import ModelWarning, Status
-from jaxpop.analysis.equilibrium import steady_kernel
-from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.search import Scan
 from jaxpop.batch import planning, sweeping
 from jaxpop.batch.solver import Kernel, _block
-from jaxpop.batch.steady_states import Task, _verdicts
 from jaxpop.calibration import kernels as fitting
-from jaxpop.core.validity import complete
 from jaxpop.engines import fates
 
 TIMES = (0.0, 1.0, 2.0, 4.0, 7.0, 12.0)
@@ -154,18 +147,6 @@ def test_an_invalid_point_is_flagged_and_holds_no_number(sweep):
         np.testing.assert_array_equal(values[-1], {"n_equilibria": -1, "fate": 0}.get(key, np.nan), key)
 
 
-@pytest.mark.parametrize("sweep", ["custom", *extended("study")])
-def test_a_few_points_need_no_kernel_and_give_the_same(sweep, monkeypatch):
-    name, settings = SWEEPS[sweep]
-    expected = swept(sweep).drop_vars(["period", "amplitude"], errors="ignore")
-    monkeypatch.setattr(Kernel, "run", pytest.fail)
-    planning._plan.cache_clear()
-    found = jaxpop.sweep(*study(name), **{"times": TIMES, "totals": ["P"]} | settings)
-    for key, values in expected.data_vars.items():
-        tolerance = 2e-4 * float(values.max()) if key == "P" else 0
-        np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=tolerance, err_msg=key)
-
-
 def test_equilibria_that_no_pilot_point_has_are_found():
     """Near c = 0.43 a second hump of fertility, at a far larger P, adds a pair."""
     hump = "3 * exp(-((c - 0.43) / 0.01)^2 - (log(P + 1e-300) - 9)^2)"
@@ -177,21 +158,11 @@ def test_equilibria_that_no_pilot_point_has_are_found():
     np.testing.assert_array_equal(result["n_equilibria"], expected)
 
 
-@pytest.mark.extended
-def test_a_kernel_finds_two_that_can_only_persist_together():
+def test_a_sweep_finds_two_that_can_only_persist_together():
     fertilities = np.linspace(1, 3, 40)
     expected = [mutualists.equilibria(b) for b in fertilities]
     result = jaxpop.sweep(mutualists.MODEL, {"b": fertilities}, outputs="equilibria")
     np.testing.assert_allclose(result["equilibrium_P"], expected, rtol=1e-6)
-
-
-def test_a_late_start_that_passes_over_an_equilibrium_is_flagged():
-    model, params = complete(study("custom")[0], {"b": 1.5})
-    quadrature = Quadrature(stalls=False, on_host=True)
-    lower, upper = steady_kernel(model, params, quadrature, 2)[0].states
-    with np.errstate(all="ignore"):
-        late = [steady_kernel(model, params, quadrature, 2, Scan(start=at))[1] for at in (lower - 1, upper - 0.1)]
-    assert late == [Status.SUCCESS, Status.SEARCH_INCOMPLETE]
 
 
 def test_extinction_is_unstable_where_the_environment_cycles_by_itself():
@@ -205,13 +176,8 @@ def test_extinction_is_unstable_where_the_environment_cycles_by_itself():
         environment={"R": "R * (1 - R / K) - R * Y / (1 + R)", "Y": "Y * (R / (1 + R) - 0.4)"},
         initial={"R": 0.7, "Y": 1.4},
     )
-    # Only the kernel's verdicts are compiled. Its search, which finds nothing here, would take most of the time.
-    fixed = Quadrature(marks=((0.0, 0.25, 0.5, 0.75, 1.0),), stalls=False)
-    nothing = SimpleNamespace(states=np.zeros((0, 3)), populated=np.zeros(0, bool), status=0)
-    verdicts = jax.jit(partial(_verdicts, Task(model, (), True, 0, fixed, spectral=fixed), found=nothing))
-    for capacity, stable in ((2.2, True), (2.5, False)):
-        _, vanishes, doubtful = verdicts({"K": capacity})
-        assert (vanishes, doubtful) == (stable, False)
+    result = jaxpop.sweep(model, {"K": [2.2, 2.5]}, outputs="stability")
+    assert result["extinction_stable"].values.tolist() == [1, 0]
 
 
 def test_a_point_that_no_effort_solves_changes_no_other():

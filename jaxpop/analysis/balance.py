@@ -54,11 +54,11 @@ class Balance:
         )
 
     def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
-        values = self.layout.values(state)
+        values = self.layout.each_value(state)
         paths = self.paths(values, meshes)
         lean = is_lean(meshes, self.stalls)
         scope = self.census(values, self.samples(paths, lean), lean)
-        return self.compare(state, self.responses(scope)), values, paths, scope
+        return self.compare(jnp.asarray(state), self.responses(scope)), jnp.stack(values), paths, scope
 
     def mismatch(self, state: Array, meshes: Meshes) -> Array:
         """Zero at a steady state. For what is absent it is positive if it can invade."""
@@ -74,7 +74,7 @@ class Balance:
 
         parts = {stage: jnp.stack([part(stage, name) for name in model.integrals]) for stage in paths}
         if layout.optional > 1:  # what is absent is reported as exactly zero
-            missing = layout.missing(state)
+            missing = layout.missing(jnp.asarray(state))
             gone = dict(zip(model.births, missing, strict=False))
             values = jnp.where(missing, 0, values)
             left = {s: p._replace(number=jnp.where(gone[model.species_of(s)], 0, p.number)) for s, p in paths.items()}

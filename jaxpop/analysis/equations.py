@@ -1,28 +1,39 @@
 """The one view that searches have of a model: a few equations in a few unknowns, evaluated on a mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxpop.analysis.paths import Meshes, Path
+from jaxpop.analysis.unknowns import bare_state, unknowns
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import HOST, TRACED, AnyArray
+from jaxpop.numerics.arrays import AnyArray, Either
+from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.curve import Count, Matrix, Vector
+from jaxpop.numerics.flow import HOST, TRACED
 from jaxpop.numerics.tracing import value_and_jacobian
+
+Point = Float[Either, " unknown"]
+Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
+_MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one
 
 
 class Survey(NamedTuple):
-    mismatch: AnyArray
+    mismatch: Point
     totals: dict[str, AnyArray]
     paths: dict[str, Path]
     parts: dict[str, AnyArray]  # what each stage's nodes add to the integrals that matter, as (integral, panel, node)
 
 
-class Slopes(NamedTuple):
-    """Derivatives, along a last axis."""
+class Outputs(NamedTuple):
+    """Values, or their derivatives along a last axis."""
 
     mismatch: AnyArray
     totals: dict[str, AnyArray]
@@ -32,75 +43,137 @@ class Slopes(NamedTuple):
 Family = Callable[[Model, Params, bool], Any]
 
 
+class Problem(NamedTuple):
+    """All that is fixed when the equations are traced. Without `marks`, the meshes are an argument."""
+
+    family: Family
+    model: Model
+    stalls: bool
+    marks: Marks | None = None
+
+    def survey(self, point: Sequence[Array], params: Params, meshes: Meshes | None = None) -> Survey:
+        meshes = self.meshes() if meshes is None else meshes
+        return self.family(self.model, untie(self.model, params), self.stalls).survey(point, meshes)
+
+    def outputs(self, point: Point, params: Params, meshes: Meshes | None = None) -> Outputs:
+        return _outputs(self, list(point), params, meshes)
+
+    def meshes(self) -> dict[str, np.ndarray]:
+        assert self.marks is not None
+        return {name: np.array(own) for name, own in zip(self.model.stages, self.marks, strict=True)}
+
+    def halved(self) -> "Problem":
+        assert self.marks is not None
+        return self._replace(marks=tuple(tuple(panels.cut(np.array(own)).tolist()) for own in self.marks))
+
+
+@partial(jax.jit, static_argnums=0)
+def _outputs(problem: Problem, point: list[Array], params: Params, meshes: Meshes | None) -> Outputs:
+    """Jitted so that all derivatives share one trace."""
+    return Outputs(*problem.survey(point, params, meshes)[:2])
+
+
+def with_slopes(
+    static: tuple[Problem, tuple[str, ...]], point: Point, params: Params, meshes: Meshes | None = None
+) -> tuple[Outputs, Outputs]:
+    """The outputs, and their derivatives by the unknowns and then by the named parameters."""
+    problem, names = static
+
+    def evaluate(scalars: Sequence[Array]) -> Outputs:
+        moved = dict(zip(names, scalars[len(point) :], strict=True))
+        return _outputs(problem, list(scalars[: len(point)]), params | moved, meshes)
+
+    scalars = [*point, *(params[name] for name in names)]
+    if len(names) > _MOST_SEPARATE:
+        return value_and_jacobian(evaluate, jnp.stack(scalars))
+    # One at a time, each derivative costs only the part of the model that it touches.
+    columns = [
+        jax.jvp(lambda x, at=at: evaluate([*scalars[:at], x, *scalars[at + 1 :]]), (own,), (jnp.ones_like(own),))[1]
+        for at, own in enumerate(scalars)
+    ]
+    return evaluate(scalars), jax.tree.map(lambda *each: jnp.stack(each, -1), *columns)
+
+
+def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
+    values, slopes = with_slopes((problem, ()), point, params, meshes)
+    return values.mismatch, slopes.mismatch
+
+
 class TracedEquations:
-    """Inside a trace. Nothing carries derivatives by the parameters."""
+    """One point, inside a trace. Nothing carries derivatives by the parameters."""
 
     flow = TRACED
 
-    def __init__(self, family: Family, model: Model, params: Params, stalls: bool) -> None:
-        self.model, self.params = model, jax.lax.stop_gradient(params)
-        self._equations = family(model, untie(model, self.params), stalls)
+    def __init__(self, problem: Problem, params: Params) -> None:
+        self.model, self.params, self._problem = problem.model, jax.lax.stop_gradient(params), problem
 
-    def survey(self, unknowns: AnyArray, meshes: Meshes) -> Survey:
-        return self._equations.survey(unknowns, meshes)
+    def survey(self, point: Point, meshes: Meshes) -> Survey:
+        return self._problem.survey(point, self.params, meshes)  # type: ignore[arg-type]
 
-    def linearise(self, unknowns: AnyArray, meshes: Meshes) -> tuple[AnyArray, AnyArray]:
-        return value_and_jacobian(lambda moved: self._equations.mismatch(moved, meshes), unknowns)
+    def outputs(self, point: Point, meshes: Meshes) -> Outputs:
+        return Outputs(*self.survey(point, meshes)[:2])
 
+    def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
+        return value_and_jacobian(lambda moved: self.survey(moved, meshes).mismatch, point)
 
-def _kernel(static: tuple, point: AnyArray, directions: AnyArray, meshes: Meshes) -> tuple[Survey, Slopes]:
-    """The point holds the unknowns and then the parameters."""
-    family, model, stalls = static
+    def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+        if lanes.size > 1:
+            return jax.vmap(lambda state: self.linearise(state, meshes), -1, -1)(states)
+        mismatch, jacobian = self.linearise(states[:, 0], meshes)
+        return mismatch[..., None], jacobian[..., None]
 
-    def evaluate(point: AnyArray) -> tuple[Slopes, Survey]:
-        size = point.size - len(model.params)
-        params = untie(model, dict(zip(model.params, point[size:], strict=True)))
-        survey = family(model, params, stalls).survey(point[:size], meshes)
-        return Slopes(survey.mismatch, survey.totals), survey
-
-    def along(direction: AnyArray) -> tuple[Survey, Slopes]:
-        _, slopes, survey = jax.jvp(evaluate, (point,), (direction,), has_aux=True)
-        return survey, slopes
-
-    return jax.vmap(along, out_axes=(None, -1))(directions)
+    def bare(self) -> Vector:
+        return bare_state(self.model, self.params)[:, None]
 
 
 class HostEquations:
-    """From Python. One compiled kernel serves every question, on meshes the size of `like` or their halves."""
+    """One point, from Python. Meshes are padded to a few sizes, so that few kernels serve every question."""
 
     flow = HOST
 
-    def __init__(self, family: Family, model: Model, params: Params, stalls: bool, like: Meshes) -> None:
-        self.model, self.params = model, params
-        self._static = (family, model, stalls)
-        self._values = np.array([params[name] for name in model.params])
-        self._sizes = {name: marks.size for name, marks in like.items()}
-        self._recent: dict[bytes, tuple[Survey, Slopes]] = {}
+    def __init__(self, problem: Problem, params: Params) -> None:
+        self.model, self.params, self._problem = problem.model, params, problem._replace(marks=None)
 
-    def _evaluate(self, unknowns: AnyArray, meshes: Meshes, columns: Any) -> tuple[Survey, Slopes]:
-        point = np.concatenate([unknowns, self._values])
-        directions = np.eye(point.size)[np.resize(columns, len(unknowns))]
-        meshes = {name: panels.cut(m, 0.0) if m.size == self._sizes[name] else m for name, m in meshes.items()}
-        key = np.concatenate([point, directions.ravel(), *meshes.values()]).tobytes()
-        if key not in self._recent:
-            if len(self._recent) > 32:
-                self._recent.clear()
-            self._recent[key] = HOST.call(_kernel, self._static, point, directions, meshes)
-        return self._recent[key]
+    def survey(self, point: Point, meshes: Meshes) -> Survey:
+        return HOST.call(Problem.survey, self._problem, point, self.params, panels.standard(meshes))
 
-    def survey(self, unknowns: AnyArray, meshes: Meshes) -> Survey:
-        return self._evaluate(unknowns, meshes, range(len(unknowns)))[0]
+    def outputs(self, point: Point, meshes: Meshes) -> Outputs:
+        return HOST.call(Problem.outputs, self._problem, point, self.params, panels.standard(meshes))
 
-    def linearise(self, unknowns: AnyArray, meshes: Meshes) -> tuple[AnyArray, AnyArray]:
-        survey, slopes = self._evaluate(unknowns, meshes, range(len(unknowns)))
-        return survey.mismatch, slopes.mismatch
+    def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
+        return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
 
-    def slopes(self, unknowns: AnyArray, meshes: Meshes, names: tuple[str, ...]) -> Slopes:
+    def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+        mismatch, jacobian = zip(*(self.linearise(state, meshes) for state in states.T), strict=True)
+        return np.stack(mismatch, -1), np.stack(jacobian, -1)
+
+    def with_slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> tuple[Outputs, Outputs]:
+        return HOST.call(with_slopes, (self._problem, names), point, self.params, panels.standard(meshes))
+
+    def slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> Outputs:
         """Partial derivatives by the unknowns and then by the named parameters."""
-        size = len(unknowns)
-        columns = [*range(size), *(size + list(self.model.params).index(name) for name in names)]
-        blocks = [self._evaluate(unknowns, meshes, columns[at : at + size])[1] for at in range(0, len(columns), size)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., : len(columns)], *blocks)
+        return self.with_slopes(point, meshes, names)[1]
+
+    def bare(self) -> Vector:
+        return HOST.call(bare_state, self.model, self.params)[:, None]
+
+
+class LaneEquations:
+    """Many points on one mesh, from Python. Each parameter has a value for each lane, or one for all."""
+
+    flow = HOST
+
+    def __init__(self, problem: Problem, params: Params) -> None:
+        self.model, self.params, self._problem = problem.model, params, problem
+
+    def linearise_lanes(self, states: Vector, meshes: Meshes | None, lanes: Count) -> tuple[Vector, Matrix]:
+        params = {name: values if values.size == 1 else values[lanes] for name, values in self.params.items()}
+        return call_lanes(_linearised, self._problem, states, params, jax.tree.map(lambda x: x[:, None], meshes))
+
+    def bare(self) -> Vector:
+        count = max(values.size for values in self.params.values())
+        states = call_lanes(bare_state, self.model, self.params)
+        return np.broadcast_to(states, (len(unknowns(self.model).names), count))
 
 
 Equations = TracedEquations | HostEquations

@@ -12,7 +12,6 @@ from jax import Array
 from jaxpop.analysis import steady
 from jaxpop.analysis.pure import run
 from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.search import EXHAUSTIVE, Scan
 from jaxpop.core.model import Model, Params
 from jaxpop.core.totals import HasTotals
 from jaxpop.errors import InputError
@@ -49,9 +48,9 @@ class Equilibria(HasTotals):
 
 
 def steady_kernel(
-    model: Model, params: Params, quadrature: Quadrature, max_equilibria: int, scan: Scan = EXHAUSTIVE
+    model: Model, params: Params, quadrature: Quadrature, max_equilibria: int
 ) -> tuple[steady.Steady, Array]:
-    found = steady.solve(model, params, quadrature, scan, steady.slots_for(model, max_equilibria))
+    found = steady.solve(model, params, quadrature, steady.slots_for(model, max_equilibria))
     crowded = found.populated.sum() > max_equilibria
     status = first_failure((crowded, Status.TOO_MANY_EQUILIBRIA), (True, found.status))
     return found._replace(status=status), status

@@ -96,18 +96,28 @@ def _first_stop(edges: Array, growth: Profile) -> tuple[Array, Array, Array]:
     edges = jax.lax.stop_gradient(edges)
     inside = np.concatenate([[64 * epsilon()], _STALL_PROBES[:-1], [1 - 64 * epsilon()]])
     probes = (edges[:-1, None] + jnp.diff(edges)[:, None] * inside).ravel()
-    stops = ~(jax.lax.stop_gradient(growth(probes)) + 0 * probes > 0) & jnp.repeat(jnp.diff(edges) > 0, inside.size)
+    speeds = jax.lax.stop_gradient(growth(probes)) + 0 * probes
+    stops = ~(speeds > 0) & jnp.repeat(jnp.diff(edges) > 0, inside.size)
     found, first = stops.any(), jnp.argmax(stops)
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        grows = jax.lax.stop_gradient(growth(middle)) > 0
-        return jnp.where(grows, middle, low), jnp.where(grows, high, middle)
-
     floor = 4 * epsilon() * (abs(edges[0]) + abs(probes[first]))
-    bracket = probes[jnp.maximum(first - 1, 0)], probes[first]
-    low, _ = jax.lax.while_loop(lambda b: found & (b[1] - b[0] > floor), halve, bracket)
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Try the middle, which finds a jump, and both sides of the secant's root, which find a smooth zero sooner."""
+        (low, high), (rising, stopped) = bracket
+        secant = low + (high - low) * rising / (rising - stopped)
+        middle, reach = (low + high) / 2, floor / 3 + (high - low) ** 2 / (edges[-1] - edges[0])
+        trials = jnp.stack([middle, secant - floor / 3, secant + floor / 3, secant - reach, secant + reach])
+        trials = jnp.concatenate([jnp.where((trials > low) & (trials < high), trials, middle), bracket[0]])
+        speeds = jnp.concatenate([jax.lax.stop_gradient(growth(trials[:-2])) + 0 * middle + np.zeros(5), bracket[1]])
+        after = jnp.argmin(jnp.where(speeds > 0, jnp.inf, trials))
+        ends = jnp.stack([jnp.argmax(jnp.where(trials < trials[after], trials, -jnp.inf)), after])
+        return trials[ends], speeds[ends]
+
+    ends = jnp.stack([jnp.maximum(first - 1, 0), first])
+    (low, _), _ = jax.lax.while_loop(
+        lambda b: found & (b[0][1] - b[0][0] > floor), narrow, (probes[ends], speeds[ends])
+    )
     low = jnp.where(found, low, edges[-1] - 64 * epsilon() * (edges[-1] - edges[0]))
     speed = growth(low)
     return low, found, jnp.where(speed > 0, speed, jnp.inf)

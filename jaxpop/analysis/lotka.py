@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpop.analysis.equations import Survey
+from jaxpop.analysis.equations import Equations, Problem, Survey, TracedEquations
 from jaxpop.analysis.paths import Meshes, Path, at_nodes, follow_all, may_stall, weigh
 from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
-from jaxpop.analysis.unknowns import absent, environment_of, vacant_state
+from jaxpop.analysis.unknowns import absent, environment_of, vacant_state, with_resting_environment
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope, empty
 from jaxpop.core.validity import admissible
-from jaxpop.numerics.flow import Flow
+from jaxpop.numerics import panels
+from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.flow import TRACED, Flow
 from jaxpop.numerics.linear import perron_root
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
@@ -89,6 +92,7 @@ def _may_be_undefined(model: Model) -> bool:
 
 def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer:
     """R0. It is undefined where a rate is 0/0 at zero density."""
+    params = with_resting_environment(quadrature.flow, model, params)
     equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
     xp, zero = flow.xp, flow.xp.zeros(1)
     meshes, errors = fit_mesh(quadrature, equations, zero, quadrature.meshes(model))
@@ -109,16 +113,13 @@ def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer
 
 def growth(model: Model, params: Params, quadrature: Quadrature, offspring: Answer) -> Answer:
     """The real root of Lotka's equation, given R0."""
+    params = with_resting_environment(quadrature.flow, model, params)
     equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
     xp = flow.xp
     exists = (offspring.value > 0) & xp.isfinite(offspring.value)
 
     def attempt(root: Array, meshes: Meshes) -> tuple[Array, Array, Meshes, Errors]:
-        def logarithm(rate: Array) -> tuple[Array, Array]:
-            value, slope = equations.linearise(rate[None], meshes)
-            return xp.log(value[0]), slope[0, 0] / value[0]
-
-        root, found = _falling_root(flow, logarithm, root, exists)
+        root, found = _root_on(equations, meshes, root, exists)
         return root, found, *fit_mesh(quadrature, equations, root[None], meshes)
 
     meshes, zero, no = quadrature.meshes(model), xp.zeros(()), xp.array(False)
@@ -145,6 +146,25 @@ def growth(model: Model, params: Params, quadrature: Quadrature, offspring: Answ
     inaccurate = exists & ~(found & (error <= accepted_error()))
     status = first_failure((offspring.status != 0, offspring.status), (inaccurate, Status.INACCURATE))
     return Answer(root * xp.where(exists & (status == 0), 1, xp.nan), status, meshes)
+
+
+def _rough_growth_rate(problem: Problem, params: Params, meshes: Meshes) -> Array:
+    equations = TracedEquations(problem, with_resting_environment(TRACED, problem.model, params))
+    return _root_on(equations, meshes, jnp.zeros(()), jnp.array(True))[0]
+
+
+def rough_growth_rates(quadrature: Quadrature, model: Model, params: Params) -> np.ndarray:
+    """For lanes of parameters, on the mesh that a single call starts from, and with no check."""
+    meshes = {name: panels.trim(marks)[:, None] for name, marks in quadrature.meshes(model).items()}
+    return call_lanes(_rough_growth_rate, quadrature.problem(Lotka, model), params, meshes)
+
+
+def _root_on(equations: Equations, meshes: Meshes, start: Array, wanted: Array) -> tuple[Array, Array]:
+    def logarithm(rate: Array) -> tuple[Array, Array]:
+        value, slope = equations.linearise(rate[None], meshes)
+        return equations.flow.xp.log(value[0]), slope[0, 0] / value[0]
+
+    return _falling_root(equations.flow, logarithm, start, wanted)
 
 
 def _falling_root(flow: Flow, value_and_slope: Callable, start: Array, wanted: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
+_MOST_SWEEPS = 150
 Meshes = Mapping[str, AnyArray]
 
 
@@ -47,7 +48,8 @@ def within_panels(values: Array) -> Array:
 
 def cumulative(numbers: Array) -> Array:
     """At each node, the sum of everything below it."""
-    return within_panels(numbers / RULE.weights) + panels.sum_before(numbers.sum(-1).T).T[..., None]
+    within = (numbers.reshape(-1, RULE.nodes.size) @ (RULE.integral / RULE.weights).T).reshape(numbers.shape)
+    return within + panels.sum_before(numbers.sum(-1).T).T[..., None]
 
 
 def is_lean(meshes: Meshes, stalls: bool) -> bool:
@@ -148,8 +150,9 @@ def follow(
         within = within_panels(risk)
         if not scope.plain or name in model.unbounded:
             within = jnp.maximum(within, jnp.minimum(hazard, 0)[:, None] - 3)
-        flux, entering = inflow * jnp.exp(-passed[:-1, None] - within), inflow * jnp.exp(-passed)
-        number, outflow = flux * duration * RULE.weights, entering[-1]
+        entering = inflow * jnp.exp(-passed)
+        flux = inflow * jnp.exp(-passed[:-1, None] - within)
+        number, outflow = flux * (duration * RULE.weights), entering[-1]
         if reach.stalled is not None:
             leaving = loss[-1] @ RULE.weights
             gathers = reach.stalled & (outflow != 0)
@@ -173,20 +176,31 @@ def follow(
     return given(_settle(sweep, {hierarchy: total / 2 + 0 * x for hierarchy, total in on_top.items()}))
 
 
-def _settle(sweep: Callable, below: dict[str, Array]) -> dict[str, Array]:
+def _settle(sweep: Callable, guess: dict[str, Array]) -> dict[str, Array]:
     """Picard iteration. It converges, because what lies below a size depends only on what happens below it."""
-    tolerance = by_precision(1e-13, 1e-6)
+    tolerance = by_precision(1e-11, 1e-6)
 
     def again(state: tuple) -> tuple:
         old, _, count = state
-        new = sweep(old)
-        change = jnp.max(jnp.stack([abs(new[h] - old[h]).max() / (abs(new[h]).max() + 1e-37) for h in new]))
-        return new, jax.lax.stop_gradient(change), count + 1
+        new = jax.lax.stop_gradient(sweep(old))
+        changes = [abs(new[h] - old[h])[:, -1].max() / (abs(new[h][:, -1]).max() + 1e-37) for h in new]
+        return new, jnp.stack(changes).max(), count + 1
 
-    # A few sweeps are always made: derivatives still change when the values no longer do.
-    below, change, _ = jax.lax.while_loop(
-        lambda state: ((state[1] > tolerance) & (state[2] < 150)) | (state[2] < 3), again, (below, jnp.inf, 0)
-    )
+    first = (jax.lax.stop_gradient(guess), jnp.inf, 0)
+    below, change, count = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MOST_SWEEPS), again, first)
+
+    def residual(below: dict[str, Array]) -> dict[str, Array]:
+        return jax.tree.map(jnp.subtract, below, sweep(below))
+
+    def solve_linear(linear: Callable, forcing: dict[str, Array]) -> dict[str, Array]:
+        """Derivatives take the same iteration, about the solution, and converge as fast."""
+
+        def sweep_change(_: int, old: dict[str, Array]) -> dict[str, Array]:
+            return jax.tree.map(lambda x, y, b: x - y + b, old, linear(old), forcing)
+
+        return jax.lax.fori_loop(0, jnp.maximum(count - 2, 3), sweep_change, forcing)
+
+    below = jax.lax.custom_root(residual, below, lambda _, solved: solved, solve_linear)
     return {name: jnp.where(change <= 100 * tolerance, part, jnp.nan) for name, part in below.items()}
 
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpop.analysis.equations import Equations, Family, HostEquations, TracedEquations
+from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, Problem, TracedEquations
 from jaxpop.analysis.life.mesh import segment_count
-from jaxpop.analysis.paths import RULE, Meshes
+from jaxpop.analysis.paths import RULE, Meshes, Path
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
+from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.flow import HOST, TRACED, AnyArray, Flow, array_library
 from jaxpop.numerics.precision import by_precision
 
@@ -24,7 +25,7 @@ class Quadrature:
     """
 
     spare: int = 40
-    marks: tuple[tuple[float, ...], ...] | None = None
+    marks: Marks | None = None
     stalls: bool = True
     on_host: bool = False
 
@@ -48,9 +49,10 @@ class Quadrature:
         return np.sort(np.concatenate([panels.uniform(segments, each, self.spare), early]))
 
     def equations(self, family: Family, model: Model, params: Params) -> Any:
-        if self.on_host:
-            return HostEquations(family, model, params, self.stalls, self.meshes(model))
-        return TracedEquations(family, model, params, self.stalls)
+        return (HostEquations if self.on_host else TracedEquations)(self.problem(family, model), params)
+
+    def problem(self, family: Family, model: Model) -> Problem:
+        return Problem(family, model, self.stalls, self.marks)
 
 
 def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
@@ -81,16 +83,39 @@ class Errors(NamedTuple):
 def measure(equations: Equations, unknowns: AnyArray, meshes: Meshes) -> Errors:
     """Compare each panel with its two halves."""
     model, xp = equations.model, equations.flow.xp
+    own = panels.standard(meshes) if equations.flow is HOST else meshes
 
     def cut(share: AnyArray) -> tuple:
-        return equations.survey(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in meshes.items()})[2:]
+        return equations.survey(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:]
 
-    paths, parts = equations.flow.each(cut, xp.array([0.0, 0.5]))
+    errors = compare_halves(model, *equations.flow.each(cut, xp.array([0.0, 0.5])))
+    return errors if own is meshes else _sized_as(meshes, errors)
+
+
+def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes: Meshes) -> list[Errors]:
+    """The same from Python, for several lanes of unknowns and parameters."""
+    own = panels.standard(meshes)
+    cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
+    surveys = [call_lanes(Problem.survey, problem, unknowns, params, each)[2:] for each in cuts]
+    leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *surveys))
+    lanes = (tree.unflatten([leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
+    return [_sized_as(meshes, compare_halves(problem.model, *lane)) for lane in lanes]
+
+
+def _sized_as(meshes: Meshes, errors: Errors) -> Errors:
+    """With as many spare panels as these meshes have."""
+    sized = {name: np.append(np.zeros(m.size), errors.panels[name])[1 - m.size :] for name, m in meshes.items()}
+    return errors._replace(panels=sized)
+
+
+def compare_halves(model: Model, paths: dict[str, Path], parts: dict[str, AnyArray]) -> Errors:
+    """From two surveys along a first axis: each panel beside one of no width, and each panel halved."""
+    xp = array_library(*parts.values())
     size: Any = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
     per_size = xp.where((size > 0) & xp.isfinite(size), 1 / size, xp.where(xp.isnan(size), xp.nan, 0))[:, None]
     errors, tail, diverges = {}, xp.zeros(()), xp.array(False)
     for name, path in paths.items():
-        count = meshes[name].size - 1
+        count = path.hazard.shape[1] // 2
         shares = xp.where(per_size == 0, 0, parts[name].sum(-1) * per_size)
         whole, halves = shares[..., : 2 * count].reshape(2, -1, count, 2).sum(-1)
         hazard = path.hazard.reshape(2, count, 2).sum(-1)

@@ -2,182 +2,230 @@
 
 An invader is raised from next to nothing to next to infinity while everything else stays at rest. Wherever it just
 replaces itself on the way there is a steady state. Two that fail alone are also tried together.
+
+Every array ends in an axis of lanes, each with parameters of its own.
 """
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxpop.analysis.equations import Equations
 from jaxpop.analysis.paths import Meshes
-from jaxpop.analysis.unknowns import Unknowns, search_range, unknowns, vacant_state
-from jaxpop.core.model import Model, Params
+from jaxpop.analysis.unknowns import Unknowns, search_range, unknowns
+from jaxpop.core.model import Model
 from jaxpop.numerics import curve
-from jaxpop.numerics.flow import AnyArray, Flow
+from jaxpop.numerics.arrays import Either, array_library
+from jaxpop.numerics.curve import Count, Matrix, Number, Truth, Vector
+from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.precision import by_precision
+
+Corners = Float[Either, "invasion unknown lane"]  # of a box for each invasion
+States = Float[Either, "slot unknown lane"]
+
+
+class Searchable(Protocol):
+    """The steady-state equations of some lanes."""
+
+    model: Model
+    flow: Flow
+
+    def linearise_lanes(self, states: Vector, meshes: Meshes | None, lanes: Count) -> tuple[Vector, Matrix]: ...
+
+    def bare(self) -> Vector:
+        """The state in which everything that can be absent is."""
 
 
 class Scan(NamedTuple):
-    """How to walk. A pilot narrows it for a sweep."""
+    """For each of the `invasions`, the box of states that is searched closely, and the step there."""
 
-    step: AnyArray = 0.5
-    start: AnyArray = np.nan  # a state, or NaN for next to nothing
-    relax_after: AnyArray = np.inf
+    step: float = 0.5
+    low: Float[np.ndarray, "invasion unknown"] | float = -np.inf
+    high: Float[np.ndarray, "invasion unknown"] | float = np.inf
 
 
 EXHAUSTIVE = Scan()
 
 
 class Found(NamedTuple):
-    states: AnyArray
-    undo: AnyArray  # the inverse Jacobian at each
-    count: AnyArray  # may exceed the number of states
-    converged: AnyArray
-    complete: AnyArray
-    isolated: AnyArray
-    evaluations: AnyArray
-    closest: AnyArray  # the state that came nearest to being one more
-    margin: AnyArray
-    lowest: AnyArray
-    highest: AnyArray
+    states: States
+    inverse_jacobians: Float[Either, "slot unknown unknown lane"]
+    count: Count  # may exceed the number of slots
+    converged: Truth
+    complete: Truth
+    isolated: Truth
+    closest: Vector  # the state that came nearest to being one more
+    margin: Number
+    fold_margin: Float[Either, "invasion lane"]
+    lowest: Corners  # around every root and turning point
+    highest: Corners
 
 
-def narrowed(model: Model, searches: Iterable[Found], margin: float = 3.0) -> Scan:
-    """Start just below the lowest root or turning point that was seen, and hurry from `margin` past the highest."""
-    seen = [found for found in searches if np.isfinite(found.lowest).all()]
-    if unknowns(model).optional > 1 or not seen:
-        return EXHAUSTIVE
-    lowest = min((found.lowest for found in seen), key=lambda state: state[0])
-    return Scan(start=lowest, relax_after=max(found.highest for found in seen) + margin)
+def invasions(layout: Unknowns) -> list[tuple[int, int]]:
+    """What is raised, and whose equation is watched: each invader alone, and then each pair in two turns.
+
+    The first of a pair is raised until the second could just invade. Then the second is raised, with as much of the
+    first as keeps it at rest, until the first replaces itself.
+    """
+    pairs = [turn for pair in combinations(range(layout.optional), 2) for turn in (pair, pair[::-1])]
+    return [*((each, each) for each in range(layout.optional)), *pairs]
 
 
-def nothing_found(xp: Any, state: AnyArray, capacity: int) -> Found:
-    yes, zero = xp.array(True), xp.zeros(())
-    states, undo = xp.tile(state, (capacity, 1)), xp.zeros((capacity, state.size, state.size))
-    return Found(
-        states, undo, xp.zeros((), int), yes, yes, yes, xp.zeros((), int), state, zero + xp.inf, state * xp.nan, zero
+def narrowed(lowest: Corners, highest: Corners, margin: float, step: float = EXHAUSTIVE.step) -> Scan:
+    """Search closely only within `margin` of the roots and turning points that any lane has shown."""
+    return Scan(step, lowest.min(-1) - margin, highest.max(-1) + margin)
+
+
+def nothing_found(layout: Unknowns, state: Vector, capacity: int) -> Found:
+    xp = array_library(state)
+    zero, yes = xp.zeros_like(state[0]), xp.ones(state[0].shape, bool)
+    states, never = (
+        xp.tile(state, (capacity, 1, 1)),
+        xp.full((len(invasions(layout)), *state.shape), xp.inf, state.dtype),
     )
+    matrices = xp.zeros((capacity, len(state), *state.shape), state.dtype)
+    return Found(states, matrices, zero.astype(int), yes, yes, yes, state, zero + xp.inf, never[:, 0], never, -never)
 
 
-def _bare(model: Model, params: Params) -> AnyArray:
-    return vacant_state(model, params, bare=True)
+def held(layout: Unknowns, state: Vector, mismatch: Vector, jacobian: Matrix) -> tuple[Vector, Matrix]:
+    """The equations with what is absent held so. The lane axis may be left out."""
+    xp, missing = array_library(state, mismatch), layout.missing(state.T).T
+    identity = np.eye(len(state), dtype=state.dtype).reshape(jacobian.shape[:2] + (1,) * (state.ndim - 1))
+    return xp.where(missing, 0, mismatch), xp.where(missing[:, None] | missing, identity, jacobian)
 
 
-def held_system(equations: Equations, meshes: Meshes, rows: AnyArray) -> curve.System:
-    """The equations in the order of `rows`, with what is absent held so."""
-    xp, layout = equations.flow.xp, unknowns(equations.model)
+def _space(layout: Unknowns, dtype: np.dtype) -> curve.Space:
+    (low, high), is_optional = search_range(), layout.is_optional[:, None]
 
-    def system(state: AnyArray) -> tuple[AnyArray, AnyArray]:
-        mismatch, jacobian = equations.linearise(state, meshes)
-        if layout.optional == 1:
-            return mismatch, jacobian
-        missing, held = layout.missing(state), xp.eye(state.size)
-        return xp.where(missing, 0, mismatch[rows]), xp.where(missing[:, None] | missing, held, jacobian[rows])
+    def contains(state: Vector) -> Truth:
+        in_range = layout.missing(state.T).T | ((state > low - 5) & (state < high))
+        is_finite = abs(state) < (high + 10 - np.log(layout.scales))[:, None]
+        return array_library(state).where(is_optional, in_range, is_finite).all(0)
 
-    return system
+    return curve.Space(layout.metric[:, None].astype(dtype), is_optional, contains)
 
 
-def search(equations: Equations, meshes: Meshes, scan: Scan, capacity: int, tolerance: float) -> Found:
+def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: int, tolerance: float) -> Found:
     """The steady states with anything present. With several optional unknowns, the one with none comes first."""
-    model, flow = equations.model, equations.flow
-    xp, layout = flow.xp, unknowns(model)
-    low, high = search_range()
-    index = np.arange(len(layout.names))
+    flow, layout, bare = equations.flow, unknowns(equations.model), equations.bare()
+    xp, space, (low, _) = flow.xp, _space(layout, bare.dtype), search_range()
+    index, turns = np.arange(len(layout.names)), xp.array(invasions(layout))
+    windows = xp.asarray(np.broadcast_arrays(scan.low, scan.high, np.zeros((len(turns), index.size)))[:2], bare.dtype)
 
-    def inside(state: AnyArray) -> AnyArray:
-        in_range = layout.missing(state) | ((state > low - 5) & (state < high))
-        return xp.where(layout.is_optional, in_range, abs(state) + np.log(layout.scales) < high + 10).all()
+    def invade(resident: Vector, turn: Count, wanted: Truth) -> Found:
+        """Raise one unknown, and find where the equation of the watched one holds."""
+        raised, watched = turns[turn]
+        invader, rows = (index == raised)[:, None], xp.where(index == raised, watched, index)
+        rows = xp.where(index == watched, raised, rows)
 
-    def invade(resident: AnyArray, raised: AnyArray, watched: AnyArray, wanted: AnyArray) -> Found:
-        """Raise one unknown, and find where the equation of the `watched` one holds."""
-        invader = index == raised
-        rows = index if layout.optional == 1 else xp.where(invader, watched, xp.where(index == watched, raised, index))
-        unfilled = layout.is_integral & (abs(resident) < 1)
-        rare = xp.where(invader, low, xp.where(unfilled, low - np.log(layout.scales), resident))
-        start = xp.where(xp.isnan(scan.start), rare, scan.start)
-        system, route = held_system(equations, meshes, rows), curve.Route(low, scan.step, scan.relax_after)
-        seen = curve.crossings(flow, system, start, invader, layout.metric, inside, route, capacity, wanted)
-        held = xp.arange(capacity) < seen.count
-        states, undo, met = flow.each(partial(curve.newton, flow, system, tolerance=tolerance), seen.guesses, held)
-        stayed = abs((states - seen.guesses) * layout.metric).max(1) < seen.spans / 2 + 0.01
-        good = met & stayed & ~xp.tril(_coincide(states, states), -1).any(1)
-        states = xp.where(good[:, None], states, seen.guesses)
-        undo = undo if layout.optional == 1 else undo[..., rows]
-        complete = seen.complete
-        if np.ndim(scan.start):  # a change of sign shows an equilibrium below a late start
-            complete &= ~(equations.survey(rare, meshes).mismatch[0] * seen.first < 0) | xp.isnan(scan.start).any()
-        return Found(states, undo, seen.count, (good | ~held).all(), complete, seen.definite, *seen[-5:])
+        def system(states: Vector, lanes: Count) -> tuple[Vector, Matrix]:
+            mismatch, jacobian = equations.linearise_lanes(states, meshes, lanes % wanted.size)
+            return (
+                (mismatch, jacobian) if layout.optional == 1 else held(layout, states, mismatch[rows], jacobian[rows])
+            )
 
-    bare = flow.call(_bare, model, equations.params) if model.environment else xp.asarray(layout.vacant)
+        unfilled = layout.is_integral[:, None] & (abs(resident) < 1)
+        rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
+        route = curve.Route(low, scan.step, *windows[:, turn, :, None])
+        seen = curve.crossings(flow, system, space, rare.astype(bare.dtype), invader, route, capacity, wanted)
+        states, inverse_jacobians, converged = _polish(flow, system, space, seen, tolerance)
+        found, own = seen.findings, (np.arange(len(turns)) == turn)[:, None]
+        return Found(
+            states=states,
+            inverse_jacobians=inverse_jacobians[:, :, rows],
+            count=found.count,
+            converged=converged,
+            complete=found.complete,
+            isolated=seen.definite | ~wanted,
+            closest=found.closest,
+            margin=found.margin,
+            fold_margin=xp.where(own, found.fold_margin, xp.inf),
+            lowest=xp.where(own[:, None], found.lowest, xp.inf),
+            highest=xp.where(own[:, None], found.highest, -xp.inf),
+        )
+
     if layout.optional == 1:
-        return invade(bare, 0, 0, True)
-    return _assemble(flow, layout, invade, nothing_found(xp, bare, capacity)._replace(count=xp.ones((), int)))
+        return invade(bare, 0, xp.ones(bare[0].shape, bool))
+    first = nothing_found(layout, bare, capacity)
+    return _assemble(flow, layout, invade, first._replace(count=first.count + 1))
+
+
+def _polish(
+    flow: Flow, system: curve.System, space: curve.Space, seen: curve.Crossings, tolerance: float
+) -> tuple[States, Float[Either, "slot unknown unknown lane"], Truth]:
+    """Newton's method from every guess, with the slots side by side as lanes. Each must stay within its own step."""
+    xp, (capacity, size, _) = flow.xp, seen.guesses.shape
+    filled = xp.arange(capacity)[:, None] < seen.findings.count
+    roots = curve.newton(flow, system, xp.moveaxis(seen.guesses, 0, 1).reshape(size, -1), filled.ravel(), tolerance)
+    states, inverse_jacobians, met = (xp.moveaxis(x.reshape(*x.shape[:-1], capacity, -1), -2, 0) for x in roots)
+    stayed = abs((states - seen.guesses) * space.weights).max(1) < seen.spans / 2 + 0.01
+    repeated = (coincide(states, states) & np.tri(capacity, k=-1, dtype=bool)[..., None]).any(1)
+    good = met & stayed & ~repeated
+    return xp.where(good[:, None], states, seen.guesses), inverse_jacobians, (good | ~filled).all(0)
 
 
 class _Assembly(NamedTuple):
-    turn: AnyArray
+    turn: Count
     known: Found
-    barren: AnyArray  # the invaders that found no state of their own beside the present resident
-    helper: AnyArray  # the state at which one of a pair lets the other in, or NaN
+    barren: Bool[Either, "unknown lane"]  # the invaders that found no state of their own beside the present resident
+    helper: Vector  # the state at which one of a pair lets the other in, or NaN
 
 
 def _assemble(flow: Flow, layout: Unknowns, invade: Callable[..., Found], first: Found) -> Found:
-    """Let every known state be invaded by each thing that it lacks, and then by each pair that failed singly.
+    """Let every known state be invaded by each thing that it lacks, and then by each pair that failed singly."""
+    xp, (capacity, size, _) = flow.xp, first.states.shape
+    turns = xp.array(invasions(layout))
 
-    A pair takes two turns. The first is raised until the second could just invade. Then the second is raised, with
-    as much of the first as keeps it at rest, until the first replaces itself.
-    """
-    xp, size, capacity = flow.xp, len(layout.names), len(first.states)
-    pairs = [turn for pair in combinations(range(layout.optional), 2) for turn in (pair, pair[::-1])]
-    turns = xp.array([*((each, each) for each in range(layout.optional)), *pairs])
-
-    def going(state: _Assembly) -> AnyArray:
+    def going(state: _Assembly) -> Truth:
         return state.turn < xp.minimum(state.known.count, capacity) * len(turns)
 
     def explore(state: _Assembly) -> _Assembly:
         known, (raised, watched) = state.known, turns[state.turn % len(turns)]
         alone, opening, closing = raised == watched, raised < watched, raised > watched
         resident = xp.where(closing, state.helper, known.states[state.turn // len(turns)])
-        may_pair = xp.where(opening, state.barren[raised] & state.barren[watched], ~xp.isnan(state.helper).any())
-        wanted = going(state) & xp.where(alone, layout.missing(resident)[raised], may_pair)
-        nothing = nothing_found(xp, resident, capacity)
-        new = flow.cond(wanted, lambda: invade(resident, raised, watched, wanted), lambda: nothing)
+        may_pair = xp.where(opening, state.barren[raised] & state.barren[watched], ~xp.isnan(state.helper).any(0))
+        wanted = going(state) & xp.where(alone, layout.missing(resident.T).T[raised], may_pair)
+        nothing = nothing_found(layout, resident, capacity)
+        new = flow.cond(wanted.any(), lambda: invade(resident, state.turn % len(turns), wanted), lambda: nothing)
         # The way of a pair may well lead nowhere, which casts no doubt on the search.
-        of_pair = nothing._replace(states=new.states, undo=new.undo, evaluations=new.evaluations)
-        of_pair = of_pair._replace(count=new.count * closing, converged=new.converged | opening)
+        of_pair = new._replace(count=new.count * closing, converged=new.converged | opening)
+        of_pair = of_pair._replace(complete=nothing.complete, isolated=nothing.isolated, margin=nothing.margin)
         counted = jax.tree.map(lambda own, paired: xp.where(alone, own, paired), new, of_pair)
         return _Assembly(
             state.turn + 1,
-            _merge(xp, known, counted),
-            xp.where(alone & (np.arange(size) == raised), wanted & (new.count == 0), state.barren),
+            _merge(known, counted),
+            xp.where(alone & (np.arange(size) == raised)[:, None], wanted & (new.count == 0), state.barren),
             xp.where(opening & (new.count > 0), new.states[0], xp.nan),
         )
 
-    start = _Assembly(xp.zeros((), int), first, xp.zeros(size, bool), first.closest * xp.nan)
-    return flow.loop(going, explore, start).known
+    start = _Assembly(xp.zeros((), int), first, xp.zeros(first.closest.shape, bool), first.closest * xp.nan)
+    return flow.loop(lambda state: going(state).any(), explore, start).known
 
 
-def _coincide(some: AnyArray, others: AnyArray) -> AnyArray:
-    return abs(some[:, None] - others[None]).max(-1) < by_precision(1e-6, 1e-3)
+def coincide(some: States, others: States) -> Bool[Either, "slot slot lane"]:
+    return abs(some[:, None] - others[None]).max(2) < by_precision(1e-6, 1e-3)
 
 
-def _merge(xp: Any, known: Found, new: Found) -> Found:
-    slots = xp.arange(known.states.shape[0])
-    fresh = (slots < new.count) & ~(_coincide(new.states, known.states) & (slots < known.count)).any(1)
-    order = xp.argsort(~xp.concatenate([slots < known.count, fresh]), stable=True)[: slots.size]
+def _merge(known: Found, new: Found) -> Found:
+    xp, capacity = array_library(known.count, new.count), len(known.states)
+    slots = xp.arange(capacity)[:, None]
+    fresh = (slots < new.count) & ~(coincide(new.states, known.states) & (slots < known.count)).any(1)
+    order = xp.argsort(~xp.concatenate([slots < known.count, fresh]), 0, stable=True)[:capacity, None]
     nearer = new.margin < known.margin
-    return known._replace(
-        states=xp.concatenate([known.states, new.states])[order],
-        undo=xp.concatenate([known.undo, new.undo])[order],
-        count=known.count + fresh.sum() + xp.maximum(new.count - slots.size, 0),
+    matrices = xp.concatenate([known.inverse_jacobians, new.inverse_jacobians])
+    return Found(
+        states=xp.take_along_axis(xp.concatenate([known.states, new.states]), order, 0),
+        inverse_jacobians=xp.take_along_axis(matrices, order[:, None], 0),
+        count=known.count + fresh.sum(0) + xp.maximum(new.count - capacity, 0),
         converged=known.converged & new.converged,
         complete=known.complete & new.complete,
-        evaluations=known.evaluations + new.evaluations,
         isolated=known.isolated & new.isolated,
         closest=xp.where(nearer, new.closest, known.closest),
         margin=xp.where(nearer, new.margin, known.margin),
+        fold_margin=xp.minimum(known.fold_margin, new.fold_margin),
+        lowest=xp.minimum(known.lowest, new.lowest),
+        highest=xp.maximum(known.highest, new.highest),
     )

@@ -20,7 +20,7 @@ from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, TRACED, AnyArray
 from jaxpop.numerics.precision import by_precision
 
-_CAPACITIES = (512, 8192)
+_CAPACITIES = (64, 512, 8192)
 
 
 class Roots(NamedTuple):
@@ -86,7 +86,7 @@ class Spectral:
                 return False
             meshes, function = finer, self.on(finer)
 
-    def count(self, shift: float, most: int = _CAPACITIES[0] // 2, highest: float = np.inf) -> Count | None:
+    def count(self, shift: float, most: int = _CAPACITIES[1] // 2, highest: float = np.inf) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), 6 / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):

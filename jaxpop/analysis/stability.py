@@ -56,7 +56,7 @@ def spectrum_of(
     sensitivities: bool,
 ) -> Spectrum:
     equations = quadrature.equations(Balance, model, params)
-    survey = equations.survey(state, meshes)
+    survey = equations.outputs(state, meshes)
     missing = unknowns(model).missing(state)
     invasion = np.max(survey.mismatch[missing], initial=-np.inf)
     totals = {

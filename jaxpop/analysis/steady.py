@@ -1,7 +1,5 @@
 """Steady states to a checked accuracy, with their derivatives."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -33,6 +31,9 @@ from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure
 
+NEAR_MISS = 5.0  # the margin, in e-folds, within which a state that nearly exists needs an accurate mesh
+_NEARBY = 1.5  # in e-folds of an invader
+
 
 class Steady(NamedTuple):
     """Steady states in fixed slots: first those with births, by rising P, then those without."""
@@ -60,58 +61,58 @@ def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     if equations.flow is HOST:  # the empty slots all hold the same state
         held, states = held[: held.sum() + 1], states[: held.sum() + 1]
     errors = equations.flow.each(lambda state: measure(equations, state, meshes), states)
-    near_miss = (found.margin < 5) & (errors.tail < accepted_error()) & xp.isfinite(errors.total)
+    near_miss = (found.margin < NEAR_MISS) & (errors.tail < accepted_error()) & xp.isfinite(errors.total)
     return worst(errors, (held | near_miss) & ~layout.missing(states)[:, : layout.species].all(1))
 
 
-def _found_again(model: Model, look: Callable[[Scan], Found], before: Found) -> Found | None:
+def _search(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> Found:
+    """Without the axis of lanes."""
+    found = search(equations, meshes, scan, slots, by_precision(1e-7, 1e-3))
+    return jax.tree.map(lambda lanes: lanes[..., 0], found)
+
+
+def _found_again(equations: Equations, meshes: Meshes, before: Found) -> Found | None:
     """From Python: a mesh that was refined for some states tells nothing new far from them, so look only nearby."""
-    if not (before.count and before.complete) or (nearby := narrowed(model, [before])) is EXHAUSTIVE:
+    if not (before.count and before.complete):
         return None
-    found = look(nearby)
+    found = _search(
+        equations, meshes, narrowed(before.lowest[..., None], before.highest[..., None], _NEARBY), len(before.states)
+    )
     same = found.complete and found.count == before.count
     return found._replace(closest=before.closest, margin=before.margin) if same else None
 
 
-def _search_and_refine(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> tuple[Found, Meshes, Array]:
-    flow = equations.flow
+def _search_and_refine(equations: Equations, meshes: Meshes, slots: int) -> tuple[Found, Meshes, Array]:
+    flow, layout = equations.flow, unknowns(equations.model)
 
     def again(state: tuple) -> tuple:
         before, meshes = state[:2]
-        look = partial(search, equations, meshes, capacity=slots, tolerance=by_precision(1e-7, 1e-3))
-        found = (flow is HOST and _found_again(equations.model, look, before)) or look(scan)
+        found = flow is HOST and _found_again(equations, meshes, before)
+        found = found or _search(equations, meshes, EXHAUSTIVE, slots)
         finer, errors = refine(flow, lambda meshes: mesh_errors(equations, found, meshes), meshes, mesh_tolerance())
         return found, finer, errors.total, differ(finer, meshes)
 
-    blank = nothing_found(flow.xp, flow.xp.zeros(len(unknowns(equations.model).names)), slots)
+    blank = jax.tree.map(lambda x: x[..., 0], nothing_found(layout, flow.xp.zeros((len(layout.names), 1)), slots))
     return flow.loop(lambda state: state[-1], again, (blank, meshes, flow.xp.zeros(()), flow.xp.array(True)))[:3]
 
 
-def solve(model: Model, params: Params, quadrature: Quadrature, scan: Scan, slots: int) -> Steady:
+def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> Steady:
     """Every steady state. Nothing here carries derivatives: `differentiable_totals` adds them."""
     equations, flow = quadrature.equations(Balance, model, params), quadrature.flow
-    xp, layout, meshes = flow.xp, unknowns(model), quadrature.meshes(model)
-    if quadrature.adapts:
-        found, meshes, error = _search_and_refine(equations, meshes, scan, slots)
-        doubtful = ~(error <= accepted_error()) & ((found.count > 0) | ~(error < found.margin / 10))
-    else:
-        found = search(equations, meshes, scan, slots, by_precision(1e-4, 1e-3))
-        doubtful = found.margin < 100 * accepted_error()
+    xp, layout = flow.xp, unknowns(model)
+    found, meshes, error = _search_and_refine(equations, quadrature.meshes(model), slots)
+    doubtful = ~(error <= accepted_error()) & ((found.count > 0) | ~(error < found.margin / 10))
     held = xp.arange(slots) < found.count
-    # With nothing found, the mesh is checked where a state came closest to existing.
     states = xp.where(held[:, None], found.states, found.closest)
     missing = layout.missing(states)
 
     # A Newton step on panels of half the width shows the error as the equations amplify it.
     halved = {name: panels.cut(marks) for name, marks in meshes.items()}
-    mismatch, totals = flow.each(lambda state: equations.survey(state, halved)[:2], states)
-    errors = abs((found.undo * xp.where(missing, 0, mismatch)[:, None]).sum(2)).max(1)
+    distinct = min(int(found.count) + 1, slots) if flow is HOST else slots  # the empty slots are all alike
+    outputs = flow.each(lambda state: equations.outputs(state, halved), states[:distinct])
+    mismatch, totals = jax.tree.map(lambda each: each[np.minimum(np.arange(slots), distinct - 1)], outputs)
+    errors = abs((found.inverse_jacobians * xp.where(missing, 0, mismatch)[:, None]).sum(2)).max(1)
     doubtful |= (held & ~(errors <= accepted_error())).any()
-    if not quadrature.adapts:
-        rough_mismatch, rough = flow.each(lambda state: equations.survey(state, meshes)[:2], states)
-        for name, total in totals.items():
-            doubtful |= (held & ~(abs(rough[name] - total) <= accepted_error() * abs(total))).any()
-        doubtful |= (found.count == 0) & ~(abs(rough_mismatch - mismatch)[0].max() < found.margin / 10)
 
     valid = held & ~(missing & fed_from_outside(mismatch)).any(1)
     populated = valid & (totals["births"] > 0)

@@ -7,13 +7,17 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.numerics.flow import AnyArray
+from jaxpop.numerics.flow import HOST, AnyArray, Flow
 from jaxpop.numerics.linear import solve
-from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
+
+_MOST_RELAXATIONS = 400
+_RESTING = "the resting environment"  # no parameter can have this name
 
 
 def absent() -> float:
@@ -75,72 +79,101 @@ class Unknowns:
         rising, falling = jnp.exp(state), jnp.exp(-state)
         return jnp.where(self.is_optional, rising, (rising - falling) * (self.scales / 2))
 
+    def each_value(self, state: AnyArray) -> list[Array]:
+        """The same one by one, so that a derivative by one unknown stays out of what the others decide."""
+        return [
+            jnp.exp(own) if index < self.optional else (jnp.exp(own) - jnp.exp(-own)) * (scale / 2)
+            for index, (own, scale) in enumerate(zip(state, self.scales.tolist(), strict=True))
+        ]
+
     def missing(self, state: AnyArray) -> AnyArray:
         return self.is_optional & (state < absent() + 1)
 
 
 @lru_cache(maxsize=64)
 def unknowns(model: Model) -> Unknowns:
-    with jax.core.eval_context():
-        vanishing = [name for name in model.environment if _stays_zero(model, name)]
-        others = [name for name in model.environment if name not in vanishing]
-        scales = tuple(1e-3 * (abs(float(model.initial[name](model.params))) or 1.0) for name in others)
+    stay_zero, starts = HOST.call(_environment_facts, model) if model.environment else ({}, {})
+    vanishing = [name for name in model.environment if stay_zero[name]]
+    others = [name for name in model.environment if name not in vanishing]
+    scales = tuple(1e-3 * (abs(float(starts[name])) or 1.0) for name in others)
     names = (*model.births, *vanishing, *others, *model.feedback)
     return Unknowns(names, len(model.births) + len(vanishing), len(model.births), scales)
 
 
-def _stays_zero(model: Model, name: str) -> bool:
+def _environment_facts(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Whether each variable stays at zero once it is there, and its initial value."""
     # Parameters are moved off their values, so that a supply that merely happens to be zero does not count.
     generic = {key: 1.01 * value + 0.013 * (value == 0) for key, value in model.params.items()}
     others = [*model.integrals, *model.births, *model.environment]
-    given = generic | {other: 0.7 + 0.1 * index for index, other in enumerate(others)} | {name: 0.0, "t": 0.0}
-    return bool(model.environment[name](Scope(model, given)) == 0)
+    given = generic | {other: 0.7 + 0.1 * index for index, other in enumerate(others)} | {"t": 0.0}
+    stay_zero = {name: change(Scope(model, given | {name: 0.0})) == 0 for name, change in model.environment.items()}
+    return stay_zero, {name: model.initial[name](model.params) for name in model.environment}
 
 
-def vacant_state(model: Model, params: Params, bare: bool = False) -> AnyArray:
+def _own_change(model: Model, part: Array, params: Params) -> Array:
+    """With no population, the rate of change of each environment variable, or of its logarithm if it has one."""
+    layout = unknowns(model)
+    names, logarithmic = layout.names[layout.environment], layout.is_optional[layout.environment]
+    values = {name: jnp.exp(x) if log else x for name, x, log in zip(names, part, logarithmic, strict=True)}
+    scope = Scope(model, params | dict.fromkeys([*model.integrals, *model.births], 0.0) | values)
+    changes = (model.environment[name](scope) for name in names)
+    return jnp.stack([c / values[name] if log else c for c, name, log in zip(changes, names, logarithmic, strict=True)])
+
+
+def _relax(static: tuple[Model, bool], params: Params) -> Array:
+    """Implicit Euler steps that lengthen into Newton's method find the state that the dynamics lead to."""
+    model, bare = static
+    layout, params = unknowns(model), jax.lax.stop_gradient(params)
+    logarithmic, scales = layout.is_optional[layout.environment], layout.scales[layout.environment]
+
+    def step(state: tuple) -> tuple:
+        part, boldness, _, count = state
+        rates, jacobian = value_and_jacobian(lambda part: _own_change(model, part, params), part)
+        gone = logarithmic & (part <= absent())
+        rates, jacobian = jnp.where(gone, 0, rates), jnp.where(gone[:, None] | gone, 0, jacobian)
+        speed = abs(jnp.diag(jacobian)).max() + abs(rates * logarithmic).max() + 1e-30
+        shift = solve(np.eye(part.size) * speed / boldness - jacobian, rates)
+        moved = jnp.where(logarithmic, jnp.maximum(part + jnp.clip(shift, -1, 1), absent()), part + shift)
+        size = abs(moved - part) / jnp.where(logarithmic, 1, abs(moved) + scales)
+        return moved, jnp.minimum(boldness * 1.1, 1e12), size.max(), count + 1
+
+    start = jnp.stack([model.initial[name](params) for name in layout.names[layout.environment]])
+    start = jnp.where(logarithmic, absent() if bare else jnp.log(jnp.maximum(start, math.exp(absent()))), start)
+    first = (start, jnp.asarray(0.05, start.dtype), jnp.asarray(jnp.inf, start.dtype), 0)
+    part, _, size, _ = jax.lax.while_loop(lambda s: (s[2] > epsilon()) & (s[3] < _MOST_RELAXATIONS), step, first)
+    return jnp.where(size < by_precision(1e-10, 1e-4), part, jnp.nan)
+
+
+def with_resting_environment(flow: Flow, model: Model, params: Params) -> Params:
+    """The parameters with what `vacant_state` would otherwise search for each time."""
+    if not model.environment or _RESTING in params:
+        return params
+    return params | {_RESTING: flow.call(_relax, (model, False), params)}
+
+
+def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
     """Where the environment settles from its initial values with no population; NaN if nowhere.
 
     With `bare`, every variable that can be absent is.
     """
     layout = unknowns(model)
-    inner = layout.environment
-    vacant = jnp.asarray(layout.vacant)
+    inner, vacant = layout.environment, jnp.asarray(layout.vacant)
     if not model.environment:
         return vacant
-    logarithmic = layout.is_optional[inner]
+    logarithmic, params = layout.is_optional[inner], dict(params)
+    part = params.pop(_RESTING) if _RESTING in params and not bare else _relax((model, bare), params)
 
-    def change(part: AnyArray, params: Params) -> AnyArray:
-        """Of the coordinates: the logarithm where there is one, otherwise the value."""
-        values = dict(zip(layout.names[inner], jnp.where(logarithmic, jnp.exp(part * logarithmic), part), strict=True))
-        scope = Scope(model, params | dict.fromkeys([*model.integrals, *model.births], 0.0) | values)
-        changes = jnp.stack([model.environment[name](scope) for name in values])
-        return changes / jnp.where(logarithmic, jnp.stack(list(values.values())), 1)
-
-    fixed = jax.lax.stop_gradient(params)
-
-    def relax(state: tuple, _: None) -> tuple[tuple, AnyArray]:
-        # Implicit Euler steps that lengthen into Newton's method find the state that the dynamics lead to.
-        part, boldness = state
-        rates, jacobian = value_and_jacobian(lambda part: change(part, fixed), part)
-        gone = logarithmic & (part <= absent())
-        rates, jacobian = jnp.where(gone, 0, rates), jnp.where(gone[:, None] | gone, 0, jacobian)
-        speed = abs(jnp.diag(jacobian)).max() + abs(rates * logarithmic).max() + 1e-30
-        step = solve(jnp.eye(part.size) * speed / boldness - jacobian, rates)
-        moved = jnp.where(logarithmic, jnp.maximum(part + jnp.clip(step, -1, 1), absent()), part + step)
-        return (moved, jnp.minimum(boldness * 1.1, 1e12)), abs(moved - part) / jnp.where(
-            logarithmic, 1, abs(moved) + layout.scales[inner]
-        )
-
-    start = jnp.stack([model.initial[name](fixed) for name in layout.names[inner]])
-    start = jnp.where(logarithmic, absent() if bare else jnp.log(jnp.maximum(start, math.exp(absent()))), start)
-    (part, _), steps = jax.lax.scan(relax, (start, 0.05), length=400)
-    part = jnp.where(steps[-1].max() < by_precision(1e-10, 1e-4), part, jnp.nan)
-
-    def residual(part: AnyArray, params: Params, found: AnyArray) -> AnyArray:
-        return jnp.where(logarithmic & (found <= absent()), part - found, change(part, params) - 1e-30 * (part - found))
+    def residual(part: Array, params: Params, found: Array) -> Array:
+        change = _own_change(model, part, params) - 1e-30 * (part - found)
+        return jnp.where(logarithmic & (found <= absent()), part - found, change)
 
     part = implicit_root(residual, part, params, part)
-    return vacant.at[inner].set(jnp.where(logarithmic, part, jnp.arcsinh(part / layout.scales[inner])))
+    part = jnp.where(logarithmic, part, jnp.arcsinh(part / layout.scales[inner]))
+    return jnp.concatenate([vacant[: inner.start], part, vacant[inner.stop :]])
+
+
+def bare_state(model: Model, params: Params) -> Array:
+    return vacant_state(model, params, bare=True)
 
 
 def environment_of(model: Model, state: AnyArray) -> dict[str, AnyArray]:

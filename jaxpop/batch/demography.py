@@ -1,22 +1,21 @@
 """R0, the growth rate and the generation time across a sweep."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.analysis import lotka
 from jaxpop.analysis.demography import generation_from, slopes_from
-from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
-from jaxpop.batch.meshing import fixed_mesh
+from jaxpop.analysis.pure import ladder, on_host
+from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.batch.meshing import fixed_mesh, marks_of
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Scale, Solver, each_point, rows_of
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, each_point, lanes_of, pointwise
 from jaxpop.core.model import Model, Params
+from jaxpop.numerics import panels
 from jaxpop.numerics.flow import AnyArray
-from jaxpop.numerics.precision import full_products
-from jaxpop.numerics.tracing import with_sensitivities
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
 
@@ -38,24 +37,26 @@ def _values(
     return results, last.status
 
 
-@full_products
-def _kernel(static: tuple, base: Params, varied: Params) -> dict:
+def _kernel(static: tuple, params: Params) -> dict:
     model, quadrature, outputs, wrt = static
+    values, status = _traced_values((model, quadrature, outputs), params)
 
-    def point(own: Params) -> dict:
-        (values, status), (slopes, _) = with_sensitivities(
-            lambda params: _values(model, params, quadrature, outputs), base | own, wrt
-        )
-        defined = {
-            name: jax.numpy.where(jax.numpy.isfinite(values[name]), slopes[name], np.nan) for name in values if wrt
-        }
-        return (
-            values
-            | {f"{name}_sensitivity": defined[name] for name in OUTPUTS[:2] if name in defined}
-            | {"status": status}
-        )
+    def slopes(name: str) -> dict:
+        """One parameter at a time, so that each costs only the part of the model that it touches."""
+        moved = lambda x: _traced_values((model, quadrature, outputs), params | {name: x})[0]  # noqa: E731
+        return jax.jvp(moved, (params[name],), (jnp.ones_like(params[name]),))[1]
 
-    return jax.vmap(point)(varied)
+    columns = [slopes(name) for name in wrt]
+    for name in (name for name in OUTPUTS[:2] if name in values and wrt):
+        row = jnp.stack([column[name] for column in columns])
+        values[f"{name}_sensitivity"] = jnp.where(jnp.isfinite(values[name]), row, np.nan)
+    return values | {"status": status}
+
+
+@partial(jax.jit, static_argnums=0)
+def _traced_values(static: tuple, params: Params) -> tuple[dict, AnyArray]:
+    model, quadrature, outputs = static
+    return _values(model, params, quadrature, outputs)
 
 
 def _alone(model: Model, outputs: tuple[str, ...], wrt: tuple[str, ...], params: Params) -> Results:
@@ -63,41 +64,35 @@ def _alone(model: Model, outputs: tuple[str, ...], wrt: tuple[str, ...], params:
     return results | {"status": np.int8(status)}
 
 
+def _on_mesh(kernel: Kernel, varied: Values, run: Run) -> Results:
+    return run(kernel, varied)
+
+
 def plan(
     model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], scale: Scale
 ) -> Solver:
-    model, rows = model.steady, rows_of(base, pilot)
-    careful = Kernel(_kernel, (model, Quadrature(), outputs, wrt), 16, base, blocks=1, quick=True)
-    cures = (careful, each_point(partial(_alone, model, outputs, wrt), base))
-    dims: dict = dict.fromkeys(outputs, ()) | {
-        f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]
-    }
-    if scale is Scale.FEW:
-        return Solver(None, cures, dims)
+    """A mesh is fitted to the pilot's lifetimes, and then again to those discounted at its growth rates."""
+    model, params = model.steady, lanes_of(base, pilot)
+    count, adaptive = len(next(iter(pilot.values()))), ladder(model)[0]
 
-    wanted = OUTPUTS[: 1 if outputs == ("R0",) else 2]
-    answers = [on_host(_values, model, params, outputs=wanted) for params in rows]
-    good = [
-        (params, values, quadrature)
-        for params, (values, status, quadrature) in zip(rows, answers, strict=True)
-        if not status
-    ]
-    if not good:
-        return Solver(careful, cures[1:], dims)
+    def attempt(quadrature: Quadrature, scale: Scale = Scale.MANY) -> Attempt:
+        return Attempt(partial(_on_mesh, pointwise(_kernel, (model, quadrature, outputs, wrt), base, scale)))
 
-    cases = [
-        (params, np.array([rate]))
-        for params, values, _ in good
-        for rate in (0.0, values.get("growth_rate", np.nan))
-        if np.isfinite(rate)
-    ]
-    quadrature = fixed_mesh(model, lotka.Lotka, most_careful([quadrature for *_, quadrature in good]), cases)
-    # A mesh so coarse that it misses a narrow feature altogether would not notice. The pilot does.
-    checked = replace(quadrature, on_host=True)
-    if not all(_agrees(_values(model, params, checked, ("R0",))[0]["R0"], values["R0"]) for params, values, _ in good):
-        return Solver(careful, cures[1:], dims)
-    return Solver(Kernel(_kernel, (model, quadrature, outputs, wrt), 256, base, quick=scale is Scale.MANY), cures, dims)
+    def fitted(quadrature: Quadrature, rates: np.ndarray, params: Params) -> Quadrature:
+        problem = fixed_mesh(quadrature, lotka.Lotka, model, rates[None].astype(jnp.result_type(float)), params)
+        return Quadrature(marks=problem.marks, stalls=problem.stalls)
 
-
-def _agrees(fast: AnyArray, careful: AnyArray) -> bool:
-    return bool(np.isnan(fast) or np.isclose(fast, careful, rtol=2 * accepted_error(), atol=0))
+    fast = fitted(adaptive, np.zeros(count), params)
+    if outputs != ("R0",):
+        rates = lotka.rough_growth_rates(adaptive, model, params)
+        twice = {name: values if values.size == 1 else np.tile(values, 2) for name, values in params.items()}
+        fast = fitted(adaptive, np.append(np.zeros(count), np.nan_to_num(rates)), twice)
+    first = adaptive.meshes(model)
+    finer = marks_of({name: np.append(panels.cut(own), first[name]) for name, own in fast.meshes(model).items()})
+    attempts = (
+        attempt(fast, scale),
+        attempt(Quadrature(marks=finer)),
+        each_point(partial(_alone, model, outputs, wrt), base),
+    )
+    slopes = {f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]}
+    return Solver(None, attempts, dict.fromkeys(outputs, ()) | slopes)

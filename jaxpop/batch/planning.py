@@ -21,10 +21,10 @@ from jaxpop.numerics.flow import HOST
 
 OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "trajectory", "fate")
 PILOT_SIZE = 16
-AUDIT_SIZES = (256, 4096)  # the least and the most; between them, one point in 16
+SAMPLE_SIZE = 16_384  # points at random, among which the anchors of equilibria are chosen
 # Up to so many points are solved from Python sooner than a kernel is planned and compiled.
-FEW = {"demography": 256, "equilibria": 32, "trajectories": 32}
-_MANY = 100_000
+FEW = {"demography": 0, "equilibria": 0, "trajectories": 32}
+_MANY = {"demography": 4_000_000, "equilibria": 1_000_000, "trajectories": 100_000}
 MOST_SLOTS = 100  # the largest max_equilibria
 
 
@@ -107,9 +107,8 @@ def make_request(
 
 
 def plan(request: Request, points: Points) -> tuple[Solver, ...]:
-    count = min(int(np.clip(points.size // 16, *AUDIT_SIZES)), points.size)
-    audited = np.random.default_rng(0).choice(points.size, count, replace=False)
-    samples = (points.pilot(PILOT_SIZE), points.values(audited))
+    drawn = np.sort(np.random.default_rng(0).choice(points.size, min(SAMPLE_SIZE, points.size), replace=False))
+    samples = (points.pilot(PILOT_SIZE), points.values(drawn))
     frozen = tuple(tuple((name, values.tobytes()) for name, values in each.items()) for each in samples)
     return _plan(request, frozen, points.size, jnp.result_type(float))
 
@@ -118,7 +117,8 @@ def plan(request: Request, points: Points) -> tuple[Solver, ...]:
 def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solver, ...]:
     model, outputs, wrt, job = request.model, request.outputs, request.wrt, request.job
     base = {name: np.asarray(value, dtype) for name, value in request.base}
-    pilot, audit = ({name: np.frombuffer(values) for name, values in each} for each in samples)
+    pilot, sample = ({name: np.frombuffer(values) for name, values in each} for each in samples)
+    sample = {name: np.append(pilot[name], values) for name, values in sample.items()}  # with the extremes
     rows = rows_of(base, pilot)
     valid = np.array([HOST.call(admissible, model, params) for params in rows])
     if valid.any():
@@ -128,14 +128,14 @@ def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solv
         pilot = {name: np.array([base[name]], float) for name in pilot}
 
     def scale(kind: str) -> Scale:
-        return Scale.FEW if size <= FEW[kind] else Scale.MANY if size <= _MANY else Scale.VAST
+        return Scale.FEW if size <= FEW[kind] else Scale.MANY if size <= _MANY[kind] else Scale.VAST
 
     solvers = []
     if linear := tuple(name for name in demography.OUTPUTS if name in outputs):
         solvers.append(demography.plan(model, base, pilot, linear, wrt, scale("demography")))
     if set(steady_states.OUTPUTS) & set(outputs):
         task = steady_states.Task(model.steady, wrt, "stability" in outputs, request.max_equilibria or 0)
-        solvers.append(steady_plan.plan(task, base, pilot, audit, scale("equilibria")))
+        solvers.append(steady_plan.plan(task, base, pilot, sample, size, scale("equilibria")))
     if job and "trajectory" in outputs:
         solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, scale("trajectories"))
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)

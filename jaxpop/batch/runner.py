@@ -67,7 +67,7 @@ class Runner:
         results, statuses = {name: varied[name] for name in work.layout.columns}, []
         with devices.host_in(work.precision):
             for solver in work.solvers:
-                own = solver.solve(varied, len(work.tiling), self._solve, self._check)
+                own = solver.solve(varied, self._solve, self._check)
                 statuses.append(own.pop("status"))
                 results |= own
         results["status"] = np.asarray(first_failure(*((status != 0, status) for status in statuses)))
@@ -85,7 +85,7 @@ class Runner:
         count, start, parts = len(next(iter(varied.values()))), 0, []
         with self._lock:
             if kernel not in self._batches:
-                self._batches[kernel] = self._fitting(kernel)
+                self._batches[kernel] = self._fitting(kernel, varied)
         while start < count:
             self._check()
             batch = self._batches[kernel]
@@ -100,7 +100,7 @@ class Runner:
                     self._batches[kernel] = min(self._batches[kernel], batch.halved())
         return joined(parts)
 
-    def _fitting(self, kernel: Kernel) -> Batch:
+    def _fitting(self, kernel: Kernel, varied: Values) -> Batch:
         """On a CPU the lanes suit the cache. An accelerator takes as many as its memory holds and a chunk fills."""
         free = [devices.free_memory(device) for device in self.devices]
         if None in free:
@@ -109,7 +109,7 @@ class Runner:
             while math.prod(batch) > most:
                 batch = batch.halved()
             return batch
-        room = _MEMORY_SHARE * min(free) / kernel.lane_bytes(self.work.points.names, self.devices[0])  # type: ignore
+        room = _MEMORY_SHARE * min(free) / kernel.lane_bytes(varied, self.devices[0])  # type: ignore
         share = math.ceil(math.prod(self.work.tiling.tile) / len(self.devices))
         most = int(np.clip(room, 1, _MOST_LANES))
         return Batch(math.ceil(share / math.ceil(share / most)), 1)

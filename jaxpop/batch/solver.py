@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxpop.batch.devices import host_device
 from jaxpop.batch.points import Values
 from jaxpop.core.model import Params
-from jaxpop.numerics.flow import quick_compile
+from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.compiling import FULL, QUICK, compiled
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
 _CURED_AT_ONCE = 16
-_WORTH_COMPILING = 100  # hard points in a whole sweep
-EFFORT = "the effort"  # what a kernel may say beside its results, for a pilot to read
 
 
 class Scale(Enum):
@@ -41,6 +40,7 @@ class Kernel:
     shared: Any = field(compare=False)
     blocks: int = 16  # batches in one call on a CPU: enough that Python's share of the time is small
     quick: bool = False  # compiles in half the time, and runs about a tenth slower
+    interpreted: bool = False  # on a CPU it is not compiled at all. Only `pointwise` kernels can be
 
     def __call__(self, varied: Values) -> Results:
         """Any number of points, on the default device."""
@@ -48,6 +48,8 @@ class Kernel:
 
     def run(self, varied: Values, lanes: int, blocks: int, devices: Sequence[Any] = ()) -> Results:
         """Up to `blocks` batches on each device. Only those that hold points are run, so any number compiles once."""
+        if self.interpreted and list(devices) in ([], [host_device()]):
+            return self._interpret(varied)
         count, shards = len(next(iter(varied.values()))), max(len(devices), 1)
         used = -(-count // (lanes * shards))
         place = np.arange(shards)[:, None] * used * lanes + np.arange(blocks * lanes)
@@ -58,7 +60,7 @@ class Kernel:
             padded = jax.device_put(padded, NamedSharding(mesh, PartitionSpec("points")))
         elif devices and devices[0] != host_device():
             padded = jax.device_put(padded, devices[0])
-        results = _compiled(self.quick)(self.function, self.static, mesh, self.shared, padded, used)
+        results = self._compiled((self.function, self.static, mesh), self.shared, padded, used)
 
         def unpadded(values: np.ndarray) -> np.ndarray:
             inner = values.shape[2:]
@@ -66,12 +68,41 @@ class Kernel:
 
         return {name: unpadded(np.asarray(values)) for name, values in results.items()}
 
-    def lane_bytes(self, names: Sequence[str], device: Any) -> float:
+    @property
+    def _compiled(self) -> Any:
+        return compiled(_in_blocks, QUICK if self.quick else FULL)
+
+    def _interpret(self, varied: Values) -> Results:
+        point = {name: np.asarray(value)[None] for name, value in self.shared.items()}
+        point |= {name: np.moveaxis(values, 0, -1) for name, values in varied.items()}
+        count, results = len(next(iter(varied.values()))), call_lanes(*self.static, point)
+        return {name: np.moveaxis(values, -1, 0)[:count] for name, values in results.items()}
+
+    def lane_bytes(self, varied: Values, device: Any) -> float:
         """The memory that one more lane takes on a device, by the compiler's account."""
-        blocks = jax.device_put({name: np.ones((1, self.lanes), jnp.result_type(float)) for name in names}, device)
-        compiled = _compiled(self.quick).lower(self.function, self.static, None, self.shared, blocks, 1).compile()
-        needs: Any = compiled.memory_analysis()
+        blocks = {name: np.ones((1, self.lanes, *x.shape[1:]), jnp.result_type(float)) for name, x in varied.items()}
+        arguments = (self.function, self.static, None), self.shared, jax.device_put(blocks, device), 1
+        needs = self._compiled.executable(*arguments).memory_analysis()
         return (needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes) / self.lanes
+
+
+Run = Callable[[Kernel, Values], Results]  # takes a kernel to the devices
+
+
+def run_here(kernel: Kernel, varied: Values) -> Results:
+    return kernel(varied)
+
+
+def pointwise(function: Callable[[Any, Params], dict], static: Any, base: Params, scale: Scale) -> Kernel:
+    """The kernel of a function(static, params) of one point."""
+    if scale is Scale.VAST:
+        return Kernel(_each_lane, (function, static), 256, base)
+    return Kernel(_each_lane, (function, static), 256, base, blocks=256, quick=True, interpreted=True)
+
+
+def _each_lane(static: tuple, base: Params, varied: Params) -> dict:
+    function, own = static
+    return jax.vmap(lambda point: function(own, base | point))(varied)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -80,13 +111,9 @@ def _block(function: Callable, static: Any, shared: Any, varied: Params) -> dict
     return function(static, shared, varied)
 
 
-@cache
-def _compiled(quick: bool) -> Any:
-    return jax.jit(_in_blocks, static_argnums=(0, 1, 2), compiler_options=quick_compile(1) if quick else None)
-
-
-def _in_blocks(function: Callable, static: Any, mesh: Mesh | None, shared: Any, blocks: Params, used: Any) -> dict:
+def _in_blocks(fixed: tuple[Callable, Any, Mesh | None], shared: Any, blocks: Params, used: Any) -> dict:
     """The first `used` of each device's (block, lane) points. Devices never wait for each other's loops."""
+    function, static, mesh = fixed
 
     def on_device(shared: Any, blocks: Params, used: Any) -> dict:
         def solve(index: Any) -> dict:
@@ -117,42 +144,43 @@ def joined(parts: Sequence[Results]) -> Results:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+class Attempt(NamedTuple):
+    """A way to solve any number of points, and the failures of earlier ways that it may cure: by default, all."""
+
+    solve: Callable[[Values, Run], Results]
+    cures: tuple[Status, ...] = tuple(set(Status) - {Status.SUCCESS, Status.INVALID_PARAMETERS})
+
+
 @dataclass(frozen=True)
 class Solver:
-    """`cures` are tried in order on the points that still have a status which more effort may change.
-
-    The last runs from Python. With too few points to repay compiling there is no kernel, and it solves them all.
-    """
+    """The kernel, or else the first of the `cures`, solves every point. Each further one takes those still flagged."""
 
     kernel: Kernel | None
-    cures: tuple[Callable[[Values], Results], ...]
+    cures: tuple[Attempt | Callable[[Values], Results], ...]
     dims: dict[str, tuple[str, ...]]  # of each variable, after those of the points
     finish: Callable[[Results], Results] = lambda results: results
     slots: int = 0  # the most equilibria that a point may have
 
-    def solve(
-        self, varied: Values, chunks: int, run: Callable[[Kernel, Values], Results], check: Callable[[], Any]
-    ) -> Results:
-        """One of so many chunks. `run` takes the kernel to the devices.
+    def solve(self, varied: Values, run: Run, check: Callable[[], Any]) -> Results:
+        """One chunk. `check` is called between steps, and may raise to give up."""
+        first, *cures = [self.kernel, *self.cures] if self.kernel else self.cures
 
-        `check` is called between steps, and may raise to give up.
-        """
-        if self.kernel is None:
-            return self.finish(joined([check() or self.cures[-1](part) for part in _parts(varied, _CURED_AT_ONCE)]))
-        results = run(self.kernel, varied)
-        results.pop(EFFORT, None)
-        for cure in self.cures:
-            status = results["status"]
-            hard = np.flatnonzero((status != Status.SUCCESS) & (status != Status.INVALID_PARAMETERS))
-            if isinstance(cure, Kernel) and (hard.size < 3 or hard.size * chunks < _WORTH_COMPILING):
-                continue
-            for start in range(0, hard.size, _CURED_AT_ONCE):
-                check()
-                some = hard[start : start + _CURED_AT_ONCE]
-                better = cure({name: values[some] for name, values in varied.items()})
+        def attempt(way: Any, varied: Values) -> Results:
+            check()
+            if isinstance(way, Kernel):
+                return run(way, varied)
+            return way.solve(varied, run) if isinstance(way, Attempt) else way(varied)
+
+        results = attempt(first, varied)
+        for cure in cures:
+            is_batched = isinstance(cure, Attempt)
+            hard = np.flatnonzero(np.isin(results["status"], cure.cures if is_batched else Attempt(cure).cures))  # type: ignore
+            for start in range(0, hard.size, size := hard.size + 1 if is_batched else _CURED_AT_ONCE):
+                rows = hard[start : start + size]
+                better = attempt(cure, {name: values[rows] for name, values in varied.items()})
                 results = {name: widened(values, better[name].shape[1:]) for name, values in results.items()}
                 for name, values in results.items():
-                    values[some] = widened(better[name], values.shape[1:])
+                    values[rows] = widened(better[name], values.shape[1:])
         return self.finish(results)
 
 
@@ -182,3 +210,12 @@ def rows_of(base: Params, varied: Values) -> list[Params]:
         base | {name: np.asarray(value, dtype) for name, value in zip(varied, row, strict=True)}
         for row in zip(*varied.values(), strict=True)
     ]
+
+
+def some(varied: Values, rows: np.ndarray) -> Values:
+    return {name: values[rows] for name, values in varied.items()}
+
+
+def lanes_of(base: Params, varied: Values) -> Params:
+    dtype = jnp.result_type(float)
+    return {name: np.asarray(varied.get(name, [value]), dtype) for name, value in base.items()}

@@ -1,163 +1,140 @@
-"""Chooses the mesh and the search for a sweep's equilibria from a pilot, and audits that choice on more points."""
+"""Plans a sweep's equilibria: a pilot chooses the mesh, and a skeleton of points is searched in full on it."""
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpop.analysis import steady
 from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.equations import Problem
 from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA
-from jaxpop.analysis.paths import Meshes
-from jaxpop.analysis.quadrature import Quadrature, accepted_error, most_careful
+from jaxpop.analysis.paths import may_stall
+from jaxpop.analysis.pure import ladder
+from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.search import EXHAUSTIVE, Found, Scan, narrowed
 from jaxpop.analysis.spectrum import Spectral
 from jaxpop.analysis.unknowns import unknowns, vacant_state
-from jaxpop.batch.meshing import fixed_mesh, with_marks
+from jaxpop.batch.meshing import fixed_mesh, marks_of
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import EFFORT, Kernel, Results, Scale, Solver, each_point, rows_of
-from jaxpop.batch.steady_states import Task, alone, kernel, search_alone
-from jaxpop.core.model import Model, Params
-from jaxpop.numerics.flow import HOST
+from jaxpop.batch.skeleton import NO_STATE, UNKNOWN, Anchors, Ranks, Skeleton, spread_out
+from jaxpop.batch.solver import Attempt, Scale, Solver, each_point, lanes_of, rows_of, run_here, some
+from jaxpop.batch.steady_states import OnMesh, Settled, Task, alone, search_points
+from jaxpop.core.model import Params
+from jaxpop.numerics import panels
+from jaxpop.numerics.calling import call_lanes
 from jaxpop.status import Status
 
-_STEPS = (0.5, 0.8, 1.2, 2.0)
-_LANES = 256
-_AUDITS = 3
-_SUSPECTS = 8
-_FLAGGED_EFFORT = 3000.0  # what it costs to solve a point again, in evaluations of the fast kernel
+ANCHORS = (256, 1024)  # the least and the most
+_POINTS_AN_ANCHOR = 64
+_WINDOW = (0.25, 1.0)  # the margin and the step of a search between anchors that disagree, in e-folds
+_PILOT_SCAN = Scan(step=2.0)  # it only shapes the mesh
+_SPECTRAL_CASES = 6
+_UNSOLVED = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 
-class _Solved(NamedTuple):
-    """A point that was solved from Python, on a mesh of its own."""
+def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, scale: Scale) -> Solver:
+    """`sample` holds points of the sweep at random, among which the anchors are chosen."""
+    model, width = task.model, task.width
+    task = task._replace(width=width or 2 * MAX_EQUILIBRIA)
+    quadrature, found = _pilot(task, base, pilot)
+    fast = _on_fitted_mesh(task, base, pilot, quadrature, found, scale)
 
-    params: Params
-    steady: steady.Steady
-    quadrature: Quadrature
+    ranks = Ranks.of(sample)
+    anchors = some(sample, spread_out(ranks(sample), int(np.clip(size // _POINTS_AN_ANCHOR, *ANCHORS))))
+    settled, found = replace(fast, scale=Scale.MANY).search(EXHAUSTIVE, anchors, run_here)
+    good = settled.status == 0
+    skeleton = Skeleton.of(ranks, _anchors(ranks(anchors), settled, found))
+    window = EXHAUSTIVE
+    if (complete := found.complete & np.isfinite(found.margin)).any():
+        window = narrowed(*(np.moveaxis(x[complete], 0, -1) for x in (found.lowest, found.highest)), *_WINDOW)
 
-    @property
-    def totals(self) -> np.ndarray:
-        return np.asarray(self.steady.totals["P"][self.steady.populated])
-
-
-def plan(task: Task, base: Params, pilot: Values, audit: Values, scale: Scale) -> Solver:
-    """The `audit` holds points at random, on which the fast search is compared with the exhaustive one."""
-    if scale is Scale.FEW:
-        return replace(_solver(task._replace(width=task.width or MAX_EQUILIBRIA), base, [], None), kernel=None)
-    solved: list[_Solved] = []
-    for number, params in enumerate(rows_of(base, pilot)):
-        solved += _solve(task, params, narrowed(task.model, _searches(solved)) if number % 8 else EXHAUSTIVE)
-    fast = _fast_kernel(task, base, solved, audit, scale)
-    for attempt in range(1, _AUDITS + 1):
-        if fast is None or not (missed := _missed(task, fast, base, audit)):
-            break
-        solved += missed
-        fast = _fast_kernel(task, base, solved, audit, scale)
-        if fast and attempt == _AUDITS:
-            fast = _scanning(fast, EXHAUSTIVE)
-    return _solver(task, base, solved, fast)
-
-
-def _solve(task: Task, params: Params, scan: Scan) -> list[_Solved]:
-    """One entry, or none if it fails."""
-    found, status, quadrature = search_alone(task.model, params, task.width or MAX_EQUILIBRIA, scan)
-    return [] if status else [_Solved(params, found, quadrature)]
-
-
-def _width(task: Task, solved: list[_Solved]) -> int:
-    return task.width or max([4, *(each.totals.size + 2 for each in solved)])
-
-
-def _solver(task: Task, base: Params, solved: list[_Solved], fast: Kernel | None) -> Solver:
-    model, width = task.model, _width(task, solved)
-    task = task._replace(width=width, slots=steady.slots_for(model, width))
+    task = task._replace(width=width or max(4, int(settled.is_equilibrium[good].sum(1).max(initial=0)) + 2))
+    fast, few = replace(fast, task=task), replace(fast, task=task, scale=Scale.MANY)
+    finer = fast.halved()
+    first = quadrature.meshes(model)
+    marks = marks_of({name: np.append(own, first[name]) for name, own in finer.problem.meshes().items()})
+    careful = replace(
+        finer, problem=Problem(Balance, model, True, marks), spectral=finer.spectral.halved()._replace(stalls=True)
+    )
+    attempts = (
+        Attempt(partial(fast.continued, skeleton.nearest)),
+        Attempt(partial(few.continued, skeleton.across), (Status.SEARCH_INCOMPLETE,)),
+        Attempt(partial(few.searched, window), (Status.SEARCH_INCOMPLETE,)),
+        Attempt(partial(finer.searched, window), (Status.INACCURATE,)),
+        Attempt(partial(careful.searched, EXHAUSTIVE), _UNSOLVED),
+        each_point(partial(alone, task), base),
+    )
     dims: dict[str, tuple[str, ...]] = {"n_equilibria": ()}
     dims |= {f"equilibrium_{name}": ("equilibrium",) for name in model.outputs}
     dims |= {f"equilibrium_{name}_sensitivity": ("equilibrium", "wrt") for name in model.outputs if task.wrt}
     dims |= {"equilibrium_stable": ("equilibrium",), "extinction_stable": ()} if task.stability else {}
-    # A narrowed scan is trusted only once it has passed the audit.
-    audited = fast is not None and np.isfinite(fast.shared[1].relax_after)
-    scan = narrowed(model, _searches(solved)) if audited else EXHAUSTIVE
-    careful = Kernel(kernel, task, 8, (base, scan), blocks=2, quick=True)
-    singly = each_point(partial(alone, task, scan), base)
-    return Solver(fast or careful, (careful, singly) if fast else (singly,), dims, slots=width)
+    return Solver(None, attempts, dims, slots=task.width)
 
 
-def _fast_kernel(task: Task, base: Params, solved: list[_Solved], audit: Values, scale: Scale) -> Kernel | None:
-    """On a fixed mesh, with the cheapest scan that is right at every solved point."""
-    if not solved:
-        return None
-    model = task.model
-    cases = [(params, state) for params, found, _ in solved for state in found.states[found.populated]]
-    near_misses = [
-        (params, found.found.closest)
-        for params, found, _ in solved
-        if found.found.margin < 5 and not found.populated.any() and _has_births(model, found.found.closest)
-    ]
-    vacant = [(each.params, HOST.call(vacant_state, model, each.params)) for each in solved if task.stability]
-    adaptive = most_careful([each.quadrature for each in solved])
-    quadrature = fixed_mesh(model, Balance, adaptive, cases + near_misses + vacant)
-    slots = max(1, *(int(each.steady.found.count) for each in solved))
-    spectral = _spectral_mesh(model, quadrature, cases) if task.stability else None
-    fast = task._replace(quadrature=quadrature, slots=slots, width=min(_width(task, solved), slots), spectral=spectral)
+def _pilot(task: Task, base: Params, pilot: Values) -> tuple[Quadrature, Found]:
+    """A search on the mesh that a single call starts from. Stalling growth is looked for only if it has to be."""
+    model, slots = task.model, steady.slots_for(task.model, task.width)
 
-    # One batch holds the solved points, and then others.
-    batch = {name: np.append([each.params[name] for each in solved], values)[:_LANES] for name, values in audit.items()}
-    scans = [narrowed(model, _searches(solved), margin=-0.5)._replace(step=step) for step in _STEPS]
-    trials = [_scanning(Kernel(kernel, fast, _LANES, (base, scan), quick=scale is Scale.MANY), scan) for scan in scans]
-    efforts = [_effort(trial(batch), solved) for trial in trials]
-    return trials[int(np.argmin(efforts))] if min(efforts) < np.inf else None
+    def searched(quadrature: Quadrature) -> tuple[Quadrature, Found]:
+        meshes = {name: panels.trim(marks) for name, marks in quadrature.meshes(model).items()}
+        return quadrature, search_points(
+            quadrature.problem(Balance, model), meshes, _PILOT_SCAN, slots, lanes_of(base, pilot)
+        )
+
+    quadrature, found = searched(ladder(model)[0])
+    failed = ~found.complete | np.isinf(found.margin)
+    if failed.any() and not quadrature.stalls and any(may_stall(model, name) for name in model.stages):
+        stalling = searched(replace(quadrature, stalls=True))
+        if (failed & stalling[1].complete & np.isfinite(stalling[1].margin)).any():
+            return stalling
+    return quadrature, found
 
 
-def _effort(results: Results, solved: list[_Solved]) -> float:
-    """A batch takes as long as its slowest point. An answer may be flagged, and done again. It may not be wrong."""
-    for point, status, totals in zip(solved, results["status"], results["equilibrium_P"], strict=False):
-        found = totals[~np.isnan(totals)]
-        right = found.size == point.totals.size and np.allclose(found, point.totals, rtol=2 * accepted_error(), atol=0)
-        if not (status or right):
-            return np.inf
-    valid = results["status"] != Status.INVALID_PARAMETERS
-    return float(results[EFFORT][valid].max() + _FLAGGED_EFFORT * np.mean(results["status"][valid] != 0))
+def _on_fitted_mesh(
+    task: Task, base: Params, pilot: Values, quadrature: Quadrature, found: Found, scale: Scale
+) -> OnMesh:
+    """The mesh must fit the pilot's equilibria, the states that were nearly one, and for stability the empty world."""
+    model, layout = task.model, unknowns(task.model)
+    states = np.concatenate([found.states, found.closest[:, None]], 1)
+    is_state = np.arange(states.shape[1]) < np.minimum(found.count, states.shape[1] - 1)[:, None]
+    has_births = ~layout.missing(states)[..., : layout.species].all(-1)
+    matters = is_state & has_births
+    matters[:, -1] = has_births[:, -1] & (found.margin < steady.NEAR_MISS) & ~matters.any(1)
+    point, cases = np.nonzero(matters)[0], states[matters]
+    if task.stability:
+        vacant = call_lanes(vacant_state, model, lanes_of(base, pilot))
+        point = np.append(point, np.arange(len(states)))
+        cases = np.concatenate([cases, np.broadcast_to(vacant.T, states[:, 0].shape)])
+    problem = fixed_mesh(quadrature, Balance, model, cases.T, lanes_of(base, some(pilot, point)))
+    spectral = problem
+    if task.stability:
+        rows = rows_of(base, pilot)
+        equilibria = [(rows[row], states[row, slot]) for row, slot in np.argwhere(is_state & has_births)]
+        spectral = _spectral_mesh(problem, equilibria)
+    return OnMesh(task, base, problem, spectral, scale)
 
 
-def _searches(solved: list[_Solved]) -> list[Found]:
-    return [each.steady.found for each in solved]
-
-
-def _scanning(fast: Kernel, scan: Scan) -> Kernel:
-    """Scans of one shape and type share their compiled code."""
-    layout = unknowns(fast.static.model)
-    start = np.broadcast_to(scan.start, len(layout.names)) if layout.optional == 1 else scan.start
-    arrays = Scan(*(np.asarray(each, jnp.result_type(float)) for each in scan._replace(start=start)))
-    return replace(fast, shared=(fast.shared[0], arrays))
-
-
-def _missed(task: Task, fast: Kernel, base: Params, audit: Values) -> list[_Solved]:
-    """Some points at which the fast search reports success, and has not found every equilibrium."""
-    quick, close = fast(audit), _scanning(fast, EXHAUSTIVE)(audit)
-    differ = (quick["status"] == 0) & (close["n_equilibria"] != quick["n_equilibria"])
-    # The fixed mesh may fail far from any equilibrium, so a close search that only got stuck is weaker evidence.
-    plainly = np.isin(close["status"], (Status.SUCCESS, Status.TOO_MANY_EQUILIBRIA, Status.INACCURATE))
-    order = np.flatnonzero(differ)
-    missed = []
-    for row in order[np.argsort(~plainly[order], stable=True)][:_SUSPECTS]:
-        (params,) = rows_of(base, {name: values[[row]] for name, values in audit.items()})
-        missed += [each for each in _solve(task, params, EXHAUSTIVE) if each.totals.size != quick["n_equilibria"][row]]
-    return missed
-
-
-def _has_births(model: Model, state: Array) -> bool:
-    return not unknowns(model).missing(state)[: len(model.births)].all()
-
-
-def _spectral_mesh(model: Model, quadrature: Quadrature, cases: list[tuple[Params, Array]]) -> Quadrature:
-    meshes: Meshes = quadrature.meshes(model)
+def _spectral_mesh(problem: Problem, cases: list[tuple[Params, np.ndarray]]) -> Problem:
+    """Fine enough for the frequencies at which these states could be unstable."""
+    meshes, counted = problem.meshes(), 0
     with np.errstate(all="ignore"):
-        for params, state in cases:
-            spectral = Spectral(model, params, state, meshes, quadrature.stalls, phase=8.0)
+        for index in np.random.default_rng(0).permutation(len(cases)):
+            spectral = Spectral(problem.model, *cases[index], meshes, problem.stalls, phase=8.0)
             if spectral.function(np.zeros((), complex)).real > 0 and spectral.count(0.0):
-                meshes = spectral.meshes
-    return with_marks(quadrature, meshes)
+                meshes, counted = spectral.meshes, counted + 1
+            if counted == _SPECTRAL_CASES:
+                break
+    return problem._replace(marks=marks_of(meshes))
+
+
+def _anchors(at: np.ndarray, settled: Settled, found: Found) -> Anchors:
+    """Sorted by kind and then by births, states keep their slots from one anchor to the next."""
+    good = (settled.status == 0)[:, None]
+    kinds = np.where(good, settled.kinds, NO_STATE)
+    order = np.lexsort((settled.states[..., 0], -kinds))[:, : max((kinds != NO_STATE).sum(1).max(), 1)]
+    kinds, states = np.take_along_axis(kinds, order, 1), np.take_along_axis(settled.states, order[..., None], 1)
+    states = np.where((kinds != NO_STATE)[..., None], states, 0)
+    kinds[~good[:, 0], 0] = UNKNOWN
+    invasible = settled.extinction["invasion"] > 0
+    return Anchors(at, states, kinds, invasible, settled.invaders.sum(1) + invasible, found.fold_margin)

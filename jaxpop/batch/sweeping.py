@@ -23,7 +23,7 @@ from jaxpop.batch.layout import Layout, lay_out
 from jaxpop.batch.planning import Request, make_request, plan
 from jaxpop.batch.points import Points, as_points
 from jaxpop.batch.runner import Work, run_here
-from jaxpop.batch.solver import Results, Solver
+from jaxpop.batch.solver import Attempt, Results, Solver
 from jaxpop.batch.store import Store
 from jaxpop.batch.summary import count_codes
 from jaxpop.batch.tiling import Tiling
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 
 MAX_CHUNKS = 10**7
 _CPU_CHUNK_BYTES = 2**24
+_SEARCHED_CHUNK = (2**11, 2**15)  # points
 _MOST_CHUNK_BYTES = 2**28
 
 
@@ -179,6 +180,10 @@ class _Run:
         kernels = [solver.kernel for solver in solvers if solver.kernel]
         if self.hardware[0].platform != "cpu" if self.hardware else self.platform in ("gpu", "tpu"):
             size = 2**18 * max(len(self.hardware), 1)
+        elif not kernels and all(isinstance(solver.cures[0], Attempt) for solver in solvers):
+            # The hard points of a chunk are solved together, so few chunks are best.
+            cores = sum(self.client.nthreads().values()) if self.client else threads.cores()
+            size = int(np.clip(math.ceil(self.points.size / max(cores, 2)), *_SEARCHED_CHUNK))
         else:
             lanes = max((kernel.lanes for kernel in kernels), default=16) * max(len(self.hardware), 1)
             cores = sum(self.client.nthreads().values()) if self.client else threads.cores()

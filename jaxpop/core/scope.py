@@ -87,8 +87,9 @@ class Scope:
         integral, lower, upper = self.model.hierarchies[name]
         total = self[integral]
         # Rounding, or a guess of the total, must not leave a negative number of individuals on either side.
-        below = jnp.clip(below, jnp.minimum(total, 0), jnp.maximum(total, 0))
-        return lower(self) * below + upper(self) * (total - below)  # type: ignore[operator]
+        least, most = jnp.minimum(total, 0), jnp.maximum(total, 0)
+        below = jnp.where(below < least, least, jnp.where(below > most, most, below))
+        return (lower(self) - upper(self)) * below + upper(self) * total  # type: ignore[operator]
 
 
 class Individuals:

@@ -83,7 +83,7 @@ def _outside(values: Array, limits: Limits) -> Array:
 def admissible(model: Model, params: Params) -> Array:
     """Whether the parameters meet the model's conditions."""
     params = jax.lax.stop_gradient(params)
-    holds = [holds for holds, _, _ in _conditions(model, params)] + [~jnp.isnan(value) for value in params.values()]
+    holds = [holds for holds, _, _ in _conditions(model, params)] + [~jnp.isnan(params[n]) for n in model.params]
     for name, limits in model.limits.items():
         if limits.strict and name in model.rates:
             holds.append(~_outside(_probe(model, params, model.rates[name])[1], limits).any())

@@ -28,7 +28,12 @@ _KEPT_IN_MEMORY = 512
 @cache
 def quick_compile(level: int = BRIEF) -> dict[str, Any]:
     """Compiler options for code that runs so briefly that optimising it fully costs more than it saves."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": level}
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": level,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core already has work of its own
+    }
     # XLA's older CPU code generator takes half the time, in the versions that still have it.
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False

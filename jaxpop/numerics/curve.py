@@ -1,7 +1,10 @@
 """Finds every solution of n equations along the curve on which all but one of them hold.
 
-The curve is followed by pseudo-arclength steps. A step is kept only when the cubic through the values and slopes
-of the watched equation shows how often it changes sign, so steps shrink by themselves between close roots.
+The method is pseudo-arclength continuation: a step along the tangent, then Newton corrections across it. The equation
+that is left out is the watched one. A step is kept only when the cubic through its values and slopes at both ends shows
+how often it changes sign, so steps shrink by themselves between close roots.
+
+Every array ends in an axis of lanes, each with a curve of its own.
 """
 
 from collections.abc import Callable
@@ -9,215 +12,266 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from jaxpop.numerics.flow import AnyArray, Flow, array_library
+from jaxpop.numerics.arrays import Either, array_library
+from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import inverse
 from jaxpop.numerics.precision import by_precision
 
-System = Callable[[Array], tuple[Array, Array]]  # values and Jacobian
-HOPELESS = -25.0  # a watched value so far below zero that its details no longer matter
-_OVERFLOWING = 60.0  # a watched logarithm so large that what stops the walk is the range of floating point
-_REMOTE = 14.0  # beyond this size of the watched coordinate, a value that runs straight is crossed in long steps
+Vector = Float[Either, "unknown lane"]
+Number = Float[Either, " lane"]
+Count = Int[Either, " lane"]
+Truth = Bool[Either, " lane"]
+Matrix = Float[Either, "unknown unknown lane"]
+System = Callable[[Vector, Count], tuple[Vector, Matrix]]  # the values and the Jacobian at a point of the given lanes
+
+# The watched value is a logarithm, and so are most coordinates.
+_HOPELESS = -25.0  # a value so far below zero that its details no longer matter
+_UNLIKELY = -5.0  # a curve that cannot be followed further may be given up below this
+_OVERFLOWING = 60.0  # or above this, where the range of floating point is what stops it
+_REMOTE = 14.0  # beyond this size of a coordinate, a value that runs straight is crossed in long steps
+_LONG_STEP = 8.0  # outside the range that is searched closely
+_MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step
+_LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents; less may be a jump to another curve
+_LARGEST_RISE = 4.0  # of the value over a step that holds a root, for the cubic to guess it well
+_JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
+_CRAWLING, _MOST_CRAWLED = 0.01, 80  # a short step, and enough of them to cross a jump or two
 _MAX_EVALUATIONS = 4000
 
 
 class Route(NamedTuple):
-    """Where to look along the watched coordinate."""
+    """Where to look. Steps are long outside a box, and past it the walk ends once the value is negative and falling."""
 
     floor: float  # the start is lowered as far as this while a root may lie below it
-    step: Array | float
-    relax_after: Array | float  # past this, steps are long, and the search ends once the value is negative and falling
+    step: float  # inside the box
+    low: Float[Either, "unknown 1"]
+    high: Float[Either, "unknown 1"]
 
 
 class Point(NamedTuple):
-    at: Array
-    tangent: Array
-    value: Array
-    slope: Array
+    at: Vector
+    tangent: Vector
+    value: Number  # of the watched equation
+    slope: Number
+
+
+class Findings(NamedTuple):
+    count: Count  # of the roots
+    complete: Truth  # the whole route was covered
+    closest: Vector  # the turning point or end that came nearest to being a root
+    margin: Number  # its distance from zero
+    fold_margin: Number  # the same, of the far end and of the turning points at which a new pair of roots could appear
+    lowest: Vector  # the box around all roots and turning points; empty if there is none
+    highest: Vector
 
 
 class Crossings(NamedTuple):
-    guesses: Array
-    spans: Array  # the length of the step that holds each
-    count: AnyArray  # may exceed the number of guesses
-    complete: Array
-    first: Array  # the watched value at the start
-    definite: Array  # it was told from zero somewhere
-    evaluations: Array
-    closest: Array  # the turning point or end that came nearest to being a root
-    margin: Array  # its distance from zero
-    lowest: Array  # the first point next to a root or a turning point; NaN if there is none
-    highest: Array  # the watched coordinate of the last
+    guesses: Float[Either, "slot unknown lane"]  # there may be more roots than slots
+    spans: Float[Either, "slot lane"]  # the length of the step that holds each
+    definite: Truth  # the value was told from zero somewhere
+    findings: Findings
 
 
 class _Walk(NamedTuple):
     last: Point
-    trial: Array
-    step: Array
-    tries: Array
-    started: Array
-    side: Array
-    done: Array
-    evaluations: Array
-    brackets: tuple[Point, Point]
-    result: Crossings
+    trial: Vector
+    step: Number
+    corrections: Count
+    started: Truth
+    sign: Number  # of the last value that was told from zero
+    done: Truth
+    evaluations: Count
+    crawled: Count  # those in short steps far below zero
+    brackets: tuple[Point, Point]  # the ends of the steps that hold roots, by slot
+    findings: Findings
+
+
+class Space(NamedTuple):
+    """The coordinates that curves lie in."""
+
+    weights: Float[np.ndarray, "unknown 1"]  # of each in a distance
+    logarithmic: Bool[np.ndarray, "unknown 1"]
+    contains: Callable[[Vector], Truth]
+
+    def length(self, vector: Vector) -> Number:
+        return (((self.weights * vector) ** 2).sum(-2)) ** 0.5
 
 
 def crossings(
     flow: Flow,
     system: System,
-    start: Array,
-    watched: Array,
-    metric: np.ndarray,
-    inside: Callable[[Array], Array],
+    space: Space,
+    start: Vector,
+    watched: Bool[Either, "unknown 1"],
     route: Route,
     capacity: int,
-    wanted: AnyArray = True,
+    wanted: Truth,
 ) -> Crossings:
-    """Walk from `start` up the coordinate that the mask `watched` picks, for as long as points are `inside`.
-
-    A walk that is not `wanted` takes no step. Under `vmap` that saves what a branch around it would not.
-    """
+    """Walk from `start` up the coordinate that `watched` picks, for as long as the space contains the curve."""
     xp = flow.xp
     noise, shortest = by_precision((1e-9, 1e-9), (1e-4, 1e-4))
-    axis = xp.asarray(watched, start.dtype)
 
-    def length(vector: Array) -> Array:
-        return xp.sqrt(xp.sum((metric * vector) ** 2))
+    def advance(walk: _Walk, lanes: Count) -> _Walk:
+        last, started = walk.last, walk.started
+        new, correction = _correct(space, watched, *system(walk.trial, lanes), walk.trial, last.tangent)
+        level = (watched * new.at).sum(0)
 
-    def correct(trial: Array, direction: Array) -> tuple[Point, Array]:
-        values, jacobian = system(trial)
-        undo = inverse(xp.where(watched[:, None], direction * metric**2, jacobian))
-        shift, tangent = -xp.sum(undo * xp.where(watched, 0, values), 1), xp.sum(undo * axis, 1)
-        tangent /= length(tangent)
-        value, gradient = xp.where(watched, values, 0).sum(), xp.where(watched[:, None], jacobian, 0).sum(0)
-        return Point(trial + shift, tangent, value + xp.sum(gradient * shift), xp.sum(gradient * tangent)), length(
-            shift
-        )
+        # The nearer a root, the more exactly the point must lie on the curve.
+        finite = xp.isfinite(new.value + new.slope + correction)
+        on_curve = finite & (correction < _clip(0.05 * xp.sqrt(abs(new.value)), by_precision(1e-7, 1e-3), 0.05))
+        is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (correction < walk.step / 2 + 0.1)
+        correct_again = finite & ~on_curve & xp.where(started, is_near, walk.corrections < _MOST_CORRECTIONS[0])
 
-    def advance(walk: _Walk) -> _Walk:
-        last, result, started = walk.last, walk.result, walk.started
-        new, correction = correct(walk.trial, last.tangent)
-        level = xp.sum(axis * new.at)
-        sound = xp.isfinite(new.value + new.slope + correction)
-        converged = sound & (correction < xp.clip(0.05 * xp.sqrt(abs(new.value)), by_precision(1e-7, 1e-3), 0.05))
-        iterate = (
-            sound
-            & ~converged
-            & xp.where(started, (walk.tries < 4) & (correction < walk.step / 2 + 0.1), walk.tries < 40)
-        )
+        root_below = (new.value * new.slope > 0) & (abs(new.value) <= 10 * abs(new.slope)) & (abs(new.value) >= noise)
+        lower_start = ~started & on_curve & root_below & (level > route.floor)
 
-        nothing_below = (new.value * new.slope <= 0) | (abs(new.value) > 10 * abs(new.slope)) | (abs(new.value) < noise)
-        descend = ~started & converged & ~nothing_below & (level > route.floor)
-        span = length(new.at - last.at)
-        definite = abs(new.value) > noise
-        crossed = started & definite & (walk.side * new.value < 0)
-        understood, monotone = _understood(last, new, span, crossed, noise)
-        straight = xp.sum(last.tangent * new.tangent * metric**2) > 0.7
-        tiny = walk.step < shortest
-        accept = converged & ~descend & (~started | tiny | (understood & straight))
-        retreat = ~accept & ~iterate & ~descend
-        hopeless = started & (last.value < HOPELESS)
-        stuck = retreat & (~started | tiny | (hopeless & (walk.step < 0.01)))
+        span, definite = space.length(new.at - last.at), abs(new.value) > noise
+        crossed = started & definite & (walk.sign * new.value < 0)
+        hides_nothing, monotone = _judge_step(last, new, span, crossed, noise)
+        aligned = (last.tangent * new.tangent * space.weights**2).sum(0) > _LEAST_ALIGNMENT
+        cannot_shrink = walk.step < shortest
+        accept = on_curve & ~lower_start & (~started | cannot_shrink | (hides_nothing & aligned))
+        retreat = ~accept & ~correct_again & ~lower_start
+        crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
+        not_worth_it = crawls & ((last.value < _HOPELESS) | (walk.crawled > _MOST_CRAWLED))
+        stuck = retreat & (~started | cannot_shrink | not_worth_it)
 
-        is_root = accept & crossed & ~(tiny & (abs(new.value - last.value) > 1e-2))  # otherwise the value jumps
-        slot = is_root & (xp.arange(capacity) == result.count)
-        brackets = jax.tree.map(
-            lambda kept, end: xp.where(slot.reshape(-1, *[1] * end.ndim), end, kept), walk.brackets, (last, new)
-        )
-        relaxed = level > route.relax_after
-        finished = accept & (~inside(new.at) | (relaxed & (new.value < 0) & (new.slope < 0)))
-        turned = started & ~monotone & (abs(new.slope) + abs(last.slope) > 1e-6) & (new.value > HOPELESS)
-        nearer = accept & (turned | ~started | finished) & (abs(new.value) < result.margin)
+        is_root = accept & crossed & ~(cannot_shrink & (abs(new.value - last.value) > _JUMP))
+        turned = started & ~monotone & (abs(new.slope) + abs(last.slope) > 1e-6) & (new.value > _HOPELESS)
+        has_passed = _has_passed(space, route, watched, new)
+        finished = accept & (~space.contains(new.at) | (has_passed & (new.value < 0) & (new.slope < noise)))
+        excused = started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
+        found = walk.findings
+        nearer = accept & (turned | ~started | finished) & (abs(new.value) < found.margin)
+        # Where the value turns back towards zero a pair of roots can only vanish.
+        turns_away = turned & ~((last.value * last.slope > 0) & (new.value * new.slope < 0))
         landmark = is_root | (accept & turned)
-        result = result._replace(
-            count=result.count + is_root,
-            first=xp.where(started, result.first, new.value),
-            complete=result.complete
-            & ~(accept & ~started & ~nothing_below)
-            & ~(stuck & ~(started & ((last.value < -5) | (last.value > _OVERFLOWING)))),
-            closest=xp.where(nearer, new.at, result.closest),
-            margin=xp.where(nearer, abs(new.value), result.margin),
-            lowest=xp.where(landmark & xp.isnan(result.lowest), last.at, result.lowest),
-            highest=xp.where(landmark, xp.maximum(result.highest, level), result.highest),
+        findings = Findings(
+            count=found.count + is_root,
+            complete=found.complete & ~(accept & ~started & root_below) & ~(stuck & ~excused),
+            closest=xp.where(nearer, new.at, found.closest),
+            margin=xp.where(nearer, abs(new.value), found.margin),
+            fold_margin=xp.minimum(xp.where(accept & turns_away | finished, abs(new.value), xp.inf), found.fold_margin),
+            lowest=xp.where(landmark, xp.minimum(found.lowest, xp.minimum(last.at, new.at)), found.lowest),
+            highest=xp.where(landmark, xp.maximum(found.highest, xp.maximum(last.at, new.at)), found.highest),
         )
 
-        bend = abs(new.value - last.value - last.slope * span) + abs(new.slope - last.slope) * span
-        featureless = started & (abs(level) > _REMOTE) & (bend < by_precision(1e-6, 1e-4))
-        longest = xp.where(relaxed, 8.0, route.step * xp.where(featureless | (new.value < HOPELESS), 4, 1))
-        step = xp.where(accept, xp.minimum(2 * walk.step, longest), xp.where(retreat, walk.step / 3, walk.step))
-        last = Point(*(xp.where(accept, a, b) for a, b in zip(new, last, strict=True)))
-        trial = xp.where(iterate, new.at, last.at + step * last.tangent)
+        def with_bracket() -> tuple[Point, Point]:
+            slot = is_root & (xp.arange(capacity)[:, None] == found.count)
+            return jax.tree.map(
+                lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept),
+                walk.brackets,
+                (last, new),
+            )
+
+        longest = xp.where(has_passed, _LONG_STEP, _longest_step(space, route, last, new, span))
+        longer = xp.where(started, xp.minimum(2 * walk.step, longest), longest)
+        step = xp.where(accept, longer, xp.where(retreat, walk.step / 3, walk.step))
+        kept = Point(*(xp.where(accept, now, before) for now, before in zip(new, last, strict=True)))
+        trial = xp.where(correct_again, new.at, kept.at + step * kept.tangent)
         return _Walk(
-            last=last,
-            trial=xp.where(descend, new.at - 4 * new.tangent, trial),
+            last=kept,
+            trial=xp.where(lower_start, new.at - 4 * new.tangent, trial),
             step=step,
-            tries=xp.where(iterate, walk.tries + 1, 0),
+            corrections=xp.where(correct_again, walk.corrections + 1, 0),
             started=started | accept,
-            side=xp.where(accept & definite, xp.sign(new.value), walk.side),
+            sign=xp.where(accept & definite, xp.sign(new.value), walk.sign),
             done=finished | stuck,
             evaluations=walk.evaluations + 1,
-            brackets=brackets,
-            result=result,
+            crawled=walk.crawled + crawls,
+            brackets=with_bracket() if xp is not np or is_root.any() else walk.brackets,
+            findings=findings,
         )
 
-    zero, count, no = xp.zeros(()), xp.zeros((), int), xp.array(False)
-    origin = Point(start, axis, zero, zero)
+    zero, count, no = (xp.zeros(wanted.shape, kind) for kind in (start.dtype, int, bool))
+    origin = Point(start, watched + xp.zeros_like(start), zero, zero)
     slots = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
-    blank = Crossings(zero, zero, count, ~no, zero, no, count, start, zero + xp.inf, start * xp.nan, zero - xp.inf)
-    walk = _Walk(origin, start, zero + route.step, count, no, zero, ~xp.asarray(wanted), count, (slots, slots), blank)
-    walk = flow.loop(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
-    spans = flow.each(length, walk.brackets[1].at - walk.brackets[0].at)
-    return walk.result._replace(
-        guesses=_interpolate(flow, walk.brackets[0], walk.brackets[1], spans),
-        spans=spans,
-        complete=walk.result.complete & walk.done,
-        definite=walk.side != 0,
-        evaluations=walk.evaluations,
+    nothing = Findings(
+        count, ~no, start, zero + xp.inf, zero + xp.inf, *(xp.full_like(start, x) for x in (xp.inf, -xp.inf))
     )
+    walk = _Walk(origin, start, zero + route.step, count, no, zero, ~wanted, count, count, (slots, slots), nothing)
+    walk = flow.loop_lanes(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
+    spans = space.length(walk.brackets[1].at - walk.brackets[0].at)
+    findings = walk.findings._replace(complete=walk.findings.complete & walk.done)
+    return Crossings(_cubic_roots(flow, *walk.brackets, spans), spans, walk.sign != 0, findings)
 
 
-def _understood(old: Point, new: Point, span: Array, crossed: Array, noise: float) -> tuple[Array, Array]:
+def _clip(x: Number, low: float, high: float) -> Number:
+    xp = array_library(x)
+    return xp.minimum(xp.maximum(x, low), high)  # NumPy's own `clip` is slow to call
+
+
+def _correct(
+    space: Space, watched: Bool[Either, "unknown 1"], values: Vector, jacobian: Matrix, trial: Vector, tangent: Vector
+) -> tuple[Point, Number]:
+    """One Newton step at right angles to the last tangent, and its length."""
+    xp = array_library(values, trial)
+    inverse_jacobian = inverse(xp.where(watched[:, None], tangent * space.weights**2, jacobian))
+    shift, tangent = -(inverse_jacobian * xp.where(watched, 0, values)).sum(1), (inverse_jacobian * watched).sum(1)
+    tangent = tangent / space.length(tangent)
+    value, gradient = xp.where(watched, values, 0).sum(0), xp.where(watched[:, None], jacobian, 0).sum(0)
+    point = Point(trial + shift, tangent, value + (gradient * shift).sum(0), (gradient * tangent).sum(0))
+    return point, space.length(shift)
+
+
+def _judge_step(old: Point, new: Point, span: Number, crossed: Truth, noise: float) -> tuple[Truth, Truth]:
     """Whether a step can hide no root, and whether the value is monotone over it."""
     xp = array_library(span)
     rise, first, second = new.value - old.value, old.slope * span, new.slope * span
     # The condition of Fritsch and Carlson (1980) for a monotone cubic.
     monotone = (first * rise >= 0) & (second * rise >= 0) & (xp.maximum(abs(first), abs(second)) <= 3 * abs(rise))
     bend = abs(first - rise) + abs(second - rise)
-    clear = xp.minimum(abs(old.value), abs(new.value)) + noise > bend / 2
-    return xp.where(crossed, monotone & (abs(rise) < 4), monotone | clear), monotone
+    clear_of_zero = xp.minimum(abs(old.value), abs(new.value)) + noise > bend / 2
+    return xp.where(crossed, monotone & (abs(rise) < _LARGEST_RISE), monotone | clear_of_zero), monotone
 
 
-def _interpolate(flow: Flow, old: Point, new: Point, span: Array) -> Array:
-    """Where the cubic of each bracket crosses zero."""
+def _has_passed(space: Space, route: Route, watched: Bool[Either, "unknown 1"], point: Point) -> Truth:
+    """Whether the watched coordinate has reached the route's box, and the curve is on its way out again."""
+    leaving = ((point.at > route.high) & (point.tangent > 0)) | ((point.at < route.low) & (point.tangent < 0))
+    return (watched & (point.at >= route.low)).any(0) & (space.logarithmic & leaving).any(0)
 
-    def cubic(share: Array, start: Array, end: Array, first: Array, second: Array) -> Array:
+
+def _longest_step(space: Space, route: Route, old: Point, new: Point, span: Number) -> Number:
+    xp = array_library(span)
+    bend = abs(new.value - old.value - old.slope * span) + abs(new.slope - old.slope) * span
+    # A coordinate that stands still, as an invader does while it drives out the resident, need not be remote.
+    remote = ((abs(new.at) > _REMOTE) | (abs(new.tangent) < 1e-3) | ~space.logarithmic).all(0)
+    featureless = remote & (bend < by_precision(1e-6, 1e-4))
+    close = route.step * xp.where(featureless | (new.value < _HOPELESS), 4, 1)
+    to_box = xp.where(space.logarithmic, xp.maximum(route.low - new.at, new.at - route.high), 0).max(0)
+    return xp.maximum(close, xp.minimum(to_box, 2 * _LONG_STEP))
+
+
+def _cubic_roots(flow: Flow, old: Point, new: Point, span: Float[Either, "slot lane"]) -> Vector:
+    """Where the cubic of each bracket crosses zero, by bisection."""
+
+    def cubic(share: Number, span: Number, start: Number, end: Number, first: Number, second: Number) -> Number:
         rise = end - start
-        return start + share * (
-            rise + (1 - share) * ((1 - share) * (first * span - rise) - share * (second * span - rise))
-        )
+        bulge = (1 - share) * (first * span - rise) - share * (second * span - rise)
+        return start + share * (rise + (1 - share) * bulge)
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(state: tuple[Number, float]) -> tuple[Number, float]:
         share, move = state
-        before = cubic(share, old.value, new.value, old.slope, new.slope) * new.value < 0
-        return share + flow.xp.where(before, move, -move), move / 2
+        before = cubic(share, span, old.value, new.value, old.slope, new.slope) * new.value < 0
+        return share + flow.xp.where(before, move, -move).astype(share.dtype), move / 2
 
     share, _ = flow.loop(lambda state: state[1] > 2e-4, halve, (flow.xp.full_like(span, 0.5), 0.25))
-    return cubic(share, old.at.T, new.at.T, old.tangent.T, new.tangent.T).T
+    return cubic(share[:, None], span[:, None], old.at, new.at, old.tangent, new.tangent)
 
 
-def newton(flow: Flow, system: System, guess: Array, wanted: Array, tolerance: float) -> tuple[Array, Array, Array]:
+def newton(flow: Flow, system: System, guess: Vector, wanted: Truth, tolerance: float) -> tuple[Vector, Matrix, Truth]:
     """A root, the inverse of the Jacobian next to it, and whether the last step was within the tolerance."""
     xp = flow.xp
 
-    def step(state: tuple) -> tuple:
-        at, _, _, count = state
-        values, jacobian = system(at)
-        undo = inverse(jacobian)
-        shift = xp.sum(undo * values, 1)
-        return at - shift, undo, abs(shift).max(), count + 1
+    def step(state: tuple, lanes: Count) -> tuple:
+        at, _, _, left = state
+        values, jacobian = system(at, lanes)
+        inverse_jacobian = inverse(jacobian)
+        shift = (inverse_jacobian * values).sum(1)
+        return at - shift, inverse_jacobian, abs(shift).max(0), left - 1
 
-    first = (guess, xp.eye(guess.size), xp.array(xp.inf), 0)
-    root, undo, size, _ = flow.loop(lambda state: wanted & (state[2] > tolerance) & (state[3] < 20), step, first)
-    return root, undo, size <= tolerance
+    identity = xp.eye(len(guess), dtype=guess.dtype)[..., None] + xp.zeros_like(guess)
+    first = (guess, identity, xp.full_like(guess[0], xp.inf), xp.where(wanted, 20, 0))
+    root, inverse_jacobian, size, _ = flow.loop_lanes(lambda s: (s[2] > tolerance) & (s[3] > 0), step, first)
+    return root, inverse_jacobian, size <= tolerance

@@ -1,47 +1,79 @@
-"""Lets one search algorithm run inside a trace, or from Python around a small compiled kernel.
+"""Lets one search algorithm run inside a trace, or from Python around a small kernel.
 
-Traced, it batches and composes with JAX's transformations. From Python it answers one question several times
-sooner, because XLA takes far longer to compile a search than the search takes to run.
+Traced, it composes with JAX's transformations. From Python it answers far sooner, because XLA takes longer to compile
+a search than the search takes to run, and because a batch can drop the lanes that are done.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpop.numerics.compiling import compiled, quick_compile  # noqa: F401
+from jaxpop.numerics.arrays import AnyArray, array_library  # noqa: F401
+from jaxpop.numerics.calling import call
+from jaxpop.numerics.compiling import quick_compile  # noqa: F401
 
-AnyArray = Any  # JAX's inside a trace, and NumPy's on the host
+State = TypeVar("State")
 
 
 class Flow(NamedTuple):
     xp: Any  # the array library
     loop: Callable[..., Any]  # as lax.while_loop
+    # The same for arrays that end in an axis of lanes, each with a test of its own. step(state, lanes) is also told
+    # which lanes its state holds.
+    loop_lanes: Callable[..., Any]
     cond: Callable[..., Any]
     each: Callable[..., Any]  # each(function, *arrays) maps over their first axis
     call: Callable[..., Any]  # call(function, static, *arrays) runs a function written in JAX
 
 
-def array_library(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, Array) for array in arrays) else np
-
-
-def _loop(going: Callable, step: Callable, state: Any) -> Any:
+def _loop(going: Callable, step: Callable, state: State) -> State:
     while going(state):
         state = step(state)
     return state
+
+
+def _loop_dropping_lanes(going: Callable, step: Callable, state: State) -> State:
+    results = jax.tree.map(np.array, state)
+    lanes = np.arange(going(state).size)
+    while lanes.size:
+        if (busy := going(state)).all():
+            state = step(state, lanes)
+            continue
+        done, rest = np.flatnonzero(~busy), np.flatnonzero(busy)
+        leaves, tree = jax.tree.flatten(state)
+        for whole, part in zip(jax.tree.leaves(results), leaves, strict=True):
+            whole[..., lanes[done]] = part.take(done, -1)
+        state, lanes = tree.unflatten([part.take(rest, -1) for part in leaves]), lanes[rest]
+    return results
+
+
+def _loop_holding_lanes(going: Callable, step: Callable, state: State) -> State:
+    def advance(old: State) -> State:
+        busy = going(old)
+        new = step(old, np.arange(busy.size))
+        return new if busy.size == 1 else jax.tree.map(lambda moved, held: jnp.where(busy, moved, held), new, old)
+
+    return jax.lax.while_loop(lambda old: going(old).any(), advance, state)
+
+
+def _branch(condition: Any, then: Callable, otherwise: Callable) -> Any:
+    return then() if condition else otherwise()
 
 
 def _each(function: Callable, *arrays: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(function(*row) for row in zip(*arrays, strict=True)))
 
 
-def _call(function: Callable, static: Any, *arrays: Any) -> Any:
-    return jax.tree.map(np.asarray, compiled(function)(static, *arrays))
+def _vmap(function: Callable, *arrays: Any) -> Any:
+    return jax.vmap(function)(*arrays)
 
 
-TRACED = Flow(jnp, jax.lax.while_loop, jax.lax.cond, lambda f, *arrays: jax.vmap(f)(*arrays), lambda f, *args: f(*args))
-HOST = Flow(np, _loop, lambda condition, then, otherwise: then() if condition else otherwise(), _each, _call)
+def _inline(function: Callable, *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+TRACED = Flow(jnp, jax.lax.while_loop, _loop_holding_lanes, jax.lax.cond, _vmap, _inline)
+HOST = Flow(np, _loop, _loop_dropping_lanes, _branch, _each, call)

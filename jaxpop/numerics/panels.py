@@ -4,9 +4,13 @@ A mesh is a sorted array of marks: mark 2.25 lies a quarter of the way through t
 Leading zeros are spare panels of no width, so a mesh can be refined without changing its shape.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from jaxpop.numerics.flow import AnyArray, array_library
+from jaxpop.numerics.arrays import AnyArray, array_library
+
+_SMALLEST = 24  # panels
 
 
 def uniform(segments: int, each: int, spare: int = 0) -> np.ndarray:
@@ -23,6 +27,19 @@ def cut(marks: AnyArray, share: AnyArray = 0.5) -> AnyArray:
 def trim(marks: AnyArray) -> np.ndarray:
     """A concrete mesh without its spare panels."""
     return np.unique(np.asarray(marks))
+
+
+def standard(meshes: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
+    """Concrete meshes with just enough spare panels to have one of a few sizes. Halving one gives the next."""
+    padded = {}
+    for name, marks in meshes.items():
+        count, size = marks.size - 1, _SMALLEST
+        if count % size or (count // size).bit_count() > 1:
+            marks = marks[np.searchsorted(marks, 0, "right") - 1 :]
+            size <<= ((marks.size - 2) // size).bit_length()
+            marks = np.concatenate([np.zeros(size + 1 - marks.size), marks])
+        padded[name] = marks
+    return padded
 
 
 def split_worst(marks: AnyArray, errors: AnyArray, threshold: AnyArray) -> AnyArray:

@@ -72,18 +72,19 @@ class Family:
         return self.layout.missing(point[: self.size])  # type: ignore[return-value, arg-type]
 
     def survey(self, point: np.ndarray) -> Any:
-        return self.equations(point).survey(point[: self.size], self.meshes)
+        return self.equations(point).outputs(point[: self.size], self.meshes)
 
     def system(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With what is absent held so."""
         equations, state, missing = self.equations(point), point[: self.size], self.missing(point)
-        jacobian = equations.slopes(state, self.meshes, tuple(axis.name for axis in self.axes)).mismatch
+        values, slopes = equations.with_slopes(state, self.meshes, tuple(axis.name for axis in self.axes))
+        jacobian = np.array(slopes.mismatch)
         jacobian[:, self.size :] *= [
             axis.slope(share) for axis, share in zip(self.axes, point[self.size :], strict=False)
         ]
         jacobian[:, : self.size][:, missing] = 0
         held = np.where(missing[:, None], np.eye(*jacobian.shape), jacobian)
-        return np.where(missing, 0, equations.survey(state, self.meshes).mismatch), held
+        return np.where(missing, 0, values.mismatch), held
 
     def visit(self, node: Node) -> Node:
         """Make the mesh fit a point."""

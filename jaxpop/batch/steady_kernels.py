@@ -1,0 +1,122 @@
+"""What a sweep computes at one steady state, on a fixed mesh. Each function is traced for one point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpop.analysis.characteristic import Characteristic
+from jaxpop.analysis.equations import Outputs, Problem, with_slopes
+from jaxpop.analysis.linearisation import linearise
+from jaxpop.analysis.quadrature import accepted_error
+from jaxpop.analysis.search import held
+from jaxpop.analysis.unknowns import fed_from_outside, unknowns, vacant_state
+from jaxpop.analysis.winding import count_roots
+from jaxpop.core.geometry import untie
+from jaxpop.core.model import Params
+from jaxpop.core.validity import admissible
+from jaxpop.numerics.flow import TRACED
+from jaxpop.numerics.linear import determinant, inverse
+from jaxpop.numerics.precision import by_precision
+
+STATE = "the state"  # beside the parameters; none can have this name
+_MOST_STEPS = 8
+_LONGEST_STEP = 1.0  # in e-folds
+
+
+class _Newton(NamedTuple):
+    """The last step of Newton's method, and what was known where it began."""
+
+    state: Float[Array, " unknown"]
+    shift: Float[Array, " unknown"]
+    inverse_jacobian: Float[Array, "unknown unknown"]
+    mismatch_slopes: Float[Array, "unknown unknown+wrt"]
+    totals: Float[Array, " total"]
+    total_slopes: Float[Array, "total unknown+wrt"]
+    count: Array
+
+
+def _split(point: Params) -> tuple[Array, Params]:
+    return point[STATE], {name: value for name, value in point.items() if name != STATE}
+
+
+def _totals(problem: Problem, outputs: Outputs) -> Array:
+    return jnp.stack([outputs.totals[name] for name in problem.model.outputs])
+
+
+def _newton_step(problem: Problem, wrt: tuple[str, ...], params: Params, state: Array, count: Array | int) -> _Newton:
+    values, slopes = with_slopes((problem, wrt), state, params)
+    mismatch, jacobian = held(unknowns(problem.model), state, values.mismatch, slopes.mismatch[:, : state.size])
+    inverse_jacobian = inverse(jacobian)
+    shift = -(inverse_jacobian * mismatch).sum(1)
+    moved = state + shift / jnp.maximum(abs(shift).max() / _LONGEST_STEP, 1)
+    totals = _totals(problem, values), _totals(problem, slopes)
+    return _Newton(moved, shift, inverse_jacobian, slopes.mismatch, *totals, jnp.asarray(count + 1))
+
+
+def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, Array]:
+    """Newton's method from a guess, and then one step on panels of half the width, whose size is the error."""
+    (problem, wrt), (guess, params) = static, _split(point)
+    layout, size, count = unknowns(problem.model), guess.size, len(problem.model.outputs)
+    # The state is good to the square of the last step, but its derivatives only to that step itself.
+    tolerance = by_precision(2e-6 if wrt else 1e-4, 1e-3)
+    if wrt:
+        guess = _newton_step(problem, (), params, guess, 0).state
+    shapes = (size, size), (size, size + len(wrt)), count, (count, size + len(wrt))
+    last = jax.lax.while_loop(
+        lambda last: (abs(last.shift).max() > tolerance) & (last.count < _MOST_STEPS),
+        lambda last: _newton_step(problem, wrt, params, last.state, last.count),
+        _Newton(guess, jnp.full(size, jnp.inf), *map(jnp.zeros, shapes), jnp.asarray(0)),
+    )
+
+    def predicted(totals: Array, shift: Array) -> Array:
+        return totals + jnp.where(shift == 0, 0, last.total_slopes[:, :size] * shift).sum(1)
+
+    missing, fine = layout.missing(last.state), problem.halved().outputs(last.state, params)
+    correction = -(last.inverse_jacobian * jnp.where(missing, 0, fine.mismatch)).sum(1)
+    totals, rough = _totals(problem, fine), predicted(last.totals, last.shift)
+    has_births = ~missing[: layout.species].all()
+    totals_agree = (abs(totals - rough) <= accepted_error() * abs(totals)).all()
+    pushes = jnp.where(missing[:, None], 0, last.mismatch_slopes[:, size:])
+    moves = -(last.inverse_jacobian[..., None] * pushes).sum(1)
+    return {
+        STATE: last.state + correction,
+        "converged": abs(last.shift).max() <= tolerance,
+        "accurate": (abs(correction).max() <= accepted_error()) & (totals_agree | ~has_births),
+        "totals": predicted(totals, correction),
+        "slopes": last.total_slopes[:, size:] + (last.total_slopes[:, :size, None] * moves).sum(1),
+        "invasion": jnp.where(missing, fine.mismatch, -jnp.inf),
+        "is_equilibrium": has_births & ~(missing & fed_from_outside(fine.mismatch)).any(),
+        # The characteristic function at 0 has this sign, so where it is negative a real root lies to the right.
+        "is_saddle": determinant(jnp.where(missing[:, None], np.eye(size), -last.inverse_jacobian)) < 0,
+    }
+
+
+def probe(problem: Problem, point: Params) -> dict[str, Array]:
+    """The mismatch at a state, and the error of its largest term."""
+    state, params = _split(point)
+    rough, fine = (own.outputs(state, params).mismatch for own in (problem, problem.halved()))
+    return {"error": jnp.where(rough == fine, 0, abs(rough - fine)).max()}
+
+
+def extinction(problem: Problem, params: Params) -> dict[str, Array]:
+    """The empty world, and the fastest growth of anything that could invade it."""
+    state = vacant_state(problem.model, untie(problem.model, params))
+    missing = unknowns(problem.model).missing(state)
+    rough, fine = (
+        jnp.where(missing, own.outputs(state, params).mismatch, -jnp.inf).max() for own in (problem, problem.halved())
+    )
+    is_sure = (abs(fine) > 10 * abs(fine - rough) + accepted_error()) | (jnp.isinf(fine) & (rough == fine))
+    return {STATE: state, "invasion": fine, "is_sure": is_sure, "admissible": admissible(problem.model, params)}
+
+
+def verdict(problem: Problem, point: Params) -> dict[str, Array]:
+    """Whether a steady state is stable, by the argument principle, and whether that is sure."""
+    (state, params), model = _split(point), problem.model
+    linear = linearise(model, untie(model, params), state, problem.meshes(), problem.stalls)
+    function = Characteristic(TRACED, model, linear)
+    count = count_roots(function, 0.0, 1, first_is_enough=True)
+    is_sure = count.resolved & (count.clearance > 40 * accepted_error()) & ~function.has_ranked_pool()
+    return {"stable": count.roots == 0, "is_sure": is_sure}

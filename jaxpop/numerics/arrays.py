@@ -1,0 +1,14 @@
+"""Code that runs on NumPy's arrays from Python, and on JAX's inside a trace."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Either = Array | np.ndarray  # for a type with a shape, as in Float[Either, "node lane"]
+AnyArray = Any  # the same, of any shape
+
+
+def array_library(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, Array) for array in arrays) else np

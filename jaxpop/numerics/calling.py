@@ -1,0 +1,160 @@
+"""Calls a JAX function of one point from Python, by whichever of the interpreter and XLA answers sooner.
+
+The choice rests on counts of steps and never on a clock, so the same program gives the same digits every time.
+"""
+
+import pickle
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from threading import Lock, Thread
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.numerics import kernel_cache
+from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.fingerprint import fingerprint, setting
+from jaxpop.numerics.interpreter import playing
+from jaxpop.numerics.interpreter.translation import Program, UnsupportedError, translate
+from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.threads import in_this_precision
+
+# Rough costs in microseconds.
+_STEP = 1.2  # one call of NumPy
+_COMPILING_A_STEP = 1200.0
+_NUMBER_IN_BRIEF_CODE = 0.003  # one number, in code that was compiled without optimising
+
+_MOST_STEPS = 60_000  # a program that takes more a call spends its time in Python even on a wide batch
+_COMPILED_LANES = 32
+_NUMBERS_AN_ARRAY = 2**17  # enough to hide the cost of a call, and few enough for the cache
+
+
+class _Function:
+    """One function for one static argument and one set of shapes."""
+
+    def __init__(self) -> None:
+        self.lock = Lock()
+        self.is_traced = False
+        self.program: Program | None = None  # None if only XLA can run it
+        self.calls = 0
+
+    def trace(self, function: Callable, static: Hashable, arrays: tuple, signature: tuple) -> None:
+        with self.lock:
+            if not self.is_traced:
+                self.program = _program(function, static, arrays, signature)
+                self.play = self.program and playing.player(self.program.tape)
+                self.is_traced = True
+
+    def __call__(self, leaves: list[np.ndarray]) -> list[np.ndarray]:
+        """On arrays with a last axis of lanes."""
+        assert self.program and self.play
+        with np.errstate(all="ignore"):
+            return self.play(*map(np.asarray, leaves, self.program.argument_dtypes))
+
+
+@lru_cache(maxsize=1024)
+def _slot(*_: Hashable) -> _Function:
+    return _Function()
+
+
+_FINDING = Lock()
+
+
+def _traced(function: Callable, static: Hashable, tree: Any, leaves: list[np.ndarray]) -> _Function:
+    """For arguments with a last axis of lanes."""
+    kinds = tuple([(x.shape[:-1], x.dtype) for x in leaves])
+    signature = (tree, kinds, jnp.result_type(float))
+    with _FINDING:
+        found = _slot(function, static, signature)
+    if not found.is_traced:
+        arrays = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds]
+        found.trace(function, static, tree.unflatten(arrays), signature)
+    return found
+
+
+def _program(function: Callable, static: Hashable, arrays: tuple, signature: tuple) -> Program | None:
+    _keep_freed_memory()
+    name = fingerprint(("tape", function, static, repr(signature), setting()))
+    if name and (content := kernel_cache.read(name)):
+        with suppress(Exception):
+            return pickle.loads(content)
+    with jax.core.eval_context():
+        traced, results = jax.make_jaxpr(partial(full_products(function), static), return_shape=True)(*arrays)
+        try:
+            program = translate(traced, jax.tree.structure(results))
+        except UnsupportedError:
+            program = None
+    if name:
+        with suppress(pickle.PicklingError, AttributeError):
+            kernel_cache.write(name, pickle.dumps(program))
+    return program
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc maps fresh pages for every large array, until it has once freed a larger one."""
+    np.empty(30 * 2**20, np.int8)
+
+
+def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
+    """function(static, *arrays), in read-only NumPy arrays.
+
+    It is interpreted until that has cost as much as compiling would. Compiling starts well before, on another thread.
+    """
+    leaves, tree = jax.tree.flatten(arrays)
+    leaves = [np.asarray(x)[..., None] for x in leaves]
+    found = _traced(function, static, tree, leaves)
+    if program := found.program:
+        saving = max(program.work.steps * _STEP - program.work.numbers * _NUMBER_IN_BRIEF_CODE, 1e-9)
+        patience = program.work.length * _COMPILING_A_STEP // saving
+        found.calls += 1
+        if found.calls == patience // 4:
+            Thread(target=in_this_precision(compiled(function).executable), args=(static, *arrays)).start()
+        if found.calls <= patience:
+            results = zip(found(leaves), program.shapes, strict=True)
+            return program.tree.unflatten([_read_only(x[..., 0], shape) for x, shape in results])
+    return jax.tree.map(np.asarray, compiled(function)(static, *arrays))
+
+
+def _read_only(view: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """It may be a view of a constant, or of an argument."""
+    if view.shape != shape:
+        return np.broadcast_to(view, shape)
+    view.flags.writeable = False
+    return view
+
+
+def call_lanes(function: Callable, static: Hashable, *arrays: Any) -> Any:
+    """The same for many points, along the last axis of every array. One of length 1 there is shared by all."""
+    leaves, tree = jax.tree.flatten(arrays)
+    count, found = max(x.shape[-1] for x in leaves), _traced(function, static, tree, leaves)
+    program = found.program
+    if program is None or program.work.steps > _MOST_STEPS:
+        return _compiled_lanes(function, static, tree, leaves, count)
+    width = -(-count // -(-count * program.work.largest // _NUMBERS_AN_ARRAY))
+    results = [np.empty((*shape, count), dtype) for shape, dtype in zip(program.shapes, program.dtypes, strict=True)]
+    for start in range(0, count, width):
+        stop = min(start + width, count)
+        lanes = playing.padded(np.arange(start, stop))
+        parts = found([x if x.shape[-1] == 1 else x.take(lanes, -1) for x in leaves])
+        for whole, part in zip(results, parts, strict=True):
+            whole[..., start:stop] = part[..., : stop - start]
+    return program.tree.unflatten(results)
+
+
+def _mapped(static: tuple, *arrays: Any) -> Any:
+    function, own = static
+    return jax.vmap(partial(function, own), in_axes=-1, out_axes=-1)(*arrays)
+
+
+def _compiled_lanes(function: Callable, static: Hashable, tree: Any, leaves: list[np.ndarray], count: int) -> Any:
+    def block(start: int) -> Any:
+        lanes = np.arange(start, start + _COMPILED_LANES)
+        arrays = tree.unflatten([x.take(lanes, -1, mode="clip") for x in leaves])
+        return compiled(_mapped, QUICK)((function, static), *arrays)
+
+    blocks = [block(start) for start in range(0, count, _COMPILED_LANES)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *blocks)

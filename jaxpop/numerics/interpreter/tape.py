@@ -1,0 +1,134 @@
+"""A straight list of array operations, recorded with what is constant worked out and what is repeated done once."""
+
+import io
+import pickle
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+_SMALL = 4096  # constants up to this size are compared, so that equal ones are one value
+_TYPICAL_ITERATIONS = 8
+_NEUTRAL: dict[Callable, int] = {np.add: 0, np.multiply: 1}
+
+
+@dataclass(eq=False)
+class Value:
+    """An array on a tape. `depth` counts the loops whose iterations it varies with."""
+
+    depth: int = 0
+    constant: np.ndarray | None = None
+    size: int = 1  # at most, in one lane
+
+    def equals(self, number: float) -> bool:
+        return self.constant is not None and self.constant.size == 1 and self.constant.item() == number
+
+
+class Step(NamedTuple):
+    operation: Callable
+    options: dict
+    inputs: tuple[Value, ...]
+    outputs: tuple[Value, ...]
+
+
+class Work(NamedTuple):
+    """What a tape costs. A loop of unknown length is taken to be of a typical one."""
+
+    length: int  # the steps written on it
+    steps: int  # those carried out
+    numbers: int  # that they give, in one lane
+    largest: int  # array
+
+
+class Tape(NamedTuple):
+    """Steps over numbered registers. The first hold the arguments, and the next the constants."""
+
+    constants: list[np.ndarray]
+    registers: int
+    steps: list[tuple[Callable, dict, tuple[int, ...], tuple[int, ...]]]
+    results: list[int]
+    work: Work
+
+
+@dataclass
+class Recorder:
+    """A step is recorded in the outermost loop in which its inputs exist, so that it is not repeated needlessly."""
+
+    bodies: list[list[Step]] = field(default_factory=lambda: [[]])
+    known: dict[Hashable, Value] = field(default_factory=dict)
+    loops: dict[Hashable, list[Value]] = field(default_factory=dict)
+
+    def constant(self, array: np.ndarray) -> Value:
+        """From an array that has its lane axis."""
+        if array.size > _SMALL:
+            return Value(0, array)
+        return self.known.setdefault((array.dtype, array.shape, array.tobytes()), Value(0, array))
+
+    def variable(self) -> Value:
+        return Value(len(self.bodies) - 1)
+
+    def record(self, operation: Callable, *inputs: Value, **options: object) -> Value:
+        if all(each.constant is not None for each in inputs):
+            with np.errstate(all="ignore"):
+                return self.constant(operation(*(each.constant for each in inputs), **options))
+        for one, other in (inputs, inputs[::-1]) if operation in _NEUTRAL else ():
+            if one.equals(_NEUTRAL[operation]):
+                return other
+        key = (operation, inputs, as_bytes(options) if options else b"")
+        if key not in self.known:
+            (self.known[key],) = self.append(operation, inputs, options, 1)
+        return self.known[key]
+
+    def append(self, operation: Callable, inputs: Sequence[Value], options: dict, count: int) -> list[Value]:
+        depth = max(each.depth for each in inputs)
+        outputs = [Value(depth) for _ in range(count)]
+        self.bodies[depth].append(Step(operation, options, tuple(inputs), tuple(outputs)))
+        return outputs
+
+
+def as_bytes(value: object) -> bytes:
+    """Equal for equal values, whichever of their parts are the same objects."""
+    pickler = pickle.Pickler(content := io.BytesIO())
+    pickler.fast = True
+    pickler.dump(value)
+    return content.getvalue()
+
+
+def needed(steps: Sequence[Step], results: Iterable[Value]) -> tuple[list[Step], list[Value]]:
+    """The steps that the results depend on, and the values that these take from outside."""
+    wanted, kept = dict.fromkeys(results), []
+    for step in reversed(steps):
+        if any(each in wanted for each in step.outputs):
+            kept.append(step)
+            wanted |= dict.fromkeys(step.inputs)
+    made = {each for step in kept for each in step.outputs}
+    return kept[::-1], [each for each in wanted if each not in made]
+
+
+def finish(arguments: Sequence[Value], steps: Sequence[Step], results: Sequence[Value]) -> Tape:
+    """A register is used again as soon as its value is spent, which keeps the arrays in the processor's cache."""
+    steps, outside = needed(steps, results)
+    constants = [each for each in outside if each.constant is not None]
+    register = {value: number for number, value in enumerate([*arguments, *constants])}
+    last_use = {value: at for at, step in enumerate(steps) for value in step.inputs} | dict.fromkeys(results, -1)
+    count, free, numbered = len(register), list[int](), []
+    for at, step in enumerate(steps):
+        inputs = tuple(register[each] for each in step.inputs)
+        free += [register[each] for each in dict.fromkeys(step.inputs) if last_use[each] == at]
+        for each in step.outputs:
+            register[each], count = (free.pop(), count) if free else (count, count + 1)
+        numbered.append((step.operation, step.options, inputs, tuple(register[each] for each in step.outputs)))
+    arrays = [each.constant for each in constants if each.constant is not None]
+    return Tape(arrays, count, numbered, [register[each] for each in results], _work(steps))
+
+
+def _work(steps: Sequence[Step]) -> Work:
+    parts = [Work(0, 0, 0, 1)]
+    for step in steps:
+        repeats, size = len(step.options.get("rows", range(_TYPICAL_ITERATIONS))), step.outputs[0].size
+        bodies = [each.work for each in step.options.values() if isinstance(each, Tape)]
+        parts += [own._replace(steps=repeats * own.steps, numbers=repeats * own.numbers) for own in bodies]
+        parts.append(Work(1, 1, size, size))
+    lengths, counts, numbers, sizes = zip(*parts, strict=True)
+    return Work(sum(lengths), sum(counts), sum(numbers), max(sizes))

@@ -1,0 +1,359 @@
+"""Copies a jaxpr to a tape, one primitive at a time."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxpop.numerics.interpreter import operations as op
+from jaxpop.numerics.interpreter import playing
+from jaxpop.numerics.interpreter.operations import Shape, Windows
+from jaxpop.numerics.interpreter.tape import Recorder, Tape, Value, Work, as_bytes, finish, needed
+
+Equation = core.JaxprEqn
+_ALL = slice(None)
+_UNCHANGED = {"copy", "stop_gradient", "optimization_barrier"}
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}
+_COMBINERS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
+_FOLDS = {f"reduce_{name}": how for name, how in (_COMBINERS | {"and": np.bitwise_and, "or": np.bitwise_or}).items()}
+_RUNNING = {f"cum{name}": how for name, how in _COMBINERS.items()}
+
+
+class UnsupportedError(Exception):
+    """The program uses a primitive that only XLA can run."""
+
+
+class Program(NamedTuple):
+    tape: Tape
+    argument_dtypes: list[np.dtype]
+    tree: Any  # of the results
+    shapes: list[Shape]
+    dtypes: list[np.dtype]
+
+    @property
+    def work(self) -> Work:
+        return self.tape.work
+
+
+def translate(program: core.ClosedJaxpr, tree: Any) -> Program:
+    translator, jaxpr = _Translator(), program.jaxpr
+    arguments = [translator.variable() for _ in jaxpr.invars]
+    try:
+        results = translator.inline(program, arguments)
+    except KeyError as error:
+        raise UnsupportedError(f"this version of JAX has no option {error}") from None
+    tape = finish(arguments, translator.bodies[0], results)
+    return Program(
+        tape, [*map(_dtype, jaxpr.invars)], tree, [*map(_shape, jaxpr.outvars)], [*map(_dtype, jaxpr.outvars)]
+    )
+
+
+def _shape(variable: core.Var | core.Literal) -> Shape:
+    return variable.aval.shape  # type: ignore[union-attr]
+
+
+def _dtype(variable: core.Var | core.Literal) -> np.dtype:
+    return variable.aval.dtype  # type: ignore[union-attr]
+
+
+def _pieces(axis: int, lengths: Sequence[int]) -> list[tuple]:
+    """The indices of consecutive pieces along an axis."""
+    return [(*[_ALL] * axis, slice(end - size, end)) for end, size in zip(accumulate(lengths), lengths, strict=True)]
+
+
+class _Translator(Recorder):
+    """The method named after a primitive takes its equation and its inputs, and gives its output or outputs."""
+
+    def literal(self, value: object, dtype: np.dtype) -> Value:
+        if isinstance(value, jax.core.Tracer):
+            raise UnsupportedError("a constant from an outer trace")
+        return self.constant(np.asarray(value, dtype)[..., None])
+
+    def inline(self, program: core.ClosedJaxpr | core.Jaxpr, arguments: Sequence[Value]) -> list[Value]:
+        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        values = {name: self.literal(each, _dtype(name)) for name, each in zip(jaxpr.constvars, constants, strict=True)}
+        values |= zip(jaxpr.invars, arguments, strict=True)
+
+        def read(name: core.Var | core.Literal) -> Value:
+            return self.literal(name.val, _dtype(name)) if isinstance(name, core.Literal) else values[name]
+
+        for equation in jaxpr.eqns:
+            results = self.equation(equation, [read(name) for name in equation.invars])
+            for name, value in zip(equation.outvars, results if isinstance(results, list) else [results], strict=True):
+                values[name], value.size = value, max(value.size, math.prod(_shape(name)))
+        return [read(name) for name in jaxpr.outvars]
+
+    def equation(self, equation: Equation, inputs: list[Value]) -> Value | list[Value]:
+        name, options = equation.primitive.name, equation.params
+        if name in _UNCHANGED:
+            return inputs
+        if name in _CALLS:
+            return self.inline(options["call_jaxpr" if "call_jaxpr" in options else "jaxpr"], inputs)
+        if equation.outvars and all(0 in _shape(x) for x in equation.outvars):
+            return [self.literal(np.zeros(_shape(x)), _dtype(x)) for x in equation.outvars]
+        if name in op.ELEMENTWISE:
+            return self.record(op.ELEMENTWISE[name], *self.aligned(equation, inputs))
+        if name in _FOLDS:
+            return self.record(
+                op.fold, *inputs, how=_FOLDS[name], shape=_shape(equation.invars[0]), axes=options["axes"]
+            )
+        if name in _RUNNING:
+            along = {"shape": _shape(equation.invars[0]), "axis": options["axis"], "reverse": options["reverse"]}
+            return self.record(op.running, *inputs, how=_RUNNING[name], **along)
+        if method := getattr(self, f"_{name.replace('-', '_')}", None):
+            return method(equation, *inputs)
+        raise UnsupportedError(name)
+
+    # Arithmetic
+
+    def aligned(self, equation: Equation, inputs: Sequence[Value]) -> list[Value]:
+        """JAX lets a scalar stand beside an array."""
+        rank = len(_shape(equation.outvars[0]))
+        pairs = zip(inputs, equation.invars, strict=True)
+        return [x if _shape(name) else self.with_axes(x, (), rank) for x, name in pairs]
+
+    def _div(self, equation: Equation, *inputs: Value) -> Value:
+        is_whole = _dtype(equation.outvars[0]).kind in "iu"
+        return self.record(op.whole_quotient if is_whole else np.divide, *self.aligned(equation, inputs))
+
+    def _pow(self, equation: Equation, base: Value, power: Value) -> Value:
+        power = self.record(op.convert, power, dtype=_dtype(equation.outvars[0]))
+        return self.record(np.power, *self.aligned(equation, (base, power)))
+
+    def _integer_pow(self, equation: Equation, x: Value) -> Value:
+        return self.record(op.whole_power, x, power=equation.params["y"])
+
+    def _round(self, equation: Equation, x: Value) -> Value:
+        if equation.params["rounding_method"] != jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+            raise UnsupportedError("round")
+        return self.record(np.rint, x)
+
+    def _convert_element_type(self, equation: Equation, x: Value) -> Value:
+        dtype = _dtype(equation.outvars[0])
+        return x if dtype == _dtype(equation.invars[0]) else self.record(op.convert, x, dtype=dtype)
+
+    def chosen(self, which: Value, dtype: np.dtype, cases: Sequence[Value]) -> Value:
+        result = cases[0]
+        for number, case in enumerate(cases[1:], 1):
+            holds = which if dtype.kind == "b" else self.record(np.equal, which, self.literal(number, dtype))
+            if not (holds.equals(False) or case is result):
+                result = case if holds.equals(True) else self.record(op.select, holds, result, case)
+        return result
+
+    def _select_n(self, equation: Equation, *inputs: Value) -> Value:
+        which, *cases = self.aligned(equation, inputs)
+        return self.chosen(which, _dtype(equation.invars[0]), cases)
+
+    def _argmax(self, equation: Equation, x: Value) -> Value:
+        (axis,), shape, dtype = equation.params["axes"], _shape(equation.invars[0]), _dtype(equation.outvars[0])
+        return self.record(op.position, x, how=equation.primitive.name, shape=shape, axis=axis, dtype=dtype)
+
+    _argmin = _argmax
+
+    def _sort(self, equation: Equation, *arrays: Value) -> list[Value]:
+        if equation.params["num_keys"] > 1:
+            raise UnsupportedError("sort")
+        shape, axis = _shape(equation.invars[0]), equation.params["dimension"]
+        return [self.record(op.sort, arrays[0], x, shape=shape, axis=axis) for x in arrays]
+
+    def _dot_general(self, equation: Equation, x: Value, y: Value) -> Value:
+        (contracted, shared), dtype = equation.params["dimension_numbers"], _dtype(equation.outvars[0])
+        left, right = map(_shape, equation.invars)
+        if any(_dtype(name) != dtype for name in equation.invars):
+            x, y = (self.record(op.convert, each, dtype=dtype) for each in (x, y))
+        if shared[0] or tuple(contracted[0]) != (len(left) - 1,) or len(right) > 2:
+            subscripts = op.subscripts_of((len(left), len(right)), contracted, shared)
+            return self.record(op.product, x, y, shapes=(left, right), subscripts=subscripts)
+        if len(right) == 1:
+            column = self.record(op.matrix_product, x, self.with_axes(y, (0,), 2), shapes=(left, (*right, 1)))
+            return self.record(op.rearrange, column, index=(..., 0, _ALL))
+        order = (1, 0) if contracted[1][0] else (0, 1)
+        return self.record(op.matrix_product, x, self.transposed(y, order), shapes=(left, (left[-1], right[order[1]])))
+
+    # Shapes
+
+    def with_axes(self, x: Value, own: Shape, rank: int) -> Value:
+        if len(own) == rank:
+            return x
+        return self.record(op.rearrange, x, index=tuple(_ALL if axis in own else None for axis in range(rank)))
+
+    def transposed(self, x: Value, order: Sequence[int]) -> Value:
+        return x if list(order) == sorted(order) else self.record(op.transpose, x, order=(*order, len(order)))
+
+    def joined(self, parts: Sequence[Value], lengths: Sequence[int], axis: int, shape: Shape) -> Value:
+        return self.record(op.join, *parts, places=_pieces(axis, lengths), shape=shape)
+
+    def _iota(self, equation: Equation) -> Value:
+        shape, axis = _shape(equation.outvars[0]), equation.params["dimension"]
+        return self.with_axes(self.literal(np.arange(shape[axis]), _dtype(equation.outvars[0])), (axis,), len(shape))
+
+    def _broadcast_in_dim(self, equation: Equation, x: Value) -> Value:
+        return self.with_axes(x, equation.params["broadcast_dimensions"], len(_shape(equation.outvars[0])))
+
+    def _squeeze(self, equation: Equation, x: Value) -> Value:
+        dropped, axes = equation.params["dimensions"], range(len(_shape(equation.invars[0])))
+        return self.record(op.rearrange, x, index=tuple(0 if axis in dropped else _ALL for axis in axes))
+
+    def _transpose(self, equation: Equation, x: Value) -> Value:
+        return self.transposed(x, equation.params["permutation"])
+
+    def _reshape(self, equation: Equation, x: Value) -> Value:
+        old = _shape(equation.invars[0])
+        order = equation.params["dimensions"] or range(len(old))
+        old = tuple(old[axis] for axis in order)
+        return self.record(op.reshape, self.transposed(x, order), old=old, new=_shape(equation.outvars[0]))
+
+    def _slice(self, equation: Equation, x: Value) -> Value:
+        options, shape = equation.params, _shape(equation.invars[0])
+        index = map(slice, options["start_indices"], options["limit_indices"], options["strides"] or [1] * len(shape))
+        return self.record(op.part, x, shape=shape, index=tuple(index))
+
+    def _rev(self, equation: Equation, x: Value) -> Value:
+        axes, turned = range(len(_shape(equation.invars[0]))), equation.params["dimensions"]
+        return self.record(op.rearrange, x, index=tuple(slice(None, None, -1 if a in turned else 1) for a in axes))
+
+    def _split(self, equation: Equation, x: Value) -> list[Value]:
+        pieces = _pieces(equation.params["axis"], equation.params["sizes"])
+        return [self.record(op.part, x, shape=_shape(equation.invars[0]), index=index) for index in pieces]
+
+    def _unstack(self, equation: Equation, x: Value) -> list[Value]:
+        shape, axis = _shape(equation.invars[0]), equation.params["axis"]
+        return [self.record(op.part, x, shape=shape, index=(*[_ALL] * axis, at)) for at in range(shape[axis])]
+
+    def _concatenate(self, equation: Equation, *parts: Value) -> Value:
+        axis = equation.params["dimension"]
+        return self.joined(parts, [_shape(x)[axis] for x in equation.invars], axis, _shape(equation.outvars[0]))
+
+    def _stack(self, equation: Equation, *parts: Value) -> Value:
+        axis, shape = equation.params["axis"], _shape(equation.outvars[0])
+        return self.record(op.join, *parts, places=[(*[_ALL] * axis, at) for at in range(len(parts))], shape=shape)
+
+    def _pad(self, equation: Equation, x: Value, filler: Value) -> Value:
+        shape, padding = _shape(equation.outvars[0]), equation.params["padding_config"]
+        if any(min(each) < 0 for each in padding):
+            raise UnsupportedError("pad")
+        inner = (slice(low, size - high, gap + 1) for (low, high, gap), size in zip(padding, shape, strict=True))
+        return self.record(op.join, filler, x, places=[(), tuple(inner)], shape=shape)
+
+    # Indexing
+
+    def _gather(self, equation: Equation, x: Value, starts: Value) -> Value:
+        options, result = equation.params, equation.outvars[0]
+        windows = _windows(equation, options["dimension_numbers"], options["slice_sizes"], _shape(result))
+        found = self.record(op.take, x, self.record(op.positions, starts, windows=windows), shape=windows.shape)
+        if windows.clipped:
+            return found
+        filler = self.with_axes(self.literal(options["fill_value"], _dtype(result)), (), len(_shape(result)))
+        return self.record(op.select, self.record(op.fitting, starts, windows=windows), filler, found)
+
+    def _scatter(self, equation: Equation, x: Value, starts: Value, new: Value) -> Value:
+        numbers, shape, updates = equation.params["dimension_numbers"], *map(_shape, equation.invars[::2])
+        lengths, single = iter(updates[axis] for axis in numbers[0]), (*numbers[1], *numbers[3])
+        sizes = tuple(1 if axis in single else next(lengths) for axis in range(len(shape)))
+        windows = _windows(equation, numbers, sizes, updates)
+        flat, fits = (self.record(each, starts, windows=windows) for each in (op.positions, op.fitting))
+        flat = self.record(np.where, fits, flat, self.literal(math.prod(shape), np.dtype(int)))
+        return self.record(op.put, x, flat, new, shape=shape, adds=equation.primitive.name != "scatter")
+
+    _scatter_add = _scatter
+
+    def one_window(self, shape: Shape, sizes: Shape, starts: Sequence[Value]) -> Value:
+        rank = len(shape)
+        offsets = np.ravel_multi_index(tuple(np.indices(sizes)), shape)[..., None]
+        windows = Windows(shape, (rank,), tuple(range(rank)), sizes, (None,) * rank, offsets, True)
+        joined = self.record(op.join, *starts, places=list(range(rank)), shape=(rank,))
+        return self.record(op.positions, joined, windows=windows)
+
+    def _dynamic_slice(self, equation: Equation, x: Value, *starts: Value) -> Value:
+        shape = _shape(equation.invars[0])
+        return self.record(op.take, x, self.one_window(shape, _shape(equation.outvars[0]), starts), shape=shape)
+
+    def _dynamic_update_slice(self, equation: Equation, x: Value, new: Value, *starts: Value) -> Value:
+        shape, sizes = map(_shape, equation.invars[:2])
+        return self.record(op.put, x, self.one_window(shape, sizes, starts), new, shape=shape, adds=False)
+
+    # Control flow
+
+    def _platform_index(self, equation: Equation) -> Value:
+        platforms = equation.params["platforms"]
+        own = [at for at, names in enumerate(platforms) if names is None or "cpu" in names]
+        return self.literal([*own, len(platforms)][0], _dtype(equation.outvars[0]))
+
+    def _cond(self, equation: Equation, which: Value, *inputs: Value) -> list[Value]:
+        """Every branch is taken, as under `vmap`."""
+        if which.constant is not None:
+            return self.inline(equation.params["branches"][which.constant.item()], inputs)
+        branches = [self.inline(branch, inputs) for branch in equation.params["branches"]]
+        return [
+            self.chosen(self.with_axes(which, (), len(_shape(name))), _dtype(equation.invars[0]), cases)
+            for name, *cases in zip(equation.outvars, *branches, strict=True)
+        ]
+
+    def loop_bodies(self, count: int, *bodies: tuple[core.ClosedJaxpr, Sequence[Value]]) -> tuple[list[Tape], list]:
+        """Tapes that take `count` values that change in a loop and then some that do not; and the latter."""
+        self.bodies.append([])
+        changing = [self.variable() for _ in range(count)]
+        results = [self.inline(program, [*fixed, *changing]) for program, fixed in bodies]
+        steps = self.bodies.pop()
+        _, outside = needed(steps, [each for own in results for each in own])
+        read = [each for each in outside if each.constant is None and each not in changing]
+        return [finish([*changing, *read], steps, own) for own in results], read
+
+    def _while(self, equation: Equation, *inputs: Value) -> list[Value]:
+        test, body, count = equation.params["cond_jaxpr"], equation.params["body_jaxpr"], len(equation.outvars)
+        middle, first = equation.params["cond_nconsts"], len(inputs) - count
+        if _shape(test.jaxpr.outvars[0]):
+            return self.inline(_with_scalar_test(equation), inputs)
+        tapes, read = self.loop_bodies(count, (test, inputs[:middle]), (body, inputs[middle:first]))
+        # Each derivative repeats the loops that it does not move.
+        if (key := (as_bytes(tapes), *inputs[first:], *read)) not in self.loops:
+            options = {"test": tapes[0], "body": tapes[1], "carries": count}
+            self.loops[key] = self.append(playing.loop, [*inputs[first:], *read], options, count)
+        return self.loops[key]
+
+    def _scan(self, equation: Equation, *inputs: Value) -> list[Value]:
+        options = equation.params
+        if not (order := range(options["length"])):
+            raise UnsupportedError("an empty scan")
+        if "num_carry" in options:
+            first, carries = options["num_consts"], options["num_carry"]
+        else:  # from JAX 0.11 on
+            first, carries, _ = map(len, options["ft_in"].unpack())
+        (body,), read = self.loop_bodies(len(inputs) - first, (options["jaxpr"], inputs[:first]))
+        settings = {"body": body, "carries": carries, "scanned": len(inputs) - first - carries}
+        settings["rows"] = order[::-1] if options["reverse"] else order
+        return self.append(playing.scan, [*inputs[first:], *read], settings, len(equation.outvars))
+
+
+def _with_scalar_test(equation: Equation) -> core.ClosedJaxpr:
+    """Under `vmap` a loop's test gives one answer a row, and the rows that are done stand still."""
+    test, body = (core.jaxpr_as_fun(equation.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    middle, first = equation.params["cond_nconsts"], len(equation.invars) - len(equation.outvars)
+
+    def explicit(*arrays: jax.Array) -> list:
+        def step(old: list) -> list:
+            (going,) = test(*arrays[:middle], *old)
+            pairs = zip(body(*arrays[middle:first], *old), old, strict=True)
+            return [jax.numpy.where(going.T, new.T, own.T).T for new, own in pairs]
+
+        return jax.lax.while_loop(lambda old: test(*arrays[:middle], *old)[0].any(), step, list(arrays[first:]))
+
+    return jax.make_jaxpr(explicit)(*(jax.ShapeDtypeStruct(_shape(x), _dtype(x)) for x in equation.invars))
+
+
+def _windows(equation: Equation, numbers: Sequence[Shape], sizes: Shape, result: Shape) -> Windows:
+    """From the dimension numbers of a gather or a scatter, which list the same five things."""
+    within, single, moving, paired, paired_starts = numbers
+    shape, starts_shape = _shape(equation.invars[0]), _shape(equation.invars[1])
+    across = [axis for axis in range(len(result)) if axis not in within]
+    spanned = [axis for axis in range(len(shape)) if axis not in (*single, *paired)]
+    follows = [*zip(spanned, within, strict=True), *zip(paired, (across[at] for at in paired_starts), strict=True)]
+    places = np.indices(result, sparse=True)
+    offsets = sum((places[at] * math.prod(shape[axis + 1 :]) for axis, at in follows), np.zeros(result, int))
+    to_windows = tuple(None if axis in within else _ALL for axis in range(len(result)))
+    drops = equation.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+    return Windows(shape, starts_shape, tuple(moving), tuple(sizes), to_windows, offsets[..., None], not drops)
