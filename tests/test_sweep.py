@@ -1,7 +1,6 @@
 """A sweep against single runs, in both precisions, and its kernels as a GPU would get them."""
 
 import re
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pytest
 
 import jaxpop
 from jaxpop import ModelWarning, Status
-from jaxpop.batch import planning, sweeping
+from jaxpop.batch import planning
 from jaxpop.batch.solver import Kernel, _block
 from jaxpop.calibration import kernels as fitting
 from jaxpop.engines import fates
@@ -54,14 +53,16 @@ def study(name):
 
 @cache
 def planned(sweep, **changes):
-    """A sweep's result, and the solvers that made it."""
+    """A sweep's result, and the kernels that made it with some of their points."""
     name, settings = SWEEPS[sweep]
-    solvers, plan = [], sweeping.plan
+    kernels, run = {}, Kernel.run
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sweeping, "plan", lambda *args: solvers.extend(plan(*args)) or tuple(solvers))
+        patch.setattr(
+            Kernel, "run", lambda own, varied, *more: kernels.update({own: varied}) or run(own, varied, *more)
+        )
         patch.setattr(planning, "FEW", dict.fromkeys(planning.FEW, 0))  # so that these few points get the kernels
         settings = {"times": TIMES, "totals": ["P"], "device": "cpu"} | settings | changes
-        return jaxpop.sweep(*study(name), **settings), solvers
+        return jaxpop.sweep(*study(name), **settings), kernels
 
 
 def swept(sweep, **changes):
@@ -224,20 +225,23 @@ def test_host_work_would_be_noticed():
         host_work(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
 
 
-def test_no_sweep_kernel_needs_the_host():
-    def assert_on_device(sweep, kernel):
-        with jax.enable_x64(swept(sweep).attrs["precision"] == "float64"):
-            points = dict.fromkeys(swept(sweep)["status"].dims, jnp.ones(kernel.lanes))
+@pytest.mark.parametrize("sweep", SWEEPS)
+def test_no_sweep_kernel_needs_the_host(sweep):
+    result, kernels = planned(sweep)
+    assert kernels
+    with jax.enable_x64(result.attrs["precision"] == "float64"):
+        for kernel, varied in kernels.items():
+            points = {name: jnp.ones((kernel.lanes, *values.shape[1:])) for name, values in varied.items()}
             assert not host_work(partial(_block, kernel.function, kernel.static), kernel.shared, points)
 
-    for solver in planned("custom")[1]:
-        for kernel in (each for each in (solver.kernel, *solver.cures) if isinstance(each, Kernel)):
-            assert_on_device("custom", kernel)
-    assert_on_device("reduced", planned("reduced")[1][0].kernel)
-    runs = planned("study")[1][-1].kernel
-    by_cohorts = {which: replace(getattr(runs.static, which), engine="cohorts") for which in ("fine", "coarse")}
-    assert_on_device("study", runs)
-    assert_on_device("study", replace(runs, static=runs.static._replace(**by_cohorts)))
+
+def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
+    monkeypatch.setattr(planning, "_MANY", dict.fromkeys(planning._MANY, 0))
+    planning._plan.cache_clear()
+    found, kernels = planned("custom", max_equilibria=3)
+    planning._plan.cache_clear()
+    assert sum(not kernel.interpreted for kernel in kernels) == 4
+    assert_agrees_with_float64_on_the_cpu(found, 1e-9)
 
 
 def test_the_gradient_of_a_fit_does_not_need_the_host():
