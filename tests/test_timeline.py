@@ -65,6 +65,7 @@ def test_a_season_is_located_over_thousands_of_periods():
         "exp(-((t - 5.3) / 0.002)^2 - (a - 30)^2)",
         "1 / (1 + P + ((t - 5.3) / 0.002)^2)",
         "exp(-(t * t - 10.6 * t + 28.09) / 0.002^2)",
+        "1 / (exp((t - 5.3) / 0.002) + exp((5.3 - t) / 0.002))^2",
         "tanh((t - 5.299) / 0.001) - tanh((t - 5.301) / 0.001)",
         lambda t: jax.lax.fori_loop(0, 2, lambda k, total: total + jnp.exp(-(((t - 5.3 * k) / 0.002) ** 2)), 0.0),
     ],

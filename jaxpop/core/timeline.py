@@ -28,6 +28,7 @@ _DEGREE, _MISFIT = 5, 0.01
 _SPARSE = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2  # enough to see any bend of a monotone curve
 # Other curves are sampled at 1/8,192 of the horizon, which sees every feature as wide as 1/5,000.
 _DENSE, _DENSE_PIECES = np.linspace(0, 1, 257), 32
+_SURVEY = (np.arange(2048) + 0.618) / 2048  # enough to show the order of magnitude of such a feature
 _HALVINGS = 10  # of the logarithm of a piece's length, which finds it to 2%
 _KEPT = 16  # ends held at once. With more, lanes whose pieces differ wait less for each other
 _LONGEST_MERGER = 64  # a piece may span about this many turns of an argument, so that a run's step limit binds
@@ -47,6 +48,10 @@ def _just_after(time: Times, roundings: int = 4) -> Times:
     return time * (1 + roundings * epsilon()) + 1e-30
 
 
+def _largest(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    return jnp.where(jnp.isfinite(values), abs(values), 0).max(axis)
+
+
 class Timeline:
     """The pieces from time 0 to the last of `times`. Parameters are scalars, or have the lanes as their one axis."""
 
@@ -58,9 +63,13 @@ class Timeline:
         has_lanes = any(value.ndim for value in self._params.values())
         self._lanes = jnp.broadcast_shapes((1,) * has_lanes, *(value.shape for value in self._values.values()))
 
-    def start(self, time: Times | float = 0.0, kept: int = _KEPT) -> Ahead:
-        start = jnp.zeros(self._lanes) + jax.lax.stop_gradient(time)
-        return Ahead(jnp.stack([start] * kept), start, jnp.zeros((self._forcing.curve_count, *start.shape)))
+    def start(self, kept: int = _KEPT) -> Ahead:
+        start = jnp.zeros(self._lanes)
+        peaks = jnp.zeros((self._forcing.curve_count, *start.shape))
+        if self._forcing.needs_sampling:
+            # No turning point will lead the search to a peak, and without one it would follow the faintest tail.
+            peaks = _largest(self._forcing.sample(self._spread(_SURVEY, start, self._horizon), self._values).curves, 1)
+        return Ahead(jnp.stack([start] * kept), start, peaks)
 
     def next_stop(self, ahead: Ahead, time: Times, target: Float[Array, ""]) -> tuple[Ahead, Times, Times]:
         """Where the step from `time` must end at the latest, and the length of the piece that it lies in."""
@@ -93,7 +102,8 @@ class Timeline:
 
     def next_stop_afresh(self, last: Ahead, time: Times, target: Float[Array, ""]) -> tuple[Ahead, Times, Times]:
         """The same for a loop whose parameters may change at any step. It keeps only the present piece."""
-        ahead, stop, _ = self.next_stop(self.start(time, kept=2)._replace(peaks=last.peaks), time, target)
+        start = jnp.zeros(self._lanes) + jax.lax.stop_gradient(time)
+        ahead, stop, _ = self.next_stop(Ahead(jnp.stack([start] * 2), start, last.peaks), time, target)
         is_same_piece = abs(ahead.ends[1] - last.ends[1]) <= self._forcing.tie * last.ends[1]
         ends = jnp.where(is_same_piece, last.ends, ahead.ends)
         has_length = (ends[1] > ends[0]) & bool(self._forcing.curve_count)
@@ -174,15 +184,16 @@ class Timeline:
         shares = _DENSE if self._forcing.needs_sampling else _SPARSE
         basis = np.linalg.qr(np.polynomial.legendre.legvander(2 * shares - 1, _DEGREE))[0]
         negligible = by_precision(1e-9, 1e-5)  # of a curve's peak, and of the horizon
+        underflow = by_precision(1e-290, 1e-30)
 
         def attempt(search: tuple) -> tuple:
             tries, good, bad, trial, peaks = search
             times = self._spread(shares, _just_after(start, 8), (start + trial) * (1 - 8 * epsilon()))
             curves = jnp.moveaxis(self._forcing.sample(times, self._values).curves, 1, -1)
-            peaks = jnp.maximum(peaks, jnp.where(jnp.isfinite(curves), abs(curves), 0).max(-1))
+            peaks = jnp.maximum(peaks, _largest(curves, -1))
             curves = curves - curves[..., :1]
             misfit = abs(curves - curves @ basis @ basis.T).max(-1)
-            follows = ~(misfit > _MISFIT * jnp.ptp(curves, -1) + negligible * peaks).any(0)
+            follows = ~(misfit > _MISFIT * jnp.ptp(curves, -1) + negligible * peaks + underflow).any(0)
             good, bad = jnp.where(follows, trial, good), jnp.where(follows, bad, trial)
             return tries + 1, good, bad, jnp.where(good < bad, jnp.sqrt(good) * jnp.sqrt(bad), good), peaks
 

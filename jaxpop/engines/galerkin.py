@@ -214,7 +214,9 @@ class Galerkin:
 
     def _plan_step(self, state: State, stop: PerLane, longest: PerLane, pace: PerLane) -> Step:
         """A step ends early where a front leaves its element, since the flux jumps there."""
-        start, ceiling, remaining = _just_after(state.time), pace / 2, stop - state.time
+        start, remaining = _just_after(state.time), stop - state.time
+        # The short steps across a pulse of mortality are stable at a rate that the pace alone would cut off.
+        ceiling = jnp.maximum(pace, _MOST_HAZARD / jax.lax.stop_gradient(longest)) / 2
         scope = self.scope(start, Unknowns.of(state), state.integrals)
         courses = {
             name: fronts.course(
