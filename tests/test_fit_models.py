@@ -21,7 +21,7 @@ def simulated(model, truth, totals, bins=None):
     observed = gather(model, [{"time": TIMES} | dict.fromkeys(totals, TIMES)], bins=bins, observe=totals)
     box = free_parameters(observed.model, {name: [0, 2 * value] for name, value in truth.items()}, ("",))
     predictor = Predictor(observed, box, complete(model, truth)[1], "galerkin")
-    values = predictor(box.point(truth)[None], Mesh(16, True), False).values
+    values = predictor.values(box.point(truth)[None], Mesh(16, True))
     return dict(zip(totals, values.reshape(len(totals), -1), strict=True))
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.batch import mixed_precision
-from jaxpop.errors import InputError, suggest
+from jaxpop.errors import InputError
+from jaxpop.numerics.devices import check_platform, find_devices, host_device, on_host  # noqa: F401
 
-PLATFORMS = ("cpu", "gpu", "tpu")
 PRECISIONS = ("float64", "float32")
-
-
-def check_platform(platform: str | None) -> None:
-    if platform not in (None, "auto", *PLATFORMS):
-        raise InputError(f"device: there is no '{platform}'. {suggest(str(platform), ['auto', *PLATFORMS])}")
-
-
-def find_devices(platform: str | None = None) -> tuple[Any, ...]:
-    """Every local device of a kind. By default JAX's choice: accelerators if there are any, or else the CPU."""
-    check_platform(platform)
-    if platform in (None, "auto"):
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)
-    try:
-        return tuple(jax.local_devices(backend=platform))
-    except RuntimeError:
-        fix = {
-            "gpu": 'For an NVIDIA card install "jaxpop[cuda13]" (or cuda12), and check nvidia-smi and JAX_PLATFORMS',
-            "tpu": 'Install "jax[tpu]", and check JAX_PLATFORMS',
-            "cpu": "Add cpu to JAX_PLATFORMS",
-        }[str(platform)]
-        raise InputError(
-            f"device: JAX finds no {str(platform).upper()} here. {fix}; or leave the choice of device open."
-        ) from None
-
-
-def host_device() -> Any:
-    """Where small, irregular work goes: the pilot, and the points that are done again."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
 
 
 def as_precision(precision: str | None) -> str:
@@ -57,15 +25,10 @@ def as_precision(precision: str | None) -> str:
 
 @contextmanager
 def host_in(precision: str) -> Iterator[None]:
-    """Compute on the host, in this precision.
-
-    JAX keeps both settings by thread, and compiles anew for a default device even if it changes nothing.
-    """
+    """Compute on the host, in this precision. JAX keeps both settings by thread."""
     if precision != as_precision(None):
         mixed_precision.allow()
-    host = host_device()
-    placed: AbstractContextManager = nullcontext() if find_devices()[0] == host else jax.default_device(host)
-    with jax.enable_x64(precision == "float64"), placed:
+    with jax.enable_x64(precision == "float64"), on_host():
         yield
 
 

@@ -15,16 +15,18 @@ from jaxpop.calibration.refine import carry_over, check_optimizer, refine
 from jaxpop.calibration.report import Outcome, describe, why_nothing_ran
 from jaxpop.calibration.result import Fit
 from jaxpop.calibration.search import Basins, search, spread
-from jaxpop.core.model import Model
+from jaxpop.core.model import Given, Model
 from jaxpop.core.validity import complete
 from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import InputError, SolverError
+from jaxpop.numerics.devices import find_devices, on_host
 
 MAX_STARTS = 2**20
 _COARSEST = 4
 _FINEST_SEARCH = 32
 _FINEST = 128  # which is checked against twice that
 _RIVALS = 3
+_PILOTS = 15
 
 
 class Settings(NamedTuple):
@@ -37,6 +39,7 @@ class Settings(NamedTuple):
     engine: str = "auto"
     seed: int = 0
     progress: Callable[[str], None] | None = None
+    device: str | None = None
 
     def check(self) -> None:
         if checks.whole(self.starts, "fit.starts", 0) > MAX_STARTS:
@@ -75,6 +78,7 @@ def fit(
     engine: str = "auto",
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
+    device: str | None = None,
 ) -> Fit:
     """Estimate parameters by maximum likelihood, searching the whole range between their bounds.
 
@@ -98,9 +102,11 @@ def fit(
         engine: As in `simulate`.
         seed: The same seed gives the same result.
         progress: Called with a line of text at each stage.
+        device: "cpu", "gpu" or "tpu", for the wide batches of the search. By default an accelerator if there is one.
+            The refinement is a few runs wide, and always takes the CPU.
     """
     observed = {"time": time, "observe": observe, "likelihood": likelihood, "bins": bins, "replicate": replicate}
-    settings = Settings(starts, optimizer, profile, confidence, engine, seed, progress)
+    settings = Settings(starts, optimizer, profile, confidence, engine, seed, progress, device)
     arguments: dict[str, Any] = observed | {"start_time": start_time, "targets": targets} | settings._asdict()
     (result,) = fit_many(model, params, free=free, data=[data], **arguments)
     if not np.isfinite(result.log_likelihood):
@@ -124,12 +130,26 @@ def fit_many(
         raise InputError("fit.data: give a list of data sets. For a single one, use fit.")
     settings = Settings(**{name: arguments.pop(name) for name in Settings._fields if name in arguments})
     settings.check()
+    device = find_devices(settings.device)[0]
+    with on_host():
+        return _fit_many(model, params, free, data, arguments, settings, device)
+
+
+def _fit_many(
+    model: Model,
+    params: Given,
+    free: Mapping[str, Any],
+    data: Sequence[Any],
+    arguments: dict[str, Any],
+    settings: Settings,
+    device: Any,
+) -> list[Fit]:
     model, values = complete(model, params)
     observed = gather(model, data, **arguments)
     box = free_parameters(observed.model, free, observed.replicates)
     _require_enough(observed, len(box))
 
-    predictor, start = Predictor(observed, box, values, settings.engine), box.point(values)
+    predictor, start = Predictor(observed, box, values, settings.engine, device), box.point(values)
     settings.report("Compiling the model")
     predictor.centre_on(start)
     basins, resolution = _explore(predictor, start, len(data), settings)
@@ -154,10 +174,13 @@ def _require_enough(observed: Observations, size: int) -> None:
 def _explore(predictor: Predictor, start: np.ndarray, count: int, settings: Settings) -> tuple[list[Basins], int]:
     """Search on the coarsest mesh that describes the optima it finds. Also gives the resolution to go on with."""
     rng, resolution = np.random.default_rng(settings.seed), _COARSEST
-    predictor.allow_steps(np.vstack([start, spread(start.size, 8 if settings.starts else 0, rng)]), 2 * resolution)
     if not settings.starts:
+        predictor.allow_steps(start[None], Mesh(2 * resolution, True))
         return [Basins(start[None], np.zeros(1), True)] * count, 2 * resolution
+    predictor.compile_ahead(Mesh(2 * resolution, True))
+    predictor.allow_steps(np.vstack([start, spread(start.size, _PILOTS, rng)]), Mesh(resolution, False))
     while True:
+        predictor.compile_ahead(Mesh(4 * resolution, True))  # which will check the refinement
         objective = Objective(predictor, Mesh(resolution, False))
         basins = search(objective, start, count, settings.starts, rng, settings.report)
         sets = np.flatnonzero([own.costs.size for own in basins])[:5]
@@ -170,8 +193,8 @@ def _explore(predictor: Predictor, start: np.ndarray, count: int, settings: Sett
 
 def _describes(objective: Objective, points: np.ndarray, sets: np.ndarray) -> bool:
     """Whether a search's mesh errs by well under the noise, or by a few percent, at most of these points."""
-    coarse = objective.predictor(points, objective.mesh, False).values
-    fine = objective.predictor(points, Mesh(2 * objective.mesh.resolution, True), False).values
+    coarse = objective.predictor.values(points, objective.mesh)
+    fine = objective.predictor.values(points, Mesh(2 * objective.mesh.resolution, True))
     scales = np.concatenate([score.scales for score in objective.scores(coarse, sets)], 1)
     errors = (fine - coarse) / np.maximum(0.3 * scales, 0.03 * abs(coarse))
     return bool(np.mean((errors**2).mean(1) < 1) >= 0.5)
@@ -211,9 +234,8 @@ def _settle(
             limits, lowest = np.full((*local.point.shape, 2), np.nan), local.take(np.arange(sets.size))
             if settings.profile and (rows := np.flatnonzero(done & np.isfinite(local.cost))).size:
                 settings.report("Following the profile likelihoods")
-                limits[rows], met = uncertainty.profile(
-                    objective, local.take(rows), sets[rows], margins.rise[sets[rows]]
-                )
+                walked = Objective(predictor, objective.mesh, steer=True)
+                limits[rows], met = uncertainty.profile(walked, local.take(rows), sets[rows], margins.rise[sets[rows]])
                 lowest.put(rows, met)
             # A profile can stray into a better optimum. Then all starts again from there.
             beaten = lowest.cost < local.cost - 0.05

@@ -59,8 +59,13 @@ def likeliest_noise(likelihood: str, value: np.ndarray, mean: np.ndarray, seen: 
         squares = np.where(seen, misfit(likelihood, value, mean), 0) ** 2
         return np.sqrt(squares.sum(-1, keepdims=True) / seen.sum(-1, keepdims=True))
 
+    counts, expected = np.where(seen, value, 0), np.where(seen, mean, 0)  # a gap then adds nothing
+
     def height(at: np.ndarray) -> np.ndarray:
-        return np.where(seen, log_density(likelihood, value, mean, np.exp(at)), 0).sum(-1, keepdims=True)
+        """The terms of the log-likelihood that depend on k."""
+        k = np.exp(at)
+        terms = _log_gamma(counts + k) - _log_gamma(k) - (counts + k) * np.log1p(expected / k) - counts * at
+        return terms.sum(-1, keepdims=True)
 
     # A golden-section search in log k, for every row at once. The best point so far lies nearer to `near`.
     near, far = (np.full((*mean.shape[:-1], 1), math.log(end)) for end in DISPERSIONS)

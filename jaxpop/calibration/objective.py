@@ -38,15 +38,19 @@ class Local(NamedTuple):
 
 
 class Objective:
-    """The cost on one mesh. With each point comes the index of the data set that it is held against."""
+    """The cost on one mesh. With each point comes the index of the data set that it is held against.
 
-    def __init__(self, predictor: Predictor, mesh: Mesh) -> None:
+    On a fine mesh slopes are checked, at twice the cost, unless they only `steer` a walk whose costs decide.
+    """
+
+    def __init__(self, predictor: Predictor, mesh: Mesh, steer: bool = False) -> None:
+        self._checked = mesh.fine and not steer
         self.predictor, self.mesh, self.box = predictor, mesh, predictor.box
         self.terms = (*predictor.observed.series, *predictor.observed.targets)
         ends = np.cumsum([term.times.size for term in self.terms])
         self.spans = [slice(end - term.times.size, end) for term, end in zip(self.terms, ends, strict=True)]
         # Noise is never taken to be smaller than the solver's own error, or data without any would have no optimum.
-        self._least_noise = by_precision(1e-4, 1e-3) if mesh.exact else 1e-2
+        self._least_noise = by_precision(1e-4, 1e-3) if mesh.fine else 1e-2
 
     def scores(self, predicted: np.ndarray, sets: np.ndarray) -> list[Score]:
         """One for each series, then each target."""
@@ -81,11 +85,11 @@ class Objective:
         return np.where(np.isfinite(cost), cost, np.inf)
 
     def cost(self, points: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        return self.cost_of(points, self.scores(self.predictor(points, self.mesh, False).values, sets))
+        return self.cost_of(points, self.scores(self.predictor.values(points, self.mesh), sets))
 
     def __call__(self, points: np.ndarray, sets: np.ndarray) -> Local:
         with np.errstate(all="ignore"):
-            return self._local(points, self.predictor(points, self.mesh, True), sets)
+            return self._local(points, self.predictor.with_slopes(points, self.mesh, self._checked), sets)
 
     def _local(self, points: np.ndarray, prediction: Prediction, sets: np.ndarray) -> Local:
         scores = self.scores(prediction.values, sets)

@@ -1,48 +1,84 @@
-"""What the model predicts for every observation, at many points of the box at once."""
+"""What the model predicts for every observation, at many points of the box at once.
+
+Slopes are differences between neighbouring lanes of one batch. In float64 they are good to about seven digits. A
+lane costs far less than a tangent does, and no derivative has to be compiled.
+"""
 
 import math
 from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.calibration import kernels
 from jaxpop.calibration.kernels import Program, Runs
 from jaxpop.calibration.observations import Observations
 from jaxpop.calibration.parameters import Box
 from jaxpop.core.model import Params
+from jaxpop.engines.trajectory import engines_for
 from jaxpop.errors import InputError
+from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.devices import host_device
 from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
-LANES = 64
-_CAPACITIES = (16, 64, 256)  # compiled sizes of an exact mesh
+Points = Float[np.ndarray, "point free"]
+
+_SEARCH_LANES, _FINE_LANES = 64, 16  # on a CPU
+_ACCELERATOR_LANES, _WIDE = 1024, 256  # an accelerator gets the calls of a search that have at least so many runs
+_CAPACITIES = (16, 64, 256)  # compiled sizes of a fine mesh
 _BAND_TIMES = 150
-_COHORT_STEPS = 10_000  # for each unit of resolution
 _TARGETS_A_CALL = 4
 
 
 class Mesh(NamedTuple):
-    """A search runs many lanes on a coarse mesh, and takes differences for slopes. `exact` runs differentiate."""
+    """A search runs many lanes on a coarse mesh. A `fine` one serves the few runs of the refinement."""
 
     resolution: int
-    exact: bool
+    fine: bool
 
 
 class Prediction(NamedTuple):
     """For the series, then the targets."""
 
-    values: np.ndarray  # (point, observation)
-    slopes: np.ndarray  # (point, observation, free), by the box's coordinates
+    values: Float[np.ndarray, "point observation"]
+    slopes: Float[np.ndarray, "point observation free"]  # by the box's coordinates
+
+
+def differences(function: Callable[[Points], np.ndarray], points: Points, checked: bool) -> Prediction:
+    """A function's values as (point, value), and their slopes from steps towards the middle of the box.
+
+    A run's result jumps slightly where it gains a time step, and a jump within a difference would ruin it. `checked`
+    slopes take two differences in a row. If those agree they give second order, and if not the smaller is right.
+    """
+    (count, size), strides = points.shape, 2 if checked else 1
+    steps = by_precision(1e-7, 1e-3) * np.where(points < 0.5, 1, -1)
+    offsets = np.vstack([np.zeros(size), *(stride * np.eye(size) for stride in range(1, strides + 1))])
+    values = function((points[:, None] + offsets * steps[:, None]).reshape(-1, size)).reshape(count, len(offsets), -1)
+    centre, near, far = np.split(values, [1, 1 + size], 1)
+    slopes = (near - centre) / steps[..., None]
+    if checked:
+        beyond = (far - near) / steps[..., None]
+        own, other, gap = (abs(each).sum(2, keepdims=True) for each in (slopes, beyond, slopes - beyond))
+        agree = gap < by_precision(1e-3, 0.3) * own
+        slopes = np.where(agree, 1.5 * slopes - 0.5 * beyond, np.where(other < own, beyond, slopes))
+    return Prediction(centre[:, 0], slopes.swapaxes(1, 2))
 
 
 class Predictor:
     """Holds what a fit learns about running its model: how many steps to allow, and why runs failed."""
 
-    def __init__(self, observed: Observations, box: Box, params: Params, engine: str) -> None:
-        self.observed, self.box, self.engine = observed, box, engine
-        self.reference = dict(params)
+    def __init__(self, observed: Observations, box: Box, params: Params, engine: str, device: Any = None) -> None:
+        self.observed, self.box, self.engines = observed, box, engines_for(observed.model, engine)
+        self.accelerator = None if device is None or device == host_device() else device
+        self.reference = {name: np.asarray(value, jnp.result_type(float)) for name, value in params.items()}
         self.outputs = tuple(dict.fromkeys(series.output for series in observed.series))
         separate = {each.parameter for each in box.free if each.replicate is not None}
         if observed.targets and (shared := separate & observed.model.needs(*observed.model.dynamics())):
@@ -54,7 +90,6 @@ class Predictor:
         self.steps_allowed = 5_000.0  # in a search, for each unit of resolution
         self.statuses: Counter[int] = Counter()
         self.runs = 0
-        self._compiled: set[Program | None] = set()
 
     def centre_on(self, point: np.ndarray) -> None:
         """Shape the mesh of an infinite range for parameters near these."""
@@ -65,81 +100,76 @@ class Predictor:
         times = self.observed.times
         return np.linspace(0, times[-1], self._slots(True))
 
-    def _slots(self, exact: bool) -> int:
-        """Exact runs pad their times to a round number, so that the band needs no compiling of its own."""
+    def _slots(self, fine: bool) -> int:
+        """Fine runs pad their times to a round number, so that the band needs no compiling of its own."""
         count = self.observed.times.size
-        return math.ceil((count + _BAND_TIMES) / 64) * 64 if exact else count
+        return math.ceil((count + _BAND_TIMES) / 64) * 64 if fine else count
 
-    def run(self, engine: str, mesh: Mesh, values: np.ndarray, times: np.ndarray) -> Runs:
-        """One engine, on the model's free parameters as (run, parameter)."""
-        if engine == "cohorts":
-            capacity, steps = 2 * mesh.resolution, _COHORT_STEPS
+    def arguments(self, engine: str, mesh: Mesh, times: np.ndarray) -> tuple:
+        """Those of `kernels.trajectories`, but for the values."""
+        capacity = min(size for size in _CAPACITIES if size >= mesh.resolution) if mesh.fine else mesh.resolution
+        program = Program(self.observed.model, self.outputs, self.box.parameters, engine, capacity)
+        padded = np.pad(times, (0, self._slots(mesh.fine) - times.size), "edge").astype(jnp.result_type(float))
+        limit = padded.dtype.type(self.steps_allowed * (8 if mesh.fine else 1) * mesh.resolution)
+        return program, dict(self.reference), padded, np.int32(mesh.resolution), limit
+
+    def compile_ahead(self, mesh: Mesh) -> None:
+        """On another thread. Whoever needs the kernel waits for it, and meets any error in it again."""
+        if self.observed.series:
+            values = np.zeros((_FINE_LANES, len(self.box.parameters)), jnp.result_type(float))
+            prepare = in_this_precision(compiled(kernels.trajectories, QUICK).executable)
+            pool = ThreadPoolExecutor(1)
+            pool.submit(prepare, *self.arguments(self.engines[0], mesh, self.observed.times), values)
+            pool.shutdown(wait=False)
+
+    def run(self, engine: str, mesh: Mesh, values: Float[np.ndarray, "run parameter"], times: np.ndarray) -> Runs:
+        """One engine, on the model's free parameters."""
+        kernel = partial(compiled(kernels.trajectories, QUICK), *self.arguments(engine, mesh, times))
+        if self.accelerator is not None and not mesh.fine and len(values) >= _WIDE:
+            placed = partial(jax.device_put, device=self.accelerator)
+            runs = kernels.in_chunks(lambda chunk: kernel(placed(chunk)), values, _ACCELERATOR_LANES)
         else:
-            capacity = min(size for size in _CAPACITIES if size >= mesh.resolution) if mesh.exact else mesh.resolution
-            steps = int(self.steps_allowed * (8 if mesh.exact else 1))
-        program = Program(self.observed.model, self.outputs, self.box.parameters, engine, capacity, mesh.exact)
-        padded = np.pad(times, (0, self._slots(mesh.exact) - times.size), "edge")
-        limit = float(steps * mesh.resolution)
-        function = kernels.quickly_compiled(kernels.trajectories, 1) if mesh.exact else kernels.trajectories
-        kernel = partial(function, program, self.reference, padded, np.int32(mesh.resolution), limit)
-        width = 1 if mesh.exact else LANES if engine == "galerkin" else LANES // 8
-        runs = kernels.in_chunks(kernel, values, width, program in self._compiled)
-        self._compiled.add(program)
+            runs = kernels.in_chunks(kernel, values, _FINE_LANES if mesh.fine else _SEARCH_LANES)
         self.runs += len(values)
-        return runs._replace(totals=runs.totals[:, :, : times.size], slopes=runs.slopes[:, :, : times.size])
+        return runs._replace(totals=runs.totals[:, :, : times.size])
 
-    def curves(self, points: np.ndarray, mesh: Mesh, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs as (point, replicate, output, time), and on an exact mesh their slopes."""
+    def curves(self, points: Points, mesh: Mesh, times: np.ndarray) -> Float[np.ndarray, "point replicate output time"]:
         values = np.einsum("rqf,nf->nrq", self.selection, self.box.values(points)).reshape(-1, self.selection.shape[1])
-        runs = self.run("cohorts" if self.engine == "cohorts" else "galerkin", mesh, values, times)
-        handed = np.isin(runs.status, [Status.NEEDS_COHORTS, *[Status.TOO_MANY_STEPS] * mesh.exact])
-        if self.engine == "auto" and handed.any():
-            for whole, part in zip(runs, self.run("cohorts", mesh, values[handed], times), strict=True):
-                whole[handed] = part
+        runs = self.run(self.engines[0], mesh, values, times)
+        for engine in self.engines[1:]:
+            handed = np.isin(runs.status, [Status.NEEDS_COHORTS, *[Status.TOO_MANY_STEPS] * mesh.fine])
+            if handed.any():
+                for whole, part in zip(runs, self.run(engine, mesh, values[handed], times), strict=True):
+                    whole[handed] = part
         self.statuses.update(runs.status.tolist())
-        totals, slopes = (each.reshape(len(points), len(self.selection), *each.shape[1:]) for each in runs[:2])
-        if mesh.exact:
-            slopes = (slopes @ self.selection[:, None]) * self.box.stretch(points)[:, None, None, None]
-        return totals.astype(float), slopes
+        return runs.totals.reshape(len(points), len(self.selection), *runs.totals.shape[1:]).astype(float)
 
-    def _series(self, points: np.ndarray, mesh: Mesh) -> Prediction:
+    def _series(self, mesh: Mesh, points: Points) -> Float[np.ndarray, "point observation"]:
         series, times = self.observed.series, self.observed.times
-        totals, slopes = self.curves(points, mesh, times)
         replicate = np.concatenate([each.replicates for each in series]) % len(self.selection)
         output = np.concatenate([np.full(each.times.size, self.outputs.index(each.output)) for each in series])
         slot = np.searchsorted(times, np.concatenate([each.times for each in series]))
-        return Prediction(totals[:, replicate, output, slot], slopes[:, replicate, output, slot])
+        return self.curves(points, mesh, times)[:, replicate, output, slot]
 
-    def _differences(self, points: np.ndarray, mesh: Mesh) -> Prediction:
-        """Slopes from neighbouring lanes. They are good enough to search by, and save compiling wide derivatives."""
-        count, size = points.shape
-        steps = by_precision(1e-7, 1e-3) * np.where(points < 0.5, 1, -1)
-        moved = points[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
-        values = self._series(moved.reshape(-1, size), mesh).values.reshape(count, size + 1, -1)
-        return Prediction(values[:, 0], (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / steps[:, None])
-
-    def _targets(self, points: np.ndarray) -> Prediction:
+    def _targets(self, points: Points) -> Prediction:
         wanted = tuple((target.name, target.equilibrium) for target in self.observed.targets)
-        function = kernels.quickly_compiled(kernels.targets, 3)
-        kernel = partial(function, self.observed.model, wanted, self.box.parameters, self.reference)
-        rows = self.box.values(points) @ self.selection[0].T
-        values, slopes = kernels.in_chunks(kernel, rows, _TARGETS_A_CALL, None in self._compiled)
-        self._compiled.add(None)
+        static = self.observed.model, wanted, self.box.parameters
+        kernel = partial(compiled(kernels.targets, QUICK), static, self.reference)
+        values, slopes = kernels.in_chunks(kernel, self.box.values(points) @ self.selection[0].T, _TARGETS_A_CALL)
         return Prediction(values, slopes @ self.selection[0] * self.box.stretch(points)[:, None])
 
-    def __call__(self, points: np.ndarray, mesh: Mesh, slopes: bool) -> Prediction:
-        parts = []
-        if self.observed.series:
-            parts.append((self._differences if slopes and not mesh.exact else self._series)(points, mesh))
-        if self.observed.targets:
-            parts.append(self._targets(points))
-        values = np.concatenate([part.values for part in parts], 1)
-        return Prediction(values, np.concatenate([part.slopes for part in parts], 1) if slopes else np.zeros(0))
+    def values(self, points: Points, mesh: Mesh) -> Float[np.ndarray, "point observation"]:
+        series = [self._series(mesh, points)] if self.observed.series else []
+        return np.concatenate([*series, *([self._targets(points).values] if self.observed.targets else [])], 1)
 
-    def allow_steps(self, points: np.ndarray, resolution: int) -> None:
+    def with_slopes(self, points: Points, mesh: Mesh, checked: bool) -> Prediction:
+        parts = [differences(partial(self._series, mesh), points, checked)] if self.observed.series else []
+        parts += [self._targets(points)] if self.observed.targets else []
+        return Prediction(*(np.concatenate(each, 1) for each in zip(*parts, strict=True)))
+
+    def allow_steps(self, points: Points, mesh: Mesh) -> None:
         """Set the steps that a run may take from a few pilot runs. A slow lane holds up all those beside it."""
-        if self.observed.series and self.engine != "cohorts":
-            values = self.box.values(points) @ self.selection[0].T
-            runs = self.run("galerkin", Mesh(resolution, True), values, self.observed.times)
-            if (steps := runs.steps[runs.status == 0] / resolution).size:
+        if self.observed.series:
+            runs = self.run(self.engines[0], mesh, self.box.values(points) @ self.selection[0].T, self.observed.times)
+            if (steps := runs.steps[runs.status == 0] / mesh.resolution).size:
                 self.steps_allowed = min(4 * steps.max(), 30 * np.median(steps)) + self.observed.times.size / 2

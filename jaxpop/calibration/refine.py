@@ -1,4 +1,4 @@
-"""Takes the best point to the optimum with optax, on exact derivatives, and checks it on a finer mesh."""
+"""Takes the best point to the optimum by Fisher scoring and optax, and checks it on a finer mesh."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -16,8 +16,14 @@ from jaxpop.numerics.precision import by_precision
 OPTIMIZERS = ("lbfgs", "adam")
 _ITERATIONS = 300
 _PATIENCE = 15
+_SCORING_STEPS = 20
 _CLOSE = 0.1  # in standard errors
 _SETTLED = 0.25  # the change between two meshes. The finer one's own error is several times smaller
+
+
+def _solved() -> float:
+    """A gain in the log-likelihood that is not worth a step."""
+    return by_precision(1e-5, 1e-3)
 
 
 @cache
@@ -54,6 +60,8 @@ def _batched(optimizer: Any) -> tuple[Callable, Callable]:
 
 def _optimise(objective: Objective, best: Local, sets: np.ndarray, optimizer: Any) -> None:
     """Improve the points in place. The optimiser's unit is one standard error, so its step sizes need no tuning."""
+    if (gain(best) <= _solved()).all():
+        return
     init, update = _batched(optimizer)
     here, origin = best.take(np.arange(len(sets))), best.point.copy()
     axes = whitening(best.information, pinned(best))
@@ -61,7 +69,7 @@ def _optimise(objective: Objective, best: Local, sets: np.ndarray, optimizer: An
     offset = np.where(np.isfinite(best.cost), best.cost, 0)
     state = init(position)
     for _ in range(_ITERATIONS):
-        rows = np.flatnonzero((idle < _PATIENCE) & (gain(best) > by_precision(1e-5, 1e-3)))
+        rows = np.flatnonzero((idle < _PATIENCE) & (gain(best) > _solved()))
         if not rows.size:
             break
         step, state = update(state, position, here.cost - offset, np.einsum("nij,ni->nj", axes, here.gradient))
@@ -100,10 +108,13 @@ def refine(objective: Objective, points: np.ndarray, sets: np.ndarray, optimizer
     """The optima near some points, and whether each was reached."""
     local, optimal = objective(points, sets), np.zeros(len(sets), bool)
     # Scoring comes first: a standard error is the right unit for the optimiser only near the optimum.
+    # It mostly gets all the way there, sooner than optax is loaded, so by default optax only takes what is left.
     for tolerance in (0.5, 1e-4):
         rows = np.flatnonzero(~optimal)
         if rows.size:
             part = descend(objective, local.take(rows), sets[rows], tolerance, 60)
+            if isinstance(optimizer, str) and optimizer == "lbfgs":
+                part = descend(objective, part, sets[rows], _solved(), _SCORING_STEPS, damping=1e-3)
             _optimise(objective, part, sets[rows], optimizer)
             local.put(rows, part)
             optimal[rows] = _is_optimal(objective, part, sets[rows])

@@ -9,7 +9,7 @@ from jaxpop.calibration import uncertainty
 from jaxpop.calibration.likelihoods import DISPERSIONS, misfit
 from jaxpop.calibration.objective import Local, Objective, Score
 from jaxpop.calibration.parameters import Box
-from jaxpop.calibration.predictions import Mesh, Predictor
+from jaxpop.calibration.predictions import Mesh, Predictor, differences
 from jaxpop.calibration.result import Fit
 from jaxpop.calibration.search import MOST_SEARCHES
 from jaxpop.calibration.uncertainty import Margins
@@ -129,7 +129,9 @@ def _band(
     if not observed.series:
         return {}
     times = predictor.band_times()
-    (curves,), (slopes,) = predictor.curves(outcome.local.point, outcome.mesh, times)
+    found = differences(lambda points: predictor.curves(points, outcome.mesh, times), outcome.local.point, True)
+    curves = found.values.reshape(-1, len(predictor.outputs), times.size)
+    slopes = found.slopes.reshape(*curves.shape, -1)
     variances = np.maximum(np.einsum("roti,ij,rotj->rot", slopes, covariance, slopes), 0)
     bands = []
     for series, score in zip(observed.series, scores, strict=False):
@@ -198,7 +200,7 @@ def _parameter_notes(
 
 
 def _residual_notes(objective: Objective, local: Local, scores: list[Score], index: int) -> Iterator[str]:
-    from scipy import stats
+    from scipy.special import chdtrc
 
     correlations, trends = objective.persistence(scores)[:, :, 0]
     for number, (term, span, score) in enumerate(zip(objective.terms, objective.spans, scores, strict=True)):
@@ -213,7 +215,7 @@ def _residual_notes(objective: Objective, local: Local, scores: list[Score], ind
                 "Standard errors and intervals assume independence, and may be "
                 f"{np.sqrt((1 + r) / (1 - r)):.1f} times too narrow or more."
             )
-        if term.noise is not None and stats.chi2.sf(squares, count) < 1e-3 and squares > 1.5 * count:
+        if term.noise is not None and chdtrc(count, squares) < 1e-3 and squares > 1.5 * count:
             if number >= trends.size:
                 yield f"The target {term.name} is missed by {np.sqrt(squares):.1f} standard deviations."
             else:

@@ -24,15 +24,13 @@ class Basins(NamedTuple):
 
 
 def spread(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Points that cover the box evenly."""
-    from scipy.stats import qmc
-
-    return qmc.Sobol(size, rng=rng).random_base2(max(count - 1, 1).bit_length())[:count]
+    """A Latin hypercube: each coordinate falls once in each of `count` equal parts of its range."""
+    return (rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T + rng.random((count, size))) / max(count, 1)
 
 
 def _screen(objective: Objective, points: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points and their costs as (data set, rank). One run of each serves every data set."""
-    predicted = objective.predictor(points, objective.mesh, False).values
+    predicted = objective.predictor.values(points, objective.mesh)
     costs = np.array([objective.cost_of(points, objective.scores(predicted, np.full(len(points), i))) for i in sets])
     order = np.argsort(costs, 1, kind="stable")
     return points[order], np.take_along_axis(costs, order, 1)
@@ -41,15 +39,15 @@ def _screen(objective: Objective, points: np.ndarray, sets: np.ndarray) -> tuple
 def _evolve(
     objective: Objective, points: np.ndarray, costs: np.ndarray, sets: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Differential evolution towards one of the best sixth (Zhang and Sanderson 2009), for each data set."""
+    """Differential evolution towards one of the best sixth (Zhang and Sanderson 2009), of several populations."""
     _, count, size = points.shape
     rows = np.arange(len(sets))[:, None]
     for _ in range(min(_GENERATIONS * size, 60)):
-        leaders = np.argsort(costs, 1)[:, rng.integers(max(count // 6, 1), size=count)]
-        one, other = rng.integers(count, size=(2, count))
-        towards = points[rows, leaders] - points + points[:, one] - points[:, other]
-        crossed = rng.random((count, size)) < 0.9
-        trials = points + crossed * rng.uniform(0.4, 0.9, (count, 1)) * towards
+        leaders = np.argsort(costs, 1)[rows, rng.integers(max(count // 6, 1), size=costs.shape)]
+        one, other = rng.integers(count, size=(2, *costs.shape))
+        towards = points[rows, leaders] - points + points[rows, one] - points[rows, other]
+        crossed = rng.random(points.shape) < 0.9
+        trials = points + crossed * rng.uniform(0.4, 0.9, (*costs.shape, 1)) * towards
         trials = np.where(trials < 0, points / 2, np.where(trials > 1, (1 + points) / 2, trials))
         found = objective.cost(trials.reshape(-1, size), np.repeat(sets, count)).reshape(costs.shape)
         points, costs = np.where((found < costs)[..., None], trials, points), np.minimum(found, costs)
@@ -99,18 +97,19 @@ def search(
     found = [[local] for local in _descend(objective, ranked, sets, start[None])]
     confirmed = np.array([_is_plain(objective, found[index][0], index) for index in range(count)])
     hopeless = np.array([not np.isfinite(own[0].cost[0]) for own in found])
-    for number in range(2, MOST_SEARCHES + 1):
-        sets = np.flatnonzero(~confirmed & ~hopeless)
-        if not sets.size:
-            break
-        report(f"Looking for a better optimum: search {number} of at most {MOST_SEARCHES}")
-        ranked, costs = _screen(objective, spread(size, starts, rng), sets)
-        ranked = _evolve(objective, ranked[:, :_POPULATION], costs[:, :_POPULATION], sets, rng)
-        for index, local in zip(sets, _descend(objective, ranked, sets, np.zeros((0, size))), strict=True):
+    done = 1
+    while done < MOST_SEARCHES and (sets := np.flatnonzero(~confirmed & ~hopeless)).size:
+        # The searches that are sure to be needed run side by side, as one wide batch.
+        together = max(_LEAST_SEARCHES - done, 1)
+        done += together
+        report(f"Looking for a better optimum: {done} searches of at most {MOST_SEARCHES}")
+        screened = [_screen(objective, spread(size, starts, rng), sets) for _ in range(together)]
+        ranked, costs = (np.concatenate([own[:, :_POPULATION] for own in part]) for part in zip(*screened, strict=True))
+        each = np.tile(sets, together)
+        evolved = _evolve(objective, ranked, costs, each, rng)
+        for index, local in zip(each, _descend(objective, evolved, each, np.zeros((0, size))), strict=True):
             found[index].append(local)
-            bests = (
-                np.array([each.point[0] for each in found[index]]),
-                np.array([each.cost[0] for each in found[index]]),
-            )
-            confirmed[index] = number >= _LEAST_SEARCHES and _reach_best(*bests).sum() > 1
+        for index in sets:
+            bests = (np.array([own.point[0] for own in found[index]]), np.array([own.cost[0] for own in found[index]]))
+            confirmed[index] = _reach_best(*bests).sum() > 1
     return [_distinct(own, bool(sure)) for own, sure in zip(found, confirmed, strict=True)]

@@ -28,15 +28,15 @@ class Profiles(NamedTuple):
 
 
 def margins(observed: Observations, size: int, count: int, confidence: float) -> Margins:
-    from scipy import stats
+    from scipy.special import ndtri, stdtrit
 
     estimated = [series for series in observed.series if series.noise is None]
     if not estimated:
-        quantile = np.full(count, stats.norm.ppf((1 + confidence) / 2))
+        quantile = np.full(count, ndtri((1 + confidence) / 2))
         return Margins(confidence, quantile, quantile**2 / 2, np.ones(count))
     seen = np.sum([np.isfinite(series.values).sum(1) for series in estimated], 0)
     freedom = np.maximum(seen - size - len(estimated) + 1, 1)
-    quantile = stats.t.ppf((1 + confidence) / 2, freedom)
+    quantile = stdtrit(freedom, (1 + confidence) / 2)
     return Margins(confidence, quantile, seen / 2 * np.log1p(quantile**2 / freedom), seen / freedom)
 
 
@@ -101,8 +101,6 @@ def band(
 
     `score` and `margin` hold one data set.
     """
-    from scipy import stats
-
     kind, mean, quantile = series.likelihood, series.mean(curve), margin.quantile
     noise = np.median(score.noise[0, np.isfinite(score.scales[0])] if score.noise.size > 1 else score.noise)
     inflation = margin.inflation if series.noise is None else 1.0
@@ -113,6 +111,8 @@ def band(
         relative = np.minimum(variance / mean**2, 25)
         sure = mean * np.exp(sides * quantile * np.sqrt(relative))
         if kind in COUNTS:
+            from scipy import stats
+
             # The negative binomial whose variance holds that of the curve as well.
             k = 1 / (relative + (inflation / noise if kind == "negative_binomial" else 0) + 1e-9)
             new = stats.nbinom.ppf((1 + sides * margin.confidence) / 2, k, k / (k + mean))

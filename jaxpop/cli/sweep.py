@@ -18,6 +18,7 @@ from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, reques
 from jaxpop.cli.text import paragraph, sections, table
 from jaxpop.engines.fates import KINDS
 from jaxpop.errors import InputError
+from jaxpop.numerics.devices import start_only
 from jaxpop.status import Status
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def sweep(
 
     With --out FILE.zarr the results stream to disk, and the same command resumes an interrupted sweep.
     """
+    start_only(device)
     devices.as_precision(precision)
     if scheduler is None:
         devices.find_devices(device)

@@ -69,7 +69,7 @@ def mesh(
     unbounded = stage in model.unbounded
     edges = jnp.append(edges[:-1], edges[-2] + tail) if unbounded else edges
     count = element_count(model, stage, resolution)
-    number = np.arange(element_count(model, stage, capacity))
+    number = np.arange(int(element_count(model, stage, capacity)))
     index = jnp.minimum(number, count - 1)
     ends = _share_out(jax.lax.stop_gradient(edges), count)
     segment = jnp.sum(ends <= index[:, None], 1)

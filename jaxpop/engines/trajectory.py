@@ -46,6 +46,13 @@ class Run(NamedTuple):
     status: Array
 
 
+def engines_for(model: Model, engine: str) -> tuple[str, ...]:
+    """Those to try, in order."""
+    if engine != "auto":
+        return (engine,)
+    return ("cohorts",) if model.tracks_individuals or model.events else ENGINES
+
+
 def as_lanes(params: Params) -> Params:
     return {name: jnp.atleast_1d(jnp.asarray(value, float)) for name, value in params.items()}
 

@@ -43,13 +43,13 @@ def _reversible_node_sum(factors: np.ndarray, values: Float[Array, "node element
 
 def element_sum(values: Float[Array, "element lane"]) -> Float[Array, " lane"]:
     """A product with ones vectorises over the lanes, where a sum does not."""
-    return np.ones(len(values)) @ values
+    return jnp.matmul(np.ones(len(values)), values)
 
 
 def sum_before(values: Float[Array, "element lane"]) -> Float[Array, "element lane"]:
     """For each element, the sum over those below it. For few, a triangular matrix is quicker than a running sum."""
     count = len(values)
-    return np.tri(count, k=-1) @ values if count <= _MOST_FOR_A_MATRIX else jnp.cumsum(values, 0) - values
+    return jnp.matmul(np.tri(count, k=-1), values) if count <= _MOST_FOR_A_MATRIX else jnp.cumsum(values, 0) - values
 
 
 def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> Float[Array, "output front lane"]:
@@ -68,7 +68,7 @@ def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> 
             unit = {name: jnp.full_like(given[name], direction == index) for index, name in enumerate(moving)}
             return jax.jvp(lambda moved: function(given | moved), ({name: given[name] for name in moving},), (unit,))[1]
 
-        slopes = jax.vmap(along)(np.arange(len(moving)))
+        slopes = jax.vmap(along)(jnp.arange(len(moving)))
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # zero times infinity, where a rate has saturated
         changes = jnp.stack([jnp.broadcast_to(tangent, value.shape[1:]) for tangent in moving.values()])
         return value, (slopes * changes[:, None]).sum(0)

@@ -18,11 +18,18 @@ def cores() -> int:
 
 
 def in_this_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """For another thread, which does not inherit JAX's precision."""
-    double = by_precision(True, False)
+    """For another thread, which inherits neither JAX's precision nor its default device."""
+    double, device = by_precision(True, False), _default_device()
 
     def carried(*args: P.args, **kwargs: P.kwargs) -> T:
-        with nullcontext() if double == by_precision(True, False) else jax.enable_x64(double):
+        with (
+            nullcontext() if double == by_precision(True, False) else jax.enable_x64(double),
+            nullcontext() if device == _default_device() else jax.default_device(device),
+        ):
             return function(*args, **kwargs)
 
     return carried
+
+
+def _default_device() -> object:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ from jaxpop.errors import InputError, prefixed, suggest
 from jaxpop.tables.table import OPTIONS
 
 _ABOUT_DATA = ("time", "observe", "likelihood", "replicate", "start_time", *OPTIONS)
-_SEARCH = tuple(name for name in Settings._fields if name != "progress")
+_SEARCH = tuple(name for name in Settings._fields if name not in ("progress", "device"))
 _KEYS = ("data", *_ABOUT_DATA, "free", "bins", "targets", *_SEARCH)
 
 
