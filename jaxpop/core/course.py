@@ -76,7 +76,6 @@ class Course(NamedTuple):
     end: Point
     pieces: Int[Array, ""]
     outcome: Int[Array, ""]
-    culprit: Int[Array, ""]  # after a failure: the component, the mortality as one more, or the row of `trespass`
 
     def at(self, age: Float[Array, "..."]) -> Float[Array, "component ..."]:
         starts = self.attempts.start
@@ -96,7 +95,6 @@ class _Control(NamedTuple):
     is_fresh: Array  # nothing has been tried since the last event
     pieces: Array
     outcome: Array
-    culprit: Array
 
 
 class _Surroundings(NamedTuple):
@@ -118,7 +116,7 @@ def follow_life(
     around = _Surroundings(world, start, edges, stop_gradient(discount))
     zero, none, fixed = jnp.zeros(()), jnp.zeros((), int), stop_gradient(values)
     point = Point(zero, values, _natural_sides(one, stop_gradient(around), fixed), none, none, zero)
-    control = _Control(zero + jnp.inf, zero, abs(fixed), none, jnp.array(True), none + 1, none, none)
+    control = _Control(zero + jnp.inf, zero, abs(fixed), none, jnp.array(True), none + 1, none)
     never = point._replace(age=zero + jnp.inf, piece=none + one.most_pieces + 1, progress=zero + jnp.inf)
     blank = Attempt(never, zero + 1, jnp.zeros((values.size, radau.STAGES)), none - 1)
     attempts = jax.tree.map(lambda leaf: jnp.broadcast_to(stop_gradient(leaf), (capacity, *leaf.shape)), blank)
@@ -137,7 +135,7 @@ def follow_life(
     _, end, control, attempts = jax.lax.while_loop(
         lambda state: in_any_lane(state[2].outcome == Outcome.GOING.value), advance, (0, point, control, attempts)
     )
-    return Course(attempts, end, control.pieces, control.outcome, control.culprit)
+    return Course(attempts, end, control.pieces, control.outcome)
 
 
 def _natural_sides(one: Individual, around: _Surroundings, values: Array) -> Array:
@@ -269,7 +267,6 @@ def _attempt(
     by_hazard = jnp.nan_to_num((allowed + accepted * abs(hazard)) / abs(loss * length), nan=0.1, posinf=np.inf)
     factor = jnp.minimum(factor, jnp.maximum(by_hazard, 0.1))
     next_length = jnp.where(accepted & (length < wished), wished, length * factor)
-    failing = jnp.append(jnp.nan_to_num(errors, nan=np.inf), jnp.where(jnp.isnan(loss), 1e300, 0)).argmax()
     # A state that starts from zero has no size but the one that it was heading for.
     heading = jnp.where(jnp.isfinite(iterations) & (start == 0) & jnp.isfinite(reach), reach, 0)
     control = _Control(
@@ -280,7 +277,6 @@ def _attempt(
         is_fresh=has_event | (control.is_fresh & ~going),
         pieces=jnp.where(accepted, point.piece + 1, control.pieces),
         outcome=outcome,
-        culprit=jnp.where(has_event, event, jnp.where(going, failing, control.culprit)),
     )
     return Attempt(point, jnp.where(accepted, length, 1), polynomial, event), later, control
 
