@@ -14,6 +14,7 @@ from jaxpop.analysis.demography import generation_time, growth_rate, reproductio
 from jaxpop.analysis.equilibrium import equilibria
 from jaxpop.analysis.evolution.invasion import invasion_fitness, selection_gradient
 from jaxpop.analysis.evolution.strategies import singular_strategies
+from jaxpop.analysis.life.history import life_history
 from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
 from jaxpop.analysis.report import analyze
 from jaxpop.analysis.stability import stability
@@ -55,6 +56,7 @@ __all__ = [
     "generation_time",
     "growth_rate",
     "invasion_fitness",
+    "life_history",
     "load",
     "load_fit",
     "log_likelihood",

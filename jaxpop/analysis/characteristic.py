@@ -39,7 +39,7 @@ class Characteristic:
             panel = duration @ RULE.weights
             entered = self.clocks[stage.inflow].since_birth[-1] if stage.inflow in self.clocks else 0
             self.clocks[name] = Clock(duration @ RULE.integral.T, panel, entered + sum_before(flow.xp.append(panel, 0)))
-        tracked = {name: passage.tracked for name, passage in linear.passages.items() if passage.tracked}
+        tracked = {name: each for name in model.stages if (each := linear.passages[name].tracked)}
         self.lives = Response(model, tracked, linear.direct) if tracked else None
 
     def responses(self, root: AnyArray) -> AnyArray:

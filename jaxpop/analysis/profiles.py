@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 from jaxpop.analysis import lotka
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
+from jaxpop.analysis.life import distributions
+from jaxpop.analysis.life.table import from_tables
+from jaxpop.analysis.life.worlds import empty_world, equilibrium_worlds, worth_of_integrals
 from jaxpop.analysis.paths import Meshes, Path, follow, individuals
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.core.geometry import edges, untie
 from jaxpop.core.model import Model, Params
-from jaxpop.core.positions import positions_for
 from jaxpop.core.scope import Scope
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.errors import InputError, SolverError
@@ -112,6 +114,19 @@ def _growth(model: Model, params: Params, quadrature: Quadrature) -> tuple[lotka
     return answer, answer.status
 
 
+def _tracked(model: Model, params: Params, kernel: Callable, rate: float, levels: dict) -> dict[str, np.ndarray]:
+    def values(tables: distributions.Tables) -> dict[str, np.ndarray]:
+        if kernel is _stable:
+            return distributions.stable_densities(model, levels, tables)
+        lifetime = {
+            name: sum(tables[s].total(tables[s].weights[name]) for s in model.integrals[name])
+            for name in model.integrals
+        }
+        return distributions.reproductive_values(model, worth_of_integrals(model, params, lifetime), levels, tables)
+
+    return from_tables(model, params, empty_world(model, params), rate, values)
+
+
 def _asymptotic(
     kernel: Callable, model: Model, params: Mapping[str, Any] | None, x: Positions
 ) -> dict[str, np.ndarray]:
@@ -119,20 +134,23 @@ def _asymptotic(
     require_plain(values, "a profile. Call it on plain numbers")
     if len(model.births) > 1:
         raise InputError("each species has a profile of its own. Build a model of one species to get it.")
-    positions = positions_for(model, values, x)
+    positions = distributions.levels_for(model, values, x)
     answer, status, _ = on_host(_growth, model, values)
     require_success(status, model, values)
     if np.isnan(answer.value):
         raise InputError(
             "there is no growth rate at these parameters, as when R0 is 0 or infinite, so there is no profile."
         )
+    if model.tracks_individuals:
+        return _tracked(model, values, kernel, float(answer.value), positions)
     return _checked(kernel, model.steady, values, answer.value, answer.meshes, positions)
 
 
 def stable_profile(model: Model, params: Mapping[str, Any] | None, x: Positions) -> dict[str, np.ndarray]:
     """The densities that the population tends to while it grows at `growth_rate`, scaled so that P is 1.
 
-    `x` holds ages or sizes: one array for all of the model's densities, or a dict by name.
+    `x` holds ages or sizes: one array for all of the model's densities, or a dict by name. A dict may also
+    name a state, for the density over that state.
     """
     return _asymptotic(_stable, model, params, x)
 
@@ -154,11 +172,17 @@ def equilibrium_profiles(
     """
     model, values = complete(model, params)
     require_plain(values, "a profile. Call it on plain numbers")
-    positions = positions_for(model, values, x)
-    found, status, _ = on_host(steady_kernel, model, values, max_equilibria=max_equilibria)
-    require_success(status, model, values)
-    rows = [
-        _checked(_equilibrium, model.steady, values, state, found.meshes, positions)
-        for state in found.states[found.populated]
-    ]
+    positions = distributions.levels_for(model, values, x)
+    if model.tracks_individuals:
+        rows = [
+            from_tables(model, values, world, 0.0, partial(distributions.densities, model, world, positions))
+            for world in equilibrium_worlds(model, values, max_equilibria)
+        ]
+    else:
+        found, status, _ = on_host(steady_kernel, model, values, max_equilibria=max_equilibria)
+        require_success(status, model, values)
+        rows = [
+            _checked(_equilibrium, model.steady, values, state, found.meshes, positions)
+            for state in found.states[found.populated]
+        ]
     return {name: np.reshape([row[name] for row in rows], (len(rows), len(at))) for name, at in positions.items()}

@@ -39,7 +39,7 @@ class Regime(NamedTuple):
 
 @dataclass(frozen=True)
 class Individual:
-    """`names` are those of the components of y. The first `coupled` of them feed back on themselves."""
+    """`names` are those of the components of y. Each past the first `coupled` depends only on those before it."""
 
     model: Model
     name: str  # of the stage
@@ -141,7 +141,7 @@ def _stacked(rows: Iterable[Any], shape: tuple[int, ...]) -> Array:
 @lru_cache(maxsize=256)
 def individual(model: Model, name: str, plain: bool = False) -> Individual:
     """The copies of a stage, for several kinds of newborn, share the equations of the first."""
-    name = next((first for first, copies in model.densities.items() if name in copies), name)
+    name = next((first for first, copies in model.densities.items() if {first, name} <= {*copies}), name)
     stage = model.stages[name]
     has_clock = bool(stage.states) and _is_positive_constant(stage.growth, model)
     confined = _is_positive_constant(stage.growth, model) or _has_unwritten_breaks(model, name)
@@ -156,9 +156,23 @@ def individual(model: Model, name: str, plain: bool = False) -> Individual:
     reach = {component: smoothly_reads(rate) & rates.keys() for component, rate in rates.items()}
     for _ in rates:
         reach = {component: used.union(*(reach[other] for other in used)) for component, used in reach.items()}
-    coupled = [component for component in rates if component in reach[component]]
-    names = (*coupled, *(component for component in rates if component not in coupled))
+    feeding_back = set().union(*(used for component, used in reach.items() if component in used))
+    coupled = [component for component in rates if component in feeding_back]
+    names = (*coupled, *sorted((name for name in rates if name not in coupled), key=lambda name: len(reach[name])))
     return Individual(model, name, plain, names, len(coupled), has_clock, confined)
+
+
+def leaving(scope: Scope, stage: str, regime: Regime, age: Array, values: Array) -> Individuals:
+    """Individuals at the end of a stage, who can read every name of the scope."""
+    one = individual(scope.model, stage)
+    x = one.position(regime, age, values)
+    return scope.at(stage, x, states=one.states(values), sides=one.thresholds.held(regime.sides))
+
+
+def entry_values(scope: Scope, stage: str, before: Individuals | None) -> Float[Array, " component"]:
+    own = scope.model.stages[stage]
+    values = scope.entering(stage, before) | {own.variable: own.start(scope)}
+    return jnp.stack([values[name] for name in individual(scope.model, stage).names])
 
 
 def _is_positive_constant(growth: Rate, model: Model) -> bool:

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 from numpy.polynomial import legendre
 
-from jaxpop.numerics.linear import inverse
+from jaxpop.numerics.elimination import eliminate
 from jaxpop.numerics.precision import by_precision
 
 STAGES = 8
@@ -48,7 +48,7 @@ _EIGENVALUES, _PROJECTIONS = _spectrum()
 
 
 class Equation(NamedTuple):
-    """Only the first `coupled` components may feed back on themselves. The rest need no Jacobian."""
+    """Each component past the first `coupled` depends only on those before it, and so needs no Jacobian."""
 
     change: Change
     coupled: int
@@ -78,7 +78,7 @@ def newton(
     matrix = jnp.zeros((0, STAGES, 0))
     if size:
         shifted = _EIGENVALUES[:, None, None] * np.eye(size) - length * jacobian[:size, :size]
-        blocks = jax.vmap(inverse)(shifted)
+        blocks = eliminate(shifted, jnp.eye(size, dtype=shifted.dtype))
         parts = jnp.concatenate([blocks.real, blocks.imag])
         matrix = jnp.einsum("kab,kij->aibj", parts, _PROJECTIONS).reshape(size, STAGES, size * STAGES)
     return Newton(length, matrix, floor, jnp.asarray(tolerance, floor.dtype))

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxpop.analysis.life.mesh import Life, entry_values, leaving
+from jaxpop.analysis.life.mesh import Life
 from jaxpop.analysis.life.transfer import NODES, Coefficients, Entry
-from jaxpop.core.individual import Regime, individual
+from jaxpop.core.individual import Regime, entry_values, individual, leaving
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Sample, Scope
 from jaxpop.numerics.tracing import value_and_jacobian

@@ -13,6 +13,7 @@ from jaxpop.analysis.life import coefficients as derive
 from jaxpop.analysis.life.transfer import NODES, Entry, Transfer, instant, respond, transfer
 from jaxpop.analysis.paths import RULE, Path
 from jaxpop.analysis.unknowns import unknowns
+from jaxpop.core.individual import individual
 from jaxpop.core.model import Model
 from jaxpop.numerics.flow import AnyArray, array_library
 from jaxpop.numerics.linear import determinant
@@ -53,7 +54,7 @@ def linearise_lives(
         entry = derive.entry(world, name, lives.get(model.stages[name].inflow))
         at_entry = weights[:, jnp.argmax(life.width > 0)] @ RULE.left * path.entering[0]
         # A stage that nobody reaches may start from states that make no sense.
-        parts = (weights * path.number, transfer(given), entry, at_entry)
+        parts = (weights * path.number, transfer(given, individual(model, name).coupled), entry, at_entry)
         number, *rest = jax.tree.map(lambda each, path=path: jnp.where(path.entering[0] == 0, 0, each), parts)
         per_birth = 1 / values[names.index(model.species_of(name))]
         stages[name] = number, Tracked(*rest[:2], per_birth, rest[2], ~life.has_left & (path.entering[0] != 0))

@@ -13,9 +13,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.core.course import Course, Outcome, Point, follow_life
-from jaxpop.core.individual import Individual, Regime, individual
+from jaxpop.core.individual import Individual, Regime, entry_values, individual, leaving
 from jaxpop.core.model import Model
-from jaxpop.core.scope import Individuals, Scope
+from jaxpop.core.scope import Scope
 from jaxpop.core.thresholds import Sides
 from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import epsilon
@@ -64,19 +64,6 @@ def carried(model: Model, stage: str, life: Life | None) -> Carried:
         return Carried(None, None)
     one = individual(model, stage)
     return Carried(one.states(life.values), one.thresholds.held(life.regime.sides))
-
-
-def leaving(scope: Scope, stage: str, regime: Regime, age: Array, values: Array) -> Individuals:
-    """Individuals at the end of a stage, who can read every name of the scope."""
-    one = individual(scope.model, stage)
-    x = one.position(regime, age, values)
-    return scope.at(stage, x, states=one.states(values), sides=one.thresholds.held(regime.sides))
-
-
-def entry_values(scope: Scope, stage: str, before: Individuals | None) -> Float[Array, " component"]:
-    own = scope.model.stages[stage]
-    values = scope.entering(stage, before) | {own.variable: own.start(scope)}
-    return jnp.stack([values[name] for name in individual(scope.model, stage).names])
 
 
 def live(scope: Scope, stage: str, marks: Array, discount: Array | float, before: Life | None) -> Life:

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.mesh import RULE
+from jaxpop.numerics.elimination import eliminate
 from jaxpop.numerics.flow import AnyArray, array_library
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar
@@ -63,7 +64,7 @@ class Entry(NamedTuple):
     by_leaving: Float[AnyArray, "component earlier"] | None  # by the earlier stage's ŷ, and last by its delay
 
 
-def transfer(given: Coefficients) -> Transfer:
+def transfer(given: Coefficients, coupled: int) -> Transfer:
     """Every quantity is found as a linear function of z at the near edge and of u at each point: one column each."""
     panels, _, _, size = given.by_state.shape
     felt, width = given.by_unknown.shape[-1], given.width[:, None, None, None]
@@ -73,12 +74,16 @@ def transfer(given: Coefficients) -> Transfer:
     by_state = width * given.by_state
     forcing = sum(width * given.by_unknown[..., [index]] * unknown[index, :NODES] for index in range(felt))
     sources = _INFLOW[:, None] * entering[:, None] + forcing + 0 * width
-    own = by_state[:, :size, :, :, None] * np.eye(NODES)[:, None]
-    matrix = np.kron(np.eye(size), _UPWIND) - own.reshape(panels, size * NODES, -1)
-    states = jnp.linalg.solve(matrix, sources[:, :size].reshape(panels, size * NODES, -1))
-    states = states.reshape(panels, size, NODES, -1)
-    losses = sum(by_state[:, size, :, [index]].transpose(1, 2, 0) * states[:, index] for index in range(size))
-    nodes = jnp.concatenate([states, (_INTEGRAL @ (sources[:, size] + losses))[:, None]], 1)
+    solved = []
+    if coupled:
+        own = by_state[:, :coupled, :, :coupled, None] * np.eye(NODES)[:, None]
+        matrix = np.kron(np.eye(coupled), _UPWIND) - own.reshape(panels, coupled * NODES, -1)
+        states = eliminate(matrix, sources[:, :coupled].reshape(panels, coupled * NODES, -1))
+        solved = jnp.split(states, coupled, 1)
+    for row in range(coupled, size + 1):  # the rest, and η, are integrals of what is known by then
+        known = sum(by_state[:, row, :, index, None] * each for index, each in enumerate(solved))
+        solved.append(_INTEGRAL @ (sources[:, row] + known))
+    nodes = jnp.stack(solved, 1)
 
     edge = (nodes * RULE.right[:, None]).sum(2)
     delay = (given.delay_by_state[..., None] * edge[:, :size]).sum(1) + given.delay_by_unknown @ unknown[:, NODES]

@@ -1,0 +1,93 @@
+"""Says why a life with states could not be followed, in the terms of the user's own formulas."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.core.course import Outcome, follow_life
+from jaxpop.core.individual import Regime, entry_values, individual, leaving
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Individuals, Scope
+from jaxpop.errors import SolverError
+from jaxpop.numerics.flow import HOST
+
+_ATTEMPTS = 1000
+_AHEAD = 10.0 ** np.arange(-14, -2)  # shares of the age by which to look past the last step, for a NaN
+
+
+class _End(NamedTuple):
+    outcome: Array
+    age: Array
+    values: Array
+    rates: Array  # of the components and last of mortality, there and at some distances ahead
+    events: Array
+
+
+def _ends(model: Model, params: Params, world: Params) -> dict[str, _End]:
+    scope, ends = Scope(model, params | world), {}
+    left: dict[str, Individuals] = {}
+    for name, stage in model.stages.items():
+        one, start = individual(model, name), stage.start(scope)
+        first, edges = entry_values(scope, name, left.get(stage.inflow)), one.edges(scope, stage)
+        course = follow_life(one, _ATTEMPTS, one.world(scope), start, edges, first, jnp.zeros(()))
+        end = course.end
+        low, high = (edges[jnp.minimum(end.interval + side, edges.size - 1)] for side in (0, 1))
+        regime = Regime(one.world(scope), start, end.sides, low, high)
+        left[name] = leaving(scope, name, regime, end.age, end.values)
+        steps = np.append(0, _AHEAD) * jnp.where(end.age > 0, end.age, 1)
+        speed = jnp.nan_to_num(one.change(regime, end.age, end.values), posinf=0, neginf=0)
+        ahead = regime, end.age + steps, end.values[:, None] + speed[:, None] * steps
+        rates = jnp.concatenate([one.change(*ahead), one.mortality(*ahead)[None]])
+        ends[name] = _End(course.outcome, end.age, end.values, rates, course.attempts.event)
+    return ends
+
+
+def explain_life(model: Model, params: Params, world: Params) -> None:
+    """Raise if a life fails in this world: its environment, birth fluxes and integrals."""
+    ends = HOST.call(_ends, model, params, world)
+    reached = set(model.births)
+    for name, stage in model.stages.items():
+        if stage.inflow in reached and ends[name].outcome >= Outcome.STUCK:
+            setting = ", ".join(f"{key} = {float(world[key]):.4g}" for key in model.environment)
+            raise SolverError(_explain(model, name, ends[name]) + f" This is at {setting}." * bool(setting))
+        if stage.inflow in reached and ends[name].outcome == Outcome.LEFT:
+            reached.add(name)
+
+
+def _explain(model: Model, name: str, end: _End) -> str:
+    one, stage = individual(model, name), model.stages[name]
+    when = f"at age {float(end.age):.4g}" + f" in the stage '{name}'" * (stage.inflow in model.stages)
+    there = ", ".join(f"{state} = {float(value):.4g}" for state, value in zip(one.names, end.values, strict=True))
+    undefined = "Look for 0/0, or a root or log of a negative number, and guard it with where() or max()."
+
+    def key(index: int) -> str:
+        rate = [*one.rates, stage.mortality][index]
+        return model.rates[rate.text].key if rate.text in model.rates and rate.key == rate.text else rate.key
+
+    if end.outcome == Outcome.TOO_MANY_CROSSINGS:
+        crossed = np.bincount(end.events[end.events >= 0], minlength=len(one.thresholds.each))
+        gap = one.thresholds.each[crossed[: len(one.thresholds.each)].argmax()].gap if one.thresholds.each else None
+        what = f"{gap.key}: '{gap}' changes sign" if gap else f"{stage.growth.key}: {stage.variable} crosses its breaks"
+        return (
+            f"{what} again and again, last {when}. A state that is pushed back from both sides of a threshold cannot "
+            "be followed, nor one that keeps swinging across it. Smooth the step with tanh."
+        )
+    if end.age == 0 and not np.isfinite(end.values).all():
+        state = one.names[np.isfinite(end.values).argmin()]
+        birth = stage.states[state].birth if state in stage.states else stage.start
+        return f"{birth.key if birth else f'states.{state}'}: the value of {state} is not finite. {undefined}"
+    is_nan = np.isnan(end.rates)
+    if end.outcome == Outcome.STUCK and is_nan.any():
+        return f"{key(is_nan[:, is_nan.any(0).argmax()].argmax())}: the value is NaN {when}, where {there}. {undefined}"
+    fastest = int(np.nan_to_num(abs(end.rates[:-1, 0] / end.values), posinf=0).argmax())
+    if end.outcome == Outcome.STUCK:
+        return (
+            f"{key(fastest)}: {one.names[fastest]} or its rate of change blows up {when}, where {there}, while "
+            "individuals are still alive. Bound that rate, or end the stage before then."
+        )
+    return (
+        f"{key(fastest)}: the states change too quickly to be followed for a whole life: {_ATTEMPTS:,} steps end "
+        f"{when}. Replace a state that oscillates quickly by its mean, or end the stage sooner."
+    )
