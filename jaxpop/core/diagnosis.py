@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,6 +43,13 @@ def _ends(model: Model, params: Params, world: Params) -> dict[str, _End]:
         rates = jnp.concatenate([one.change(*ahead), one.mortality(*ahead)[None]])
         ends[name] = _End(course.outcome, end.age, end.values, rates, course.attempts.event)
     return ends
+
+
+def initial_world(model: Model, params: Params) -> Params:
+    """The initial environment at time zero, with no population."""
+    with jax.core.eval_context():
+        environment = {name: np.asarray(value(params)) for name, value in model.initial.items()}
+    return dict.fromkeys([*model.integrals, *model.births, "t"], np.zeros((), jnp.result_type(float))) | environment
 
 
 def explain_life(model: Model, params: Params, world: Params) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.core.diagnosis import explain_life, initial_world
 from jaxpop.core.model import Limits, Model, Params
 from jaxpop.core.names import numbers
 from jaxpop.core.rate import Rate
@@ -151,6 +152,8 @@ def require_success(status: Any, model: Model, params: Params) -> None:
     if not is_traced(params):
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             check_values(model, params)
+        if model.tracks_individuals and status in (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE):
+            explain_life(model, params, initial_world(model, params))
     raise SolverError(Status(int(status)).message)
 
 

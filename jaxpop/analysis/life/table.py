@@ -38,6 +38,7 @@ class _Raw(NamedTuple):
     length: Array
     events: Array  # their ages, and NaN
     curves: dict[str, Array]
+    speeds: dict[str, Array]
     weights: dict[str, Array]  # of the integrals
 
 
@@ -53,8 +54,12 @@ def _tabulate(model: Model, params: Params, world: Params, discount: Array, mesh
         weights = {key: each[name](here) + 0 * x for key, each in model.integrals.items() if name in each}
         events = jnp.where(life.event >= 0, life.far_age, jnp.nan)
         curves = {stage.variable: x} | {key: value for key, value in (states or {}).items() if key != _FILLER}
+        changes = {key: state.change for key, state in stage.states.items()} | {stage.variable: stage.growth}
+        speeds = {key: changes[key](here) + 0 * x for key in curves}
         begin = life.far_age - life.width
-        tables[name] = _Raw(begin, life.width, path["flux"], path["entering"][0], life.end.age, events, curves, weights)
+        tables[name] = _Raw(
+            begin, life.width, path["flux"], path["entering"][0], life.end.age, events, curves, speeds, weights
+        )
     return tables
 
 
@@ -69,6 +74,7 @@ class Table:
     length: float
     events: Numbers
     curves: dict[str, Nodes]  # the structuring variable and the states
+    speeds: dict[str, Nodes]  # their rates of change
     weights: dict[str, Nodes]
 
     def place(self, age: Numbers) -> tuple[Int[np.ndarray, " point"], Numbers]:
@@ -112,8 +118,7 @@ class Table:
     def density(self, name: str, passages: "Passages") -> Numbers:
         """Per unit of a state, at each passage: the flux over the speed."""
         place = passages.panel, passages.share
-        speed = abs(read(self.curves[name] @ RULE.derivative.T, *place)) / self.width[passages.panel]
-        return self.flux(*place) / speed
+        return self.flux(*place) / abs(read(self.speeds[name], *place))
 
     def number_above(self, name: str, levels: Numbers) -> Numbers:
         """How many have a state at or above each level."""
@@ -139,12 +144,10 @@ def _table(raw: _Raw) -> Table:
     kept = np.asarray(raw.width) > by_precision(1e-13, 1e-6) * np.asarray(raw.begin + raw.width)
     kept[raw.width.argmax()] = True
     log_flux = np.log(np.maximum(raw.flux[kept], np.finfo(raw.flux.dtype).tiny))
-    curves, weights = ({name: each[kept] for name, each in group.items()} for group in (raw.curves, raw.weights))
+    groups = ({name: each[kept] for name, each in group.items()} for group in (raw.curves, raw.speeds, raw.weights))
     events = np.unique(raw.events[np.isfinite(raw.events)])
     begin = np.maximum.accumulate(np.maximum(raw.begin[kept], 0))
-    return Table(
-        begin, np.asarray(raw.width[kept]), log_flux, float(raw.inflow), float(raw.length), events, curves, weights
-    )
+    return Table(begin, np.asarray(raw.width[kept]), log_flux, float(raw.inflow), float(raw.length), events, *groups)
 
 
 @lru_cache(maxsize=16)
