@@ -10,6 +10,7 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from jaxpop import models, papers, plot, shapes
 from jaxpop.analysis.bifurcation.diagram import bifurcate
+from jaxpop.analysis.cycles.finding import cycles
 from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
 from jaxpop.analysis.equilibrium import equilibria
 from jaxpop.analysis.evolution.invasion import invasion_fitness, selection_gradient
@@ -48,6 +49,7 @@ __all__ = [
     "analyze",
     "bifurcate",
     "critical_multiple",
+    "cycles",
     "equilibria",
     "equilibrium_profiles",
     "fate",

@@ -52,7 +52,7 @@ def _derivatives(values: dict[str, float], slopes: dict[str, np.ndarray], params
 
 def _seasonal_report(model: Model, params: Params) -> dict[str, Any]:
     values, slopes = seasonal.summary(model, params, finite_names(params))
-    stable = seasonal.extinction_is_stable(model, params, values)
+    stable = seasonal.extinction_is_stable(model, params)
     notes = ["A seasonal model has periodic solutions in place of equilibria. `cycles` finds them."]
     notes += ["The stability of extinction is undecided: a rare population only just replaces itself."] * (
         stable is None

@@ -9,6 +9,7 @@ import typer
 
 from jaxpop.cli.analyze import analyze
 from jaxpop.cli.bifurcate import bifurcate
+from jaxpop.cli.cycles import cycles
 from jaxpop.cli.fit import fit
 from jaxpop.cli.info import info
 from jaxpop.cli.simulate import simulate
@@ -45,7 +46,7 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    commands: tuple[Callable[..., None], ...] = (new, models, analyze, simulate, sweep, bifurcate, fit, info)
+    commands: tuple[Callable[..., None], ...] = (new, models, analyze, simulate, sweep, bifurcate, cycles, fit, info)
     for command in commands:
         application.command()(command)
     return application

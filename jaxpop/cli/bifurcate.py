@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def bifurcate(
     study: StudyFile, assignments: Assignments = None, as_json: AsJson = False, out: Out = None, plot: Plot = None
 ) -> None:
-    """Equilibria along the parameter in [bifurcate]."""
+    """Equilibria and cycles along the parameter in [bifurcate]."""
     with requested(study, assignments, as_json, out, plot) as request:
         model = request.study.model
         diagram = jaxpop.bifurcate(model, None, **request.study.bifurcate)
@@ -41,15 +41,38 @@ def _text(diagram: Diagram, model: jaxpop.Model) -> str:
     branches = [
         [str(number), *_ends(branch.parameter), *_ends(branch.totals["P"]), _stability(branch.stable)]
         for number, branch in enumerate(diagram.branches, 1)
+        if branch.period is None
     ]
+    cycles = [
+        [
+            str(number),
+            *_ends(each.parameter),
+            each.min["P"].min(),
+            each.max["P"].max(),
+            *_ends(each.period),
+            _stability(each.stable),
+        ]
+        for number, each in enumerate(diagram.branches, 1)
+        if each.min and each.max
+    ]
+    timing = [*(["frequency"] if not model.period else []), *(["period"] if cycles else [])]
     points = [
-        [point.type, point.parameter, point.frequency or None, *(point.totals[total] for total in model.totals)]
+        [
+            point.type,
+            point.parameter,
+            *(getattr(point, each) for each in timing),
+            *(point.totals[total] for total in model.totals),
+        ]
         for point in diagram.points
     ]
+    none = "" if model.period else "No equilibria."
     curves = [[curve.type, *_ends(curve.parameter), *_ends(curve.second)] for curve in diagram.curves]
     return sections(
-        table(["branch", f"{name} from", "to", "P from", "to", "stable"], branches) if branches else "No equilibria.",
-        table(["point", name, "frequency", *model.totals], points) if points else "No fold, Hopf or branch point.",
+        table(["branch", f"{name} from", "to", "P from", "to", "stable"], branches) if branches else none,
+        table(["cycles", f"{name} from", "to", "P from", "to", "period from", "to", "stable"], cycles, 5)
+        if cycles
+        else "",
+        table(["point", name, *timing, *model.totals], points) if points else "No fold, Hopf or branch point.",
         table(["curve", f"{name} from", "to", f"{diagram.second} from", "to"], curves) if curves else "",
     )
 
@@ -66,8 +89,21 @@ def _dataset(diagram: Diagram, model: jaxpop.Model) -> Dataset:
         {"kind": "equilibrium", "number": number, "parameter": each.parameter, "stable": each.stable, **each.totals}
         for number, each in enumerate(diagram.branches, 1)
     ]
+    of_cycles: dict[str, Any] = {}
+    for part, each in zip(parts, diagram.branches, strict=True):
+        if each.min and each.max:
+            of_cycles = {f"{name}_{end}": getattr(each, end)[name] for name in model.outputs for end in ("min", "max")}
+            of_cycles["period"] = each.period
+            part |= of_cycles | {"kind": "cycle"}
     parts += [
-        {"kind": each.type, "number": number, "parameter": each.parameter, "frequency": each.frequency, **each.totals}
+        {
+            "kind": each.type,
+            "number": number,
+            "parameter": each.parameter,
+            "frequency": each.frequency,
+            "period": each.period,
+            **each.totals,
+        }
         for number, each in enumerate(diagram.points, 1)
     ]
     parts += [
@@ -81,7 +117,7 @@ def _dataset(diagram: Diagram, model: jaxpop.Model) -> Dataset:
         ]
         return "row", np.concatenate([np.zeros(0, kind), *pieces])
 
-    numbers = ["parameter", *(["second"] if diagram.second else []), *model.outputs, "stable", "frequency"]
+    numbers = ["parameter", *(["second"] if diagram.second else []), *model.outputs, "stable", "frequency", *of_cycles]
     data = {"kind": column("kind", str), "number": column("number", int)}
     data |= {name: column(name, float) for name in numbers}
     return xr.Dataset(data, attrs={"parameter": diagram.parameter, "second": diagram.second or ""})

@@ -14,7 +14,7 @@ from jaxpop.core.parts import Event
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
-from jaxpop.numerics.compiling import compiled
+from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly, and on no round number at which a rate might jump
@@ -122,7 +122,7 @@ def require_seasons(model: Model, params: Params) -> None:
     """The thorough check, which raises with the key and the fix."""
     if not (_timed(model) or _limited(model)):
         return
-    repeats, worst, period = compiled(_findings)(model, params)
+    repeats, worst, period = HOST.call(_findings, model, params)
     for (rate, _), holds in zip(_timed(model), repeats, strict=True):
         if not holds:
             keys = dict.fromkeys(each.key for each in model.behind(rate) if "t" in each.names)

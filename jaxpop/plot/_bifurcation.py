@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.analysis.bifurcation.diagram import Branch, Diagram
 from jaxpop.errors import InputError, suggest
-from jaxpop.plot._style import BLUE, GREEN, PURPLE, VERMILION, panels
+from jaxpop.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,21 +23,30 @@ _POINTS: dict[str, dict[str, Any]] = {
     "fold": {"label": "fold", "marker": "o", "color": "black"},
     "hopf": {"label": "Hopf", "marker": "D", "color": GREEN},
     "branch": {"label": "branch point", "marker": "s", "color": PURPLE},
+    "cycle_fold": {"label": "fold of cycles", "marker": "o", "color": "black", "markerfacecolor": "white"},
+    "period_doubling": {"label": "period doubling", "marker": "^", "color": ORANGE},
+    "torus": {"label": "torus", "marker": "*", "color": SKY, "markersize": 10},
 }
 
 
 def bifurcation(diagram: Diagram, total: str = "P") -> Figure:
-    """One total along the branches of `jaxpop.bifurcate`, and beside it the curves in two parameters if asked for."""
+    """One total along the branches of `jaxpop.bifurcate`, and beside it the curves in two parameters if asked for.
+
+    A branch of cycles is a thin line through their means, in a band that covers their range.
+    """
     if not isinstance(diagram, Diagram):
         raise InputError("this draws the result of jaxpop.bifurcate.")
-    figure, axes = panels(2 if diagram.second else 1, size=(5.6, 4.0))
+    has_cycles = any(branch.period is not None for branch in diagram.branches)
+    figure, axes = panels(2 if diagram.second else 1, size=(8.0 if has_cycles else 5.6, 4.0))
     for branch in diagram.branches:
         if total not in branch.totals:
             raise InputError(f"the diagram has no total '{total}'. {suggest(total, branch.totals)}")
         _draw_branch(axes[0], branch, total)
     for point in diagram.points:
         axes[0].plot(point.parameter, point.totals[total], linestyle="", zorder=3, **_POINTS[point.type])
-    _finish(axes[0], diagram.parameter, f"{total} at equilibrium", "no equilibria in this range")
+    _finish(
+        axes[0], diagram.parameter, total if has_cycles else f"{total} at equilibrium", "no equilibria in this range"
+    )
     if diagram.second:
         for curve in diagram.curves:
             style: dict[str, Any] = _POINTS[curve.type] | {
@@ -55,7 +64,14 @@ def _draw_branch(ax: Axes, branch: Branch, total: str) -> None:
     start = 0
     for is_stable, run in groupby(segments):
         stop = start + len(list(run))
-        ax.plot(x[start : stop + 1], y[start : stop + 1], **_BRANCHES[is_stable])
+        part, style = slice(start, stop + 1), _BRANCHES[is_stable]
+        if branch.min and branch.max:
+            label = f"{style['label']} cycle: mean and range"
+            ends = branch.min[total][part], branch.max[total][part]
+            ax.fill_between(x[part], *ends, color=style["color"], alpha=0.15, linewidth=0)
+            ax.plot(x[part], np.transpose(ends), **style | {"label": None, "linewidth": 0.6})
+            style = style | {"label": label, "linewidth": 1.2}
+        ax.plot(x[part], y[part], **style)
         start = stop
 
 
@@ -63,6 +79,7 @@ def _finish(ax: Axes, across: str, up: str, if_empty: str) -> None:
     ax.set(xlabel=across, ylabel=up)
     handles, labels = ax.get_legend_handles_labels()
     if distinct := dict(zip(labels, handles, strict=True)):
-        ax.legend(distinct.values(), distinct.keys(), frameon=False)
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(distinct) > 5 else {}
+        ax.legend(distinct.values(), distinct.keys(), frameon=False, **beside)
     else:
         ax.text(0.5, 0.5, if_empty, ha="center", transform=ax.transAxes)

@@ -27,7 +27,7 @@ def simulate_settings(section: Section, model: Model) -> dict[str, Any]:
 
 
 def bifurcate_settings(section: Section, model: Model) -> dict[str, Any]:
-    section.only("parameter", "range", "second", "second_range")
+    section.only("parameter", "range", "second", "second_range", "cycles")
     parameter = section.choice("parameter", model.params, "parameter")
     settings: dict[str, Any] = {"parameter": parameter, "range": section.interval("range")}
     if "second" in section or "second_range" in section:
@@ -35,4 +35,8 @@ def bifurcate_settings(section: Section, model: Model) -> dict[str, Any]:
         if second == parameter:
             raise section.error("second", f"'{second}' is already the first parameter. Choose another.")
         settings["second"] = (second, section.interval("second_range"))
+    if "cycles" in section:
+        if not isinstance(section.entries["cycles"], bool):
+            raise section.error("cycles", "give true or false, without quotation marks.")
+        settings["cycles"] = section.entries["cycles"]
     return settings

@@ -1,4 +1,4 @@
-"""`bifurcate`: the branches of steady states over a range, with their stability and their special points."""
+"""`bifurcate`: the branches of steady states and of cycles over a range, with their stability and special points."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,31 +9,46 @@ import numpy as np
 
 from jaxpop.analysis.bifurcation import branches, curves, points
 from jaxpop.analysis.bifurcation.family import Axis, Family
+from jaxpop.analysis.cycles import branches as cycle_branches
+from jaxpop.analysis.cycles.autonomous import with_every_total
+from jaxpop.analysis.cycles.support import quietly, require_supported
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.unknowns import fed_from_outside
 from jaxpop.core.model import Model, Params
-from jaxpop.core.validity import check_values, complete, require_autonomous, require_plain
+from jaxpop.core.validity import admissible, check_values, complete, require_autonomous, require_plain
 from jaxpop.errors import InputError, ModelWarning, SolverError
+from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status
 
 
 @dataclass(frozen=True)
 class Branch:
-    """Steady states in their order along the branch. One whose stability could not be decided counts as not stable."""
+    """Steady states in their order along the branch. One whose stability could not be decided counts as not stable.
+
+    A branch of cycles has their means as `totals`, and also their `period`, `min` and `max`.
+    """
 
     parameter: np.ndarray
     totals: dict[str, np.ndarray]
     stable: np.ndarray
+    period: np.ndarray | None = None
+    min: dict[str, np.ndarray] | None = None
+    max: dict[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
 class Point:
-    """A fold, a Hopf point with its angular frequency, or a branch point, where something absent starts to invade."""
+    """A fold, a Hopf point with its angular frequency, or a branch point, where something absent starts to invade.
+
+    On a branch of cycles it is a cycle_fold, a period_doubling, a torus or a branch point. It then has the cycle's
+    means as `totals`, and its `period`.
+    """
 
     type: str
     parameter: float
     totals: dict[str, float]
     frequency: float | None = None
+    period: float | None = None
 
 
 @dataclass(frozen=True)
@@ -58,10 +73,17 @@ class Diagram:
     def to_dict(self) -> dict[str, Any]:
         """What `jaxpop bifurcate --json` prints."""
 
+        def plain(value: Any) -> Any:
+            return (
+                {name: plain(each) for name, each in value.items()}
+                if isinstance(value, dict)
+                else np.asarray(value).tolist()
+            )
+
         def flat(item: Any) -> dict[str, Any]:
             fields = asdict(item)
-            fields = fields.pop("totals", {}) | fields
-            return {name: np.asarray(value).tolist() for name, value in fields.items() if value is not None}
+            totals = fields.pop("totals", {})
+            return plain(totals | {name: value for name, value in fields.items() if value is not None})
 
         result = {
             "parameter": self.parameter,
@@ -81,10 +103,10 @@ def _axis(model: Model, params: Params, name: str, bounds: Any, key: str) -> Axi
         raise InputError(f"{key}: '{name}' is infinite. Set it to a finite value to vary it.")
     axis = Axis(name, float(ends[0]), float(ends[1]))
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        family = Family(model.steady, params, (axis,), Quadrature(on_host=True))
         for share in (1e-9, 1 - 1e-9):
-            if not family.valid(point := np.append(np.zeros(family.size), share)):
-                check_values(model, family.params(point))
+            moved = params | {name: np.asarray(axis.value(share), params[name].dtype)}
+            if not HOST.call(admissible, model.steady, moved):
+                check_values(model, moved)
     return axis
 
 
@@ -166,6 +188,45 @@ def _loci(family: Family, specials: list[points.Special], second: Axis, samples:
     return loci, notes + ["A curve could not be followed to its end."] * (not finished)
 
 
+def _of_steady_states(model: Model, params: Params, axis: Axis, other: Axis | None, samples: int) -> Diagram:
+    family, surveyed, notes = _one_parameter(model, params, axis, samples)
+    specials = sorted((special for each in surveyed for special in each.specials), key=lambda s: s.node.at[-1])
+    found = [
+        Point(s.type, float(axis.value(s.node.at[-1])), family.totals(family.visit(s.node).at), s.frequency)
+        for s in specials
+    ]
+    diagram = Diagram(axis.name, [_branch(family, each) for each in surveyed], found, notes=notes)
+    if not other:
+        return diagram
+    loci, remarks = _loci(family, specials, other, samples)
+    return replace(diagram, second=other.name, curves=loci, notes=list(dict.fromkeys(notes + remarks)))
+
+
+def _with_cycles(diagram: Diagram, model: Model, found: cycle_branches.Branches) -> Diagram:
+    """With only the model's own totals, since following cycles takes them all."""
+
+    def by_name(rows: Any) -> dict[str, Any]:
+        return dict(zip(model.outputs, np.transpose(rows), strict=True))
+
+    def own(item: Any) -> Any:
+        return replace(item, totals={name: item.totals[name] for name in model.outputs})
+
+    every, special = list(map(own, diagram.branches)), list(map(own, diagram.points))
+    for rows in found.rows:
+        values, measures, stable = zip(*rows, strict=True)
+        period, least, greatest, mean = zip(*measures, strict=True)
+        every.append(
+            Branch(
+                np.array(values), by_name(mean), np.array(stable), np.array(period), by_name(least), by_name(greatest)
+            )
+        )
+    for kind, orbit, (period, _, _, mean) in found.specials:
+        means = dict(zip(model.outputs, mean.tolist(), strict=True))
+        special.append(Point(kind, float(orbit.params[diagram.parameter]), means, period=float(period)))
+    notes = list(dict.fromkeys(diagram.notes + found.notes))
+    return replace(diagram, branches=every, points=sorted(special, key=lambda each: each.parameter), notes=notes)
+
+
 def bifurcate(
     model: Model,
     params: Mapping[str, Any] | None,
@@ -174,35 +235,46 @@ def bifurcate(
     *,
     second: tuple[str, Sequence[float]] | None = None,
     samples: int = 17,
+    cycles: bool = False,
 ) -> Diagram:
     """Follow every branch of steady states, extinction among them, as one parameter varies.
+
+    The branches of a seasonal model are its periodic solutions.
 
     Args:
         params: Replaces some or all of the model's own.
         parameter, range: What to vary, and from where to where.
         second: Another parameter and its range, in which to follow the folds and Hopf points.
         samples: The values at which all steady states are sought, to start branches from.
+        cycles: Also follow the cycles that leave each Hopf point.
     """
     model, values = complete(model, params)
     require_plain(values, "bifurcate. Call it on plain numbers")
-    require_autonomous(model)
+    if not model.period:
+        require_autonomous(model)
     axis = _axis(model, values, parameter, range, "parameter")
     if second is not None and (len(second) != 2 or second[0] == parameter):
         raise InputError('second: give a different parameter and its range, such as ("theta", (1, 8)).')
     other = _axis(model, values, second[0], second[1], "second") if second else None
     if not isinstance(samples, int) or not 9 <= samples <= 1000:
         raise InputError(f"samples: {samples!r} is out of range. Give a whole number from 9 to 1000.")
-    with np.errstate(all="ignore"):
-        family, surveyed, notes = _one_parameter(model.steady, values, axis, samples)
-        specials = sorted((special for each in surveyed for special in each.specials), key=lambda s: s.node.at[-1])
-        found = [
-            Point(s.type, float(axis.value(s.node.at[-1])), family.totals(family.visit(s.node).at), s.frequency)
-            for s in specials
-        ]
-        diagram = Diagram(parameter, [_branch(family, each) for each in surveyed], found, notes=notes)
-        if other:
-            loci, remarks = _loci(family, specials, other, samples)
-            diagram = replace(diagram, second=other.name, curves=loci, notes=list(dict.fromkeys(notes + remarks)))
+    if not isinstance(cycles, bool):
+        raise InputError(f"cycles: {cycles!r} is not true or false.")
+    if model.period and other:
+        raise InputError("second: the points of a seasonal model are not followed in two parameters. Use a sweep.")
+    if cycles or model.period:
+        require_supported(model, values | {axis.name: np.float64(axis.value(0.5))})
+    with quietly():
+        if model.period:
+            diagram = _with_cycles(
+                Diagram(parameter, [], []), model, cycle_branches.of_seasons(model.steady, values, axis, samples)
+            )
+        elif cycles:
+            diagram = _of_steady_states(with_every_total(model.steady), values, axis, other, samples)
+            starts = [(each.parameter, each.totals, each.frequency) for each in diagram.points if each.frequency]
+            diagram = _with_cycles(diagram, model, cycle_branches.from_hopf_points(model.steady, values, axis, starts))
+        else:
+            diagram = _of_steady_states(model.steady, values, axis, other, samples)
     for note in diagram.notes:
         warnings.warn(note, ModelWarning, stacklevel=2)
     return diagram

@@ -88,7 +88,7 @@ def room_for(model: Model, params: Params) -> Room:
         if not (forcing_of(model) and 0 < period < np.inf):
             return Room(0, 0)
         ends, jumps = piece_ends(model, params, (1 + _OVERLAP) * period)
-    return Room(2 * ends.size + 8, int(np.sum(jumps & (ends > _OVERLAP * period))))
+    return Room(2 ** int(np.ceil(np.log2(2 * ends.size + 8))), int(np.sum(jumps & (ends > _OVERLAP * period))))
 
 
 def calendar(model: Model, params: Params, room: Room) -> Calendar:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxpop.core.seasons import event_limits, limit_message, require_seasons
 from jaxpop.core.validity import check_values, complete, require_success
 from jaxpop.errors import InputError
 from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision, full_products
 from jaxpop.numerics.tracing import is_traced, to_numpy, via_forward_mode
 from jaxpop.status import Status, first_failure
@@ -126,14 +128,23 @@ def _law_when_rare(model: Model, params: Params) -> tuple[Array, Array]:
     return arrivals > 0, few["births"] / model.ideal_births(few) if model.ideal_births else jnp.ones(())
 
 
-def extinction_is_stable(model: Model, params: Params, values: Mapping[str, float]) -> bool | None:
-    """Unlike R0, this allows for a lack of mates. It is None where the margin is within the error."""
-    is_fed, share = to_numpy(compiled(_law_when_rare)(model, params))
-    offspring = values["R0"]
+@lru_cache(maxsize=16)
+def _without_ideal(model: Model) -> Model:
+    return replace(model, ideal_births=None)
+
+
+def rare_offspring(model: Model, params: Params) -> float:
+    """R0 with the true birth law, and so allowing for a lack of mates. Infinite if individuals arrive from outside."""
+    is_fed, share = to_numpy(HOST.call(_law_when_rare, model, params))
     if is_fed:
-        return False
-    if not np.allclose(share, 1, rtol=1e-9):
-        if np.all(share < 1e-10) and not any(event.offspring for event in model.events.values()):
-            return True
-        offspring = np.exp(solved(replace(model, ideal_births=None), params, False).solution.root)
+        return np.inf
+    if np.all(share < 1e-10) and not any(event.offspring for event in model.events.values()):
+        return 0.0
+    own = model if np.allclose(share, 1, rtol=1e-9) else _without_ideal(model)
+    return float(np.exp(solved(own, params, False).solution.root))
+
+
+def extinction_is_stable(model: Model, params: Params) -> bool | None:
+    """None where the margin is within the error."""
+    offspring = rare_offspring(model, params)
     return bool(offspring < 1) if abs(offspring - 1) > growth.accepted_difference() else None

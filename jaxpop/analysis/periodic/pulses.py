@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxpop.analysis.periodic.life import Cohorts, Lanes, Population, grows_steadily, individuals
 from jaxpop.core import geometry
@@ -77,6 +77,6 @@ def strike(
     return Outcome(after, offspring, sums, jnp.array(list(faults.values()), bool).reshape(-1, is_pulse.size))
 
 
-def reset_environment(model: Model, name: str, given: Params) -> Float[Array, " variable"]:
+def reset_environment(model: Model, name: str, given: Params) -> list[Array]:
     scope, resets = Scope(model, given), model.events[name].environment
-    return jnp.array([resets[each](scope) if each in resets else given[each] for each in model.environment], float)
+    return [resets[each](scope) if each in resets else given[each] for each in model.environment]

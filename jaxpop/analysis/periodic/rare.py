@@ -174,6 +174,12 @@ def shaping_rates(model: Model) -> list[Rate]:
     return rates
 
 
+def has_clocks(model: Model) -> bool:
+    """Whether every rate jumps at fixed ages only."""
+    has_thresholds = any(each.jumps for own in model.thresholds.values() for each in own.each)
+    return not has_thresholds and all(life.grows_steadily(model, name) for name in model.stages)
+
+
 def _ages_by_the_clock(model: Model, params: Params) -> Float[Array, " crossing"]:
     ages, entered = [], dict.fromkeys(model.births, jnp.zeros(()))
     for name, stage in model.stages.items():
@@ -190,8 +196,7 @@ def echoes(model: Model, params: Params, days: Calendar, mesh: Mesh) -> Echoes |
     breaks, count = days.breaks, jumping_crossings(model).size
     if not (breaks.size and count):
         return None
-    has_thresholds = any(each.jumps for own in model.thresholds.values() for each in own.each)
-    if not has_thresholds and all(life.grows_steadily(model, name) for name in model.stages):
+    if has_clocks(model):
         ages = jnp.broadcast_to(_ages_by_the_clock(model, params), (breaks.size, count))
         return Echoes(ages, ages)
     world, times = World(model, params, days, mesh), jnp.nan_to_num(breaks)

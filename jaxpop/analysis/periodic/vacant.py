@@ -41,7 +41,7 @@ def _one_period(
         after = before
         for index, name in enumerate(occasions(model)):
             if model.events[name].environment:
-                reset = reset_environment(model, name, given(before, days.events[index]))
+                reset = jnp.array(reset_environment(model, name, given(before, days.events[index])))
                 after = jnp.where(occasion == index, reset, after)
 
         def change(flat: Array) -> Array:

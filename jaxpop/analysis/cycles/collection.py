@@ -1,0 +1,49 @@
+"""The distinct solutions that a search has come upon, each to a checked accuracy."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxpop import progress
+from jaxpop.analysis.cycles import checking, measures
+from jaxpop.analysis.cycles.checking import Checked
+from jaxpop.analysis.cycles.orbit import Orbit
+from jaxpop.analysis.unknowns import unknowns
+from jaxpop.core.model import Model
+
+_STILL = 1e-6  # an orbit of an autonomous model that swings less than this share is an equilibrium
+
+
+def may_be_absent(model: Model) -> list[str]:
+    """The environment variables that stay zero once they are, as a predator does."""
+    layout, reset = unknowns(model), {name for event in model.events.values() for name in event.environment}
+    return [name for name in layout.names[layout.species : layout.optional] if name not in reset]
+
+
+def may_be_logarithm(model: Model) -> Bool[np.ndarray, " value"]:
+    return np.array([name in may_be_absent(model) for name in (*model.integrals, *model.environment)])
+
+
+@dataclass
+class Collection:
+    checked: list[Checked] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on whatever may be missing or wrong
+
+    def _has(self, one: measures.Measures, tolerance: float) -> bool:
+        return any(one.resembles(each.measures, tolerance) for each in self.checked)
+
+    def add(self, orbits: Iterable[Orbit]) -> list[Checked]:
+        """Returns those that are new."""
+        count = len(self.checked)
+        for orbit in orbits:
+            if self._has(measures.measure(orbit), 2e-4):
+                continue
+            progress.note(f"checking solution {len(self.checked) + 1}")
+            found = checking.check(orbit)
+            if found is None:
+                self.notes.append("A periodic solution was lost on a finer grid, and is left out.")
+            elif not self._has(found.measures, 1e-4) and (orbit.model.period or found.measures.swing > _STILL):
+                self.checked.append(found)
+        return self.checked[count:]

@@ -1,0 +1,199 @@
+"""Pseudo-arclength continuation of orbits, on grids that adapt along the way."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxpop.analysis.bifurcation.family import Axis
+from jaxpop.analysis.cycles import floquet, newton
+from jaxpop.analysis.cycles import grid as grids
+from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE, adapted, is_stale
+from jaxpop.analysis.cycles.newton import Control, Linear, Phase, Precision, Shift, System
+from jaxpop.analysis.cycles.orbit import Orbit
+
+_SHORTEST_STEP = 2e-4
+_RANGE = 4.0  # the length that a parameter's whole range counts for. A factor e in the population counts for 1
+
+
+@dataclass(frozen=True)
+class Parameter:
+    axis: Axis
+
+    def value(self, orbit: Orbit) -> float:
+        return _RANGE * self.axis.share(float(orbit.params[self.axis.name]))
+
+    def share(self, orbit: Orbit) -> float:
+        return self.value(orbit) / _RANGE
+
+    def params(self, orbit: Orbit, change: float) -> dict:
+        return orbit.params | {self.axis.name: np.float64(self.axis.value((self.value(orbit) + change) / _RANGE))}
+
+    def moved(self, orbit: Orbit, change: float) -> Orbit | None:
+        return orbit.with_params(self.params(orbit, change))
+
+    def distance_to(self, orbit: Orbit, share: float) -> float:
+        return _RANGE * share - self.value(orbit)
+
+
+@dataclass(frozen=True)
+class Boost:
+    """Of one species' newborns, or of one environment variable's growth."""
+
+    index: int
+
+    def value(self, orbit: Orbit) -> float:
+        return float(orbit.boosts[self.index])
+
+    def moved(self, orbit: Orbit, change: float) -> Orbit:
+        return replace(orbit, boosts=orbit.boosts + change * (np.arange(orbit.boosts.size) == self.index))
+
+
+class Push:
+    def value(self, orbit: Orbit) -> float:
+        return orbit.strength
+
+    def moved(self, orbit: Orbit, change: float) -> Orbit:
+        return replace(orbit, strength=orbit.strength + change)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    orbit: Orbit
+    tangent: Shift
+    linear: Linear
+    step: float = 0.0  # from the node before
+
+    @cached_property
+    def multipliers(self) -> floquet.Multipliers:
+        return floquet.multipliers(self.linear.evaluation, self.linear.accuracy)
+
+
+def carried(orbit: Orbit, shift: Shift, onto: Orbit) -> Shift:
+    same = onto.grid.tied is orbit.grid.tied and onto.grid.repeats is orbit.grid.repeats
+    return shift if same else np.append(orbit.carried(shift[:-2], onto.grid), shift[-2:])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """`phase` is for a curve on which a forcing fixes it. Otherwise each step keeps that of the last orbit."""
+
+    control: Control
+    precision: Precision
+    phase: Phase | None = None
+    sharpest: float = 0.6  # turn of the tangent in one step, in radians
+
+    def _phase(self, orbit: Orbit) -> Phase | None:
+        return self.phase if self.phase is not None or orbit.model.period else newton.phase_of(orbit)
+
+    def node(
+        self, guess: Orbit, heading: Shift, known: Linear | None = None, adapts: bool = True, jacobians: int = 2
+    ) -> Node | None:
+        """The point of the curve in the plane through the guess that is normal to the heading."""
+        found = newton.correct(guess, self.precision, self.control, heading, self._phase(guess), known, jacobians)
+        if found is None:
+            return None
+        orbit = found.orbit
+        if adapts and is_stale(found):
+            orbit = adapted(found, ROUGH_MODE, MOST_ROUGH_SPANS)
+            heading = carried(found.orbit, heading, orbit)
+        linear = newton.linearise(orbit, self.control, self.precision.accuracy)
+        if linear and orbit is not found.orbit:
+            found = newton.correct(orbit, self.precision, self.control, heading, self._phase(orbit), linear, 1)
+        if linear is None or found is None:
+            return None
+        system = System(orbit, linear.matrix, linear.scales, self._phase(orbit), heading)
+        tangent = system.solve(np.zeros(orbit.layout.size), along=1.0)
+        return (
+            Node(found.orbit, tangent / newton.length(orbit, tangent), linear) if np.isfinite(tangent).all() else None
+        )
+
+    def predict(self, node: Node, step: float) -> Orbit | None:
+        """Along the tangent, with each variable's size changed by a factor, since that may run over many decades."""
+        orbit, layout, shift = node.orbit, node.orbit.layout, step * node.tangent
+        scales = node.linear.scales
+        relative = orbit.unknowns / scales
+        sizes = layout.means(relative**2)
+        growth = layout.means(relative * shift[:-2]) / np.maximum(sizes, 0.01) * ~orbit.is_logarithm
+        growth = np.clip(growth, -2 * abs(step), 2 * abs(step))[layout.variable]
+        unknowns = scales * np.exp(growth) * (relative * (1 - growth) + shift[:-2])
+        guess = replace(orbit, unknowns=unknowns, period=orbit.period * np.exp(shift[-2]))
+        if (moved := self.control.moved(guess, shift[-1])) or not isinstance(self.control, Parameter):
+            return moved
+        params = self.control.params(guess, shift[-1])
+        known = grids.anchors(orbit.model, params, orbit.room)
+        if not 0 < known.period < np.inf:
+            return None
+        grid = grids.build(guess.demand(ROUGH_MODE, MOST_ROUGH_SPANS), known, orbit.grid.laps)
+        return replace(guess.on(grid), params=params)
+
+    def ahead(self, node: Node, step: float, adapts: bool = True) -> Node | None:
+        if (guess := self.predict(node, step)) is None:
+            return None
+        heading = carried(node.orbit, node.tangent, guess)
+        found = self.node(guess, heading, node.linear if heading is node.tangent else None, adapts, jacobians=1)
+        return found and replace(found, step=step)
+
+    def walk(self, node: Node, step: float, longest: Callable[[Node], float]) -> Iterator[Node]:
+        """Node after node, until the curve is lost."""
+        growth = 2.0
+        while (step := min(step, longest(node))) > _SHORTEST_STEP:
+            following = self.ahead(node, step)
+            turn = np.inf
+            if following:
+                turn = newton.length(
+                    following.orbit, following.tangent - carried(node.orbit, node.tangent, following.orbit)
+                )
+            if following is None or (turn > self.sharpest and step > 20 * _SHORTEST_STEP):
+                step, growth = step / 2.5, 1.0
+                continue
+            yield (node := following)
+            step, growth = step * float(np.clip(0.5 * self.sharpest / max(turn, 1e-3), 0.6, growth)), 2.0
+
+    def locate(
+        self, one: Node, other: Node, test: Callable[[Node], float], tolerance: float, after: Node | None = None
+    ) -> Node | None:
+        """Where a test function that differs in sign at two neighbouring nodes is zero, by regula falsi.
+
+        `after` is a node between them, from which on to look.
+        """
+        low, high, found = (after.step, test(after)) if after else (0.0, test(one)), (other.step, test(other)), None
+        for _ in range(12):
+            step = (low[0] * high[1] - high[0] * low[1]) / (high[1] - low[1])
+            settled = found is not None and abs(step - found.step) < tolerance
+            if settled or not np.isfinite(step) or (found := self.ahead(one, step, adapts=False)) is None:
+                break
+            value = test(found)
+            shrink = 1 - value / high[1]
+            low = high if value * high[1] < 0 else (low[0], low[1] * (shrink if shrink > 0 else 0.5))
+            high = (step, value)
+        return found
+
+    def turn(self, one: Node, other: Node, tolerance: float) -> Node | None:
+        """Where the control turns back between two neighbouring nodes, if it does."""
+        turns = one.tangent[-1] * other.tangent[-1] < 0
+        return self.locate(one, other, lambda node: node.tangent[-1], tolerance) if turns else None
+
+    def passes(self, one: Node, other: Node, target: float = 0.0) -> list[Orbit]:
+        """The orbits between two neighbouring nodes at which the control has some value."""
+
+        def excess(node: Node) -> float:
+            return self.control.value(node.orbit) - target
+
+        found = []
+        if excess(one) * excess(other) < 0:
+            found = [self.locate(one, other, excess, 0.03 * other.step)]
+        elif abs(excess(one)) < abs(one.tangent[-1]) * other.step:
+            turn = self.turn(one, other, 1e-2 * other.step)
+            if turn and excess(turn) * excess(one) < 0:
+                found = [
+                    self.locate(one, turn, excess, 0.03 * other.step),
+                    self.locate(one, other, excess, 0.03 * other.step, turn),
+                ]
+        orbits = []
+        for node in filter(None, found):
+            if guess := self.control.moved(node.orbit, -excess(node)):
+                solution = newton.correct(guess, self.precision, known=node.linear, jacobians=3)
+                orbits.append(solution.orbit if solution else guess)
+        return orbits

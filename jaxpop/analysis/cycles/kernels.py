@@ -1,0 +1,259 @@
+"""The compiled parts of the periodic equations, each with its derivatives by its own few inputs.
+
+They work on blocks of a fixed number of lanes, so that one compilation serves every mesh. A lane's `state` holds, stage
+after stage, the cohort's number and then its traits. `values` are the integrals and then the environment variables.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxpop.analysis.periodic import life
+from jaxpop.analysis.periodic.calendar import breeds_continuously
+from jaxpop.analysis.periodic.life import NODES, Cohorts, Population
+from jaxpop.analysis.periodic.pulses import reset_environment, strike
+from jaxpop.analysis.periodic.rare import has_clocks, shaping_rates
+from jaxpop.core.model import Model, Params
+from jaxpop.core.scope import Scope
+from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.tracing import to_numpy
+
+State = Float[Array, "row lane"]
+
+
+class Shape(NamedTuple):
+    """What the rows of the kernels' arrays stand for."""
+
+    values: tuple[str, ...]
+    felt: tuple[str, ...]  # the values that individuals feel between events, and then the hierarchies
+    numbers: tuple[int, ...]  # the row of the state at which each stage begins
+    rows: int
+    varying: tuple[int, ...]  # the rows of the state that the population can change
+    rigid: bool  # whether an individual's traits are the same in any population
+    records: bool  # whether the times at which cohorts cross thresholds are known only from following them
+    lanes: int  # in one call of a kernel
+    spans: int
+
+
+@lru_cache(maxsize=64)
+def shape_of(model: Model) -> Shape:
+    values = (*model.integrals, *model.environment)
+    weights = [weight for each in model.integrals.values() for weight in each.values()]
+    motion = [rate for stage in model.stages.values() for rate in (*stage.motion(), *stage.entry())]
+    gaps = [each.gap for own in model.thresholds.values() for each in own.each]
+    read = model.reads(*motion, *weights, *gaps)
+    read |= model.reads(*(law for name, law in model.births.items() if {name, "births"} & read))
+    stocked = [rate for event in model.events.values() for s in event.stock for rate in (s.at, *s.states.values())]
+    rigid = not model.reads(*shaping_rates(model), *stocked) & {*values, *model.births, "births"}
+    *numbers, rows = np.cumsum([0, *(2 + len(stage.states) for stage in model.stages.values())]).tolist()
+    # Age varies with nothing, unless it counts from the end of an earlier stage.
+    clocks = [
+        row + 1
+        for row, (name, stage) in zip(numbers, model.stages.items(), strict=True)
+        if life.grows_steadily(model, name) and stage.inflow in model.births and not stocked
+    ]
+    varying = numbers if rigid else [row for row in range(rows) if row not in clocks]
+    felt = tuple(name for name in (*values, *model.hierarchies) if name in read)
+    records = bool(model.period) and (bool(stocked) or not (rigid or has_clocks(model)))
+    lanes = 48 if breeds_continuously(model) else 4
+    # What is felt of a hierarchy is settled between all the lanes, span by span.
+    spans = 1 if set(felt) & model.hierarchies.keys() else 8
+    return Shape(values, felt, tuple(numbers), rows, tuple(varying), rigid, records, lanes, spans)
+
+
+class Setting(NamedTuple):
+    """What stays the same throughout a period."""
+
+    params: Float[Array, " parameter"]
+    logarithmic: Bool[Array, " value"]  # which values are given as logarithms
+    tolerance: Float[Array, ""]
+
+
+def _given(model: Model, setting: Setting, values: dict[str, Array]) -> Params:
+    flags = dict(zip(shape_of(model).values, setting.logarithmic, strict=True))
+    plain = {
+        name: jnp.where(flags[name], jnp.exp(value), value) if name in model.environment else value
+        for name, value in values.items()
+    }
+    return dict(zip(model.params, setting.params, strict=True)) | plain
+
+
+def _population(model: Model, state: State, present: Bool[Array, "stage lane"]) -> Population:
+    parts = jnp.split(state, shape_of(model).numbers[1:])
+    return {
+        name: Cohorts(part[0], part[1:], here) for name, part, here in zip(model.stages, parts, present, strict=True)
+    }
+
+
+def _state(population: Population) -> State:
+    return jnp.concatenate([part for each in population.values() for part in (each.number[None], each.traits)])
+
+
+def _with_slopes(
+    function: Callable[[State, Array], tuple[Array, tuple]], rows: tuple[int, ...], state: State, inputs: Array
+) -> tuple[Array, tuple, Float[Array, "input output lane"]]:
+    """Lanes do not touch each other, so one derivative serves for the same input in all of them."""
+    units = np.eye(len(state) + len(inputs))[[*rows, *range(len(state), len(state) + len(inputs))]]
+
+    def along(unit: Array) -> tuple:
+        tangents = jnp.split(unit[:, None] + jnp.zeros(state.shape[1]), [len(state)])
+        return jax.jvp(function, (state, inputs), tuple(tangents), has_aux=True)
+
+    outputs, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(jnp.asarray(units))
+    return outputs, rest, slopes
+
+
+def across_spans(
+    static: tuple[Model, bool],
+    setting: Setting,
+    times: Float[Array, "span 2"],
+    state: State,
+    present: Bool[Array, "stage lane"],
+    begins: Float[Array, "span lane"],
+    felt: Float[Array, "span felt*node lane"],
+) -> tuple:
+    """The state, and who is present, after the last span; and for each the moments, crossings, failures and slopes.
+
+    A lane sets out at the share `begins` of a span. Where that is 1 it waits, and is left as it is.
+    """
+    model, linearised = static
+    shape = shape_of(model)
+
+    def across(carry: tuple[State, Array], own: tuple[Array, Array, Array]) -> tuple[tuple[State, Array], tuple]:
+        (state, present), ((start, width), begin, felt) = carry, own
+        waits = begin == 1
+
+        def advance(state: State, felt: Array) -> tuple[Array, tuple]:
+            def surroundings(share: Array) -> Params:
+                nodes = zip(shape.felt, felt.reshape(-1, NODES, begin.size), strict=True)
+                return _given(model, setting, {name: life.polynomial(each, share) for name, each in nodes})
+
+            span = life.Span(model, _given(model, setting, {}), start, width, surroundings, setting.tolerance)
+            population = _population(model, state, present & ~waits)
+            crossed = life.cross(span, population, begin, tuple(model.integrals), shape.records)
+            moments = [sum(each.values(), jnp.zeros(())) for each in crossed.moments.values()]
+            still = jnp.where(waits, present, jnp.stack([each.present for each in crossed.population.values()]))
+            after = jnp.where(waits, state, _state(crossed.population))
+            return jnp.concatenate([after, *moments]), (still, crossed.crossings, crossed.failed)
+
+        outputs, (still, crossings, failed), slopes = (
+            _with_slopes(advance, shape.varying, state, felt)
+            if linearised
+            else (*advance(state, felt), jnp.zeros((0, begin.size)))
+        )
+        return (outputs[: shape.rows], still), (outputs[shape.rows :], crossings, failed, slopes)
+
+    ends, each = jax.lax.scan(across, (state, present), (times, begins, felt))
+    return *ends, *each
+
+
+def at_event(
+    static: tuple[Model, str],
+    setting: Setting,
+    time: Float[Array, ""],
+    state: State,
+    present: Bool[Array, "stage lane"],
+    is_pulse: Bool[Array, " lane"],
+    before: Float[Array, "value lane"],
+) -> tuple:
+    """The state after an event, what each lane added to each integral before it, and its offspring; faults; slopes."""
+    model, name = static
+    shape = shape_of(model)
+
+    def happen(state: State, before: Array) -> tuple[Array, tuple]:
+        given = _given(model, setting, dict(zip(shape.values, before, strict=True))) | {"t": time}
+        outcome = strike(model, name, given, _population(model, state, present), is_pulse, tuple(model.integrals))
+        sums = jnp.stack([*outcome.integrals.values(), *outcome.offspring.values()])
+        return jnp.concatenate([jnp.where(present.any(0), _state(outcome.population), state), sums]), (outcome.faults,)
+
+    outputs, (faults,), slopes = _with_slopes(happen, shape.varying, state, before)
+    return outputs, faults, slopes
+
+
+class Whole(NamedTuple):
+    """What depends on the population as a whole, at some times. Its slopes have a last axis for the values."""
+
+    births: Float[np.ndarray, "species time ..."]
+    change: Float[np.ndarray, "variable time ..."]  # of the environment, in the coordinates that it is given in
+    totals: Float[np.ndarray, "output time ..."]
+    newborn: Float[np.ndarray, "row time ..."]  # the state of one of each species
+    resets: Float[np.ndarray, "event variable time ..."]
+    stocks: Float[np.ndarray, "stock row time ..."]
+
+
+def _whole(model: Model, setting: Setting, times: Array, values: Array) -> Whole:
+    shape = shape_of(model)
+    given = _given(model, setting, dict(zip(shape.values, values, strict=True))) | {"t": times}
+    scope, logarithmic = Scope(model, given), setting.logarithmic[len(model.integrals) :]
+
+    def rows(items: list) -> Array:
+        return jnp.array([jnp.broadcast_to(each, times.shape) for each in items], float).reshape(-1, times.size)
+
+    changes = zip(model.environment.items(), logarithmic, strict=True)
+    newborn = _state(life.newborns(scope, dict.fromkeys(model.births, jnp.ones(times.size))))
+    stocks = []
+    for stock in (stock for event in model.events.values() for stock in event.stock):
+        first = shape.numbers[list(model.stages).index(stock.stage)]
+        states = [stock.states[name] for name in model.stages[stock.stage].states]
+        own = rows([rate(scope) for rate in (stock.number, stock.at, *states)])
+        stocks.append(newborn.at[np.array(shape.numbers)].set(0).at[first : first + len(own)].set(own))
+    # A variable that an event resets is never held as a logarithm.
+    resets = [
+        jnp.where(logarithmic[:, None], values[len(model.integrals) :], rows(reset_environment(model, name, given)))
+        for name in model.events
+    ]
+    return Whole(
+        rows([scope[name] for name in model.births]),
+        rows([rate(scope) / jnp.where(is_log, scope[name], 1) for (name, rate), is_log in changes]),
+        rows([scope[name] for name in model.outputs]),
+        newborn,
+        jnp.array(resets, float).reshape(len(resets), len(model.environment), times.size),
+        jnp.array(stocks, float).reshape(len(stocks), shape.rows, times.size),
+    )
+
+
+def _whole_with_slopes(model: Model, setting: Setting, times: Array, values: Array) -> tuple[Whole, Whole]:
+    def along(unit: Array) -> tuple[Whole, Whole]:
+        tangent = jnp.broadcast_to(unit[:, None], values.shape)
+        return jax.jvp(lambda values: _whole(model, setting, times, values), (values,), (tangent,))
+
+    return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(values)))
+
+
+_TIMES = 256  # in one call
+
+
+def whole(
+    model: Model, setting: Setting, times: Float[np.ndarray, " time"], values: Float[np.ndarray, "value time"]
+) -> tuple[Whole, Whole]:
+    """The values, and their slopes."""
+    blocks = np.minimum(np.arange(-(-times.size // _TIMES) * _TIMES), times.size - 1).reshape(-1, _TIMES)
+    parts = to_numpy([compiled(_whole_with_slopes)(model, setting, times[each], values[:, each]) for each in blocks])
+    plain, slopes = zip(*parts, strict=True)
+    return (
+        Whole(*(np.concatenate(each, -1)[..., : times.size] for each in zip(*plain, strict=True))),
+        Whole(*(np.concatenate(each, -2)[..., : times.size, :] for each in zip(*slopes, strict=True))),
+    )
+
+
+class Blocks:
+    """Runs a kernel over any number of lanes that is a multiple of its block. They are the last axis throughout."""
+
+    def __init__(self, kernel: Callable[..., tuple], static: tuple, setting: Setting) -> None:
+        self._kernel, self._static, self._setting = compiled(kernel, QUICK), static, setting
+        self._size = shape_of(static[0]).lanes
+        self._code: Callable[..., tuple] | None = None
+
+    def __call__(self, times: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        results = []
+        for start in range(0, arrays[0].shape[-1], self._size):
+            block = (self._setting, times, *(each[..., start : start + self._size] for each in arrays))
+            self._code = self._code or self._kernel.executable(self._static, *block)
+            results.append(self._code(*block))
+        return [np.concatenate(each, -1) for each in zip(*results, strict=True)]

@@ -1,0 +1,167 @@
+"""Follows the cohorts that are born in one period through all their lives, and adds up what they make of the integrals.
+
+In a periodic solution those born k periods ago are now just as these will be k periods from now, so the sum over their
+laps is the whole population.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxpop.analysis.cycles import kernels
+from jaxpop.analysis.cycles.kernels import Blocks, Setting, shape_of
+from jaxpop.analysis.cycles.orbit import Orbit
+from jaxpop.analysis.cycles.ranks import Ranks
+from jaxpop.analysis.cycles.response import Lap, LapBuilder
+from jaxpop.analysis.periodic.calendar import occasions
+from jaxpop.analysis.periodic.life import NODES
+from jaxpop.analysis.periodic.rare import jumping_crossings
+
+_MOST_LAPS = 3000
+_MOST_SWEEPS = 40  # in one span, for what individuals feel of a hierarchy and what they make of it to agree
+
+
+class Accuracy(NamedTuple):
+    step: float  # the tolerance of `life.Span`
+    tail: float  # the share of any integral that those too old to be followed may make up
+
+
+class Newborns(NamedTuple):
+    """Each lane's cohort at its birth."""
+
+    state: Float[np.ndarray, "row lane"]
+    present: Bool[np.ndarray, "stage lane"]
+    span: Int[np.ndarray, " lane"]
+    share: Float[np.ndarray, " lane"]
+    occasion: Int[np.ndarray, " lane"]  # −1 for continuous births
+
+
+@dataclass
+class Lives:
+    sums: Float[np.ndarray, " lived"]  # the integrals and the pulses that the cohorts make, placed as the unknowns are
+    laps: list[Lap] = field(default_factory=list)  # if linearised
+    count: int = 0  # of laps
+    tail: float = 0.0  # the share of the integrals that the laps not followed would add
+    failed: bool = False
+    faults: Bool[np.ndarray, " limit"] | bool = False
+    crossings: list[Float[np.ndarray, "crossing lane"]] = field(default_factory=list)  # by lap, as phases
+
+
+def setting_of(orbit: Orbit, accuracy: Accuracy) -> Setting:
+    params = np.array([orbit.params[name] for name in orbit.model.params], float)
+    return Setting(params, orbit.logarithmic, np.float64(accuracy.step))
+
+
+class _Follower:
+    def __init__(self, orbit: Orbit, born: Newborns, accuracy: Accuracy, linearised: bool) -> None:
+        model, layout, splines = orbit.model, orbit.layout, orbit.grid.splines
+        self.orbit, self.born, self.shape, self.linearised = orbit, born, shape_of(model), linearised
+        setting = setting_of(orbit, accuracy)
+        self.across = Blocks(kernels.across_spans, (model, linearised), setting)
+        self.events = {name: Blocks(kernels.at_event, (model, name), setting) for name in model.events}
+        felt = [self.shape.values.index(name) for name in self.shape.felt if name in self.shape.values]
+        at_nodes = (orbit.unknowns[layout.series[felt]] @ splines.at_nodes.T).reshape(len(felt), splines.spans, NODES)
+        self.felt = at_nodes.swapaxes(0, 1).reshape(splines.spans, NODES * len(felt), 1)
+        self.times = orbit.period * np.column_stack([splines.edges[:-1], splines.widths]) + [orbit.grid.origin, 0]
+        self.ranks = Ranks(orbit, born.span.size)
+        self.state, self.present = born.state, born.present
+        self.lives = Lives(np.zeros(layout.lived))
+        self.builder: LapBuilder | None = None
+
+    def event(self, index: int, sums: np.ndarray) -> None:
+        orbit, born, layout, rows = self.orbit, self.born, self.orbit.layout, self.shape.rows
+        assert orbit.grid.anchors
+        (edge, own), is_pulse = layout.occasions[index], born.occasion >= 0
+        is_born = (self.lives.count > 0) | np.where(is_pulse, born.occasion < index, born.span < edge)
+        before = np.broadcast_to(orbit.unknowns[layout.before[:, index], None], (len(layout.before), is_pulse.size))
+        kernel = self.events[occasions(orbit.model)[own]]
+        outputs, faults, slopes = kernel(
+            orbit.grid.anchors.times[own], self.state, self.present & is_born, is_pulse, before
+        )
+        self.state, made = outputs[:rows], np.append(layout.before[: layout.integrals, index], layout.pulses[:, index])
+        sums[made] = outputs[rows:].sum(1)
+        self.lives.faults = self.lives.faults | faults.any(1)
+        if self.builder:
+            self.builder.event(index, made, slopes.T)
+
+    def spans(
+        self, first: int, last: int
+    ) -> tuple[Float[np.ndarray, "span integral mode"], Float[np.ndarray, "crossing lane"]]:
+        """The integrals' moments, and the phases at which lanes first cross thresholds."""
+        born, ranks, count, splines = self.born, self.ranks, last - first, self.orbit.grid.splines
+        lanes, is_first_lap = born.span.size, self.lives.count == 0
+        spans = np.arange(first, first + self.shape.spans)
+        begins = np.where(spans[:, None] == born.span, born.share, spans[:, None] < born.span) * is_first_lap
+        begins[count:], spans[count:] = 1, first
+        common = np.broadcast_to(self.felt[spans], (spans.size, self.felt.shape[1], lanes))
+        below, born_in = ranks.guess(first), first if is_first_lap else None
+        for _ in range(_MOST_SWEEPS):
+            felt = np.concatenate([common, below.reshape(1, -1, lanes)], 1) if below.size else common
+            state, present, moments, crossings, failed, slopes = self.across(
+                self.times[spans], self.state, self.present, begins, felt
+            )
+            moments = moments[:count].reshape(count, -1, NODES, lanes)
+            below, settled = ranks.improve(below, moments[0], first, born_in) if below.size else (below, True)
+            if settled:
+                break
+        self.state, self.present = state, present
+        self.lives.failed |= bool(failed.any()) or not settled
+        if self.builder:
+            for span in range(first, last):
+                self.builder.span(span, slopes[span - first].T, born_in)
+        return moments.sum(3), (splines.edges[spans, None, None] + splines.widths[spans, None, None] * crossings).min(0)
+
+    def lap(self) -> Float[np.ndarray, " lived"]:
+        orbit, layout, splines = self.orbit, self.orbit.layout, self.orbit.grid.splines
+        if self.linearised:
+            self.builder = LapBuilder(orbit, self.ranks, self.state)
+        sums, moments = np.zeros(layout.lived), np.zeros((splines.spans, layout.integrals, NODES))
+        wanted = jumping_crossings(orbit.model) if self.shape.records else []
+        met = np.full((len(wanted), self.born.span.size), np.inf)
+        edges, first = [edge for edge, _ in layout.occasions], 0
+        while first < splines.spans and self.present.any() and not self.lives.failed:
+            for index in np.flatnonzero(np.equal(edges, first)):
+                self.event(int(index), sums)
+            last = min(first + self.shape.spans, splines.spans, *(edge for edge in edges if edge > first))
+            moments[first:last], crossings = self.spans(first, last)
+            met, first = np.minimum(met, crossings[wanted]), last
+        by_integral = moments.swapaxes(0, 1).reshape(layout.integrals, -1)
+        sums[layout.series[: layout.integrals]] = by_integral @ splines.from_moments.T
+        self.ranks.add_lap(sums)
+        self.lives.crossings.append(met)
+        if self.builder:
+            self.lives.laps.append(self.builder.finish())
+        return sums
+
+
+def follow(orbit: Orbit, born: Newborns, accuracy: Accuracy, linearised: bool, count: int | None = None) -> Lives:
+    """`count` fixes the number of laps, so that nearby parameters can be compared."""
+    follower, layout = _Follower(orbit, born, accuracy, linearised), orbit.layout
+    lives, numbers = follower.lives, list(follower.shape.numbers)
+    total = latest = np.zeros(len(layout.series) + layout.species)
+    bred = np.zeros_like(total)  # the numbers alive, weighted by what they added
+    alive = abs(born.state[numbers]).sum()
+    while True:
+        sums = follower.lap()
+        lives.sums, lives.count = lives.sums + sums, lives.count + 1
+        previous, latest = latest, layout.means(np.pad(abs(sums), (0, layout.size - layout.lived)))
+        total, bred, alive = (
+            total + latest,
+            bred + latest * alive,
+            abs(follower.state[numbers] * follower.present).sum(),
+        )
+        lives.failed |= not np.isfinite(sums).all()
+        if lives.failed or not follower.present.any():
+            lives.tail = 0.0
+            return lives
+        # The rest is taken for a geometric series. A pause in breeding may end, though, so few must be left as well.
+        tails = latest / total * latest / np.maximum(previous - latest, 0)
+        lives.tail = float(tails[latest > 0].max(initial=0))
+        tail_is_small = lives.tail <= accuracy.tail
+        faded = alive * total[total > 0] <= 100 * accuracy.tail * bred[total > 0]
+        is_last = lives.count == count if count else tail_is_small and (faded.all() or alive == 0)
+        lives.failed = not is_last and lives.count == _MOST_LAPS
+        if is_last or lives.failed:
+            return lives

@@ -1,0 +1,68 @@
+"""What is reported of an orbit: its totals over time, their range and their means."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpop.analysis.cycles import kernels
+from jaxpop.analysis.cycles.lives import setting_of
+from jaxpop.analysis.cycles.newton import ROUGH
+from jaxpop.analysis.cycles.orbit import Orbit
+
+_INSET = 1e-9  # of a span, so that its ends are read on its own side of a jump
+_SHARES = np.linspace(_INSET, 1 - _INSET, 25)  # of each span. A peak between two of them is missed by less than 1e-5
+_ABSENT = 1e-100  # totals below this are the trace of a species that is not there
+Totals = Float[np.ndarray, " output"]
+
+
+def totals_at(orbit: Orbit, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "output phase"]:
+    times = orbit.grid.origin + orbit.period * phases
+    totals = kernels.whole(orbit.model, setting_of(orbit, ROUGH.accuracy), times, orbit.values(phases))[0].totals
+    return np.where(abs(totals) < _ABSENT, 0, totals)
+
+
+def means(orbit: Orbit) -> Totals:
+    splines = orbit.grid.splines
+    return totals_at(orbit, splines.phases.ravel()) @ splines.weights
+
+
+class Measures(NamedTuple):
+    period: float
+    least: Totals
+    greatest: Totals
+    mean: Totals
+
+    @property
+    def sizes(self) -> Totals:
+        return np.maximum(abs(self.least), abs(self.greatest)) + _ABSENT
+
+    def resembles(self, other: "Measures", tolerance: float) -> bool:
+        gaps = abs(np.array(self[1:]) - np.array(other[1:])) / self.sizes
+        return bool(
+            abs(self.period / other.period - 1) < tolerance
+            and gaps[2].max() < tolerance
+            and gaps.max() < 10 * tolerance
+        )
+
+    @property
+    def swing(self) -> float:
+        return float(((self.greatest - self.least) / self.sizes).max())
+
+
+def measure(orbit: Orbit) -> Measures:
+    splines = orbit.grid.splines
+    totals = totals_at(orbit, (splines.edges[:-1, None] + splines.widths[:, None] * _SHARES).ravel())
+    least, greatest = totals.min(1), totals.max(1)
+    # A spline wavers a little about a total that rests at zero.
+    return Measures(orbit.period, np.where(abs(least) < 1e-9 * greatest, 0, least), greatest, means(orbit))
+
+
+def course(orbit: Orbit, count: int) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, "output time"]]:
+    """At even times over one period. A seasonal one starts at time 0, and a limit cycle at the peak of its births."""
+    shares = np.linspace(0, 1, count)
+    start = -orbit.grid.origin / orbit.period
+    if not orbit.model.period:
+        phases = orbit.grid.splines.phases.ravel()
+        start = phases[totals_at(orbit, phases)[0].argmax()]
+    return orbit.period * shares, totals_at(orbit, (start + shares + 1e-11) % 1)

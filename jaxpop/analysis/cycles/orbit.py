@@ -1,0 +1,169 @@
+"""A periodic solution as a vector of unknowns, and its passage from one grid to another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxpop.analysis.cycles import grid as grids
+from jaxpop.analysis.cycles.grid import Demand, Grid
+from jaxpop.analysis.cycles.kernels import shape_of
+from jaxpop.analysis.periodic.calendar import Room, occasions
+from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.core.model import Model, Params
+
+Vector = Float[np.ndarray, " unknown"]
+Harmonic = Complex[np.ndarray, " variable"]  # the amplitude of exp(2πi phase) in each variable
+FEWEST_SPANS = 16
+_NEGLIGIBLE = 1e-200  # the scale of a variable that is zero throughout
+
+
+class Layout:
+    """Where each unknown lies in the vector. The variables are the integrals, the environment and the pulses.
+
+    Individuals feel the environment as a spline, like the integrals. Its own equations hold at the nodes of each span.
+    """
+
+    def __init__(self, model: Model, grid: Grid) -> None:
+        self.integrals, self.species = len(model.integrals), len(model.births)
+        self.occasions = grid.occasions(len(occasions(model)))
+        variables, values, count = len(model.environment), len(shape_of(model).values), len(self.occasions)
+        self.size = 0
+        self.series = self._take(values, grid.splines.size)
+        self.before = self._take(values, count)  # the values just before each event
+        self.pulses = self._take(self.species, count)
+        self.lived = self.size  # the unknowns so far are all that cohorts read or make
+        self.starts = self._take(variables, grid.spans)
+        self.nodes = self._take(variables, grid.spans, NODES)
+        self.closing = self._take(variables)  # the environment at the end of the period
+        self.variable = np.zeros(self.size, int)
+        firsts = [0, 0, values, self.integrals, self.integrals, self.integrals]
+        parts = [self.series, self.before, self.pulses, self.starts, self.nodes, self.closing]
+        for first, part in zip(firsts, parts, strict=True):
+            self.variable[part.T] = first + np.arange(len(part))
+        # Sums against these give each variable's mean over the period, or over its pulses.
+        self.share = np.zeros(self.size)
+        self.share[self.series], self.share[self.pulses] = grid.splines.shares, 1 / max(count, 1)
+
+    def _take(self, *shape: int) -> Int[np.ndarray, "..."]:
+        start, self.size = self.size, self.size + int(np.prod(shape))
+        return np.arange(start, self.size).reshape(shape)
+
+    def means(self, vector: Vector) -> Float[np.ndarray, " variable"]:
+        return np.bincount(self.variable, self.share * vector, len(self.series) + self.species)
+
+
+layout_of = lru_cache(maxsize=8)(Layout)
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """A solution or a guess at one. The last fields bend the equations, to lead from a known solution to a new one."""
+
+    model: Model
+    params: Params
+    grid: Grid
+    period: float
+    unknowns: Vector
+    logarithmic: Bool[np.ndarray, " value"]  # environment variables that stay positive are held as logarithms
+    present: Bool[np.ndarray, " species"]
+    room: Room
+    boosts: Float[np.ndarray, " invader"]  # the logarithm of a factor on each species' newborns, then extra growth
+    push: Harmonic | None = None  # a forcing from outside
+    strength: float = 0.0
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.model, self.grid)
+
+    @property
+    def is_logarithm(self) -> Bool[np.ndarray, " variable"]:
+        return np.append(self.logarithmic, np.zeros(len(self.present), bool))
+
+    def scales(self, vector: Vector | None = None) -> Float[np.ndarray, " variable"]:
+        """The size of each variable, by which its changes are judged."""
+        vector = self.unknowns if vector is None else vector
+        return np.where(self.is_logarithm, 1, self.layout.means(abs(vector)) + _NEGLIGIBLE)
+
+    def harmonic(self, vector: Vector | None = None) -> Harmonic:
+        vector, splines = self.unknowns if vector is None else vector, self.grid.splines
+        at_nodes = vector[self.layout.series] @ splines.at_nodes.T
+        return 2 * at_nodes @ (splines.weights * np.exp(-2j * np.pi * splines.phases.ravel()))
+
+    def wave(self, amplitudes: Complex[np.ndarray, " value"]) -> Vector:
+        """The unknowns of values that follow a first harmonic about zero."""
+        return sampled(self.model, self.grid, lambda phases: (amplitudes[:, None] * np.exp(2j * np.pi * phases)).real)
+
+    def values(
+        self, phases: Float[np.ndarray, " phase"], vector: Vector | None = None
+    ) -> Float[np.ndarray, "value phase"]:
+        vector, layout, splines = self.unknowns if vector is None else vector, self.layout, self.grid.splines
+        integrals = vector[layout.series[: layout.integrals]] @ splines.at(phases).T
+        return np.concatenate([integrals, splines.interpolate(vector[layout.nodes], phases)])
+
+    def carried(self, vector: Vector, grid: Grid) -> Vector:
+        """A vector of this orbit's, on another grid. That may cover more seasonal periods."""
+        old = self.grid
+
+        def old_phases(phases: np.ndarray) -> np.ndarray:
+            return (_start(grid) - _start(old) + phases * grid.laps) / old.laps % 1
+
+        result = sampled(self.model, grid, lambda phases: self.values(old_phases(phases), vector))
+        layout = layout_of(self.model, grid)
+        for index, (edge, event) in enumerate(layout.occasions):
+            distances = [
+                abs((old.edges[e] - old_phases(grid.edges[edge]) + 0.5) % 1 - 0.5) + (own != event)
+                for e, own in self.layout.occasions
+            ]
+            nearest = int(np.argmin(distances))
+            result[layout.before[:, index]] = vector[self.layout.before[:, nearest]]
+            result[layout.pulses[:, index]] = vector[self.layout.pulses[:, nearest]]
+        return result
+
+    def on(self, grid: Grid) -> "Orbit":
+        period = grid.anchors.period * grid.laps if grid.anchors else self.period
+        turn = np.exp(2j * np.pi * (_start(grid) - _start(self.grid)) / grid.laps)
+        push = None if self.push is None else self.push * turn
+        return replace(self, grid=grid, period=period, unknowns=self.carried(self.unknowns, grid), push=push)
+
+    def with_params(self, params: Params) -> "Orbit | None":
+        """The same unknowns, on the grid as these parameters move it. None if it cannot follow them."""
+        if self.grid.anchors is None:
+            return replace(self, params=params)
+        grid = self.grid.moved(known := grids.anchors(self.model, params, self.room))
+        return grid and replace(self, params=params, grid=grid, period=known.period * grid.laps)
+
+    def demand(self, highest_mode: float, most: int) -> Demand:
+        """The spans at which the fifth Legendre mode of every variable would be this share of its size."""
+        layout, grid, splines = self.layout, self.grid, self.grid.splines
+        relative = self.unknowns / self.scales()[layout.variable]
+        nodes = (relative[layout.series] @ splines.at_nodes.T).reshape(-1, grid.spans, NODES)
+        modes = abs(np.concatenate([nodes, relative[layout.nodes]]) @ RULE.modes[-1]).max(0)
+        wanted = (modes / highest_mode) ** (1 / 5) + 1e-9
+        # The mode passes through zero here and there, and neighbouring spans should not differ much.
+        wanted = np.maximum(wanted, 0.7 * np.minimum(np.maximum(np.roll(wanted, 1), np.roll(wanted, -1)), 2))
+        times = _start(grid) + grid.edges * grid.laps
+        least = np.diff(grids.even_demand(FEWEST_SPANS, grid.anchors).before(times))
+        wanted = np.maximum(wanted * min(1, most * grid.laps / wanted.sum()), least)
+        return Demand(times, np.cumsum([0, *wanted]))
+
+
+def _start(grid: Grid) -> float:
+    return grid.origin / grid.anchors.period if grid.anchors else 0.0
+
+
+def sampled(model: Model, grid: Grid, values: Callable[[np.ndarray], Float[np.ndarray, "value phase"]]) -> Vector:
+    """The unknowns on a grid, for values that are given as a function of the phase. Pulses are left at zero."""
+    layout, splines = layout_of(model, grid), grid.splines
+    vector, inner, inset = np.zeros(layout.size), slice(layout.integrals, None), 1e-9
+    at_nodes = values(splines.phases.ravel())
+    spread, fit = splines.closure
+    vector[layout.series] = at_nodes @ splines.from_nodes.T @ fit.T @ spread.T
+    vector[layout.nodes] = at_nodes[inner].reshape(layout.nodes.shape)
+    vector[layout.starts] = values(grid.edges[:-1] + inset)[inner]
+    vector[layout.closing] = values(np.array([1 - inset]))[inner, 0]
+    if layout.occasions:
+        vector[layout.before] = values((grid.edges[[edge for edge, _ in layout.occasions]] - inset) % 1)
+    return vector

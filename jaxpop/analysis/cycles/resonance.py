@@ -1,0 +1,82 @@
+"""Finds the cycles around a solution that rings, by forcing it at its own frequency.
+
+A small forcing gives a small oscillation. The curve of forced oscillations is followed to larger amplitudes, with the
+forcing's strength free to vary, and wherever the strength passes through zero there is a cycle, stable or not.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.analysis.cycles import newton
+from jaxpop.analysis.cycles.curves import Curve, Node, Push
+from jaxpop.analysis.cycles.equations import TRACE, pushed
+from jaxpop.analysis.cycles.newton import ROUGH, Shift, System
+from jaxpop.analysis.cycles.orbit import Harmonic, Orbit
+
+FIRST_AMPLITUDE = 0.03  # relative to the size of the totals
+_SMALLEST_AMPLITUDE = 3e-4
+_MOST_NODES = 60
+# The strengths at which to give up, relative to the totals: where a cycle is expected, and where none is.
+_PERSISTENT, _CASUAL = 4.0, 0.3
+
+
+class Resonance(NamedTuple):
+    push: Harmonic
+    shift: Shift  # the response, of length 1
+    gain: float
+
+
+def resonance(base: Orbit) -> Resonance | None:
+    """The forcing in the first harmonic to which a solution responds most."""
+    if (linear := newton.linearise(base, None, ROUGH.accuracy)) is None:
+        return None
+    system, scales = System(base, linear.matrix, linear.scales, None, None), base.scales()
+    units = np.diag(scales)[scales > 1e20 * TRACE]
+    pushes = np.concatenate([units, 1j * units])
+    shifts = np.array([system.solve(pushed(base, push)) for push in pushes])
+    if not np.isfinite(shifts).all():
+        return None
+    mixes, gains, _ = np.linalg.svd(shifts * np.sqrt(newton.metric(base)), full_matrices=False)
+    return Resonance(mixes[:, 0] @ pushes, mixes[:, 0] @ shifts / gains[0], float(gains[0]))
+
+
+def displaced(base: Orbit, shift: Shift, amplitude: float) -> Orbit:
+    return replace(base, unknowns=base.unknowns + amplitude * base.scales()[base.layout.variable] * shift[:-2])
+
+
+def amplitude(orbit: Orbit) -> float:
+    """Of the first harmonic."""
+    return newton.length(orbit, np.append(orbit.wave(orbit.harmonic()) / orbit.scales()[orbit.layout.variable], [0, 0]))
+
+
+def cycles_around(base: Orbit, expected: bool) -> tuple[list[Orbit], bool]:
+    """And whether the curve was followed as far as it should be. The base's period is that of its ringing."""
+    if (found := resonance(base)) is None:
+        return [], False
+    phase = None if base.model.period else newton.phase_of(base, found.shift[:-2] * base.scales()[base.layout.variable])
+    curve, size = Curve(Push(), ROUGH, phase), FIRST_AMPLITUDE
+    while True:
+        guess = replace(displaced(base, found.shift, size), push=found.push, strength=size / found.gain)
+        first = curve.node(guess, found.shift)
+        if (first and first.orbit.strength > 0) or size < _SMALLEST_AMPLITUDE:
+            break
+        size /= 4
+    if first is None:
+        return [], False
+
+    def longest(node: Node) -> float:
+        return 0.5 if base.model.period else float(np.clip(1.5 * amplitude(node.orbit), size, 0.5))
+
+    orbits, last = [], first
+    for count, node in enumerate(curve.walk(first, size, longest)):
+        orbits += [replace(orbit, push=None) for orbit in curve.passes(last, node)]
+        last, orbit = node, node.orbit
+        receding = orbit.strength * node.tangent[-1] > 0
+        too_strong = receding and abs(orbit.strength) > (_PERSISTENT if expected and not orbits else _CASUAL)
+        is_negative = node.linear.evaluation.born.state[0].sum() < 0 or orbit.values(orbit.grid.edges)[0].min() < 0
+        strayed = abs(np.log(orbit.period / base.period)) > np.log(30) or count >= _MOST_NODES
+        if too_strong or is_negative or strayed:
+            return orbits, True
+    return orbits, False

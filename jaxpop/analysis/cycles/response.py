@@ -1,0 +1,151 @@
+"""How the cohorts of one lap respond to small changes, assembled from the kernels' derivatives by the chain rule.
+
+With x the cohorts' state at the start of a lap and v the unknowns that they feel, the state at its end changes by
+(onward δx + moved δv), and what they add to the integrals and pulses by (inherited δx + direct δv).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpop.analysis.cycles.kernels import shape_of
+from jaxpop.analysis.cycles.orbit import Orbit
+from jaxpop.analysis.cycles.ranks import Ranks
+from jaxpop.analysis.periodic.life import NODES
+
+Changes = Float[np.ndarray, "state column"]  # a state runs over the lanes, and in each over the rows that vary
+
+
+class Lap(NamedTuple):
+    onward: Float[np.ndarray, "block state state"]  # a block for each lane, or one for all if a hierarchy joins them
+    moved: Float[np.ndarray, "state input"]
+    inherited: Float[np.ndarray, "lived state"]
+    direct: Float[np.ndarray, "lived input"]
+    start: Float[np.ndarray, "row lane"]  # the state itself
+
+
+def inputs_of(orbit: Orbit, ranks: Ranks) -> tuple[Int[np.ndarray, " input"], Int[np.ndarray, " input"]]:
+    """The unknowns that cohorts feel. After them come these sums of the earlier laps, for the hierarchies."""
+    shape, layout = shape_of(orbit.model), orbit.layout
+    felt = [shape.values.index(name) for name in shape.felt if name in shape.values]
+    return np.append(layout.series[felt], layout.before.T), layout.series[ranks.integrals].ravel()
+
+
+class LapBuilder:
+    def __init__(self, orbit: Orbit, ranks: Ranks, start: Float[np.ndarray, "row lane"]) -> None:
+        self.orbit, self.ranks, self.start, self.shape = orbit, ranks, start, shape_of(orbit.model)
+        layout, lanes, width = orbit.layout, start.shape[1], len(self.shape.varying)
+        unknowns, earlier = inputs_of(orbit, ranks)
+        self.joined, self.inputs = bool(ranks.integrals), unknowns.size + earlier.size
+        self.first_event, self.first_rank = unknowns.size - layout.before.size, unknowns.size
+        # Without a hierarchy a lane's state moves no other's, so all lanes share the columns for their own states.
+        self.own = (
+            np.eye(lanes * width).reshape(lanes, width, -1) if self.joined else np.tile(np.eye(width), (lanes, 1, 1))
+        )
+        self.changes = np.concatenate([np.zeros((lanes, width, self.inputs)), self.own], 2)
+        self.moments = np.zeros((layout.integrals, orbit.grid.spans, NODES, self.inputs + lanes * width))
+        self.sums = np.zeros((layout.lived, self.inputs + lanes * width))
+
+    def _split(
+        self, slopes: Float[np.ndarray, "lane output input"]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Those of the state and of the sums, by the state and by the other inputs."""
+        width = len(self.shape.varying)
+        state, sums = slopes[:, self.shape.varying], slopes[:, self.shape.rows :]
+        return state[..., :width], state[..., width:], sums[..., :width], sums[..., width:]
+
+    def _summed(self, by_state: Float[np.ndarray, "lane sum row"]) -> Float[np.ndarray, "sum column"]:
+        shared = self.changes if self.joined else self.changes[..., : self.inputs]
+        sums = by_state.transpose(1, 0, 2).reshape(by_state.shape[1], -1) @ shared.reshape(self.own[..., 0].size, -1)
+        if self.joined:
+            return sums
+        own = (by_state @ self.changes[..., self.inputs :]).transpose(1, 0, 2)
+        return np.concatenate([sums, own.reshape(len(sums), -1)], 1)
+
+    def _advance(self, by_state: Float[np.ndarray, "lane row row"]) -> None:
+        self.changes = by_state * self.changes if by_state.shape[1] == 1 else by_state @ self.changes
+
+    def event(self, index: int, made: Int[np.ndarray, " sum"], slopes: Float[np.ndarray, "lane output input"]) -> None:
+        state_by_state, state_by_values, sums_by_state, sums_by_values = self._split(slopes)
+        count = state_by_values.shape[2]
+        columns = slice(self.first_event + index * count, self.first_event + (index + 1) * count)
+        self.sums[made] = self._summed(sums_by_state)
+        self.sums[made, columns] += sums_by_values.sum(0)
+        self._advance(state_by_state)
+        self.changes[..., columns] += state_by_values
+
+    def span(self, index: int, slopes: Float[np.ndarray, "lane output input"], born_in: int | None) -> None:
+        splines, common = self.orbit.grid.splines, len(self.shape.felt) - len(self.ranks.integrals)
+        local, basis = splines.local(index)
+        firsts = [
+            *(splines.size * np.arange(common)),
+            *(self.first_rank + splines.size * np.arange(len(self.ranks.integrals))),
+        ]
+        columns = (np.array(firsts, int)[:, None] + np.arange(local.start, local.stop)).ravel()
+        to_nodes = np.kron(np.eye(len(firsts)), basis)
+        state_by_state, state_by_felt, sums_by_state, sums_by_felt = self._split(slopes)
+        sums = self._summed(sums_by_state)
+        sums[:, columns] += sums_by_felt.sum(0) @ to_nodes
+        if self.joined:
+            ranked = slice(NODES * common, None)
+            rows = (NODES * np.array(self.ranks.integrals)[:, None] + np.arange(NODES)).ravel()
+            own = sums_by_state[:, rows] @ self.changes
+            own[..., columns] += sums_by_felt[:, rows] @ to_nodes
+            below = self._below(own, sums_by_felt[:, rows, ranked], born_in)
+            sums += np.tensordot(sums_by_felt[..., ranked], below, ([0, 2], [0, 1]))
+        self._advance(state_by_state)
+        self.changes[..., columns] += state_by_felt @ to_nodes
+        if self.joined:
+            self.changes += state_by_felt[..., ranked] @ below
+        self.moments[:, index] = sums.reshape(-1, NODES, sums.shape[1])
+
+    def _below(
+        self, moments: np.ndarray, by_below: np.ndarray, born_in: int | None
+    ) -> Float[np.ndarray, "lane node column"]:
+        """The changes of what lies below each lane, given those of its moments at a fixed rank."""
+        below, change = np.zeros_like(moments), moments
+        while True:
+            by_mode = change.transpose(1, 0, 2).reshape(-1, NODES, *change.shape[::2])
+            further = self.ranks.within_lap(by_mode, born_in).reshape(-1, *change.shape[::2]).transpose(1, 0, 2)
+            below += further
+            if not by_below.any() or not (abs(further).max((0, 1)) > 1e-7 * abs(below).max((0, 1))).any():
+                return below
+            change = by_below @ further
+
+    def finish(self) -> Lap:
+        layout, splines, inputs = self.orbit.layout, self.orbit.grid.splines, self.inputs
+        moments = self.moments.reshape(layout.integrals, splines.spans * NODES, -1)
+        self.sums[layout.series[: layout.integrals]] = splines.from_moments @ moments
+        states = self.own[..., 0].size
+        onward = self.changes[..., inputs:]
+        moved = self.changes[..., :inputs].reshape(states, inputs)
+        onward = onward.reshape(1, states, states) if self.joined else onward.copy()
+        return Lap(onward, moved, self.sums[:, inputs:], self.sums[:, :inputs], self.start)
+
+
+class Response:
+    """The laps together. `born` gives the changes of the newborns' states from those of the unknowns."""
+
+    def __init__(self, orbit: Orbit, laps: list[Lap], born: Float[np.ndarray, "state lived"]) -> None:
+        self.laps, self.born = laps, born
+        self._felt, self._ranked = inputs_of(orbit, Ranks(orbit, 0))
+
+    def __call__(
+        self, unknowns: Float[np.ndarray, "lived column"], older: Sequence[Changes] | None = None
+    ) -> tuple[Float[np.ndarray, "lived column"], list[Changes]]:
+        """The changes of the sums, and of the states at the end of each lap.
+
+        `older` holds the changes with which the laps after the first begin. Without it each goes on from the last.
+        """
+        sums, ends, felt = np.zeros_like(unknowns), [], unknowns[self._felt]
+        state = self.born @ unknowns
+        for index, lap in enumerate(self.laps):
+            state = older[index - 1] if older is not None and index else state
+            inputs = np.concatenate([felt, sums[self._ranked]])
+            sums += lap.inherited @ state + lap.direct @ inputs
+            blocks = state.reshape(len(lap.onward), -1, state.shape[1])
+            state = (lap.onward @ blocks).reshape(state.shape) + lap.moved @ inputs
+            ends.append(state if older is not None else state[:0])
+        return sums, ends

@@ -1,0 +1,213 @@
+"""Where the periodic solutions of a seasonal model are looked for.
+
+Multiply a species' newborns by a factor, and at each size of population there is a factor that just sustains it. That
+curve is followed from a population too rare to feel itself up to a hopeless crowd, and wherever the factor is 1 there
+is a solution. Each solution is then invaded likewise by whatever it lacks, and searched for a doubled period.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpop.analysis.cycles import grid as grids
+from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE
+from jaxpop.analysis.cycles.collection import Collection, may_be_absent, may_be_logarithm
+from jaxpop.analysis.cycles.curves import Boost, Curve, Node
+from jaxpop.analysis.cycles.equations import TRACE, evaluate, newborns
+from jaxpop.analysis.cycles.kernels import shape_of
+from jaxpop.analysis.cycles.measures import measure
+from jaxpop.analysis.cycles.newton import ROUGH, Shift
+from jaxpop.analysis.cycles.orbit import FEWEST_SPANS, Orbit, sampled
+from jaxpop.analysis.cycles.resonance import cycles_around
+from jaxpop.analysis.periodic import calendar
+from jaxpop.analysis.periodic.calendar import Calendar, Mesh
+from jaxpop.analysis.periodic.vacant import Course, vacant_course
+from jaxpop.core.model import Model, Params
+from jaxpop.numerics.compiling import compiled
+from jaxpop.numerics.flow import HOST
+
+_RARE = (1e-9, 1e-2, 1e3)  # newborns in a period, with which to start. The later serve if lives are endless when rare
+_SMALLEST, _LARGEST = 1e-20, 1e24
+_HOPELESS = 5.0  # the logarithm of a factor beyond which, if it is still moving away from 1, the search ends
+_LONGEST_STEP = 4.0
+_MOST_NODES = 200
+_MOST_LAPS = 4  # seasonal periods in the period of a solution
+
+
+def _vacant_course(model: Model, params: Params, events: np.ndarray, mesh: Mesh) -> Course:
+    none = np.zeros(0)
+    return vacant_course(model, params, Calendar(none, events, none, none, none, none), mesh)  # type: ignore[arg-type]
+
+
+def vacant(model: Model, params: Params) -> Orbit:
+    """No population, in the environment that the initial values lead to."""
+    room = calendar.room_for(model, params)
+    known = grids.anchors(model, params, room)
+    grid = grids.build(grids.even_demand(FEWEST_SPANS, known), known)
+    count, logarithmic = len(calendar.occasions(model)), may_be_logarithm(model)
+    nodes = np.zeros((len(model.environment), *grid.splines.phases.shape))
+    if model.environment:
+        # Each event gets a span of no width.
+        starts = sorted(
+            [*((edge, 0, own) for edge, own in grid.occasions(count)), *((edge, 1, -1) for edge in range(grid.spans))]
+        )
+        edges, _, own = np.array(starts).T
+        mesh = Mesh(grid.origin + known.period * np.append(grid.edges[edges], 1), own)  # type: ignore[arg-type]
+        nodes = np.asarray(compiled(_vacant_course)(model, params, known.times[:count], mesh).nodes)[own < 0].swapaxes(
+            0, 1
+        )
+        initial = np.array([float(HOST.call(_initial, (model, name), params)) for name in model.environment])
+        nodes = np.where(np.isfinite(nodes), nodes, initial[:, None, None])
+    inner = logarithmic[len(model.integrals) :]
+    nodes[inner & ~(nodes.min((1, 2)) > 0)] = 0
+    inner &= nodes.min((1, 2)) > 0
+    nodes[inner] = np.log(nodes[inner])
+    nobody = np.zeros((len(model.integrals), *nodes.shape[1:]))
+    unknowns = sampled(model, grid, lambda phases: grid.splines.interpolate(np.concatenate([nobody, nodes]), phases))
+    species = len(model.births)
+    return Orbit(
+        model,
+        params,
+        grid,
+        known.period,
+        unknowns,
+        logarithmic,
+        np.zeros(species, bool),
+        room,
+        np.zeros(species + len(nodes)),
+    )
+
+
+def _initial(static: tuple[Model, str], params: Params) -> np.ndarray:
+    return static[0].initial[static[1]](params)  # type: ignore[return-value]
+
+
+def invaders(orbit: Orbit) -> list[int]:
+    """The species and environment variables that are absent, as indices of the boosts."""
+    model, layout = orbit.model, orbit.layout
+    variables = zip(model.environment, orbit.logarithmic[layout.integrals :], strict=True)
+    absent = [name in may_be_absent(model) and not is_there for name, is_there in variables]
+    return np.flatnonzero([*~orbit.present, *absent]).tolist()
+
+
+def abundance(orbit: Orbit, invader: int) -> float:
+    """A species' newborns in a period, or an environment variable's geometric mean."""
+    model, layout = orbit.model, orbit.layout
+    if invader >= layout.species:
+        return float(np.exp(layout.means(orbit.unknowns)[layout.integrals + invader - layout.species]))
+    own = [model.species_of(name) == list(model.births)[invader] for name in model.stages]
+    return float(newborns(orbit, ROUGH.accuracy).state[np.array(shape_of(model).numbers)[own]].sum())
+
+
+def rare(resident: Orbit, invader: int, level: float) -> tuple[Orbit, Shift] | None:
+    """A guess at so few invaders among a resident, with the boost that sustains them; and the direction of more."""
+    layout = resident.layout
+    if invader >= layout.species:
+        variable = layout.integrals + invader - layout.species
+        own, logarithmic = (
+            layout.variable == variable,
+            resident.logarithmic | (np.arange(len(layout.series)) == variable),
+        )
+        orbit = replace(resident, unknowns=np.where(own, np.log(level), resident.unknowns), logarithmic=logarithmic)
+        return orbit, np.append(own, [0.0, 0.0])
+    orbit = replace(resident, present=resident.present | (np.arange(layout.species) == invader))
+    made = (layout.variable < layout.integrals) | (layout.variable >= len(layout.series))
+    is_new = made & (resident.scales() < 1e20 * TRACE)[layout.variable]
+    orbit = replace(orbit, unknowns=np.where(is_new, level, orbit.unknowns))
+    for sweep in range(8):  # the power method, which averaging keeps from going round the seasons
+        if not (born := abundance(orbit, invader)) > 1e20 * TRACE:
+            return None
+        orbit = Boost(invader).moved(orbit, np.log(level / born))
+        if (evaluation := evaluate(orbit, ROUGH.accuracy)).failed:
+            return None
+        mixed = (evaluation.image + orbit.unknowns) / 2 if sweep else evaluation.image
+        orbit = replace(orbit, unknowns=np.where(is_new, mixed, orbit.unknowns))
+    return orbit, np.append(is_new * orbit.unknowns / orbit.scales()[layout.variable], [0.0, 0.0])
+
+
+def first_node(curve: Curve, resident: Orbit, invader: int, boosted: bool = True) -> Node | None:
+    """Where the invader is rare. Without a boost, the resident must be near the point at which it can be invaded."""
+    for level in _RARE:
+        if (start := rare(resident, invader, level)) and (boosted or abs(start[0].boosts[invader]) < 0.1):
+            guess = replace(start[0], boosts=start[0].boosts * boosted)
+            if node := curve.node(guess, start[1], jacobians=8):
+                return node
+    return None
+
+
+def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
+    """The solutions in which an invader has joined a resident, and whether the search came to its end."""
+    curve = Curve(Boost(invader), ROUGH)
+    if (first := first_node(curve, resident, invader)) is None:
+        return [], _is_barren(resident, invader)
+    orbits, finished = [], True
+    for sign in (1, -1):
+        last = replace(first, tangent=sign * first.tangent)
+        nodes = curve.walk(last, _LONGEST_STEP / 2, lambda node: _LONGEST_STEP)
+        for _ in range(_MOST_NODES):
+            boost, slope = last.orbit.boosts[invader], last.tangent[-1]
+            hopeless = abs(boost) > _HOPELESS and boost * slope > 0
+            settled = sign < 0 and abs(slope) < 0.1 * abs(boost) and abs(slope) < 1e-3
+            displaced = any(
+                abundance(last.orbit, each) < 1e-8 * abundance(resident, each) for each in members(resident)
+            )
+            if hopeless or settled or displaced or not _SMALLEST < abundance(last.orbit, invader) < _LARGEST:
+                break
+            if (node := next(nodes, None)) is None:
+                finished &= abs(boost) > 1 and boost * slope > 0
+                break
+            orbits, last = orbits + curve.passes(last, node), node
+        else:
+            finished = False
+    return orbits, finished
+
+
+def _is_barren(resident: Orbit, invader: int) -> bool:
+    """Whether a species has no offspring at all, as opposed to lives that cannot be followed."""
+    if invader >= resident.layout.species:
+        return False
+    orbit = replace(resident, present=resident.present | (np.arange(resident.layout.species) == invader))
+    return rare(resident, invader, 1.0) is None and not evaluate(orbit, ROUGH.accuracy).failed
+
+
+def members(orbit: Orbit) -> list[int]:
+    return np.flatnonzero([*orbit.present, *orbit.logarithmic[orbit.layout.integrals :]]).tolist()
+
+
+def is_closed(orbit: Orbit) -> bool:
+    """Whether all that is absent stays so, with no immigration or stocking."""
+    everyone = replace(orbit, present=orbit.present | True)
+    return all(abundance(everyone, each) < 1e20 * TRACE for each in np.flatnonzero(~orbit.present))
+
+
+def solutions(model: Model, params: Params, notes: list[str]) -> list[Orbit]:
+    """Those with the period of the seasons, on rough grids."""
+    residents, seen = [vacant(model, params)], []
+    for resident in residents:
+        for invader in invaders(resident):
+            if resident.present.any() or invader < resident.layout.species:
+                orbits, finished = _invasions(resident, invader)
+                notes += [
+                    "The search could not cover every size of population, so a periodic solution may be missing."
+                ] * (not finished)
+                for orbit in orbits:
+                    own = measure(orbit)
+                    if not any(own.resembles(each, 2e-4) for each in seen):
+                        seen.append(own)
+                        residents.append(orbit)
+    return [orbit for orbit in residents[1:] if is_closed(orbit)]
+
+
+def doubled(orbit: Orbit) -> Orbit:
+    """The same solution, over twice as many seasonal periods."""
+    return orbit.on(grids.build(orbit.demand(ROUGH_MODE, MOST_ROUGH_SPANS), orbit.grid.anchors, 2 * orbit.grid.laps))
+
+
+def search(model: Model, params: Params) -> Collection:
+    found = Collection()
+    found.add(solutions(model, params, found.notes))
+    for each in found.checked:  # which grows
+        flips = (each.multipliers.values.imag == 0) & (each.multipliers.values.real < -1)
+        if flips.any() and each.orbit.grid.laps < _MOST_LAPS:
+            found.add(cycles_around(doubled(each.orbit), expected=True)[0])
+    return found

@@ -1,0 +1,81 @@
+"""The points of a branch at which a multiplier leaves the unit circle: through 1, through −1, or as a complex pair."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from jaxpop.analysis.cycles import checking, seasonal
+from jaxpop.analysis.cycles.curves import Curve, Node, Parameter, carried
+from jaxpop.analysis.cycles.measures import Measures, measure
+from jaxpop.analysis.cycles.newton import FINE
+from jaxpop.analysis.cycles.orbit import Orbit
+
+PARAMETER_TOLERANCE = 2e-5  # between two grids, relative to the parameter or to a tenth of its range
+_MOST_SPANS = 200
+_REAL = 1e-3  # a multiplier on the unit circle with a smaller imaginary part is 1 or −1
+_STANDSTILL = 1e-5  # on the way to a branch point the parameter moves less than this, and rounding alone turns it
+
+
+class Special(NamedTuple):
+    type: str
+    orbit: Orbit
+    measures: Measures
+
+
+def _outside(node: Node) -> int:
+    return int((node.multipliers.moduli > 1).sum())
+
+
+def _excess(node: Node, rank: int) -> float:
+    moduli, above = node.multipliers.moduli, node.multipliers.above
+    return float(moduli[rank] if rank < moduli.size else min(above, 0.999)) - 1
+
+
+def _slope(node: Node) -> float:
+    return float(node.tangent[-1])
+
+
+def _sharpened(curve: Curve, node: Node, test: Callable[[Node], float], reach: float) -> tuple[Node, bool]:
+    """The same point on ever finer grids, and whether two agreed."""
+    assert isinstance(curve.control, Parameter)
+    curve, axis = replace(curve, precision=FINE), curve.control.axis
+    while True:
+        guess = checking.refined(node.linear.evaluation, 2 * node.orbit.grid.spans)
+        one = curve.node(guess, carried(node.orbit, node.tangent, guess), adapts=False)
+        other = one and curve.ahead(one, reach, adapts=False)
+        found = one and other and curve.locate(one, other, test, 1e-6)
+        if not found:
+            return node, False
+        before, after = (float(each.orbit.params[axis.name]) for each in (node, found))
+        agree = abs(after - before) <= PARAMETER_TOLERANCE * max(abs(after), 0.1 * abs(axis.slope(axis.share(after))))
+        node = found
+        if agree or 2 * node.orbit.grid.spans > _MOST_SPANS * node.orbit.grid.laps:
+            return node, agree
+
+
+def between(curve: Curve, one: Node, other: Node, notes: list[str]) -> list[Special]:
+    """Those between two neighbouring nodes, in their order."""
+    turns = _slope(one) * _slope(other) < 0 and max(abs(_slope(one)), abs(_slope(other))) > _STANDSTILL
+    tests: list[Callable[[Node], float]] = [_slope] * turns
+    stabler, wilder = sorted((one, other), key=_outside)
+    # Without a turn, a multiplier passes through 1 only where something absent starts to invade, or a symmetry breaks.
+    may_branch = not turns and bool(one.orbit.model.period or seasonal.invaders(one.orbit))
+    for rank in range(_outside(stabler), _outside(wilder)):
+        value = wilder.multipliers.values[rank]
+        if value.imag > 0 or (value.imag == 0 and (value.real < 0 or may_branch)):
+            tests.append(partial(_excess, rank=rank))
+    found = []
+    for test in tests:
+        if (rough := curve.locate(one, other, test, 1e-5)) is None:
+            notes.append("The stability of a cycle changes somewhere at a point that could not be located.")
+            continue
+        node, agree = _sharpened(curve, rough, test, other.step / 50)
+        kind = "cycle_fold"
+        if test is not _slope:
+            value = node.multipliers.values[abs(node.multipliers.moduli - 1).argmin()]
+            kind = "torus" if abs(value.imag) > _REAL else "period_doubling" if value.real < 0 else "branch"
+        if not agree:
+            notes.append(f"A {kind} point did not reach full accuracy on the finest grid.")
+        found.append((rough.step, Special(kind, node.orbit, measure(node.orbit))))
+    return [special for _, special in sorted(found, key=lambda each: each[0])]
