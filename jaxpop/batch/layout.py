@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.batch.cycles import PHASES
 from jaxpop.batch.planning import Request
 from jaxpop.batch.points import Points, Values
 from jaxpop.batch.solver import Solver
@@ -59,6 +60,7 @@ def lay_out(request: Request, points: Points, solvers: Sequence[Solver], precisi
             raise InputError(f"'{name}' would name two things in the result. Rename the parameter or the total.")
 
     labels = {"time": np.array(request.job.times if request.job else []), "wrt": np.array(request.wrt, object)}
+    labels["phase"] = PHASES
     sizes = {dim: values.size for dim, values in labels.items()} | {"equilibrium": max(each.slots for each in solvers)}
     attrs = {"status": _flags([status.name.lower() for status in Status]), "fate": _flags(KINDS)}
     variables = {

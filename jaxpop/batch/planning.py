@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.batch import demography, fates, steady_plan, steady_states, trajectories
+from jaxpop.batch import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectories
 from jaxpop.batch.points import Points
 from jaxpop.batch.reductions import REDUCTIONS, reduced
 from jaxpop.batch.solver import Scale, Solver, rows_of
@@ -19,7 +19,7 @@ from jaxpop.engines.simulation import make_job
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.flow import HOST
 
-OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "trajectory", "fate")
+OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "cycles", "trajectory", "fate")
 PILOT_SIZE = 16
 SAMPLE_SIZE = 16_384  # points at random, among which the anchors of equilibria are chosen
 # Up to so many points are solved from Python sooner than a kernel is planned and compiled.
@@ -90,7 +90,7 @@ def make_request(
     simulated = {"trajectory", "fate"} & set(outputs)
     if simulated and times is None:
         raise InputError(f"times: the output '{min(simulated)}' needs them. In a study, add [simulate] with times.")
-    if set(outputs) - simulated:
+    if set(outputs) - simulated - ({*demography.OUTPUTS, "cycles"} if model.period else set()):
         require_autonomous(model)
     job = make_job(model, times, totals, rtol, engine)._replace(wrt=wrt) if simulated else None
     return Request(
@@ -131,11 +131,16 @@ def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solv
         return Scale.FEW if size <= FEW[kind] else Scale.MANY if size <= _MANY[kind] else Scale.VAST
 
     solvers = []
-    if linear := tuple(name for name in demography.OUTPUTS if name in outputs):
+    linear = tuple(name for name in demography.OUTPUTS if name in outputs)
+    if linear and model.period:
+        solvers.append(seasonal.plan(model, base, pilot, linear, wrt, size))
+    elif linear:
         solvers.append(demography.plan(model, base, pilot, linear, wrt, scale("demography")))
     if set(steady_states.OUTPUTS) & set(outputs):
         task = steady_states.Task(model.steady, wrt, "stability" in outputs, request.max_equilibria or 0)
         solvers.append(steady_plan.plan(task, base, pilot, sample, size, scale("equilibria")))
+    if "cycles" in outputs:
+        solvers.append(cycles.plan(model, base, pilot, wrt))
     if job and "trajectory" in outputs:
         solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, scale("trajectories"))
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)

@@ -72,7 +72,7 @@ def sweep(
         grid: A dict with an axis for each parameter to vary, for every combination. Or else one parameter set a row
             of a DataFrame, a list of dicts, or the result of `sample`.
         params: Replaces some of the model's other parameters.
-        outputs: Any of R0, growth_rate, generation_time, equilibria, stability, trajectory and fate.
+        outputs: Any of R0, growth_rate, generation_time, equilibria, stability, cycles, trajectory and fate.
         wrt: Parameters to differentiate the outputs by.
         times, rtol, totals, engine: As in `simulate`. A fate is judged at the last time.
         reduce: Any of final, mean, min and max, to keep of each trajectory in its place.

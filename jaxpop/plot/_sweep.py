@@ -58,6 +58,7 @@ def _chosen(dataset: Dataset, variables: Sequence[str] | str | None) -> list[str
     known = [str(name) for name in dataset.data_vars]
     if not variables:
         results = [name for name in known if name != "status" and not name.endswith(("_sensitivity", "_elasticity"))]
+        results = [name for name in results if "phase" not in dataset[name].dims]
         if "extinction_stable" in results and len(set(extremes(dataset["extinction_stable"]).values())) == 1:
             results.remove("extinction_stable")
         if "period" in results and "fate" in results and np.isnan(extremes(dataset["period"])["max"]):
@@ -133,6 +134,8 @@ def _maps(dataset: Dataset, values: DataArray) -> Iterator[tuple[str, DataArray]
     if "time" in values.dims:
         values = values.isel(time=-1)
         where = f" at time {values['time'].item():g}"
+    if "phase" in values.dims:
+        values, where = values.isel(phase=0), " at phase 0"
     if "wrt" in values.dims:
         yield from ((f"d {title} / d {by}{where}", values.sel(wrt=by)) for by in values["wrt"].values)
     else:

@@ -28,8 +28,8 @@ from jaxpop.numerics.flow import HOST
 
 _RARE = (1e-9, 1e-2, 1e3)  # newborns in a period, with which to start. The later serve if lives are endless when rare
 _SMALLEST, _LARGEST = 1e-20, 1e24
-_HOPELESS = 5.0  # the logarithm of a factor beyond which, if it is still moving away from 1, the search ends
-_LONGEST_STEP = 4.0
+_HOPELESS = 4.0  # the logarithm of a factor beyond which, if it is still moving away from 1, the search ends
+_FELT = 0.03  # the slope of that logarithm at which crowding starts to matter
 _MOST_NODES = 200
 _MOST_LAPS = 4  # seasonal periods in the period of a solution
 
@@ -135,6 +135,11 @@ def first_node(curve: Curve, resident: Orbit, invader: int, boosted: bool = True
     return None
 
 
+def _longest(node: Node) -> float:
+    """In e-folds. Where invaders hardly feel each other, the slope grows with their number, and a step may leap."""
+    return float(np.clip(np.log(_FELT / (abs(node.tangent[-1]) + 1e-30)), 2.0, 10.0))
+
+
 def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
     """The solutions in which an invader has joined a resident, and whether the search came to its end."""
     curve = Curve(Boost(invader), ROUGH)
@@ -143,7 +148,7 @@ def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
     orbits, finished = [], True
     for sign in (1, -1):
         last = replace(first, tangent=sign * first.tangent)
-        nodes = curve.walk(last, _LONGEST_STEP / 2, lambda node: _LONGEST_STEP)
+        nodes = curve.walk(last, _longest(last), _longest)
         for _ in range(_MOST_NODES):
             boost, slope = last.orbit.boosts[invader], last.tangent[-1]
             hopeless = abs(boost) > _HOPELESS and boost * slope > 0

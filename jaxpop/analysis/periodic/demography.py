@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -48,25 +49,23 @@ class Solved(NamedTuple):
     plan: Plan
 
 
-def solved(model: Model, params: Params, is_rate: bool, level: int = 0) -> Solved:
-    """From Python, on the coarsest mesh that is accurate."""
-    for each in range(level, growth.LEVELS):
-        plan = growth.plan_for(model, params, each)
+def solved(model: Model, params: Params, is_rate: bool, first: Plan | None = None) -> Solved:
+    """From Python, on the coarsest mesh that is accurate. `first` is a plan to try before the point's own."""
+    own = (growth.plan_for(model, params, level) for level in range(growth.LEVELS))
+    finer = (plan for plan in own if not first or plan.spans > first.spans)
+    for count, plan in enumerate(chain(filter(None, [first]), finer)):
         solution = to_numpy(compiled(growth.solve, QUICK)(plan, params, np.bool_(is_rate)))
-        if solution.status not in (Status.INACCURATE, Status.NOT_FINITE):
-            break
-        if solution.status == Status.NOT_FINITE and each > level:
+        # One finer mesh may let the environment's own course be found.
+        if solution.status not in (Status.INACCURATE, *[Status.NOT_FINITE] * (count == 0)):
             break
     return Solved(solution, plan)
 
 
 def slopes_of(found: Solved, params: Params, is_rate: bool, names: tuple[str, ...]) -> np.ndarray:
-    """Those of R0 itself, or of the growth rate."""
     root = found.solution.root
     if not (names and np.isfinite(root)):
         return np.full(len(names), np.nan)
-    slopes = np.asarray(compiled(growth.slopes, QUICK)((found.plan, names), params, root, np.bool_(is_rate)))
-    return slopes if is_rate else slopes * np.exp(root)
+    return np.asarray(compiled(growth.slopes, QUICK)((found.plan, names), params, root, np.bool_(is_rate)))
 
 
 def _require_success(status: Array, model: Model, params: Params) -> None:

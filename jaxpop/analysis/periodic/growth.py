@@ -44,6 +44,7 @@ class Plan(NamedTuple):
     room: Room
     spans: int
     most_periods: int = MOST_PERIODS
+    accepted: float = 0.0  # the difference between the meshes, if not the usual one
 
 
 class Solution(NamedTuple):
@@ -156,7 +157,10 @@ def solve(plan: Plan, params: Params, is_rate: Bool[Array, ""]) -> Solution:
     status = first_failure(
         (~allowed | coarse.invalid | fine.invalid, Status.INVALID_PARAMETERS),
         (jnp.isnan(fine.value), Status.NOT_FINITE),
-        (~(abs(difference) <= accepted_difference()) | ~done | ~fits | fine.failed, Status.INACCURATE),
+        (
+            ~(abs(difference) <= (plan.accepted or accepted_difference())) | ~done | ~fits | fine.failed,
+            Status.INACCURATE,
+        ),
     )
     root = jnp.where(is_rate, jnp.where(exists, discount + excess / fine.generation, jnp.nan), excess)
     return Solution(jnp.where(status == 0, root, jnp.nan), fine.generation, status)
@@ -182,14 +186,14 @@ def differentiable(plan: Plan, params: Params, is_rate: Bool[Array, ""]) -> Solu
 def slopes(
     static: tuple[Plan, tuple[str, ...]], params: Params, root: Scalar, is_rate: Bool[Array, ""]
 ) -> Float[Array, " name"]:
-    """The derivatives of the root by the named parameters, in one pass."""
+    """The derivatives of R0 or of the growth rate by the named parameters, in one pass."""
     plan, names = static
 
     def moved(values: Array) -> Scalar:
         return mismatch(plan, values[0], params | dict(zip(names, values[1:], strict=True)), is_rate)
 
     by_root, *by_names = jax.jacfwd(moved)(jnp.array([root, *(params[name] for name in names)]))
-    return -jnp.array(by_names) / by_root
+    return -jnp.array(by_names) / by_root * jnp.where(is_rate, 1, jnp.exp(root)) + 0 * root
 
 
 def generation_time(log_offspring: Scalar, rate: Solution) -> Scalar:
