@@ -142,7 +142,7 @@ def warn_of_initial(model: Model, *cases: Params) -> None:
     """Once, for the first parameters at which a run would not start from the given state."""
     doubts = (model.initial_doubt(model, params) for params in cases if model.initial_doubt)
     if doubt := next(filter(None, doubts), ""):
-        warnings.warn(doubt, ModelWarning, stacklevel=3)
+        warnings.warn(doubt, ModelWarning, stacklevel=4)
 
 
 def require_success(status: Any, model: Model, params: Params) -> None:

@@ -276,5 +276,5 @@ def bifurcate(
         else:
             diagram = _of_steady_states(model.steady, values, axis, other, samples)
     for note in diagram.notes:
-        warnings.warn(note, ModelWarning, stacklevel=2)
+        warnings.warn(note, ModelWarning, stacklevel=3)
     return diagram

@@ -72,6 +72,6 @@ def selection_gradient(
                 f"fitness has a corner at {name} = {resident.params[name]:g}, with slopes "
                 f"{' and '.join(f'{side:.4g}' for side in sides)} beside it. The gradient holds on one side at most.",
                 ModelWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     return gradient[traits] if isinstance(traits, str) else gradient
