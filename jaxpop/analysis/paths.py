@@ -82,7 +82,8 @@ def individuals(scope: Scope, stage: str, x: Array, below: Mapping[str, Array]) 
 
 
 def may_stall(model: Model, stage: str) -> bool:
-    return bool(model.reads(model.stages[stage].growth) - model.rates.keys())
+    """Whether `stalls` matters. Where individuals are tracked, it gives a life room for more steps."""
+    return model.tracks_individuals or bool(model.reads(model.stages[stage].growth) - model.rates.keys())
 
 
 def follow(
@@ -103,7 +104,7 @@ def follow(
     model, stage = scope.model, scope.model.stages[name]
     if model.tracks_individuals:
         assert start is None and end is None and (before or stage.inflow in model.births)
-        life = live(scope, name, marks, discount, before and before.life)
+        life = live(scope, name, marks, discount, stalls, before and before.life)
         return Path(below={}, life=life, **survive(scope, name, life, inflow, discount))
     felt = model.felt_hierarchies(name)
     on_top = {hierarchy: scope[model.hierarchies[hierarchy].integral] for hierarchy in felt}

@@ -32,6 +32,7 @@ def ladder(model: Model, stalls: bool = False) -> list[Quadrature]:
     """Quadratures for the host, from the simplest that is worth trying to the most careful."""
     # Growth that follows an environment variable usually stalls; other growth seldom does.
     stalls |= any(model.reads(stage.growth) & model.environment.keys() for stage in model.stages.values())
+    stalls &= not model.tracks_individuals  # there it asks for room for more steps
     plain = [Quadrature(stalls=each, on_host=True) for each in sorted({stalls, True})]
     return [*plain, Quadrature(_GENEROUS, on_host=True)]
 

@@ -9,17 +9,18 @@ from jaxtyping import Array, Float
 
 from jaxpop.analysis.characteristic import Characteristic
 from jaxpop.analysis.equations import Outputs, Problem, with_slopes
-from jaxpop.analysis.linearisation import linearise
+from jaxpop.analysis.linearisation import Linear, linearise
 from jaxpop.analysis.quadrature import accepted_error
 from jaxpop.analysis.search import held
 from jaxpop.analysis.unknowns import fed_from_outside, unknowns, vacant_state
 from jaxpop.analysis.winding import count_roots
 from jaxpop.core.geometry import untie
-from jaxpop.core.model import Params
+from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.flow import TRACED
 from jaxpop.numerics.linear import determinant, inverse
 from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.subroutine import subroutine
 
 STATE = "the state"  # beside the parameters; none can have this name
 _MOST_STEPS = 8
@@ -116,6 +117,12 @@ def verdict(problem: Problem, point: Params) -> dict[str, Array]:
     """Whether a steady state is stable, by the argument principle, and whether that is sure."""
     (state, params), model = _split(point), problem.model
     linear = linearise(model, untie(model, params), state, problem.meshes(), problem.stalls)
+    if model.tracks_individuals:  # its loops are slow to interpret
+        return subroutine(_verdict, model, linear, like=dict.fromkeys(["stable", "is_sure"], np.False_))
+    return _verdict(model, linear)
+
+
+def _verdict(model: Model, linear: Linear) -> dict[str, Array]:
     function = Characteristic(TRACED, model, linear)
     count = count_roots(function, 0.0, 1, first_is_enough=True)
     is_sure = count.resolved & (count.clearance > 40 * accepted_error()) & ~function.has_ranked_pool()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.core.diagnosis import explain_life, initial_world
+from jaxpop.core.life.diagnosis import explain_life, initial_world
 from jaxpop.core.model import Limits, Model, Params
 from jaxpop.core.names import numbers
 from jaxpop.core.rate import Rate

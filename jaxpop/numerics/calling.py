@@ -29,6 +29,7 @@ _NUMBER_IN_BRIEF_CODE = 0.003  # one number, in code that was compiled without o
 
 _MOST_STEPS = 60_000  # a program that takes more a call spends its time in Python even on a wide batch
 _COMPILED_LANES = 32
+_LANES_AROUND_A_SUBROUTINE = 128  # its results are large, but little of them is read
 _NUMBERS_AN_ARRAY = 2**17  # enough to hide the cost of a call, and few enough for the cache
 
 
@@ -110,8 +111,8 @@ def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
     if program := found.program:
         saving = max(program.work.steps * _STEP - program.work.numbers * _NUMBER_IN_BRIEF_CODE, 1e-9)
         patience = program.work.length * _COMPILING_A_STEP // saving
-        found.calls += 1
-        if found.calls == patience // 4:
+        found.calls += not program.work.subroutines  # its slow part is compiled already
+        if found.calls and found.calls == patience // 4:
             Thread(target=in_this_precision(compiled(function).executable), args=(static, *arrays)).start()
         if found.calls <= patience:
             results = zip(found(leaves), program.shapes, strict=True)
@@ -135,6 +136,8 @@ def call_lanes(function: Callable, static: Hashable, *arrays: Any) -> Any:
     if program is None or program.work.steps > _MOST_STEPS:
         return _compiled_lanes(function, static, tree, leaves, count)
     width = -(-count // -(-count * program.work.largest // _NUMBERS_AN_ARRAY))
+    if program.work.subroutines:
+        width = max(width, _LANES_AROUND_A_SUBROUTINE)
     results = [np.empty((*shape, count), dtype) for shape, dtype in zip(program.shapes, program.dtypes, strict=True)]
     for start in range(0, count, width):
         stop = min(start + width, count)

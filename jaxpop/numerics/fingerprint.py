@@ -75,6 +75,8 @@ def _parts(value: object) -> list:
         return list(value)
     if isinstance(value, frozenset | set):
         return sorted(value, key=repr)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return [repr(value)]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if is_dataclass(value):

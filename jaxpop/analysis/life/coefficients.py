@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxpop.analysis.life.mesh import Life
 from jaxpop.analysis.life.transfer import NODES, Coefficients, Entry
-from jaxpop.core.individual import Regime, entry_values, individual, leaving
+from jaxpop.core.life.individual import Regime, entry_values, individual, leaving
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Sample, Scope
 from jaxpop.numerics.tracing import value_and_jacobian
@@ -79,7 +79,7 @@ def coefficients(
     world: World, stage: str, life: Life, places: Places, population: Population, slopes: Population, arriving: Array
 ) -> Coefficients:
     """`slopes` are those of the responses, and `arriving` is the flux at each panel's far edge."""
-    one, size = individual(world.model, stage), life.first.size
+    one, size = individual(world.model, stage), life.end.values.size
 
     def equations(shift: Array) -> tuple[Array, Array]:
         regime = places.regime._replace(world=one.world(world.scope(world.values + shift[size + 1 :])))
@@ -117,7 +117,7 @@ def coefficients(
 def entry(world: World, stage: str, before: Life | None) -> Entry:
     if before is None:
         return Entry(jax.jacfwd(lambda values: entry_values(world.scope(values), stage, None))(world.values), None)
-    source, size = world.model.stages[stage].inflow, before.first.size
+    source, size = world.model.stages[stage].inflow, before.end.values.size
 
     def entering(point: Array) -> Array:
         scope = world.scope(point[size + 1 :])

@@ -10,10 +10,10 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.life import coefficients as derive
-from jaxpop.analysis.life.transfer import NODES, Entry, Transfer, instant, respond, transfer
+from jaxpop.analysis.life.transfer import NODES, Coefficients, Entry, instant, respond, transfer
 from jaxpop.analysis.paths import RULE, Path
 from jaxpop.analysis.unknowns import unknowns
-from jaxpop.core.individual import individual
+from jaxpop.core.life.individual import individual
 from jaxpop.core.model import Model
 from jaxpop.numerics.flow import AnyArray, array_library
 from jaxpop.numerics.linear import determinant
@@ -22,14 +22,14 @@ from jaxpop.numerics.linear import determinant
 class Tracked(NamedTuple):
     """One stage, linearised."""
 
-    transfer: Transfer
+    coefficients: Coefficients
     entry: Entry
     per_birth: Float[AnyArray, ""]  # the relative change of its inflow for one more birth
     at_entry: Float[AnyArray, " response"]  # what those who enter add to the responses in a unit of age
     is_outlived: Bool[AnyArray, ""]  # the life was cut short because nobody was left
 
     def from_panel(self, first: int) -> "Tracked":
-        return self._replace(transfer=Transfer(*(array[first:] for array in self.transfer)))
+        return self._replace(coefficients=Coefficients(*(array[first:] for array in self.coefficients)))
 
 
 def linearise_lives(
@@ -54,7 +54,7 @@ def linearise_lives(
         entry = derive.entry(world, name, lives.get(model.stages[name].inflow))
         at_entry = weights[:, jnp.argmax(life.width > 0)] @ RULE.left * path.entering[0]
         # A stage that nobody reaches may start from states that make no sense.
-        parts = (weights * path.number, transfer(given, individual(model, name).coupled), entry, at_entry)
+        parts = (weights * path.number, given, entry, at_entry)
         number, *rest = jax.tree.map(lambda each, path=path: jnp.where(path.entering[0] == 0, 0, each), parts)
         per_birth = 1 / values[names.index(model.species_of(name))]
         stages[name] = number, Tracked(*rest[:2], per_birth, rest[2], ~life.has_left & (path.entering[0] != 0))
@@ -70,6 +70,9 @@ class Response:
         self.from_felt = np.array([[name == other for other in self.names] for name in felt], direct.dtype).reshape(
             -1, len(self.names)
         )
+        self.panels = {
+            name: transfer(each.coefficients, individual(model, name).coupled) for name, each in stages.items()
+        }
         self.far_out = self._far_out(direct)
 
     def _far_out(self, direct: AnyArray) -> AnyArray:
@@ -77,7 +80,7 @@ class Response:
         inner = np.flatnonzero([name not in self.model.environment for name in self.names])
         if not self.from_felt[:, inner].any():
             return 1.0
-        at_once = {name: instant(stage.transfer) @ self.from_felt for name, stage in self.stages.items()}
+        at_once = {name: instant(panels) @ self.from_felt for name, panels in self.panels.items()}
         for name, stage in self.stages.items():
             direct = direct + at_once[name][: len(direct)]
             if (source := self.model.stages[name].inflow) in self.stages:
@@ -85,7 +88,7 @@ class Response:
         return determinant(np.eye(inner.size) - direct[inner][:, inner])
 
     def __call__(self, root: Complex[AnyArray, "..."]) -> Complex[AnyArray, "... response unknown"]:
-        xp, size = array_library(root, *(stage.transfer.width for stage in self.stages.values())), len(self.names)
+        xp, size = array_library(root, *(panels.width for panels in self.panels.values())), len(self.names)
         roots, total = xp.asarray(root + 0j).ravel(), 0
         left: dict[str, tuple[AnyArray, AnyArray, AnyArray]] = {}
         for name, stage in self.stages.items():
@@ -95,7 +98,7 @@ class Response:
                 z, delay, births = left[self.model.stages[name].inflow]
                 states += (stage.entry.by_leaving[..., None, None] * xp.concatenate([z[:-1], delay])).sum(1)
                 number = z[-1:] - roots * delay  # a delay that lengthens thins out the flux
-            answer = respond(stage.transfer, roots, xp.concatenate([states, number]))
+            answer = respond(self.panels[name], roots, xp.concatenate([states, number]))
             left[name] = answer.leaving, answer.rows[size:], births * answer.passing
             own = np.array([other == self.model.species_of(name) for other in self.names], self.from_felt.dtype)
             total = total + (answer.rows[:size, :, None] * self.from_felt[..., None]).sum(1)

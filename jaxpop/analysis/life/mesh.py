@@ -12,8 +12,9 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int
 
-from jaxpop.core.course import Course, Outcome, Point, follow_life
-from jaxpop.core.individual import Individual, Regime, entry_values, individual, leaving
+from jaxpop.core.life.course import Course, Outcome, Point, Surroundings, last_not_after
+from jaxpop.core.life.following import MOST_ATTEMPTS, USUAL_ATTEMPTS, follow_life
+from jaxpop.core.life.individual import Regime, individual, leaving
 from jaxpop.core.model import Model
 from jaxpop.core.scope import Scope
 from jaxpop.core.thresholds import Sides
@@ -21,7 +22,6 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import epsilon
 
 RULE = gauss(8)
-_MOST_ATTEMPTS = 1000
 
 
 class Life(NamedTuple):
@@ -36,7 +36,6 @@ class Life(NamedTuple):
     event: Int[Array, " panel"]  # there: the row of `trespass`, or -1
     exits: Bool[Array, " panel"]  # whether that event ends the stage
     beyond: Regime  # after it
-    first: Float[Array, " component"]  # on entering
     end: Point
     last_regime: Regime
     outcome: Int[Array, ""]
@@ -66,21 +65,16 @@ def carried(model: Model, stage: str, life: Life | None) -> Carried:
     return Carried(one.states(life.values), one.thresholds.held(life.regime.sides))
 
 
-def live(scope: Scope, stage: str, marks: Array, discount: Array | float, before: Life | None) -> Life:
-    """The life of newborns; in a later stage, of those who have lived `before`."""
-    one, own = individual(scope.model, stage, scope.plain), scope.model.stages[stage]
-    arriving = before and leaving(scope, own.inflow, before.last_regime, before.end.age, before.end.values)
-    first, edges = entry_values(scope, stage, arriving), one.edges(scope, own)
-    # A finer mesh is asked for where a life is harder, so the room for steps grows with it.
-    capacity = min(24 + 2 * marks.size + 4 * one.most_pieces, max(_MOST_ATTEMPTS, 8 * one.most_pieces))
-    world, start = one.world(scope), own.start(scope)
-    course = follow_life(one, capacity, world, start, edges, first, jnp.asarray(discount, float))
-    return _lay_panels(one, course, Regime(world, start, first, edges, edges), first, jnp.asarray(marks, float))
+def live(scope: Scope, stage: str, marks: Array, discount: Array | float, is_hard: bool, before: Life | None) -> Life:
+    """The life of newborns; in a later stage, of those who have lived `before`. A hard one may take more steps."""
+    source = scope.model.stages[stage].inflow
+    arriving = before and leaving(scope, source, before.last_regime, before.end.age, before.end.values)
+    course, around = follow_life(scope, stage, arriving, discount, MOST_ATTEMPTS if is_hard else USUAL_ATTEMPTS)
+    return _lay_panels(course, around, segment_count(scope.model, stage), jnp.asarray(marks, float))
 
 
-def _lay_panels(one: Individual, course: Course, outer: Regime, first: Array, marks: Array) -> Life:
-    """Of `outer` only the world and the start are used, and `low` for all the edges."""
-    starts, count, edges = course.attempts.start, one.most_pieces, outer.low
+def _lay_panels(course: Course, around: Surroundings, count: int, marks: Array) -> Life:
+    starts = course.attempts.start
     numbers = jnp.arange(count + 1)
     opening = (starts.piece < numbers[:, None]).sum(1)  # the first attempt of each piece
     exists = numbers < course.pieces
@@ -97,7 +91,7 @@ def _lay_panels(one: Individual, course: Course, outer: Regime, first: Array, ma
 
     begin, length = begins[piece], begins[piece + 1] - begins[piece]
     wanted = progress[piece] + ends * (progress[piece + 1] - progress[piece])
-    row = jnp.searchsorted(starts.progress, wanted, side="right") - 1
+    row = last_not_after(starts.progress, wanted)
     ages = starts.age[row] + (wanted - starts.progress[row]) * course.attempts.length[row]
     # Where two events coincide the piece between them has no length, but it has a derivative.
     least = 4 * epsilon() * stop_gradient(begin + length) + jnp.finfo(length.dtype).tiny ** 0.25
@@ -112,12 +106,8 @@ def _lay_panels(one: Individual, course: Course, outer: Regime, first: Array, ma
     following = opening[jnp.minimum(piece + 2, count)] - 1
     following = jnp.where(piece + 1 < course.pieces, following, (starts.age < jnp.inf).sum() - 1)
 
-    def regime(sides: Array, interval: Array) -> Regime:
-        low, high = (edges[jnp.minimum(interval + side, edges.size - 1)] for side in (0, 1))
-        return outer._replace(sides=sides, low=low, high=high)
-
     def by_panel(rows: Array) -> Regime:
-        return regime(starts.sides[rows].T[..., None], starts.interval[rows][:, None])
+        return around.regime(starts.sides[rows].T[..., None], starts.interval[rows][:, None])
 
     event = jnp.where(closes, course.attempts.event[closing], -1)
     return Life(
@@ -130,8 +120,7 @@ def _lay_panels(one: Individual, course: Course, outer: Regime, first: Array, ma
         event=event,
         exits=closes & (piece == course.pieces - 1) & (course.outcome == Outcome.LEFT.value),
         beyond=by_panel(jnp.where(event >= 0, following, closing)),
-        first=first,
         end=course.end,
-        last_regime=regime(course.end.sides, course.end.interval),
+        last_regime=around.regime(course.end.sides, course.end.interval),
         outcome=course.outcome,
     )

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.life.mesh import RULE, Life
-from jaxpop.core.course import Outcome
-from jaxpop.core.individual import individual
+from jaxpop.core.life.course import Outcome
+from jaxpop.core.life.individual import individual
 from jaxpop.core.scope import Scope
 from jaxpop.numerics.panels import sum_before
 

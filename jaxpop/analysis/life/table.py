@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 
 from jaxpop.analysis.life.mesh import RULE, Life, carried, live, segment_count
 from jaxpop.analysis.life.survival import survive
-from jaxpop.core.diagnosis import explain_life
 from jaxpop.core.geometry import untie
+from jaxpop.core.life.diagnosis import explain_life
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError, SolverError
@@ -47,7 +47,7 @@ def _tabulate(model: Model, params: Params, world: Params, discount: Array, mesh
     lives: dict[str, Life] = {}
     outflows = dict.fromkeys(model.births, jnp.ones(()))
     for name, stage in model.stages.items():
-        life = lives[name] = live(scope, name, meshes[name], discount, lives.get(stage.inflow))
+        life = lives[name] = live(scope, name, meshes[name], discount, True, lives.get(stage.inflow))
         path = survive(scope, name, life, stage.share(scope) * outflows[stage.inflow], discount)
         outflows[name], (states, sides), x = path["outflow"], carried(model, name, life), path["x"]
         here = scope.at(name, x, states=states, sides=sides)

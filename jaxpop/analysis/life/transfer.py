@@ -16,12 +16,11 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.mesh import RULE
-from jaxpop.numerics.elimination import eliminate
+from jaxpop.numerics.elimination import solve_at_nodes
 from jaxpop.numerics.flow import AnyArray, array_library
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar
@@ -31,7 +30,6 @@ POINTS = np.append(RULE.nodes, 1.0)  # of a panel: its nodes, and its far edge
 
 _INFLOW = RULE.left / RULE.weights
 _UPWIND = RULE.derivative + np.outer(_INFLOW, RULE.left)  # d/dτ, with the jump from the value that enters the panel
-_INTEGRAL = np.linalg.inv(_UPWIND)
 
 
 class Coefficients(NamedTuple):
@@ -74,22 +72,13 @@ def transfer(given: Coefficients, coupled: int) -> Transfer:
     by_state = width * given.by_state
     forcing = sum(width * given.by_unknown[..., [index]] * unknown[index, :NODES] for index in range(felt))
     sources = _INFLOW[:, None] * entering[:, None] + forcing + 0 * width
-    solved = []
-    if coupled:
-        own = by_state[:, :coupled, :, :coupled, None] * np.eye(NODES)[:, None]
-        matrix = np.kron(np.eye(coupled), _UPWIND) - own.reshape(panels, coupled * NODES, -1)
-        states = eliminate(matrix, sources[:, :coupled].reshape(panels, coupled * NODES, -1))
-        solved = jnp.split(states, coupled, 1)
-    for row in range(coupled, size + 1):  # the rest, and η, are integrals of what is known by then
-        known = sum(by_state[:, row, :, index, None] * each for index, each in enumerate(solved))
-        solved.append(_INTEGRAL @ (sources[:, row] + known))
-    nodes = jnp.stack(solved, 1)
+    nodes = solve_at_nodes(_UPWIND, by_state, sources, coupled)
 
     edge = (nodes * RULE.right[:, None]).sum(2)
     delay = (given.delay_by_state[..., None] * edge[:, :size]).sum(1) + given.delay_by_unknown @ unknown[:, NODES]
     edge = edge + given.jump[..., None] * delay[:, None]
     at_nodes = sum(given.weight[..., index, None] * nodes[:, None, index] for index in range(size + 1))
-    rows = jnp.concatenate([at_nodes, given.moved[..., None, None] * delay[:, None, None]], 2)
+    rows = array_library(nodes).concatenate([at_nodes, given.moved[..., None, None] * delay[:, None, None]], 2)
     by_point = rows[..., size + 1 :].reshape(*rows.shape[:3], felt, POINTS.size)
     return Transfer(
         width=given.width,

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
+from jaxpop.numerics import subroutine
 from jaxpop.numerics.interpreter.tape import Tape
 
 Player = Callable[..., list[ndarray]]
@@ -17,7 +18,9 @@ def player(tape: Tape) -> Player:
     for operation, options, inputs, outputs in tape.steps:
         played = {name: player(each) if isinstance(each, Tape) else each for name, each in options.items()}
         function = partial(operation, **played) if options else operation
-        steps.append((function, 0 if operation in (loop, scan) else len(inputs), inputs, outputs[0], outputs))
+        steps.append(
+            (function, 0 if operation in (loop, scan, subroutine.run) else len(inputs), inputs, outputs[0], outputs)
+        )
 
     def play(*arguments: ndarray) -> list[ndarray]:
         registers: list = [*arguments, *tape.constants]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.numerics import subroutine
+
 _SMALL = 4096  # constants up to this size are compared, so that equal ones are one value
 _TYPICAL_ITERATIONS = 8
 _NEUTRAL: dict[Callable, int] = {np.add: 0, np.multiply: 1}
@@ -39,6 +41,7 @@ class Work(NamedTuple):
     steps: int  # those carried out
     numbers: int  # that they give, in one lane
     largest: int  # array
+    subroutines: int = 0  # calls of code that is compiled by itself
 
 
 class Tape(NamedTuple):
@@ -129,6 +132,6 @@ def _work(steps: Sequence[Step]) -> Work:
         repeats, size = len(step.options.get("rows", range(_TYPICAL_ITERATIONS))), step.outputs[0].size
         bodies = [each.work for each in step.options.values() if isinstance(each, Tape)]
         parts += [own._replace(steps=repeats * own.steps, numbers=repeats * own.numbers) for own in bodies]
-        parts.append(Work(1, 1, size, size))
-    lengths, counts, numbers, sizes = zip(*parts, strict=True)
-    return Work(sum(lengths), sum(counts), sum(numbers), max(sizes))
+        parts.append(Work(1, 1, size, size, step.operation is subroutine.run))
+    lengths, counts, numbers, sizes, calls = zip(*parts, strict=True)
+    return Work(sum(lengths), sum(counts), sum(numbers), max(sizes), sum(calls))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxpop.numerics import subroutine
 from jaxpop.numerics.interpreter import operations as op
 from jaxpop.numerics.interpreter import playing
 from jaxpop.numerics.interpreter.operations import Shape, Windows
@@ -278,6 +279,11 @@ class _Translator(Recorder):
 
     # Control flow
 
+    def _subroutine(self, equation: Equation, *inputs: Value) -> list[Value]:
+        if (key := (*equation.params.values(), *inputs)) not in self.loops:
+            self.loops[key] = self.append(subroutine.run, inputs, dict(equation.params), len(equation.outvars))
+        return self.loops[key]
+
     def _platform_index(self, equation: Equation) -> Value:
         platforms = equation.params["platforms"]
         own = [at for at, names in enumerate(platforms) if names is None or "cpu" in names]
@@ -310,7 +316,9 @@ class _Translator(Recorder):
             return self.inline(_with_scalar_test(equation), inputs)
         tapes, read = self.loop_bodies(count, (test, inputs[:middle]), (body, inputs[middle:first]))
         # Each derivative repeats the loops that it does not move.
-        if (key := (as_bytes(tapes), *inputs[first:], *read)) not in self.loops:
+        if (
+            key := (as_bytes(tapes) if not tapes[1].work.subroutines else object(), *inputs[first:], *read)
+        ) not in self.loops:
             options = {"test": tapes[0], "body": tapes[1], "carries": count}
             self.loops[key] = self.append(playing.loop, [*inputs[first:], *read], options, count)
         return self.loops[key]

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.core.course import Outcome, follow_life
-from jaxpop.core.individual import Regime, entry_values, individual, leaving
+from jaxpop.core.life.course import Outcome
+from jaxpop.core.life.following import MOST_ATTEMPTS, follow_life
+from jaxpop.core.life.individual import individual, leaving
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Scope
 from jaxpop.errors import SolverError
 from jaxpop.numerics.flow import HOST
 
-_ATTEMPTS = 1000
 _AHEAD = 10.0 ** np.arange(-14, -2)  # shares of the age by which to look past the last step, for a NaN
 
 
@@ -30,12 +30,9 @@ def _ends(model: Model, params: Params, world: Params) -> dict[str, _End]:
     scope, ends = Scope(model, params | world), {}
     left: dict[str, Individuals] = {}
     for name, stage in model.stages.items():
-        one, start = individual(model, name), stage.start(scope)
-        first, edges = entry_values(scope, name, left.get(stage.inflow)), one.edges(scope, stage)
-        course = follow_life(one, _ATTEMPTS, one.world(scope), start, edges, first, jnp.zeros(()))
-        end = course.end
-        low, high = (edges[jnp.minimum(end.interval + side, edges.size - 1)] for side in (0, 1))
-        regime = Regime(one.world(scope), start, end.sides, low, high)
+        course, around = follow_life(scope, name, left.get(stage.inflow), 0.0, MOST_ATTEMPTS)
+        one, end = individual(model, name), course.end
+        regime = around.regime(end.sides, end.interval)
         left[name] = leaving(scope, name, regime, end.age, end.values)
         steps = np.append(0, _AHEAD) * jnp.where(end.age > 0, end.age, 1)
         speed = jnp.nan_to_num(one.change(regime, end.age, end.values), posinf=0, neginf=0)
@@ -96,6 +93,6 @@ def _explain(model: Model, name: str, end: _End) -> str:
             "individuals are still alive. Bound that rate, or end the stage before then."
         )
     return (
-        f"{key(fastest)}: the states change too quickly to be followed for a whole life: {_ATTEMPTS:,} steps end "
+        f"{key(fastest)}: the states change too quickly to be followed for a whole life: {MOST_ATTEMPTS} steps end "
         f"{when}. Replace a state that oscillates quickly by its mean, or end the stage sooner."
     )

@@ -1,0 +1,112 @@
+"""A part of a traced function that is compiled once by itself, and that the interpreter calls like any operation.
+
+A long sequential loop is slow to interpret, and slow to compile again in each of the kernels that contain it. Under
+XLA a subroutine is simply written out in place.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.precision import full_products
+
+LANES = 16  # in one call of the compiled code. More hide the cost of a call, and slow down a single point
+
+Shape = tuple[int, ...]
+
+
+class Signature(NamedTuple):
+    """function(static, *arguments), for one point."""
+
+    function: Callable[..., Any]
+    static: Hashable
+    tree: Any  # of the arguments
+    shapes: tuple[Shape, ...]
+    results: tuple[tuple[Shape, np.dtype], ...]
+
+
+class Level(NamedTuple):
+    """One `vmap` around the call. The arguments that it maps have its axis first."""
+
+    size: int
+    mapped: tuple[bool, ...]
+
+
+def subroutine(function: Callable[..., Any], static: Hashable, *arguments: Any, like: Any) -> Any:
+    """function(static, *arguments), whose results have the shapes and types of `like`."""
+    leaves, tree = jax.tree.flatten(arguments)
+    leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+    examples, result_tree = jax.tree.flatten(like)
+    results = tuple((each.shape, jax.dtypes.canonicalize_dtype(each.dtype)) for each in examples)
+    signature = Signature(function, static, tree, tuple(leaf.shape for leaf in leaves), results)
+    return result_tree.unflatten(_call.bind(*leaves, signature=signature, levels=()))
+
+
+@partial(jax.jit, static_argnums=0)
+def _flat(signature: Signature, *leaves: jax.Array) -> list[jax.Array]:
+    found = full_products(signature.function)(signature.static, *signature.tree.unflatten(leaves))
+    pairs = zip(jax.tree.leaves(found), signature.results, strict=True)
+    return [jnp.broadcast_to(jnp.asarray(each, dtype), shape) for each, (shape, dtype) in pairs]
+
+
+def _written_out(*leaves: jax.Array, signature: Signature, levels: tuple[Level, ...]) -> list[jax.Array]:
+    function: Callable = partial(_flat, signature)
+    for level in reversed(levels):
+        function = jax.vmap(function, [0 if is_mapped else None for is_mapped in level.mapped])
+    return function(*leaves)
+
+
+def _shapes(*_: Any, signature: Signature, levels: tuple[Level, ...]) -> list:
+    outer = tuple(level.size for level in levels)
+    return [jax.core.ShapedArray(outer + shape, dtype) for shape, dtype in signature.results]
+
+
+def _mapped(leaves: list, axes: list, *, signature: Signature, levels: tuple[Level, ...]) -> tuple[list, list]:
+    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)]
+    size = next(len(leaf) for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+    level = Level(size, tuple(axis is not None for axis in axes))
+    return _call.bind(*leaves, signature=signature, levels=(level, *levels)), [0] * len(signature.results)
+
+
+def _differentiated(leaves: list, tangents: list, **options: Any) -> tuple[list, list]:
+    return jax.jvp(partial(_written_out, **options), list(leaves), [ad.instantiate_zeros(each) for each in tangents])
+
+
+_call = core.Primitive("subroutine")
+_call.multiple_results = True
+_call.def_impl(_written_out)
+_call.def_abstract_eval(_shapes)
+batching.primitive_batchers[_call] = _mapped
+ad.primitive_jvps[_call] = _differentiated
+mlir.register_lowering(_call, mlir.lower_fun(_written_out, multiple_results=True))
+
+
+def _block(signature: Signature, *leaves: jax.Array) -> list[jax.Array]:
+    return jax.vmap(partial(_flat, signature))(*leaves)
+
+
+def run(*arrays: np.ndarray, signature: Signature, levels: tuple[Level, ...]) -> list[np.ndarray]:
+    """For the interpreter: on arrays with a last axis of lanes, in which any axis may have length 1 for constant."""
+    outer, lanes = tuple(level.size for level in levels), max(array.shape[-1] for array in arrays)
+    count, rows = math.prod(outer) * lanes, []
+    padding = np.minimum(np.arange(count + -count % LANES), count - 1)
+    for index, (array, shape) in enumerate(zip(arrays, signature.shapes, strict=True)):
+        array = array[tuple(slice(None) if level.mapped[index] else None for level in levels)]
+        array = np.moveaxis(np.broadcast_to(array, (*outer, *shape, lanes)), -1, len(outer))
+        rows.append(array.reshape(count, *shape).take(padding, 0))
+    executable = compiled(_block, QUICK).executable(signature, *(each[:LANES] for each in rows))
+    results = [np.empty((*shape, padding.size), dtype) for shape, dtype in signature.results]
+    for start in range(0, count, LANES):
+        block = slice(start, start + LANES)
+        for whole, part in zip(results, executable(*(each[block] for each in rows)), strict=True):
+            whole[..., block] = np.asarray(part).transpose(*range(1, part.ndim), 0)
+    split = (each[..., :count].reshape(*each.shape[:-1], *outer, lanes) for each in results)
+    return [np.moveaxis(each, range(-1 - len(outer), -1), range(len(outer))) for each in split]
