@@ -28,9 +28,10 @@ from jaxpop.calibration.result import load_fit
 from jaxpop.core.formula import Lookup
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import rate
-from jaxpop.engines.fates import critical_multiple, fate
+from jaxpop.engines.fates import fate
 from jaxpop.engines.simulation import simulate
 from jaxpop.engines.stepping import stepper
+from jaxpop.engines.survival import critical_multiple
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.progress import with_progress
 from jaxpop.status import Status

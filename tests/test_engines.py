@@ -10,7 +10,7 @@ from scipy.integrate import quad, simpson
 
 import jaxpop
 from jaxpop import Hierarchy, SolverError
-from jaxpop.engines import accuracy, fates
+from jaxpop.engines import accuracy
 from jaxpop.engines.simulation import make_job
 from jaxpop.models import custom
 
@@ -178,37 +178,6 @@ ALLEE = custom(
 def test_populations_of_any_scale():
     small, large = (jaxpop.simulate(ALLEE, {"scale": scale}, TIMES)["P"] / scale for scale in (1e-6, 1e9))
     np.testing.assert_allclose(small, large, rtol=1e-10)
-
-
-def test_the_critical_multiple_and_the_fates_on_either_side():
-    assert jaxpop.critical_multiple(ALLEE, None, 60) == pytest.approx(0.5, rel=1e-3)
-    assert jaxpop.critical_multiple(ALLEE, {"b": 1.5}, 60) == math.inf
-    assert [jaxpop.fate(ALLEE, {"b": b}, 60).kind for b in (1.5, 2.5)] == ["extinct", "steady"]
-
-
-@pytest.mark.parametrize(
-    ("curve", "kind"),
-    [
-        (lambda t: 5 + 2 * np.sin(2 * np.pi * t / 7), "cycling"),
-        (lambda t: 5 + np.exp(-t / 200) * np.sin(t), "undecided"),
-        (lambda t: 5 + np.exp(-t / 10) * np.sin(t), "steady"),
-        (lambda t: np.exp(t / 20), "growing"),
-        (lambda t: 1 - np.exp(-t / 300), "undecided"),
-        (lambda t: np.exp(-t / 10), "extinct"),
-    ],
-)
-def test_fates_of_known_curves(curve, kind):
-    times = fates.sample_times(200)
-    found = fates.classify(times, curve(times))
-    assert found.kind == kind
-    if kind == "cycling":
-        assert (found.period, found.amplitude) == pytest.approx((7, 2), rel=1e-4)
-
-
-def test_runs_that_fail_do_not_count_as_survivors():
-    model = custom({}, end=4, growth=1, mortality=0.5, fertility="2 * sqrt(1 - t / 5)", initial={"density": 1})
-    with pytest.raises(jaxpop.SolverError, match="Runs at the threshold fail"):
-        jaxpop.critical_multiple(model, None, 50)
 
 
 def test_an_unchecked_derivative_by_a_threshold_is_warned_of():

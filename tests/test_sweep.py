@@ -18,7 +18,7 @@ from jaxpop.calibration import kernels as fitting
 from jaxpop.engines import fates
 
 TIMES = (0.0, 1.0, 2.0, 4.0, 7.0, 12.0)
-LONG = tuple(fates.sample_times(40.0).tolist())  # a fate's own, so that it shares compiled code with trajectories
+LONG = tuple(np.linspace(0, 40, 21).tolist())
 LINEAR = ("R0", "growth_rate")
 REDUCTIONS = ("final", "mean", "min", "max")
 # Compiling is nearly all of the cost, so each of these serves several tests.

@@ -1,22 +1,43 @@
-"""What becomes of a run, and how large a population must be to survive."""
+"""What becomes of a run.
+
+A verdict takes three steps. `verdicts` reads it from a run's envelope. The resolution doubles until two runs bear it
+out. Then runs from other multiples of the initial densities test what one run cannot show: that a cycle attracts,
+that a decline meets no refuge lower down, and that growth meets no limit higher up.
+"""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxpop.core.model import Model, Stage
-from jaxpop.core.validity import check_values, complete, require_plain
-from jaxpop.engines import accuracy
-from jaxpop.engines.engine import require_initial
-from jaxpop.engines.simulation import make_job, simulate
-from jaxpop.errors import InputError, SolverError
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import check_values, complete, require_plain, require_success, warn_of_initial
+from jaxpop.engines import verdicts
+from jaxpop.engines.envelope import MULTIPLE, Envelope, Setting, Shared, scalable, summarise
+from jaxpop.engines.simulation import make_job
+from jaxpop.engines.trajectory import engines_for
+from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, KINDS, UNDECIDED, Flags, PerRun, Verdicts
+from jaxpop.errors import InputError
+from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.devices import on_host
+from jaxpop.numerics.precision import by_precision
+from jaxpop.numerics.tracing import to_numpy
 from jaxpop.status import Status
 
-KINDS = ("undecided", "extinct", "steady", "cycling", "growing")  # stored by position
-RTOL = 1e-3
+Values = dict[str, Float[np.ndarray, " run"]]
+Compute = Callable[[Setting, Shared, Values], dict[str, np.ndarray]]  # `summarise`, for any number of runs
+
+RESOLUTIONS = (6, 12, 24, 48, 96, 192)
+FAIR_RESOLUTION = 48  # from here on, a run that is undecided or not finite is not blamed on the mesh
+_STEPS = 25_000  # for each unit of resolution. A Galerkin run that needs more is stiff, and left to the cohorts
+_NUDGE = 0.03  # of the initial densities, to see that a cycle attracts
+_RETURNS = 0.005  # how near to the cycle that run must end, over its amplitude
+_NOBODY = 1e-20  # below any population that a model's units could make of interest
+_LONGER = 4  # a decline is followed over this multiple of the horizon, in case its survivors have yet to breed
 
 
 @dataclass(frozen=True)
@@ -28,125 +49,130 @@ class Fate:
     amplitude: float = math.nan
 
 
-def sample_times(horizon: float) -> np.ndarray:
+class Runs(NamedTuple):
+    """How to run a model for some values of its parameters."""
+
+    model: Model
+    base: Params
+    reference: Params
+    horizon: float
+    compute: Compute
+    capacities: tuple[int, ...] = (12, 48, 192)  # those that are compiled. A lower resolution leaves part of one idle
+
+    def arguments(self, engine: str, resolution: int) -> tuple[Setting, Shared]:
+        dtype = jnp.result_type(float)
+        base, reference = (own | {MULTIPLE: np.ones((), dtype)} for own in (self.base, self.reference))
+        setting = Setting(scalable(self.model), engine, min(size for size in self.capacities if size >= resolution))
+        steps = np.asarray(_STEPS * resolution, dtype)
+        return setting, Shared(
+            base, reference, np.asarray(self.horizon, dtype), np.asarray(resolution, np.int32), steps
+        )
+
+    def __call__(
+        self, engine: str, resolution: int, varied: Values, multiple: PerRun
+    ) -> tuple[Envelope, Int[np.ndarray, " run"]]:
+        results = self.compute(*self.arguments(engine, resolution), varied | {MULTIPLE: multiple})
+        return Envelope.unpack(results["summary"]), np.array(results["status"])
+
+    def classify(self, found: Envelope) -> Verdicts:
+        return verdicts.classify(found, self.horizon, self.model.depends_on_time)
+
+
+def _compute_here(setting: Setting, shared: Shared, varied: Values) -> dict[str, np.ndarray]:
+    """As many lanes as there are runs. They are few, so the CPU takes them."""
+    lanes = {name: np.asarray(values, jnp.result_type(float)) for name, values in varied.items()}
+    with on_host():
+        return to_numpy(compiled(summarise, QUICK)(setting, shared, lanes))
+
+
+def _rows(varied: Values, rows: np.ndarray) -> Values:
+    return {name: values[rows] for name, values in varied.items()}
+
+
+def _attracts(runs: Runs, engine: str, resolution: int, varied: Values, found: Envelope) -> Flags:
+    """An oscillation that fades or grows too slowly to be seen keeps the size that it was started with."""
+    nudged, _ = runs(engine, resolution, varied, np.full(len(found.start), 1 + _NUDGE))
+    return verdicts.final_gap(nudged, found) <= _RETURNS * verdicts.final_range(found) / 2
+
+
+def _meets_no_refuge(runs: Runs, engine: str, resolution: int, varied: Values, found: Envelope) -> Flags:
+    """Each further run starts as small as the last one ended, until nobody is left."""
+    if runs.model.period or not runs.model.depends_on_time:
+        runs = runs._replace(horizon=_LONGER * runs.horizon)
+    dies, multiple, size = np.ones(len(found.start), bool), np.ones(len(found.start)), verdicts.sizes(found)
+    # Founders may not matter, as when all individuals are stocked. The multiple shrinks all the same.
+    start = size.max(1)
+    while (rows := np.flatnonzero(dies & (size[:, -1] > _NOBODY) & (multiple * start > _NOBODY))).size:
+        multiple[rows] *= size[rows, -1] / size[rows].max(1)
+        smaller, _ = runs(engine, resolution, _rows(varied, rows), multiple[rows])
+        dies[rows], size[rows] = runs.classify(smaller).kind == EXTINCT, verdicts.sizes(smaller)
+    return dies
+
+
+def _meets_no_limit(runs: Runs, engine: str, resolution: int, varied: Values, found: Envelope) -> Flags:
+    vast = by_precision(1e24, 1e16)
+    larger, _ = runs(engine, resolution, varied, np.maximum(vast / verdicts.sizes(found)[:, -1], 1))
+    return (runs.classify(larger).kind == GROWING) & (verdicts.sizes(larger)[:, -1] > 1e-4 * vast)
+
+
+_TESTS = {CYCLING: _attracts, EXTINCT: _meets_no_refuge, GROWING: _meets_no_limit}
+
+
+def _judge_on(runs: Runs, engine: str, varied: Values, count: int) -> tuple[Verdicts, Int[np.ndarray, " run"]]:
+    judged = Verdicts(np.full(count, UNDECIDED), np.full(count, np.nan), np.full(count, np.nan))
+    statuses, rows, coarse = np.zeros(count, np.int8), np.arange(count), None
+    for resolution in RESOLUTIONS:
+        fine, status = runs(engine, resolution, _rows(varied, rows), np.ones(rows.size))
+        statuses[rows], found, is_fair = status, runs.classify(fine), resolution >= FAIR_RESOLUTION
+        done = (status != 0) & ((status != Status.NOT_FINITE) | is_fair)  # a coarse mesh can be unstable
+        if coarse is not None:
+            agreed = verdicts.agree(fine, coarse, found, runs.classify(coarse))
+            # Few steps to a season can blur a cycle, while the envelopes agree.
+            may_stay_undecided = is_fair | (agreed & (not runs.model.depends_on_time))
+            done |= (status == 0) & np.where(found.kind == UNDECIDED, may_stay_undecided, agreed)
+            for kind, holds in _TESTS.items():
+                if (some := np.flatnonzero(agreed & (found.kind == kind))).size:
+                    agreed[some] = holds(runs, engine, resolution // 2, _rows(varied, rows[some]), coarse.take(some))
+            for whole, part in zip(judged, found, strict=True):
+                whole[rows[agreed]] = part[agreed]
+        rows, coarse = rows[~done], fine.take(~done)
+        if not rows.size:
+            break
+    return judged, statuses
+
+
+def judge(runs: Runs, engine: str, varied: Values, count: int) -> tuple[Verdicts, Int[np.ndarray, " run"]]:
+    """The fate and the status of each of so many points. One that failed is undecided."""
+    first, *others = engines_for(runs.model, engine)
+    judged, status = _judge_on(runs, first, varied, count)
+    for other in others:
+        if (rows := np.flatnonzero((status != 0) & (status != Status.INVALID_PARAMETERS))).size:
+            again, status[rows] = _judge_on(runs, other, _rows(varied, rows), rows.size)
+            for whole, part in zip(judged, again, strict=True):
+                whole[rows] = part
+    return judged, status
+
+
+def check_horizon(horizon: float) -> float:
     if not isinstance(horizon, int | float) or not 0 < horizon < math.inf:
         raise InputError(f"horizon: {horizon!r} is not a length of time. Give a positive number.")
-    return np.linspace(0, horizon, 801)
+    return float(horizon)
 
 
-def _dies(population: np.ndarray) -> bool:
-    tenth = len(population) // 10
-    peak, before, last = (
-        abs(part).max() for part in (population, population[-2 * tenth : -tenth], population[-tenth:])
-    )
-    return bool(last <= 1e-9 * peak or (last < 1e-4 * peak and last < 0.7 * before))
-
-
-def classify(times: np.ndarray, population: np.ndarray) -> Fate:
-    """Judge evenly sampled P by the second half of the run."""
-    half = len(times) // 2
-    third, fourth = np.array_split(population[half:], 2)
-    if not np.isfinite(population).all():
-        return Fate("undecided")
-    if _dies(population):
-        return Fate("extinct")
-    swing = np.ptp(fourth) / abs(fourth.mean())
-    if swing < 1e-7 or (swing < RTOL and np.ptp(fourth) < 0.8 * np.ptp(third)):
-        return Fate("steady")
-    means = np.array([part.mean() for part in np.array_split(population[half:], 4)])
-    if (means > 0).all() and (rises := np.diff(np.log(means))).min() > 0.1 and rises[-1] > 0.85 * rises[0]:
-        return Fate("growing")
-    return _cycle(times[half:], population[half:])
-
-
-def _cycle(times: np.ndarray, population: np.ndarray) -> Fate:
-    """A cycle repeats both the times at which it rises through its middle and the extremes between them."""
-    from scipy.interpolate import CubicSpline
-
-    curve = CubicSpline(times, population)
-    rising = curve.solve((population.max() + population.min()) / 2, extrapolate=False)
-    rising = rising[curve(rising, 1) > 0]
-    turns = curve.derivative().roots(extrapolate=False)
-    for rises in range(1, min(8, (rising.size - 1) // 2) + 1):
-        starts = rising[::rises]
-        periods = np.diff(starts)
-        if periods.min() < 6 * (times[1] - times[0]):  # too few samples to tell from an alias
-            continue
-        ranges = np.array(
-            [np.ptp(curve(turns[(turns > a) & (turns < a + p)])) for a, p in zip(starts, periods, strict=False)]
-        )
-        drift = np.ptp(ranges) * (times[-1] - times[0]) / (starts[-2] - starts[0] + periods[-1])
-        if np.ptp(periods) < 0.01 * periods.mean() and drift < 0.02 * ranges.mean():
-            return Fate("cycling", float(periods.mean()), float(ranges[-1] / 2))
-    return Fate("undecided")
+def single_runs(model: Model, params: Mapping[str, Any] | None, horizon: float, engine: str, caller: str) -> Runs:
+    """Check a call on plain numbers."""
+    model, values = complete(model, params)
+    require_plain(values, caller)
+    make_job(model, [check_horizon(horizon)], ["P"], 0.1, engine)
+    check_values(model, values)
+    values = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
+    warn_of_initial(model, values)
+    return Runs(model, values, values, float(horizon), _compute_here)
 
 
 def fate(model: Model, params: Mapping[str, Any] | None, horizon: float, *, engine: str = "auto") -> Fate:
     """What the population is doing in the second half of a run. If it is undecided, lengthen the horizon."""
-    require_plain(complete(model, params)[1], 'fate. For many points use jaxpop.sweep with outputs=["fate"]')
-    times = sample_times(horizon)
-    return classify(times, np.asarray(simulate(model, params, times, rtol=RTOL, totals=["P"], engine=engine)["P"]))
-
-
-_MULTIPLE = "initial_multiple"
-_LANES = 16
-
-
-def _scalable(model: Model) -> Model:
-    rates, stages = dict(model.rates), {}
-    for name, stage in model.stages.items():
-        rates[f"unscaled_{name}"] = stage.initial  # type: ignore[assignment]
-        stages[name] = Stage(**vars(stage) | {"initial": f"{_MULTIPLE} * unscaled_{name}"})
-    return replace(model, params=model.params | {_MULTIPLE: 1.0}, rates=rates, stages=stages)
-
-
-def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: float, *, rtol: float = 1e-3) -> float:
-    """The least multiple of the initial densities from which the population does not die out.
-
-    It is 0 if any population survives, and infinite if none does, judged on multiples from 1e-8 to 1e8. The
-    horizon must be long enough for runs near the threshold to leave it; if it is not, this raises.
-    """
-    model, values = complete(model, params)
-    require_plain(values, "critical_multiple. Call it on plain numbers")
-    require_initial(model)
-    check_values(model, values)
-    job = make_job(model, sample_times(horizon)[::4], ["P"], rtol, "auto")._replace(model=_scalable(model))
-    values |= {_MULTIPLE: np.ones_like(values[next(iter(values))]) if values else np.ones(())}
-
-    def threshold(engine: str, resolution: int, samples: int, near: float = math.nan) -> float:
-        guessed = 0 < near < math.inf
-        low, high = (near / (1 + 3 * rtol), near * (1 + 3 * rtol)) if guessed else (1e-8, 1e8)
-        while high / low > 1 + rtol / 4:
-            multiples = np.geomspace(low, high, _LANES)
-            run = accuracy.attempt(
-                job, engine, resolution, values | {_MULTIPLE: multiples}, values, max_steps=200_000
-            ).run
-            dies = np.array([_dies(np.asarray(own[:samples])) for own in run.totals["P"].T])
-            first = int(np.argmin(dies))
-            if run.status[first] == Status.NEEDS_COHORTS:
-                return threshold("cohorts", resolution, samples, near)
-            if guessed and (dies.all() or not first):
-                return threshold(engine, resolution, samples)
-            if run.status[first] == Status.TOO_MANY_STEPS and not dies.all():
-                dies, first = np.ones(_LANES, bool), 0  # only absurdly crowded populations are this stiff
-            if dies.all() and high / low > 1e3 and low == 1e-8:
-                low, high = 1e-2, 1e4  # survival may need a population that is neither too small nor too large
-                continue
-            if not dies.all() and run.status[first] == Status.NOT_FINITE and (not first or high / low < 2):
-                return math.nan  # a run that failed says nothing of survival
-            if dies.all() or not first:
-                return math.inf if dies.all() else 0.0
-            low, high = multiples[first - 1 : first + 1]
-        return math.sqrt(low * high)
-
-    previous, samples = math.nan, len(job.times)
-    for resolution in (16, 32, 64, 128, 256):
-        found = threshold("galerkin", resolution, samples, previous)
-        if math.isnan(found) and resolution >= 64:  # a coarse mesh can be unstable
-            raise SolverError(f"Runs at the threshold fail. {Status.NOT_FINITE.message}")
-        if math.isclose(found, previous, rel_tol=rtol):
-            if not math.isclose(found, threshold("galerkin", resolution, samples * 3 // 4, found), rel_tol=rtol):
-                raise SolverError("Runs near the threshold are still undecided at the end. Lengthen the horizon.")
-            return found
-        previous = found
-    raise SolverError(Status.INACCURATE.message)
+    runs = single_runs(model, params, horizon, engine, 'fate. For many points use jaxpop.sweep with outputs=["fate"]')
+    found, status = judge(runs, engine, {}, 1)
+    require_success(status[0], runs.model, runs.base)
+    return Fate(KINDS[found.kind[0]], float(found.period[0]), float(found.amplitude[0]))

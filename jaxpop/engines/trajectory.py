@@ -67,6 +67,7 @@ def run(
     times: Array,
     points: dict[str, Array] | None = None,
     resolution: Array | None = None,
+    loop: Callable | None = None,  # in place of `_march`, to record something other than totals at the times
 ) -> Run:
     """Simulate from time 0, with no error control.
 
@@ -104,7 +105,7 @@ def run(
             return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)
 
         first = engine.init()._replace(ahead=pieces.start() if pieces else None)
-        march = bounded_march if method.reverse else _march
+        march = loop or (bounded_march if method.reverse else _march)
         last, (totals, densities) = march(first, advance, record, times, method.max_steps)
         finite = jnp.stack([jnp.isfinite(total).all(0) for total in totals.values()]).all(0)
         status = first_failure(
