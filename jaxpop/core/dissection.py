@@ -6,7 +6,8 @@ monotone, so each switch in it is thrown at most once and bisection finds it, ho
 Where two functions of time are combined that no longer holds, and the function has to be sampled densely.
 
 A curve is the result of the last nonlinear operation in a term, such as the exponential of a pulse. Each is resolved
-on its own scale, so a small pulse is seen beside a large trend.
+on its own scale, so a small pulse is seen beside a large trend. It counts as 0 while a switch shuts it out: exp(t0 − t)
+may be huge before t0, where it is never used.
 
 What depends on age, size or the population is not known beforehand, and stands as 1.
 """
@@ -58,7 +59,7 @@ _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "r
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _ROUNDINGS = {"floor", "ceil", "round", "sign"}
 _REARRANGEMENTS = {
-    *("select_n", "neg", "convert_element_type", "copy", "stop_gradient", "broadcast_in_dim", "reshape", "squeeze"),
+    *("neg", "convert_element_type", "copy", "stop_gradient", "broadcast_in_dim", "reshape", "squeeze"),
     *("slice", "dynamic_slice", "gather", "concatenate", "stack", "transpose"),
 }
 _MONOTONE = {
@@ -137,7 +138,9 @@ class Dissection:
             return self._run(equation.params.get("call_jaxpr") or equation.params["jaxpr"], inputs)
         if name == "cond":
             cases = zip(*(self._run(branch, inputs[1:]) for branch in equation.params["branches"]), strict=True)
-            return [_behind(jnp.stack([t.value for t in case])[inputs[0].value], [inputs[0], *case]) for case in cases]
+            return [
+                self._selected(jnp.stack([t.value for t in case])[inputs[0].value], inputs[0], case) for case in cases
+            ]
         values = equation.primitive.bind(*(term.value for term in inputs), **equation.params)
         values = values if equation.primitive.multiple_results else [values]
         if all(term.course < Course.MONOTONE for term in inputs):
@@ -169,6 +172,8 @@ class Dissection:
             for bound in inputs[:1] + inputs[2:]:
                 excess = _combined(inputs[1].value - bound.value, [inputs[1], bound])
                 self._note(Kind.KINK, excess.value > 0, excess)
+            result = _behind(value, inputs)
+            inputs = [self._gated(term, result._replace(value=term.value == value)) for term in inputs]
         else:
             return None
         return _behind(value, inputs)
@@ -180,6 +185,11 @@ class Dissection:
         only_scales = len(varying) == 1 and (name == "mul" or (name == "div" and argument is inputs[0]))
         if name in ("eq", "ne", "is_finite"):
             return result._replace(course=Course.STEPWISE, curves=frozenset())
+        if name == "select_n":
+            return self._selected(value, inputs[0], inputs[1:])
+        if name == "mul" and only_scales:
+            factor = inputs[argument is inputs[0]]
+            return result._replace(curves=self._gated(argument, factor._replace(value=factor.value != 0)).curves)
         if name in _REARRANGEMENTS:
             return _behind(value, inputs)
         if name in ("add", "sub") or only_scales:
@@ -196,6 +206,24 @@ class Dissection:
         elif name not in _MONOTONE:
             return None
         return self._curve(result)
+
+    def _selected(self, value: Array, choice: Term, cases: Sequence[Term]) -> Term:
+        gated = [self._gated(case, choice._replace(value=choice.value == k)) for k, case in enumerate(cases)]
+        return _behind(value, [choice, *gated])
+
+    def _gated(self, term: Term, gate: Term) -> Term:
+        """The term, with curves that are 0 while the gate is shut. If that is not known, the old ones are kept too."""
+        if gate.course == Course.CONSTANT:
+            return term
+        curves = set() if gate.known else set(term.curves)
+        for index in term.curves:
+            curve = self._curves[index]
+            if jnp.shape(gate.value) in ((), jnp.shape(curve.value)):
+                value, parameters = jnp.where(gate.value, curve.value, 0), curve.parameters | gate.parameters
+                self._curves.append(curve._replace(value=value, parameters=parameters))
+                index = len(self._curves) - 1
+            curves.add(index)
+        return term._replace(curves=frozenset(curves))
 
     def _note(self, kind: Kind, branch: Array, argument: Term) -> None:
         self.needs_sampling |= argument.course == Course.ARBITRARY
