@@ -21,6 +21,8 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 7
     NEEDS_COHORTS = 8
     MARGINAL = 9
+    INVALID_EVENT = 10
+    NO_DERIVATIVE = 11
 
     @property
     def message(self) -> str:
@@ -50,6 +52,14 @@ _MESSAGES = {
         'The Galerkin engine needs positive growth and distinct breaks. Use engine="cohorts", or leave the choice open.'
     ),
     Status.MARGINAL: "A characteristic root is too close to the imaginary axis to call, or cannot be found accurately.",
+    Status.INVALID_EVENT: (
+        "An event met a survival outside 0 to 1, a negative number of offspring or stock, or stock outside the range. "
+        "Bound its formula with min or max."
+    ),
+    Status.NO_DERIVATIVE: (
+        "The run has no derivative, or none could be found. A switch that holds a total at its threshold flicks on "
+        "and off without end. Smooth it with tanh, or leave wrt out."
+    ),
 }
 
 

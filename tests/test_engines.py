@@ -41,7 +41,7 @@ def queue(T=1.0, mu=0.5):
 
 
 @pytest.mark.parametrize(
-    ("params", "engine"), [({}, "galerkin"), ({"slow": 0.0}, "cohorts"), ({"mu": 1e5}, "cohorts")], ids=str
+    ("params", "engine"), [({}, "galerkin"), ({"slow": 0.0}, "cohorts"), ({"mu": 1e5}, "cohorts"), ({"mu": 300.0, "slow": 0.0}, "cohorts")], ids=str
 )
 def test_growth_that_jumps_or_halts_and_stiff_mortality(params, engine):
     run = jaxpop.simulate(QUEUE, params, TIMES, totals=["P"])
@@ -52,15 +52,6 @@ def test_growth_that_jumps_or_halts_and_stiff_mortality(params, engine):
 def test_the_galerkin_engine_refuses_what_it_cannot_solve():
     with pytest.raises(SolverError, match='engine="cohorts"'):
         jaxpop.simulate(QUEUE, {"slow": 0.0}, TIMES, totals=["P"], engine="galerkin")
-
-
-@pytest.mark.extended
-def test_cohorts_differentiate_by_a_threshold():
-    """Exactly for the run at hand, and so to first order for the model: within mortality times one step."""
-    totals, slopes = run_at(QUEUE, {"T": 1.37 + np.array([-1e-6, 0, 1e-6])}, TIMES, "cohorts", 32, ("T",))
-    slope = slopes["P"][:, 1, 0]
-    np.testing.assert_allclose(slope, (totals["P"][:, 2] - totals["P"][:, 0]) / 2e-6, atol=1e-6)
-    np.testing.assert_allclose(slope, (queue(1.37 + 1e-6) - queue(1.37 - 1e-6)) / 2e-6, atol=0.5 / 13)
 
 
 def test_rates_that_change_and_jump_in_time():
@@ -75,7 +66,7 @@ def test_rates_that_change_and_jump_in_time():
     np.testing.assert_allclose(jaxpop.simulate(model, None, TIMES, rtol=1e-6)["P"], exact, atol=1e-6 * exact.max())
 
 
-@pytest.mark.parametrize(("engine", "resolutions", "order"), [("galerkin", (8, 16), 3.8), ("cohorts", (64, 128), 1.9)])
+@pytest.mark.parametrize(("engine", "resolutions", "order"), [("galerkin", (8, 16), 3.8), ("cohorts", (16, 32), 3.8)])
 def test_order_of_convergence(engine, resolutions, order):
     """A smooth solution: exp(r t) times the stable profile."""
     rate = 0.3
@@ -141,7 +132,7 @@ def test_the_engines_agree_and_balance_births_against_losses():
     rng, times = np.random.default_rng(7), np.linspace(0, 8, 161)
     params = {name: rng.uniform(*bounds, 6) for name, bounds in RANDOM.items()}
     galerkin, cohorts = run_at(RICH, params, times, "galerkin", 64), run_at(RICH, params, times, "cohorts", 48)
-    assert accuracy.disagreement(galerkin, cohorts).max() < 1e-3
+    assert accuracy.disagreement(galerkin, cohorts).max() < 3e-4
     for run in (galerkin, cohorts):
         gain = simpson(run["births"] - run["deaths"], x=times, axis=0)
         assert (abs(gain - (run["P"][-1] - run["P"][0])) < 2e-4 * simpson(run["births"], x=times, axis=0)).all()
@@ -178,13 +169,3 @@ ALLEE = custom(
 def test_populations_of_any_scale():
     small, large = (jaxpop.simulate(ALLEE, {"scale": scale}, TIMES)["P"] / scale for scale in (1e-6, 1e9))
     np.testing.assert_allclose(small, large, rtol=1e-10)
-
-
-def test_an_unchecked_derivative_by_a_threshold_is_warned_of():
-    model = custom({"T": 1}, end=4, growth=1, mortality="s > T", fertility=1, initial={"density": 1})
-
-    def final(T):
-        return jaxpop.simulate(model, {"T": T}, [1.0], engine="cohorts", resolution=8, rtol=0.1)["P"][0]
-
-    with pytest.warns(jaxpop.ModelWarning, match="derivatives by T can be off"):
-        jax.eval_shape(lambda T: jax.jvp(final, (T,), (T,)), 1.0)

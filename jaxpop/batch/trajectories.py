@@ -1,4 +1,8 @@
-"""Trajectories across a sweep. Every point is run at two resolutions, and their difference is its error estimate."""
+"""Trajectories across a sweep. Every point is run at two resolutions, and their difference is its error estimate.
+
+The resolution is an argument of the kernel, so one compiled kernel serves the pilot, the runs and their checks. Points
+that fail are taken up a ladder of their own, in narrower batches.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,119 +13,179 @@ import numpy as np
 from jax import Array
 
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Scale, Solver, rows_of
-from jaxpop.core.model import Params
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, rows_of, run_here, some
+from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, warn_of_initial
-from jaxpop.engines import accuracy
-from jaxpop.engines.accuracy import Job, Solution
+from jaxpop.engines import accuracy, trajectory
+from jaxpop.engines.accuracy import Job, Rows, Solution
 from jaxpop.engines.trajectory import Method
-from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.status import Status, first_failure
 
-_LEVELS = (8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
-_CAREFUL_LANES = 16
+# The (coarse, fine) resolutions that a pilot tries, cheapest first, and three from which it measures the order.
+# If none will do, all are doubled.
+_PAIRS = {"galerkin": ((4, 8), (6, 12)), "cohorts": ((10, 16), (16, 24), (20, 32))}
+_TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (10, 16, 32)}
+_DOUBLINGS = 4
+_PASSING = 0.85  # the share of the pilot that a pair must pass
+_CACHED = {"galerkin": 768, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
+_COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
+_CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
+_STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
 
 
-class Pair(NamedTuple):
+class Setting(NamedTuple):
+    """What is fixed when the kernel is compiled."""
+
     job: Job
-    fine: Method
-    coarse: Method
+    engine: str
+    capacity: int
 
 
-def _results(job: Job, solution: Solution, status: Array) -> dict:
-    xp = jnp if isinstance(status, Array) else np
-    results = {name: xp.where(status == 0, total, np.nan).T for name, total in solution.run.totals.items()}
-    for name, slopes in solution.slopes.items() if job.wrt else ():
-        results[f"{name}_sensitivity"] = xp.where((status == 0)[:, None], slopes, np.nan).swapaxes(0, 1)
-    return results | {"status": status}
+class Task(NamedTuple):
+    job: Job
+    base: Params
+    reference: Params  # typical values, which shape the mesh of an infinite range
+    rtol: float
 
 
-def _kernel(pair: Pair, shared: tuple[Params, Params, Array], varied: Params) -> dict:
-    job, (base, reference, allowed) = pair.job, shared
+class Schedule(NamedTuple):
+    """How most points are solved."""
+
+    engine: str
+    capacity: int
+    resolutions: tuple[int, ...]
+    order: float  # as the pilot measured it
+    max_steps: int
+    cost: float
+
+
+def _kernel(setting: Setting, shared: tuple[Params, Params, Array, Array], varied: Params) -> dict:
+    (job, engine, capacity), (base, reference, resolution, max_steps) = setting, shared
     valid = jax.vmap(lambda own: admissible(job.model, base | own))(varied)
     # An invalid point runs as a typical one, since it might otherwise never finish.
     params = base | {name: jnp.where(valid, values, reference[name]) for name, values in varied.items()}
-    fine, coarse = (accuracy.solve(job, method, params, reference) for method in pair[1:])
-    status = first_failure(
-        (~valid, Status.INVALID_PARAMETERS),
-        (fine.run.status != 0, fine.run.status),
-        (~(accuracy.gap(fine, coarse, params, job) <= allowed), Status.INACCURATE),
-    )
-    return _results(job, fine, status)
+    solution = accuracy.solve(job, Method(engine, capacity, max_steps), params, reference, None, resolution)  # type: ignore[arg-type]
+    status = first_failure((~valid, Status.INVALID_PARAMETERS), (True, solution.run.status))
+    return _by_point(job, solution) | {"status": status, "steps taken": solution.run.steps + 0 * status}
 
 
-def _padded(base: Params, varied: Values, start: int = 0) -> Params:
-    dtype = jnp.result_type(float)
-    return base | {
-        name: np.resize(v[start : start + _CAREFUL_LANES], _CAREFUL_LANES).astype(dtype) for name, v in varied.items()
-    }
+def _by_point(job: Job, solution: Solution) -> dict:
+    slopes = {f"{name}_sensitivity": own.swapaxes(0, 1) for name, own in solution.slopes.items() if job.wrt}
+    return {name: total.T for name, total in solution.run.totals.items()} | slopes
 
 
-def _converged(
-    job: Job, base: Params, reference: Params, rtol: float, engine: str, lowest: int, varied: Values
-) -> Results:
-    count, parts = len(next(iter(varied.values()))), []
-    valid = np.array([HOST.call(admissible, job.model, params) for params in rows_of(base, varied)])
-    varied = {name: np.where(valid, values, reference[name]) for name, values in varied.items()}
-    for start in range(0, count, _CAREFUL_LANES):
-        solution = accuracy.converge(job, _padded(base, varied, start), reference, rtol, engine, lowest=lowest).solution
-        invalid = ~np.resize(valid[start : start + _CAREFUL_LANES], _CAREFUL_LANES)
-        status = first_failure((invalid, Status.INVALID_PARAMETERS), (True, solution.run.status))
-        parts.append(_results(job, solution, status))
-    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+def kernel(task: Task, engine: str, capacity: int, resolution: int, max_steps: int) -> Kernel:
+    lanes = 2 ** int(np.log2(max(_CACHED[engine] / capacity / (1 + len(task.job.wrt)), 1)))
+    lanes = min(lanes, 4) if accuracy.has_many_breaks(task.job.model) else lanes
+    shared = (task.base, task.reference, np.int32(resolution), np.float32(max_steps))
+    return Kernel(_kernel, Setting(task.job, engine, capacity), lanes, shared, blocks=4, effort=STEPWISE)
 
 
-def _calibrate(
-    job: Job, params: Params, reference: Params, exact: Solution, rtol: float
-) -> tuple[int, int, float, int] | None:
-    """The cheapest Galerkin pair that most of the pilot passes, the difference it may show, and its steps.
+def _solution(job: Job, results: Results) -> Solution:
+    totals = {name: results[name].T for name in job.outputs}
+    slopes = {name: results[f"{name}_sensitivity"].swapaxes(0, 1) for name in job.outputs if job.wrt}
+    return Solution(trajectory.Run(totals, {}, results["steps taken"], results["status"]), slopes)  # type: ignore[arg-type]
 
-    The pilot's errors are known, so it shows what share of the difference is the finer run's error.
-    """
-    good = exact.run.status == 0
-    for level in _LEVELS:
-        fine, coarse = (accuracy.attempt(job, "galerkin", at, params, reference) for at in (level, round(0.6 * level)))
-        errors, differences = (accuracy.gap(fine, other, params, job)[good] for other in (exact, coarse))
-        if np.isfinite(errors + differences).mean() < 0.75:
-            continue
-        typical = np.maximum(differences, np.nanmedian(differences)) + 1e-30
-        # Third order gives 0.28. Less would be trusting luck.
-        share = float(np.clip(1.5 * np.nanmax(errors / typical), 0.28, 1.5))
-        if np.mean(share * differences <= 0.9 * rtol) >= 0.9:
-            return level, round(0.6 * level), rtol / share, int(fine.run.steps[good].max())
-    return None
+
+def _results(job: Job, solution: Solution) -> Results:
+    status = np.asarray(solution.run.status)
+    found = _by_point(job, solution).items()
+    return {name: np.where((status == 0).reshape(-1, *[1] * (own.ndim - 1)), own, np.nan) for name, own in found} | {"status": status}
+
+
+def _trusted_order(model: Model, engine: str) -> float:
+    """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
+    is_smooth = not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
+    return 3.0 if engine == "cohorts" and is_smooth else 2.0
+
+
+def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
+    def compute(engine: str, resolution: int, rows: Rows) -> Solution:
+        own = kernel(task, engine, schedule.capacity, resolution, schedule.max_steps)
+        return _solution(task.job, run(own, some(varied, rows)))
+
+    orders = accuracy.Orders(schedule.order, _trusted_order(task.job.model, schedule.engine))
+    ladders, count = {schedule.engine: schedule.resolutions}, len(next(iter(varied.values())))
+    found = accuracy.refine(task.job, task.base | varied, count, task.rtol, ladders, compute, orders)
+    return _results(task.job, found.solution)
+
+
+def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -> Results:
+    """Each point as `simulate` would solve it."""
+    model = task.job.model
+
+    def compute(engine: str, resolution: int, rows: Rows) -> Solution:
+        capacity, steps = accuracy.capacity_for(model, engine, resolution), accuracy.patience(model, engine, engines)
+        return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
+
+    ladders, count = {engine: accuracy.ladder(model, engine) for engine in engines}, len(next(iter(varied.values())))
+    return _results(task.job, accuracy.refine(task.job, task.base | varied, count, task.rtol, ladders, compute).solution)
+
+
+def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
+    """The cheapest schedule that most of the pilot passes, and the points that this engine cannot run at all."""
+    job, params, doubling = task.job, task.base | pilot, 0
+    while doubling <= _DOUBLINGS:
+        pairs, triple = np.array(_PAIRS[engine]) << doubling, np.array(_TRIPLES[engine]) << doubling
+        capacity = int(pairs.max())
+        runs = {
+            level: _solution(job, run_here(kernel(task, engine, capacity, level, max_steps), pilot))
+            for level in {*pairs.ravel().tolist(), *triple.tolist()}
+        }
+        status = np.asarray(runs[capacity].run.status)
+        refused = np.flatnonzero(np.isin(status, (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)))
+        if refused.size > status.size / 2 or (doubling > 1 and status.all()):
+            break
+        kept = np.setdiff1d(np.arange(status.size), refused)
+
+        def gap(coarse: int, fine: int) -> np.ndarray:
+            return np.asarray(accuracy.gap(runs[fine], runs[coarse], params, job))[kept]  # noqa: B023
+
+        trusted, finest = _trusted_order(job.model, engine), gap(*triple[1:])
+        # Differences far below the tolerance are too irregular to show an order.
+        orders = np.where(finest < task.rtol / 100, trusted, accuracy.measured_order(triple, gap(*triple[:2]), finest))
+        order = min(float(np.quantile(orders, 0.25)), trusted)
+        for coarse, fine in pairs.tolist():
+            errors = accuracy.error_share(fine / coarse, order) * gap(coarse, fine)
+            if np.mean(errors <= 0.9 * task.rtol) >= _PASSING:
+                steps = [np.asarray(runs[level].run.steps)[kept] for level in (coarse, fine)]
+                capacity = fine if scale is Scale.VAST else capacity
+                most = min(_STEPS_OVER_PILOT * int(steps[1].max()), max_steps)
+                cost = _COST[engine] * capacity * float(np.mean(sum(steps)))
+                return Schedule(engine, capacity, tuple(sorted({coarse, fine, capacity})), order, most, cost), refused
+        # A doubling gains a factor of 32 at best, so one that cannot be enough is not compiled.
+        shortfall = np.quantile(np.nan_to_num(errors, nan=0.0), _PASSING) / task.rtol
+        doubling += max(int(np.ceil(np.log2(max(shortfall, 1)) / 5)), 1)
+    return None, refused
+
+
+def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale) -> list[Schedule]:
+    """The first solves every point. A second takes those that the first one's engine cannot run."""
+    steps = partial(accuracy.patience, task.job.model, engines=engines)
+    first, refused = _calibrate(task, engines[0], steps(engines[0]), pilot, scale)
+    if len(engines) == 1 or (first and first.cost < _CHEAP and not refused.size):
+        return [first] if first else []
+    is_rival = not first or first.cost >= _CHEAP
+    second, _ = _calibrate(task, engines[1], steps(engines[1]), pilot if is_rival else some(pilot, refused), scale)
+    if first and second and is_rival and second.cost < first.cost:
+        return [second]
+    return [schedule for schedule in (first, second) if schedule]
 
 
 def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale: Scale) -> Solver:
     """The pilot holds valid points only."""
-    warn_of_initial(job.model, *rows_of(base, pilot))
+    cases = rows_of(base, pilot)
+    warn_of_initial(job.model, *cases)
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
-    reference = base | {name: np.asarray(values[middle], jnp.result_type(float)) for name, values in pilot.items()}
-    dims: dict = dict.fromkeys(job.outputs, ("time",)) | {
-        f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt
-    }
-    if scale is Scale.FEW:
-        return Solver(None, (partial(_converged, job, base, reference, rtol, engine, 16),), dims)
-
-    params = _padded(base, pilot)
-    exact, _, method = accuracy.converge(job, params, reference, rtol, engine, most_lanes=True)
-    good = exact.run.status == 0
-    chosen = _calibrate(job, params, reference, exact, rtol) if method.engine == "galerkin" and good.any() else None
-    resolution = method.resolution if good.any() else 32
-    steps = int(exact.run.steps[good].max(initial=1000))
-    fine, coarse, allowed, steps = chosen or (
-        resolution,
-        resolution // 2,
-        rtol / accuracy.error_share(method.engine),
-        steps,
-    )
-    # A point that needs many more steps than the pilot would hold up its whole batch, so it is done apart.
-    most = 2 ** int(np.log2(16 * steps))
-    pair = Pair(job, Method(method.engine, fine, most), Method(method.engine, coarse, most))
-    lanes = (
-        int(np.clip(2 ** round(np.log2(1280 / fine / (1 + len(job.wrt)))), 16, 128))
-        if method.engine == "galerkin"
-        else 4
-    )
-    cure = partial(_converged, job, base, reference, rtol, engine, max(fine, 16) if method.engine == "galerkin" else 16)
-    return Solver(Kernel(_kernel, pair, lanes, (base, reference, allowed), blocks=2), (cure,), dims)
+    job, engines = accuracy.prepared(job, cases, engine)
+    task = Task(job, base, cases[middle], rtol)
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(job.outputs, ("time",))
+    dims |= {f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt}
+    schedules = [] if scale is Scale.FEW else _schedules(task, engines, pilot, scale)
+    attempts = [
+        Attempt(partial(_on_schedule, task, schedule), (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS))
+        for schedule in schedules
+    ]
+    remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
+    return Solver(None, (*attempts, Attempt(partial(_with_care, task, remaining))), dims)

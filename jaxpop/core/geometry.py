@@ -2,11 +2,13 @@
 
 import ast
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
@@ -52,14 +54,26 @@ def ties(model: Model, params: Params, names: Sequence[str]) -> Array:
 
 
 def untie(model: Model, params: Params) -> Params:
-    """Part coinciding breaks by a few roundings.
+    """The same parameters, each of shape (1,) or (lane,). A derivative parts the breaks that it finds coinciding.
 
     Where two jumps coincide a result has only one-sided derivatives. A segment of no width would give neither.
     """
+
+    @jax.custom_jvp
+    def parted(own: Params) -> Params:
+        return own
+
+    @partial(parted.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[Params, Params]:
+        own, moving = dict(primals[0]), [name for name in names if not isinstance(tangents[0][name], SymbolicZero)]
+        fixed = dict(zip(own, jnp.broadcast_arrays(*jax.lax.stop_gradient(list(own.values()))), strict=True))
+        for index, name in enumerate(moving, 1):
+            tied = jax.vmap(lambda each: ties(model, each, [name]))(fixed)  # noqa: B023
+            tied = tied.any(keepdims=True) if own[name].size == 1 else tied
+            value = jax.lax.stop_gradient(own[name])
+            size = jnp.where(jnp.isfinite(value) & (value != 0), abs(value), 1)
+            own[name] += jnp.where(tied, by_precision(1e-11, 3e-5), 0.0) * index * size
+        return own, tangents[0]
+
     names = geometry_parameters(model)
-    if not names:
-        return params
-    fixed = jax.lax.stop_gradient(params)
-    nudge = jnp.where(ties(model, fixed, names), by_precision(1e-12, 1e-5), 0.0)
-    sizes = {name: jnp.where(jnp.isfinite(fixed[name]) & (fixed[name] != 0), abs(fixed[name]), 1) for name in names}
-    return params | {name: params[name] + (1 + index) * nudge * sizes[name] for index, name in enumerate(names)}
+    return params | parted({name: params[name] for name in names}) if names else params

@@ -1,26 +1,42 @@
-"""Chooses the engine and the resolution that meet a tolerance, by comparing runs."""
+"""Finds the resolution that meets a tolerance, by comparing runs.
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from typing import Any, NamedTuple
+With errors of order p, a run at resolution r differs from a coarser one at s by (r / s)^p − 1 times its own error.
+The order is measured from a third run, since a singular rate can make it as low as 0.1.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
+from jaxpop import progress
+from jaxpop.core.forcing import forcing_of
 from jaxpop.core.geometry import ties
 from jaxpop.core.model import Model, Params
+from jaxpop.engines.choice import can_be_thrown, prepare
 from jaxpop.engines.trajectory import MAX_STEPS, Method, Run, as_lanes, run
-from jaxpop.numerics.flow import AnyArray, array_library, quick_compile
+from jaxpop.numerics.compiling import STEPWISE, compiled
+from jaxpop.numerics.flow import array_library
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
 
 MAX_RESOLUTION = 1024
-_CAPACITIES = (64, 256, MAX_RESOLUTION)
-# Stiff or sliver-ridden runs are better left to the cohort engine than finished.
-_GALERKIN_PATIENCE = 150_000
+# Arrays are compiled for a few sizes, each of which serves every lower resolution.
+_CAPACITIES = {"galerkin": (64, 256, MAX_RESOLUTION), "cohorts": (128, 512, MAX_RESOLUTION)}
+_MANY_BREAKS = 64  # with more, the breaks alone make a fine Galerkin mesh
+_GALERKIN_PATIENCE = 150_000  # steps. Stiff or sliver-ridden runs are better left to the cohorts than finished
+_SAFETY = 1.25
+_ORDERS = np.linspace(0.06, 6, 298)
+# The highest order that is believed for one run. Beside a kink or a jump, convergence is less regular than it looks.
+TRUSTED_ORDER = {"galerkin": 1.2, "cohorts": 1.8}
+
+Errors = Float[np.ndarray, "lane"]
+Rows = Int[np.ndarray, "lane"]
 
 
 class Job(NamedTuple):
@@ -41,12 +57,20 @@ class Solution(NamedTuple):
 
 class Converged(NamedTuple):
     solution: Solution
-    error: AnyArray
+    error: Errors
     method: Method  # the last that was needed
+    order: Errors  # as measured
+
+
+class Orders(NamedTuple):
+    """What is known of the order of convergence beforehand."""
+
+    first: float = _ORDERS[0]  # that of the first two runs, which cannot show their own
+    highest: float | None = None  # that is believed, if not the engine's usual
 
 
 def solve(
-    job: Job, method: Method, params: Params, reference: Params, points: Any = None, resolution: Any = None
+    job: Job, method: Method, params: Params, reference: Params, points: Params | None = None, resolution: Array | None = None
 ) -> Solution:
     """Traced, with no error control."""
     params = as_lanes(params)
@@ -56,17 +80,21 @@ def solve(
         return run(job.model, method, job.outputs, moved, reference, jnp.array(job.times), points, resolution)
 
     result, slopes = with_sensitivities(shifted, dict.fromkeys(job.wrt, jnp.zeros(())), job.wrt)
-    if job.wrt and method.engine == "galerkin":
-        tied = jax.vmap(lambda own: ties(job.model, own, job.wrt))(
-            dict(zip(params, jnp.broadcast_arrays(*params.values()), strict=True))
-        )
-        result = result._replace(status=first_failure((tied, Status.NEEDS_COHORTS), (True, result.status)))
-    return Solution(result, slopes.totals)
+    if not job.wrt:
+        return Solution(result, slopes.totals)
+    faults = [(result.status != 0, result.status)]
+    if method.engine == "galerkin":
+        lanes = dict(zip(params, jnp.broadcast_arrays(*params.values()), strict=True))
+        tied = jax.vmap(lambda own: ties(job.model, own, job.wrt))(lanes)
+        faults.insert(0, (tied | can_be_thrown(job.model), Status.NEEDS_COHORTS))
+    undefined = jnp.stack([~jnp.isfinite(own).all((0, 2)) for own in slopes.totals.values()]).any(0)
+    status = first_failure(*faults, (undefined, Status.NO_DERIVATIVE))
+    return Solution(result._replace(status=status), slopes.totals)
 
 
-@cache
-def _compiled_solve() -> Callable[..., Solution]:
-    return jax.jit(solve, static_argnums=(0, 1), compiler_options=quick_compile(2))
+def _solve(static: tuple[Job, str, int], max_steps: Array, *arrays: Params) -> Solution:
+    job, engine, capacity = static
+    return solve(job, Method(engine, capacity, max_steps), *arrays)  # type: ignore[arg-type]
 
 
 def disagreement(fine: dict[str, Array], coarse: dict[str, Array]) -> Array:
@@ -78,19 +106,37 @@ def disagreement(fine: dict[str, Array], coarse: dict[str, Array]) -> Array:
     return (differences / (peaks + by_precision(1e-14, 1e-7) * peaks.max(0) + xp.finfo(peaks.dtype).tiny)).max(0)
 
 
-def error_share(engine: str) -> float:
-    """The error of a run, as a share of its difference from one at half the resolution.
+def measured_order(resolutions: Sequence[int], coarse_gap: Errors, fine_gap: Errors) -> Errors:
+    """The order at which three rising resolutions would have these differences between neighbours."""
+    low, middle, high = (float(resolution) ** -_ORDERS for resolution in resolutions)
+    with np.errstate(all="ignore"):
+        return np.interp(np.nan_to_num(coarse_gap / fine_gap), (low - middle) / (middle - high), _ORDERS)
 
-    Second order would make it a third. The Galerkin engine is of higher order, but less regular next to a kink.
-    """
-    return 1.0 if engine == "galerkin" else 0.6
+
+def error_share(ratio: float, order: Errors | float) -> Errors:
+    """A run's error, as a share of its difference from a run that is coarser by this ratio."""
+    return _SAFETY / (ratio ** np.asarray(order) - 1)
 
 
-def _ladder(engine: str, lowest: int) -> Iterator[int]:
-    resolution = lowest if engine == "galerkin" else max(lowest, 32)
-    while resolution <= MAX_RESOLUTION:
-        yield resolution
-        resolution *= 2
+def has_many_breaks(model: Model) -> bool:
+    return max(map(len, model.breaks.values())) > _MANY_BREAKS
+
+
+def ladder(model: Model, engine: str, lowest: int = 8) -> list[int]:
+    lowest = lowest // 2 if engine == "galerkin" and has_many_breaks(model) and lowest == 8 else lowest
+    return [lowest * 2**doubling for doubling in range(12) if lowest * 2**doubling <= MAX_RESOLUTION]
+
+
+def capacity_for(model: Model, engine: str, resolution: int) -> int:
+    if engine == "galerkin" and has_many_breaks(model):
+        return max(resolution, 8)
+    return min(size for size in _CAPACITIES[engine] if size >= resolution)
+
+
+def patience(model: Model, engine: str, engines: Sequence[str]) -> int:
+    """The most steps of a run. Seasons and long tables need many in either engine."""
+    can_hand_over = engine != engines[-1] and not forcing_of(model) and not has_many_breaks(model)
+    return _GALERKIN_PATIENCE if can_hand_over else MAX_STEPS
 
 
 def attempt(
@@ -99,61 +145,89 @@ def attempt(
     resolution: int,
     params: Params,
     reference: Params,
-    points: Any = None,
+    points: Params | None = None,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
-    """From Python. Galerkin runs of several resolutions share their compiled code."""
-    with jax.core.eval_context():
-        if engine == "cohorts":
-            return to_numpy(_compiled_solve()(job, Method(engine, resolution, max_steps), params, reference, points))
-        method = Method(engine, min(size for size in _CAPACITIES if size >= resolution), max_steps)
-        return to_numpy(_compiled_solve()(job, method, params, reference, points, np.int32(resolution)))
+    """From Python. Runs of several resolutions share their compiled code."""
+    static = (job, engine, capacity_for(job.model, engine, resolution))
+    arrays = (np.float32(max_steps), params, reference, points or None, np.int32(resolution))
+    return to_numpy(compiled(_solve, STEPWISE)(static, *arrays))
 
 
-def converge(
+def lanes_of(solution: Solution, rows: Rows) -> Solution:
+    return Solution(
+        jax.tree.map(lambda values: values[..., rows], solution.run),
+        jax.tree.map(lambda values: values[..., rows, :], solution.slopes),
+    )
+
+
+def _put(whole: Solution, rows: Rows, part: Solution) -> None:
+    for old, new in zip(jax.tree.leaves(whole.run), jax.tree.leaves(part.run), strict=True):
+        old[..., rows] = new
+    for name, new in part.slopes.items():
+        whole.slopes[name][..., rows, :] = new
+
+
+def refine(
     job: Job,
     params: Params,
-    reference: Params,
+    count: int,
     rtol: float,
-    engine: str,
-    points: Any = None,
-    lowest: int = 16,
-    most_lanes: bool = False,
+    ladders: Mapping[str, Sequence[int]],
+    compute: Callable[[str, int, Rows], Solution],
+    known: Orders = Orders(),  # noqa: B008
 ) -> Converged:
-    """From Python: double the resolution until each lane meets the tolerance, or fails for good.
+    """Take each of so many lanes up each engine's ladder, until it meets the tolerance or fails for good.
 
-    A lane keeps its first good result, so it does not depend on the others. "auto" starts with the Galerkin engine
-    and hands what that cannot solve to the cohorts. With `most_lanes`, a few hard lanes are left unsolved.
+    `compute` runs some lanes. Only those that are still open are run, so none depends on another.
     """
-    best: Any = None
-    for name in ("galerkin", "cohorts") if engine == "auto" else (engine,):
-        patience = _GALERKIN_PATIENCE if engine == "auto" and name == "galerkin" else MAX_STEPS
-        previous, open_lanes = None, np.array(True) if best is None else best.solution.run.status != 0
-        for resolution in _ladder(name, lowest if best is None else 16):
-            if open_lanes.mean() <= 0.2 * most_lanes:
+    best: Solution | None = None
+    errors, orders = np.full(count, np.inf), np.full(count, _ORDERS[0])
+    for engine, resolutions in ladders.items():
+        rows = np.arange(count) if best is None else np.flatnonzero(best.run.status)
+        previous, earlier_gap = None, np.zeros(rows.size)
+        for rung, resolution in enumerate(resolutions):
+            if not rows.size:
                 break
-            solution = attempt(job, name, resolution, params, reference, points, patience)
-            status = solution.run.status
-            error = (
-                np.full(status.shape, np.inf)
-                if previous is None
-                else error_share(name) * gap(solution, previous, params, job)
-            )
+            solution, method = compute(engine, resolution, rows), Method(engine, resolution)
+            status, latest_gap = solution.run.status, np.full(rows.size, np.nan)
+            order, error = np.full(rows.size, known.first), np.full(rows.size, np.inf)
+            if previous is not None:
+                own = {name: np.broadcast_to(params[name], count)[rows] for name in job.wrt}
+                latest_gap = np.asarray(gap(solution, previous, own, job))
+                if rung > 1:
+                    order = measured_order(resolutions[rung - 2 : rung + 1], earlier_gap, latest_gap)
+                ratio = resolution / resolutions[rung - 1]
+                error = error_share(ratio, np.minimum(order, known.highest or TRUSTED_ORDER[engine])) * latest_gap
             verdict = first_failure((status != 0, status), (~(error <= rtol), Status.INACCURATE))
-            latest = Converged(
-                solution._replace(run=solution.run._replace(status=verdict)), error, Method(name, resolution)
-            )
-            best = latest if best is None else _update(best, latest, open_lanes)
-            # A coarse mesh can be unstable, so NaN is only believed on a fair one.
-            hopeless = np.isin(status, (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)) | (
-                (status == Status.NOT_FINITE) & (resolution >= 64)
-            )
-            out_of_reach = (
-                np.isfinite(error) & (resolution >= 128) & (error * (resolution / MAX_RESOLUTION) ** 4 > rtol)
-            )
-            open_lanes = open_lanes & (verdict != 0) & ~hopeless & ~out_of_reach
-            previous = solution
-    return best
+            best = best or jax.tree.map(np.array, solution)
+            assert best is not None
+            _put(best, rows, solution._replace(run=solution.run._replace(status=verdict)))
+            errors[rows], orders[rows] = error, order
+            is_hopeless = np.isin(status, (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS, Status.INVALID_PARAMETERS))
+            # A coarse run can be unstable, so other failures are only believed on a fair one.
+            is_hopeless |= (status != 0) & (resolution >= 64)
+            is_out_of_reach = (resolution >= 128) & (latest_gap * (resolution / MAX_RESOLUTION) ** 4 > rtol)
+            is_open = np.flatnonzero((verdict != 0) & ~is_hopeless & ~is_out_of_reach)
+            rows, previous, earlier_gap = rows[is_open], lanes_of(solution, is_open), latest_gap[is_open]
+    assert best is not None
+    return Converged(best, errors, method, orders)
+
+
+def converge(job: Job, params: Params, rtol: float, engines: Sequence[str], points: Params | None = None) -> Converged:
+    """From Python, for one set of parameters: double the resolution until the tolerance is met."""
+
+    def compute(engine: str, resolution: int, _: Rows) -> Solution:
+        progress.note(f"resolution {resolution}")
+        return attempt(job, engine, resolution, params, params, points, patience(job.model, engine, engines))
+
+    return refine(job, params, 1, rtol, {engine: ladder(job.model, engine) for engine in engines}, compute)
+
+
+def prepared(job: Job, cases: Sequence[Params], engine: str) -> tuple[Job, tuple[str, ...]]:
+    """The job as it is best solved for these parameters, and the engines to try in turn."""
+    model, engines = prepare(job.model, job.times[-1], cases, engine)
+    return job._replace(model=model), engines
 
 
 def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
@@ -169,12 +243,3 @@ def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
             scale = abs(own).max(0) + abs(fine.run.totals[name]).max(0) / size
             largest = xp.maximum(largest, abs(own - coarse.slopes[name][..., index]).max(0) / (100 * scale + 1e-30))
     return largest
-
-
-def _update(best: Converged, latest: Converged, lanes: np.ndarray) -> Converged:
-    choose = partial(np.where, lanes)
-    solution = Solution(
-        jax.tree.map(choose, latest.solution.run, best.solution.run),
-        jax.tree.map(partial(np.where, lanes[..., None]), latest.solution.slopes, best.solution.slopes),
-    )
-    return Converged(solution, choose(latest.error, best.error), latest.method)

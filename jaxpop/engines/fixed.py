@@ -1,7 +1,6 @@
 """A run at one resolution that is chosen beforehand and checked afterwards, as JAX's transformations need."""
 
 import math
-import warnings
 from functools import lru_cache, partial
 from typing import Any
 
@@ -16,8 +15,8 @@ from jaxpop.core.model import Params
 from jaxpop.core.validity import admissible, require_success
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
-from jaxpop.engines.trajectory import ENGINES, Method, Run, run
-from jaxpop.errors import ModelWarning
+from jaxpop.engines.choice import can_be_thrown
+from jaxpop.engines.trajectory import Method, Run, run
 from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status, first_failure
 
@@ -29,49 +28,60 @@ def _tied(static: tuple, params: Params) -> Array:
 @lru_cache(maxsize=64)
 def choose_method(
     job: Job, typical: tuple, moving: tuple[str, ...], rtol: float, engine: str, resolution: int | None, _: Any
-) -> Method:
-    """A method for traced parameters, with room for values that are harder than the typical ones."""
+) -> tuple[Job, Method, float]:
+    """A method for traced parameters, with room for values that are harder than the typical ones.
+
+    It comes with the job to give it, and the share of a run's difference from one half as fine that is its error.
+    """
     params = {name: np.asarray(value, jnp.result_type(float)) for name, value in typical}
+    # A second case shows whether a narrow peak moves with the traced parameters.
+    moved = params | {name: np.asarray(params[name] * 1.01 + 1e-3 * (params[name] == 0), params[name].dtype) for name in moving}
+    job, engines = accuracy.prepared(job, [params, moved], engine)
     if engine == "auto" and HOST.call(_tied, (job.model, moving), params):
-        engine = "cohorts"
+        engines = ("cohorts",)
     if resolution:
-        for name in ENGINES if engine == "auto" else (engine,):
-            result = accuracy.attempt(job, name, resolution, params, params).run
-            if not result.status[0]:
+        for name in engines:
+            solution = accuracy.attempt(job, name, resolution, params, params)
+            if not solution.run.status[0]:
                 break
-        steps = int(result.steps[0])
+        steps, order = int(solution.run.steps[0]), np.array([np.inf])
+        if resolution >= 16:
+            rungs = (resolution // 4, resolution // 2, resolution)
+            low, middle = (accuracy.attempt(job, name, rung, params, params) for rung in rungs[:2])
+            gaps = [np.asarray(accuracy.gap(*pair, params, job)) for pair in ((middle, low), (solution, middle))]
+            order = accuracy.measured_order(rungs, *gaps)
+            error = gaps[1]
     else:
-        solution, error, found = accuracy.converge(job, params, params, rtol, engine)
-        result, name = solution.run, found.engine
+        solution, error, found, order = accuracy.converge(job, params, rtol, engines)
+        name = found.engine
         resolution = min(found.resolution * (2 if error[0] > rtol / 8 else 1), MAX_RESOLUTION)
-        steps = int(result.steps[0]) * resolution // found.resolution
-    require_success(result.status[0], job.model, params)
+        steps = int(solution.run.steps[0]) * resolution // found.resolution
+    require_success(solution.run.status[0], job.model, params)
+    # Differences far below the tolerance are too irregular to show an order.
+    is_measured = resolution >= 16 and error[0] > rtol / 100
+    share = accuracy.error_share(2, min(order[0] if is_measured else np.inf, accuracy.TRUSTED_ORDER[name]))
     # Rounded up, so that nearby parameters share compiled code.
-    return Method(name, resolution, 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times))), reverse=True)
+    most_steps = 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times)))
+    return job, Method(name, resolution, most_steps, reverse=True), float(share)
 
 
 def checked_run(
-    job: Job, method: Method, rtol: float, params: Params, typical: Params, points: dict
+    job: Job, method: Method, check: tuple[float, float], params: Params, typical: Params, points: dict
 ) -> tuple[Run, Array]:
-    """The run and its error. The rule for derivatives stands outside `jit`, so that only one of the two is traced."""
+    """The run and its error. `check` holds the error's share of the difference, and the tolerance.
+
+    The rule for derivatives stands outside `jit`, so that only one of the two is traced.
+    """
     fine = jax.custom_jvp(partial(_run, job, Method(method.engine, method.resolution)))
 
     @partial(fine.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
-        thresholds = sorted(moving.keys() & geometry.geometry_parameters(job.model))
-        if method.engine == "cohorts" and thresholds:
-            warnings.warn(
-                f"on the cohort engine, derivatives by {', '.join(thresholds)} can be off by a few percent, and rtol "
-                "does not cover them. Compare two resolutions, or use sweep with wrt, which checks them.",
-                ModelWarning,
-                stacklevel=1,
-            )
         result, (totals, densities) = _run_with_change(job, method, moving, *primals)
         return result, Run(totals, densities, *zero_from_primal(result[2:], symbolic_zeros=True))
 
     result, fixed = fine(params, typical, points), jax.lax.stop_gradient(params)
-    status, error = _verdict(job, method, rtol, jax.lax.stop_gradient(result), fixed, typical)
+    status, error = _verdict(job, method, check, jax.lax.stop_gradient(result), fixed, typical)
     totals, densities = jax.tree.map(lambda values: values * jnp.where(status == 0, 1, jnp.nan), result[:2])
     return Run(totals, densities, result.steps, status), error
 
@@ -92,15 +102,16 @@ def _run_with_change(
 
     result, change = jax.jvp(moved, ({name: params[name] for name in moving},), (moving,))
     if method.engine == "galerkin":
-        tied = geometry.ties(job.model, params, tuple(moving))
+        tied = geometry.ties(job.model, params, tuple(moving)) | can_be_thrown(job.model)
         result = result._replace(status=first_failure((tied, Status.NEEDS_COHORTS), (True, result.status)))
     return result, change[:2]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _verdict(job: Job, method: Method, rtol: float, fine: Run, params: Params, typical: Params) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _verdict(job: Job, method: Method, check: tuple[float, float], fine: Run, params: Params, typical: Params) -> tuple[Array, Array]:
     coarse = _run(job, Method(method.engine, method.resolution // 2), params, typical, {})
-    error = accuracy.error_share(method.engine) * accuracy.disagreement(fine.totals, coarse.totals)
+    share, rtol = check
+    error = share * accuracy.disagreement(fine.totals, coarse.totals)
     status = first_failure(
         (~admissible(job.model, params), Status.INVALID_PARAMETERS),
         (fine.status != 0, fine.status),

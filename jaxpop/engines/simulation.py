@@ -98,7 +98,7 @@ def simulate(
         rtol: The largest error of each total, over its peak.
         totals: The totals to report and to hold to `rtol`. By default all, and the births.
         densities: Also report densities: True, or the ages or sizes, for all or by name. `rtol` does not cover them.
-        engine: "galerkin", "cohorts", or "auto" for the first that can solve the model.
+        engine: "galerkin", "cohorts", or "auto" for the one that suits the model.
         resolution: Use this one instead of searching. The result is still checked against `rtol`.
     """
     model, values = complete(model, params)
@@ -113,10 +113,11 @@ def simulate(
     if is_traced(values) or resolution:
         moving = tuple(name for name, value in values.items() if is_traced(value))
         numbers = tuple((name, float(value)) for name, value in typical.items())
-        method = choose_method(job, numbers, moving, rtol, engine, resolution, jnp.result_type(float))
-        result, error = checked_run(job, method, rtol, values, typical, points)
+        job, method, share = choose_method(job, numbers, moving, rtol, engine, resolution, jnp.result_type(float))
+        result, error = checked_run(job, method, (share, rtol), values, typical, points)
     else:
-        solution, error, method = accuracy.converge(job, values, values, rtol, engine, points)
+        job, engines = accuracy.prepared(job, [values], engine)
+        solution, error, method, _ = accuracy.converge(job, values, rtol, engines, points)
         result = solution.run
     require_success(result.status[0], model, values)
     result, error = jax.tree.map(lambda lanes: jnp.asarray(lanes)[..., 0], (result, error))

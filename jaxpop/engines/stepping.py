@@ -10,7 +10,7 @@ from jax import Array
 from jaxpop.core.model import Model, Params
 from jaxpop.core.timeline import timeline
 from jaxpop.core.validity import complete
-from jaxpop.engines.cohorts import CohortEngine
+from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State, require_initial
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.trajectory import ENGINES, as_lanes
@@ -35,7 +35,8 @@ class Stepper(NamedTuple):
 def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> Stepper:
     """Step functions at a fixed resolution. Unlike `simulate`, they do not check their accuracy.
 
-    Parameters may change from step to step, except those that move a break or an end of the range.
+    Parameters may change from step to step, except those that move a break or an end of the range. A model with
+    states, events or a threshold that moves is always stepped by the cohort engine.
     """
     model, reference = complete(model, None)
     require_initial(model)
@@ -43,21 +44,20 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         raise InputError(f"engine: there is no '{engine}'. {suggest(str(engine), ENGINES)}")
     if not isinstance(resolution, int) or resolution < 4:
         raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number of at least 4.")
-    has_lanes = engine == "galerkin"
+    by_cohorts = engine == "cohorts" or bool(model.events) or model.tracks_individuals
 
     def build(given: Mapping[str, Any] | None) -> tuple[Engine, Params]:
         params = jax.tree.map(jnp.asarray, complete(model, given)[1])
-        if has_lanes:
-            return Galerkin(
-                model, as_lanes(params), reference, jnp.array(jnp.inf), resolution, resolution, True
-            ).engine(), params
-        return CohortEngine(model, params, reference, jnp.array(jnp.inf), resolution).engine(), params
+        if by_cohorts:
+            return CohortEngine(model, as_lanes(params), resolution, resolution, model.outputs).by_whole_steps(), params
+        galerkin = Galerkin(model, as_lanes(params), reference, jnp.array(jnp.inf), resolution, resolution, True)
+        return galerkin.engine(), params
 
     def enter(state: State) -> State:
-        return jax.tree.map(lambda leaf: leaf[..., None], state) if has_lanes else state
+        return jax.tree.map(lambda leaf: leaf[..., None], state._replace(ahead=None))
 
     def leave(result: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[..., 0], result) if has_lanes else result
+        return jax.tree.map(lambda leaf: leaf[..., 0], result)
 
     def init(params: Mapping[str, Any] | None = None) -> State:
         built, values = build(params)
@@ -69,7 +69,7 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         ahead, stop, length = state.ahead, jnp.maximum(until, state.time), jnp.array(jnp.inf)
         if pieces := timeline(model, values, jnp.minimum(stop, _FARTHEST * (1 + state.time))[None]):
             ahead, stop, length = pieces.next_stop_afresh(ahead, state.time, stop)
-        state = built.refresh(enter(state._replace(ahead=None)))
+        state = built.refresh(enter(state))
         return leave(built.advance(state, stop + 0 * state.time, length / (resolution // 4)))._replace(ahead=ahead)
 
     def totals(state: State, params: Mapping[str, Any] | None = None) -> dict[str, Array]:

@@ -12,8 +12,8 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.core.timeline import timeline, untie_times
-from jaxpop.engines.cohorts import CohortEngine
-from jaxpop.engines.engine import Engine, State, over_lanes
+from jaxpop.engines.cohorts.engine import CohortEngine
+from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.reverse import bounded_march
 from jaxpop.numerics.precision import full_products
@@ -72,7 +72,7 @@ def run(
     """Simulate from time 0, with no error control.
 
     Each parameter is a scalar or has one value a lane. `reference` holds typical scalar values, which only shape the
-    mesh. `points` gives positions for some of the model's densities. The Galerkin engine can be run at a traced
+    mesh. `points` gives positions for some of the model's densities. Either engine can be run at a traced
     `resolution` below the method's, which saves compiling again.
     """
     params = untie_times(model, as_lanes(params), times[-1])
@@ -98,7 +98,7 @@ def run(
                 moved = engine.advance(state, times[slot] + 0 * state.time, longest[slot])
             # A lane that could never finish is dropped now, so that it does not hold up the rest.
             # One that starts with a pulse takes many short steps, and is given longer to show its pace.
-            has_settled = moved.steps > (50 * level if pieces else 50)
+            has_settled = moved.steps > (50 * level if pieces or method.engine == "cohorts" else 50)
             crawls = has_settled & (moved.time * method.max_steps * 50 < times[-1] * moved.steps)
             spent = (moved.steps > method.max_steps) | crawls
             status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
@@ -116,20 +116,18 @@ def run(
         totals, densities = jax.tree.map(lambda values: jnp.where(status == 0, values, jnp.nan), (totals, densities))
         return Run(totals, densities, last.steps, status)
 
+    level = method.resolution if resolution is None else resolution
     if method.engine == "galerkin":
-        level = method.resolution if resolution is None else resolution
         galerkin = Galerkin(model, params, reference, times[-1], level, method.resolution, method.reverse)
         return drive(galerkin.engine(), params, level)
-
-    def one(own: Params) -> Run:
-        own = geometry.untie(model, own)
-        return drive(CohortEngine(model, own, reference, times[-1], method.resolution).engine(), own, method.resolution)
-
-    return over_lanes(one, params)
+    params = geometry.untie(model, params)
+    return drive(CohortEngine(model, params, level, method.resolution, outputs).engine(), params, level)
 
 
 def _density(engine: Engine, state: State, scope: Scope, name: str, x: Array) -> Array:
-    at = x.reshape(-1, *[1] * state.time.ndim)
+    if name in scope.model.state_names:
+        return engine.density(state, name, x)
+    at = x[:, None]
     weights = scope.model.densities[name].items()
     return sum(weight(scope.at(stage, at)) * engine.density(state, stage, x) for stage, weight in weights)  # type: ignore[return-value]
 

@@ -22,6 +22,7 @@ from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.precision import full_products
 
 BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
+STEPWISE = 2  # as QUICK, for a time loop of many short kernels over arrays that fit the cache
 _KEPT_IN_MEMORY = 512
 
 
@@ -37,6 +38,13 @@ def quick_compile(level: int = BRIEF) -> dict[str, Any]:
     # XLA's older CPU code generator takes half the time, in the versions that still have it.
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
+    if level == STEPWISE:
+        # Sharing a short kernel among threads costs more than it saves.
+        unwanted = ["cpu-parallel-task-assigner"]
+        if jax.__version_info__ < (0, 11):  # the first drops optimisation barriers, and the second cannot take them
+            unwanted += ["cse_barrier_expander", "small-while-loop-hoisting"]
+        options["xla_disable_hlo_passes"] = ",".join(unwanted)
+        options |= {"xla_backend_optimization_level": QUICK, "xla_cpu_prefer_vector_width": 512}
     return options
 
 

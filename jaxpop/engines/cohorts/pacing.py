@@ -1,0 +1,163 @@
+"""The length of each step: as long as its error allows, and ending where a rate is about to jump for many at once.
+
+The error is the second difference of the Runge-Kutta slopes, which grows as the cube of the step. Its tolerance falls
+as the cube of the resolution, so doubling the resolution halves every step.
+
+A quota that is reached, or a pulse that matures, is a jump in time. Steps close in on it, and a very short one takes
+it. Their ends move with the parameters as the jump does, which is what makes derivatives across it right.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxpop.core.scope import Scope
+from jaxpop.engines.cohorts import crossing, polynomials
+from jaxpop.engines.cohorts.lineage import FAR, MAX_SPLITTING_BREAKS, Lineage
+from jaxpop.engines.cohorts.merging import Scales, sizes
+from jaxpop.engines.cohorts.movement import YOUNG, is_singular_at_birth
+from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, mean, over_cohorts
+from jaxpop.numerics.precision import by_precision
+
+PACE = 3.0  # a step times the fastest rate that matters, times the resolution
+_REJECTED_ABOVE = 3.0  # times the tolerance
+_LARGEST_RISE = 2.0  # of a step over the one before
+_SHORTEST = 1e-7  # times the longest step. Where a population starts from nothing no step would be short enough
+_LEAST_IMPORTANCE = 1e-5  # keeps the states of empty cohorts stable
+_NARROW = 0.1  # a cohort that passes a jump within this share of a step does so at once
+_NOTICEABLE = 1e-4  # a smaller share of the population is not worth stopping for
+_SLIDING_STEPS = 6
+
+
+class Pace(NamedTuple):
+    """What one step tells the next."""
+
+    proposal: Lanes  # 0 before the first step
+    jump: Lanes  # the expected time of the next
+    passage: Lanes  # how long that jump takes
+    has_jumped: Bool[Array, "lane"]  # in the last step
+    sliding: Int[Array, "lane"]  # steps left in which a switch is taken to be flicking on and off
+
+
+def first_pace(lanes: Lanes) -> Pace:
+    return Pace(lanes, lanes + FAR, lanes, lanes != 0, lanes.astype(jnp.int32))
+
+
+class Plan(NamedTuple):
+    end: Lanes
+    reaches_stop: Bool[Array, "lane"]
+    takes_jump: Bool[Array, "lane"]
+    proposal: Lanes
+    shortest: Lanes
+
+
+def plan(pace: Pace, time: Lanes, stop: Lanes, longest: Lanes, resolution: Array | int) -> Plan:
+    remaining = lax.stop_gradient(stop - time)
+    scale = lax.stop_gradient(jnp.where(longest < FAR, longest, jnp.maximum(pace.proposal, jnp.minimum(remaining, 1))))
+    shortest = _SHORTEST * scale + by_precision(1e-14, 1e-6) * lax.stop_gradient(time)
+    proposal = jnp.maximum(jnp.where(pace.proposal > 0, pace.proposal, scale / 64), shortest)
+    length = lax.stop_gradient(jnp.minimum(jnp.where(pace.sliding > 0, scale * 2 / resolution, FAR), longest))
+    length = jnp.minimum(length, proposal)
+    count = jnp.maximum(jnp.ceil(jnp.minimum(remaining / length, 1e9) - 1e-4), 1)
+    end = jnp.where(count == 1, stop, time + jnp.where(count < 1e9, (stop - time) / count, length))
+
+    distance = lax.stop_gradient(jnp.maximum(pace.jump - time, 0))
+    near = by_precision(1e-5, 1e-2) * length + shortest + pace.passage
+    takes_jump = distance <= near
+    towards = pace.jump + lax.stop_gradient(jnp.where(takes_jump, time + distance + near - pace.jump, -0.02 * distance))
+    is_nearer = (towards < end) & (pace.sliding == 0)
+    return Plan(jnp.where(is_nearer, towards, end), (count == 1) & ~is_nearer, takes_jump, proposal, shortest)
+
+
+def error_of_cohorts(
+    lineage: Lineage, scales: Scales, start: Cohorts, end: Cohorts, bend: Float[Array, "row node cohort lane"]
+) -> Lanes:
+    """The mean error in the hazard and in the states, each over its size."""
+    count = 2 + len(lineage.state_names)
+    of_states = sum(mean(abs(bend[1:count])) / (sizes(lineage, start) + scales.typical)[: count - 1])
+    # Only survivors count, so that the certain death of the very old does not hold the run back.
+    numbers = mean(abs(end.numbers))
+    of_hazard = mean(jnp.minimum(abs(bend[0]), 1) * abs(end.numbers)) / jnp.where(numbers > 0, numbers, 1)
+    if is_singular_at_birth(lineage.model, lineage.stages):
+        of_hazard = jnp.where(np.arange(len(of_hazard))[:, None] < YOUNG, 0, of_hazard)
+    importance = scales.importance(numbers)
+    weighted = importance * of_hazard + (importance + _LEAST_IMPORTANCE) * of_states
+    return over_cohorts(jnp.where(start.width > 0, weighted, 0)) / jnp.maximum(over_cohorts(importance), 1)
+
+
+class Watched(NamedTuple):
+    """Functions that change sign at a jump."""
+
+    before: Float[Array, "function lane"]
+    after: Float[Array, "function lane"]
+    spread: Float[Array, "function lane"]  # within a cohort. It is infinite for one that need not be watched
+
+
+def is_watched(lineage: Lineage) -> bool:
+    has_jumps = any(any(jumps) for jumps in lineage.jumps.values())
+    return has_jumps or (bool(lineage.model.events) and lineage.can_cross)
+
+
+def watched_cohorts(lineage: Lineage, scales: Scales, first: Scope, start: Cohorts, last: Scope, end: Cohorts) -> Watched:
+    def gaps(scope: Scope, cohorts: Cohorts) -> Array:
+        found = list(crossing.levels(lineage, scope, cohorts)[0]) if lineage.can_cross else []
+        for name in lineage.counted:
+            jumps, is_in = lineage.jumps[name], lineage.is_in(name, cohorts.segment)
+            own = [cohorts.states[0] - at for at in lineage.weight_breaks(name)[:MAX_SPLITTING_BREAKS]]
+            own += [lineage.gap(scope, name, index, cohorts)[0] for index in jumps.weight_thresholds]
+            found += [jnp.where(is_in & jnp.isfinite(gap), gap, 1) for gap in own]
+        return lineage.stacked(found or [1.0], cohorts.numbers)
+
+    before, after = gaps(first, start), gaps(last, end)
+    young, old = polynomials.ends(before)
+    spread = jnp.where(mean(start.numbers) > _NOTICEABLE * scales.population, abs(old - young), jnp.inf)
+    return Watched(*(each.reshape(-1, each.shape[-1]) for each in (mean(before), mean(after), spread)))
+
+
+def judge(
+    pace: Pace, planned: Plan, time: Lanes, error: Lanes, resolution: Array | int, watched: Watched | None, flicks: Array
+) -> tuple[Bool[Array, "lane"], Pace]:
+    """Whether the step stands. `flicks` says whether a switch on the totals was thrown at any stage of it."""
+    length = lax.stop_gradient(planned.end - time)
+    excess = lax.stop_gradient(error) * 4 * (resolution / PACE) ** 3
+    is_shortest = length <= 1.01 * planned.shortest
+    is_accurate = (excess <= _REJECTED_ABOVE) | is_shortest
+    wanted = length * jnp.where(jnp.isnan(excess), 0.1, jnp.maximum(1 / jnp.cbrt(excess + 1e-30), 0.1))
+    # A step that something else cut short says little about how long the next may be.
+    was_cut_short = (length < planned.proposal / _LARGEST_RISE) & (excess <= 1)
+    proposal = jnp.where(was_cut_short, planned.proposal, jnp.minimum(wanted, _LARGEST_RISE * planned.proposal))
+    if watched is None:
+        return is_accurate, pace._replace(proposal=proposal)
+
+    before, after, spread = watched
+    change = lax.stop_gradient(after - before)
+    speed = change / jnp.where(length > 0, length, 1)
+    is_sudden = (spread < _NARROW * abs(speed) * planned.proposal) & (length > 0)
+    # One that sits on its zero, as a cohort that has halted there does, is not crossing it.
+    is_sudden &= abs(before) > by_precision(1e-8, 1e-4) * abs(change)
+    crosses = is_sudden & ((before > 0) != (after > 0))
+    nears = is_sudden & ~crosses & ((after > 0) != (speed > 0))
+    is_unforeseen = crosses.any(0) & ~planned.takes_jump & (pace.sliding == 0)
+    turns_back = (crosses & (abs(before) < 0.01 * abs(change))).any(0)
+    slides = (flicks | turns_back) & (pace.has_jumped | (pace.sliding > 0)) & ~planned.takes_jump
+    is_forced = (pace.sliding > 0) | planned.takes_jump
+    stands = (is_accurate & ~is_unforeseen) | (is_forced & ~jnp.isnan(excess)) | is_shortest
+
+    speed = jnp.where(is_sudden, speed, 1)
+    times = jnp.where(stands, planned.end - after / speed, time - before / speed)
+    times = jnp.where(jnp.where(stands, nears, crosses), times, FAR)
+    first = jnp.argmin(times, 0, keepdims=True)
+    jump, passage = (jnp.take_along_axis(each, first, 0, mode="clip")[0] for each in (times, spread / abs(speed)))
+    sliding = jnp.where(slides, _SLIDING_STEPS, jnp.maximum(pace.sliding - stands, 0))
+    # A step of no length learns nothing.
+    is_blind = length <= 0
+    return stands, Pace(
+        jnp.where(is_forced | is_unforeseen, planned.proposal, proposal),
+        jnp.where(sliding > 0, FAR, jnp.where(is_blind, pace.jump, jump)),
+        lax.stop_gradient(jnp.where(is_blind, pace.passage, jnp.where(jump < FAR, passage, 0))),
+        jnp.where(stands, planned.takes_jump & crosses.any(0), pace.has_jumped),
+        sliding,
+    )
