@@ -1,4 +1,4 @@
-"""The cohort engine against closed forms: jumps, states, stages, events, singular rates, and derivatives across them."""
+"""The cohort engine against closed forms: jumps, states, stages, events, singular rates, and derivatives."""
 
 import math
 
@@ -124,7 +124,9 @@ def test_a_hierarchy_whose_growth_stalls():
 @pytest.mark.parametrize("shape", [0.5, *extended(0.2)])
 def test_mortality_that_is_infinite_at_birth(shape):
     """Weibull mortality, from the stationary age distribution with R0 = 1."""
-    lifetime = quad(lambda u: u ** (1 / shape - 1) / shape * math.exp(-0.2 * u ** (1 / shape) - 0.4 * u), 0, 30**shape)[0]
+    lifetime = quad(lambda u: u ** (1 / shape - 1) / shape * math.exp(-0.2 * u ** (1 / shape) - 0.4 * u), 0, 30**shape)[
+        0
+    ]
     model = custom(
         {"k": shape},
         variable="a",
@@ -140,7 +142,9 @@ def test_mortality_that_is_infinite_at_birth(shape):
 @pytest.mark.extended
 def test_slow_convergence_is_not_taken_for_accuracy():
     """On this rate the Galerkin engine is of order 0.2, and two runs differ by a seventh of their error."""
-    model = custom({}, end=30, growth=1, mortality="0.2 + 0.02 * s^-0.8", fertility=0.2, initial={"density": "exp(-0.2 * s)"})
+    model = custom(
+        {}, end=30, growth=1, mortality="0.2 + 0.02 * s^-0.8", fertility=0.2, initial={"density": "exp(-0.2 * s)"}
+    )
     with pytest.raises(SolverError, match="accuracy"):
         jaxpop.simulate(model, None, TIMES, totals=["P"], rtol=1e-2, engine="galerkin")
 
@@ -159,7 +163,10 @@ def test_a_peak_of_mortality_one_five_thousandth_of_the_range_wide(engine):
         {}, end=100, growth=1, mortality="exp(-((s - 3.4567) / 0.012)^2) / (0.012 * sqrt(pi))", fertility=0,
         immigration=1, initial={"density": 0},
     )  # fmt: skip
-    exact = [quad(lambda a: math.exp(-(1 + erf((a - 3.4567) / 0.012)) / 2), 0, t, points=[min(t, 3.4), min(t, 3.5)])[0] for t in TIMES]
+    exact = [
+        quad(lambda a: math.exp(-(1 + erf((a - 3.4567) / 0.012)) / 2), 0, t, points=[min(t, 3.4), min(t, 3.5)])[0]
+        for t in TIMES
+    ]
     assert_close(jaxpop.simulate(model, None, TIMES, totals=["P"], engine=engine)["P"], exact)
 
 
@@ -184,8 +191,10 @@ def under_quota(h, q):
 
 
 @pytest.mark.parametrize(
-    "mortality", ["0.2 + where(P > q, h, 0)", *extended(lambda P, q, h: 0.2 + jnp.where(P > q, h, 0))], ids=["formula", "function"]
-)  # fmt: skip
+    "mortality",
+    ["0.2 + where(P > q, h, 0)", *extended(lambda P, q, h: 0.2 + jnp.where(q < P, h, 0))],
+    ids=["formula", "function"],
+)
 def test_the_derivative_by_a_quota(mortality):
     model = quota(mortality=mortality)
     totals, slopes = differentiated(model, TIMES, ["h", "q"])
@@ -213,7 +222,10 @@ STOCKED = custom(
     fertility=0,
     integrals={"adults": "a >= T"},
     environment={"eaten": "adults"},
-    events={"stocking": {"time": "when", "stock": {"number": "number", "a": 1}}, "cull": {"time": 4, "survival": "left"}},
+    events={
+        "stocking": {"time": "when", "stock": {"number": "number", "a": 1}},
+        "cull": {"time": 4, "survival": "left"},
+    },
     initial={"density": 0, "eaten": 0},
 )
 
@@ -263,10 +275,10 @@ def test_yearly_pulses_follow_the_leslie_matrix_with_breaks_on_whole_ages():
         growth=1,
         mortality=0.3,
         integrals={"mature": "a >= 2"},
-        seasons={"period": 1},
         events={
-            "cull": {"time": 0, "survival": "where(a > 2, 0.5, 1)"},
-            "spawning": {"time": 0, "offspring": "where(a >= 2, 1.5, 0)", "stock": "where(t < 0.5, 1, 0)"},
+            "cull": {"time": list(range(13)), "survival": "where(a > 2, 0.5, 1)"},
+            "spawning": {"time": list(range(13)), "offspring": "where(a >= 2, 1.5, 0)"},
+            "founding": {"time": 0, "stock": 1},
         },
         initial={"density": 0},
     )
@@ -287,7 +299,9 @@ def test_stored_eggs_are_shed_and_reset_and_a_size_limit_culls_part_of_a_cohort(
         mortality=0,
         environment={"R": "-R"},
         integrals={"stored": "eggs"},
-        events={"shed": {"time": 1.5, "offspring": "eggs", "survival": "eggs < 2.2", "set": {"eggs": 0, "R": "stored"}}},
+        events={
+            "shed": {"time": 1.5, "offspring": "eggs", "survival": "eggs < 2.2", "set": {"eggs": 0, "R": "stored"}}
+        },
         initial={"density": "where(a < 1, 1, 0)", "eggs": "a", "R": 0},
     )
     run = jaxpop.simulate(model, None, [1.0, 1.5, 3.0])

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pytest
 from conftest import load_case
@@ -41,7 +40,9 @@ def queue(T=1.0, mu=0.5):
 
 
 @pytest.mark.parametrize(
-    ("params", "engine"), [({}, "galerkin"), ({"slow": 0.0}, "cohorts"), ({"mu": 1e5}, "cohorts"), ({"mu": 300.0, "slow": 0.0}, "cohorts")], ids=str
+    ("params", "engine"),
+    [({}, "galerkin"), ({"slow": 0.0}, "cohorts"), ({"mu": 1e5}, "cohorts"), ({"mu": 300.0, "slow": 0.0}, "cohorts")],
+    ids=str,
 )
 def test_growth_that_jumps_or_halts_and_stiff_mortality(params, engine):
     run = jaxpop.simulate(QUEUE, params, TIMES, totals=["P"])

@@ -1,6 +1,5 @@
 """Reduces trajectories to a few numbers on the device, so that neither the host nor the store sees them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Results, Solver
-from jaxpop.core.model import Params
+from jaxpop.batch.solver import Attempt, Results, Run, Solver, joined, some
 from jaxpop.engines.accuracy import Job
 from jaxpop.numerics.flow import array_library
 
+_VALUES_AT_ONCE = 2**22
 REDUCTIONS = ("final", "mean", "min", "max")
 
 
@@ -42,23 +41,19 @@ class _Reduction(NamedTuple):
         return xp.take_along_axis(values, when[:, None, None], 1)[:, 0]
 
 
-def _kernel(static: tuple, shared: Any, varied: Params) -> dict:
-    function, own, reduction = static
-    return reduction(function(own, shared, varied))
-
-
-def _cure(cure: Callable[[Values], Results], reduction: _Reduction, varied: Values) -> Results:
-    return reduction(cure(varied))
+def _reduced(attempt: Attempt, reduction: _Reduction, varied: Values, run: Run) -> Results:
+    """In slices, since whole trajectories of a chunk may not fit in memory."""
+    job, count = reduction.job, len(next(iter(varied.values())))
+    size = max(_VALUES_AT_ONCE // (len(job.times) * len(job.outputs) * (1 + len(job.wrt))), 1)
+    slices = np.split(np.arange(count), range(size, count, size))
+    return joined([reduction(attempt.solve(some(varied, rows), run)) for rows in slices])
 
 
 def reduced(solver: Solver, job: Job, kinds: tuple[str, ...]) -> Solver:
     """The solver of trajectories, giving these reductions of each total in their place."""
-    kernel, reduction = solver.kernel, _Reduction(job, kinds)
+    attempts = [each for each in solver.cures if isinstance(each, Attempt)]
     names = [f"{name}_{kind}" for name in job.outputs for kind in kinds]
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(names, ())
     dims |= {f"{name}_sensitivity": ("wrt",) for name in names if job.wrt}
-    return Solver(
-        kernel and replace(kernel, function=_kernel, static=(kernel.function, kernel.static, reduction)),
-        tuple(partial(_cure, cure, reduction) for cure in solver.cures),
-        dims,
-    )
+    cures = tuple(each._replace(solve=partial(_reduced, each, _Reduction(job, kinds))) for each in attempts)
+    return replace(solver, cures=cures, dims=dims)

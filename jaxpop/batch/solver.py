@@ -40,6 +40,7 @@ class Kernel:
     shared: Any = field(compare=False)
     blocks: int = 16  # batches in one call on a CPU: enough that Python's share of the time is small
     quick: bool = False  # compiles in half the time, and runs about a tenth slower
+    effort: int | None = None  # of compiling, in place of that choice
     interpreted: bool = False  # on a CPU it is not compiled at all. Only `pointwise` kernels can be
 
     def __call__(self, varied: Values) -> Results:
@@ -70,7 +71,7 @@ class Kernel:
 
     @property
     def _compiled(self) -> Any:
-        return compiled(_in_blocks, QUICK if self.quick else FULL)
+        return compiled(_in_blocks, self.effort or (QUICK if self.quick else FULL))
 
     def _interpret(self, varied: Values) -> Results:
         point = {name: np.asarray(value)[None] for name, value in self.shared.items()}
@@ -160,6 +161,7 @@ class Solver:
     dims: dict[str, tuple[str, ...]]  # of each variable, after those of the points
     finish: Callable[[Results], Results] = lambda results: results
     slots: int = 0  # the most equilibria that a point may have
+    chunk: int | None = None  # the most points that a CPU should take at a time
 
     def solve(self, varied: Values, run: Run, check: Callable[[], Any]) -> Results:
         """One chunk. `check` is called between steps, and may raise to give up."""

@@ -184,6 +184,7 @@ class _Run:
             # The hard points of a chunk are solved together, so few chunks are best.
             cores = sum(self.client.nthreads().values()) if self.client else threads.cores()
             size = int(np.clip(math.ceil(self.points.size / max(cores, 2)), *_SEARCHED_CHUNK))
+            size = min([size, *(solver.chunk for solver in solvers if solver.chunk)])
         else:
             lanes = max((kernel.lanes for kernel in kernels), default=16) * max(len(self.hardware), 1)
             cores = sum(self.client.nthreads().values()) if self.client else threads.cores()

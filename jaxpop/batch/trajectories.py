@@ -31,6 +31,7 @@ _PASSING = 0.85  # the share of the pilot that a pair must pass
 _CACHED = {"galerkin": 768, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
 _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
 _CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
+_CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
 _STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
 
 
@@ -91,7 +92,9 @@ def _solution(job: Job, results: Results) -> Solution:
 def _results(job: Job, solution: Solution) -> Results:
     status = np.asarray(solution.run.status)
     found = _by_point(job, solution).items()
-    return {name: np.where((status == 0).reshape(-1, *[1] * (own.ndim - 1)), own, np.nan) for name, own in found} | {"status": status}
+    return {name: np.where((status == 0).reshape(-1, *[1] * (own.ndim - 1)), own, np.nan) for name, own in found} | {
+        "status": status
+    }
 
 
 def _trusted_order(model: Model, engine: str) -> float:
@@ -120,7 +123,9 @@ def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -
         return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
 
     ladders, count = {engine: accuracy.ladder(model, engine) for engine in engines}, len(next(iter(varied.values())))
-    return _results(task.job, accuracy.refine(task.job, task.base | varied, count, task.rtol, ladders, compute).solution)
+    return _results(
+        task.job, accuracy.refine(task.job, task.base | varied, count, task.rtol, ladders, compute).solution
+    )
 
 
 def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
@@ -188,4 +193,7 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale:
         for schedule in schedules
     ]
     remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
-    return Solver(None, (*attempts, Attempt(partial(_with_care, task, remaining))), dims)
+    chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, 64, 2048)) if schedules else 16
+    return Solver(
+        None, (*attempts, Attempt(partial(_with_care, task, remaining))), dims, chunk=1 << chunk.bit_length() - 1
+    )

@@ -30,7 +30,11 @@ def _of_formula(rate: Rate) -> Iterator[Rate]:
 def _difference(rate: Rate, index: int, used: tuple[str, ...], *values: Array) -> Array:
     """The two sides of one comparison in a Python function, subtracted."""
     closed = _program(rate)
-    program = closed.jaxpr.replace(eqns=closed.jaxpr.eqns[:index], outvars=closed.jaxpr.eqns[index].invars, debug_info=closed.jaxpr.debug_info.with_unknown_names())
+    program = closed.jaxpr.replace(
+        eqns=closed.jaxpr.eqns[:index],
+        outvars=closed.jaxpr.eqns[index].invars,
+        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
+    )
     given = dict(zip(used, values, strict=True))
     left, right = jax.core.eval_jaxpr(program, closed.consts, *(given.get(name, jnp.ones(())) for name in rate.names))
     return jnp.asarray(left, float) - right
@@ -49,7 +53,9 @@ def _of_function(rate: Rate) -> Iterator[Rate]:
         sources |= dict.fromkeys(equation.outvars, names)
         if equation.primitive.name in _COMPARISONS and all(not v.aval.shape for v in equation.outvars):  # type: ignore[attr-defined]
             used = tuple(name for name in rate.names if name in names)
-            yield Rate(used, f"{rate.key} {index}", jnp.vectorize(partial(_difference, rate, index, used)), key=rate.key)
+            yield Rate(
+                used, f"{rate.key} {index}", jnp.vectorize(partial(_difference, rate, index, used)), key=rate.key
+            )
 
 
 @cache

@@ -28,25 +28,33 @@ def tail_length(model: Model, params: Params, stage: str, horizon: Array | float
     return jnp.where(within[0], jnp.asarray(distances)[jnp.argmin(within.at[-1].set(False))], 1.0)
 
 
-def _default_positions(model: Model, params: Params) -> dict[str, Array]:
-    positions = {}
+def _default_positions(static: tuple[Model, float], params: Params) -> dict[str, Array]:
+    (model, horizon), positions = static, {}
     for name, weights in model.densities.items():
         stage = next(iter(weights))
         edges = geometry.edges(model, stage, params)
-        end = edges[-2] + 3 * tail_length(model, params, stage, jnp.inf) if stage in model.unbounded else edges[-1]
+        end = edges[-1]
+        if stage in model.unbounded:  # mortality that depends on states says little by itself, so the horizon decides
+            own = model.stages[stage]
+            end = edges[-2] + (horizon if own.states else 3 * tail_length(model, params, stage, jnp.inf))
         positions[name] = edges[0] + (end - edges[0]) * (np.arange(200) + 0.5) / 200
     return positions
 
 
-def positions_for(model: Model, params: Params, wanted: bool | ArrayLike | Mapping[str, ArrayLike]) -> dict[str, Array]:
-    """Ages or sizes for some of the model's densities: True covers each range, and one array serves them all."""
+def positions_for(
+    model: Model, params: Params, wanted: bool | ArrayLike | Mapping[str, ArrayLike], horizon: float | None = None
+) -> dict[str, Array]:
+    """Ages or sizes for some of the model's densities: True covers each range, and one array serves them all.
+
+    A simulation, which has a `horizon`, may also name a state and give values of it.
+    """
     if isinstance(wanted, bool):
-        return HOST.call(_default_positions, model, params) if wanted else {}
+        return HOST.call(_default_positions, (model, horizon or 1.0), params) if wanted else {}
     chosen = wanted if isinstance(wanted, Mapping) else dict.fromkeys(model.densities, wanted)
     positions = {}
     for name, x in chosen.items():
-        if name not in model.densities:
-            raise InputError(f"the model has no density '{name}'. {suggest(name, model.densities)}")
+        if name not in (known := [*model.densities, *(model.state_names if horizon is not None else ())]):
+            raise InputError(f"the model has no density '{name}'. {suggest(name, known)}")
         positions[name] = np.atleast_1d(np.asarray(x, float))
         if positions[name].ndim > 1 or not np.isfinite(positions[name]).all():
             raise InputError(f"the positions for '{name}' must be one list of finite ages or sizes.")

@@ -35,8 +35,8 @@ _ORDERS = np.linspace(0.06, 6, 298)
 # The highest order that is believed for one run. Beside a kink or a jump, convergence is less regular than it looks.
 TRUSTED_ORDER = {"galerkin": 1.2, "cohorts": 1.8}
 
-Errors = Float[np.ndarray, "lane"]
-Rows = Int[np.ndarray, "lane"]
+Errors = Float[np.ndarray, " lane"]
+Rows = Int[np.ndarray, " lane"]
 
 
 class Job(NamedTuple):
@@ -70,7 +70,12 @@ class Orders(NamedTuple):
 
 
 def solve(
-    job: Job, method: Method, params: Params, reference: Params, points: Params | None = None, resolution: Array | None = None
+    job: Job,
+    method: Method,
+    params: Params,
+    reference: Params,
+    points: Params | None = None,
+    resolution: Array | None = None,
 ) -> Solution:
     """Traced, with no error control."""
     params = as_lanes(params)

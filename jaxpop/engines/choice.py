@@ -35,11 +35,10 @@ _TOO_FAST = 1e3  # the ratio of the fastest growth to the slowest at which the f
 
 
 class Scan(NamedTuple):
-    x: Float[Array, "point"]
-    breaks: Float[Array, "edge"]
-    growth: Float[Array, "point"]  # in an empty world
-    rates: Float[Array, "rate point"]  # the time per unit of size; the hazard; then growth and weights; in two worlds
-    initial: Float[Array, "point"]
+    x: Float[Array, " point"]
+    breaks: Float[Array, " edge"]
+    rates: Float[Array, "world rate point"]  # growth, mortality and then the rest; in an empty world and another
+    initial: Float[Array, " point"]
 
 
 def _scan(static: tuple[Model, float], params: Params) -> dict[str, Scan]:
@@ -54,12 +53,12 @@ def _scan(static: tuple[Model, float], params: Params) -> dict[str, Scan]:
         rows = []
         # A peak may be switched off in an empty world, or at time 0.
         for level, time in ((0.0, 0.0), (1.0, 0.37 * horizon)):
-            scope = Scope(model, params | environment | dict.fromkeys([*model.integrals, *model.births], level) | {"t": time})
+            scope = Scope(
+                model, params | environment | dict.fromkeys([*model.integrals, *model.births], level) | {"t": time}
+            )
             here = scope.at(name, x, dict.fromkeys(model.hierarchies, level), states=dict.fromkeys(stage.states, 1.0))
-            growth, *others = (rate(here) + 0 * x for rate in model.rates_along(name))
-            rows.append([1 / growth, others[0] / growth, growth, *others[1:]])
-        rates = jnp.stack([row for pair in zip(*rows, strict=True) for row in pair])
-        found[name] = Scan(x, edges, rows[0][2], rates, initial_density(model, params, name, x))
+            rows.append(jnp.stack([rate(here) + 0 * x for rate in model.rates_along(name)]))
+        found[name] = Scan(x, edges, jnp.stack(rows), initial_density(model, params, name, x))
     return found
 
 
@@ -74,7 +73,7 @@ def _top_hat(values: np.ndarray, window: int) -> np.ndarray:
     return values - _sliding(_sliding(np.pad(values, window - 1, "edge"), np.minimum, window), np.maximum, window)
 
 
-def _runs(marked: Bool[np.ndarray, "point"]) -> np.ndarray:
+def _runs(marked: Bool[np.ndarray, " point"]) -> np.ndarray:
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
@@ -85,7 +84,10 @@ def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]
         height = _top_hat(signed, _WINDOW)
         for first, last in _runs(height > 1e-9 * abs(values)):
             top = first + height[first:last].argmax()
-            area, whole = height[first:last] @ widths[first:last], abs(values[: last + _WINDOW]) @ widths[: last + _WINDOW]
+            area, whole = (
+                height[first:last] @ widths[first:last],
+                abs(values[: last + _WINDOW]) @ widths[: last + _WINDOW],
+            )
             # Twice the window cuts four times as much off a broad summit, and twice as much off a kink.
             if area > _LEAST_AREA * whole and height[top] > 0.7 * _top_hat(signed, 2 * _WINDOW)[top]:
                 upper = first + np.flatnonzero(height[first:last] >= height[top] / 2)
@@ -96,7 +98,7 @@ def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]
 def _breaks_around_peaks(scan: Scan) -> list[float]:
     x, found = np.asarray(scan.x), dict[tuple[int, int], None]()
     widths, edges = np.gradient(x), np.searchsorted(x, scan.breaks)
-    for values in scan.rates:
+    for values in {row.tobytes(): row for world in scan.rates for row in world}.values():
         found |= dict.fromkeys(narrow_peaks(values, widths))
     places: list[float] = []
     for first, last in found:
@@ -109,12 +111,14 @@ def _breaks_around_peaks(scan: Scan) -> list[float]:
 
 
 def _suits_galerkin(scan: Scan) -> bool:
-    growth = np.asarray(scan.growth)[: _POINTS * 9 // 10]
-    if (scan.growth <= 0).any() or growth.max() > _TOO_FAST * growth.min() > 0:
+    (growth, mortality, *_), hundredth = np.asarray(scan.rates[0]), _POINTS // 100
+    peopled = growth[: _POINTS * 9 // 10]
+    if (growth <= 0).any() or peopled.max() > _TOO_FAST * peopled.min():
         return False
-    steep = [values for values in (*scan.rates[:4], scan.initial) if abs(values[0]) > _STEEP * abs(values[_POINTS // 100]) > 0]
-    ends_at_break = scan.breaks[1:-1][scan.breaks[1:-1] < scan.x[_POINTS // 100]].size
-    return not (steep and not ends_at_break) and not narrow_peaks(scan.initial, np.gradient(scan.x))
+    by_size = (1 / growth, mortality / growth, scan.initial)
+    is_steep = any(abs(values[0]) > _STEEP * abs(values[hundredth]) > 0 for values in by_size)
+    has_early_break = ((scan.breaks > scan.x[0]) & (scan.breaks < scan.x[hundredth])).any()
+    return (has_early_break or not is_steep) and not narrow_peaks(np.asarray(scan.initial), np.gradient(scan.x))
 
 
 @lru_cache(maxsize=32)

@@ -35,7 +35,9 @@ def choose_method(
     """
     params = {name: np.asarray(value, jnp.result_type(float)) for name, value in typical}
     # A second case shows whether a narrow peak moves with the traced parameters.
-    moved = params | {name: np.asarray(params[name] * 1.01 + 1e-3 * (params[name] == 0), params[name].dtype) for name in moving}
+    moved = params | {
+        name: np.asarray(params[name] * 1.01 + 1e-3 * (params[name] == 0), params[name].dtype) for name in moving
+    }
     job, engines = accuracy.prepared(job, [params, moved], engine)
     if engine == "auto" and HOST.call(_tied, (job.model, moving), params):
         engines = ("cohorts",)
@@ -108,7 +110,9 @@ def _run_with_change(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _verdict(job: Job, method: Method, check: tuple[float, float], fine: Run, params: Params, typical: Params) -> tuple[Array, Array]:
+def _verdict(
+    job: Job, method: Method, check: tuple[float, float], fine: Run, params: Params, typical: Params
+) -> tuple[Array, Array]:
     coarse = _run(job, Method(method.engine, method.resolution // 2), params, typical, {})
     share, rtol = check
     error = share * accuracy.disagreement(fine.totals, coarse.totals)

@@ -97,7 +97,8 @@ def simulate(
         times: Rising times to report.
         rtol: The largest error of each total, over its peak.
         totals: The totals to report and to hold to `rtol`. By default all, and the births.
-        densities: Also report densities: True, or the ages or sizes, for all or by name. `rtol` does not cover them.
+        densities: Also report densities: True, or the ages or sizes, for all or by name. Under a state's name,
+            values of that state give the distribution over it. `rtol` does not cover them.
         engine: "galerkin", "cohorts", or "auto" for the one that suits the model.
         resolution: Use this one instead of searching. The result is still checked against `rtol`.
     """
@@ -106,7 +107,7 @@ def simulate(
     if resolution is not None and not (isinstance(resolution, int) and 8 <= resolution <= MAX_RESOLUTION):
         raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number from 8 to {MAX_RESOLUTION}.")
     typical = {name: _known(value, model.params[name]) for name, value in values.items()}
-    points = positions_for(model, typical, densities)
+    points = positions_for(model, typical, densities, job.times[-1])
     if not HOST.call(admissible, model, typical):
         require_success(Status.INVALID_PARAMETERS, model, typical)
     warn_of_initial(model, typical)

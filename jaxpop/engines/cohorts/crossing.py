@@ -58,7 +58,9 @@ def levels(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> tuple[Levels, Le
         found.append((jnp.where(low > start, x - low, 1), abs(low)))
     for row, (name, index) in enumerate(lineage.thresholds):
         gap, size = lineage.gap(scope, name, index, cohorts)
-        found.append((jnp.where(lineage.is_in(name, cohorts.segment), jnp.where(cohorts.sides[row], gap, -gap), 1), size))
+        found.append(
+            (jnp.where(lineage.is_in(name, cohorts.segment), jnp.where(cohorts.sides[row], gap, -gap), 1), size)
+        )
     if lineage.has_until:
         found.append((jnp.where(lineage.has_ended(scope, cohorts), -1.0, 1.0), 0.0))  # type: ignore[arg-type]
     values, sizes = (lineage.stacked(column, x) for column in zip(*found, strict=True))
@@ -66,7 +68,9 @@ def levels(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> tuple[Levels, Le
 
 
 def _chosen(values: Array, level: Array) -> Array:
-    return reduce(lambda found, index: jnp.where(level == index, values[index], found), range(1, len(values)), values[0])
+    return reduce(
+        lambda found, index: jnp.where(level == index, values[index], found), range(1, len(values)), values[0]
+    )
 
 
 def no_cut(cohorts: Cohorts) -> Cut:

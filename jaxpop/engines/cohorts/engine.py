@@ -48,10 +48,10 @@ _RUNGE_KUTTA = np.array([[0, 1 / 6, 1, 0.5], [0.5, 1 / 3, -1, 0.5], [0.5, 1 / 3,
 class Clock(NamedTuple):
     time: Lanes
     pace: pacing.Pace
-    stale: Int[Array, "lane"]  # steps of no length that are due
-    event: Int[Array, "lane"]  # the one that is due
+    stale: Int[Array, " lane"]  # steps of no length that are due
+    event: Int[Array, " lane"]  # the one that is due
     passed: Int[Array, "date lane"]  # how often each date has come
-    has_slid: Bool[Array, "lane"]  # along a switch, which leaves no derivative to be had
+    has_slid: Bool[Array, " lane"]  # along a switch, which leaves no derivative to be had
 
 
 class Slopes(NamedTuple):
@@ -138,7 +138,10 @@ class CohortEngine:
             index, (at, weight, sign, share), extrapolation = once(coefficients)
             scope = self._scope(progress.integrals | progress.environment, time_within(start, length, at))
             slopes = Slopes(
-                [lineage.motion(scope, own.uncut) for lineage, own in zip(self.lineages, progress.moments, strict=True)],
+                [
+                    lineage.motion(scope, own.uncut)
+                    for lineage, own in zip(self.lineages, progress.moments, strict=True)
+                ],
                 {name: change(scope) + self.lanes for name, change in model.environment.items()},
             )
             slopes = jax.tree.map(jnp.multiply, slopes, spans)
@@ -182,7 +185,9 @@ class CohortEngine:
 
     def _error(self, cohorts: list[Cohorts], scales: list, state: State, done: Progress, length: Lanes) -> Lanes:
         tiny, errors = jnp.finfo(length.dtype).tiny, []
-        for lineage, own, scale, end, bend in zip(self.lineages, cohorts, scales, done.moments, done.bend.cohorts, strict=True):
+        for lineage, own, scale, end, bend in zip(
+            self.lineages, cohorts, scales, done.moments, done.bend.cohorts, strict=True
+        ):
             births = length * done.history[:, self.names.index(lineage.flux)]
             births = births * self.model.stages[lineage.stages[0]].share(self.params)
             of_births = abs(births[0] - births[1] - births[2] + births[3]) / (scale.population + abs(births[1]))
@@ -223,7 +228,9 @@ class CohortEngine:
             scope = self._scope(state.integrals | state.environment, clock.time)
             populations = list(zip(self.lineages, cohorts, strict=True))
             width = lax.stop_gradient(jnp.where(clock.pace.proposal > 0, jnp.minimum(clock.pace.proposal, 1), 1))
-            cohorts, arrivals, environment, is_invalid = events.happen(clock.event, scope, populations, state.environment, width)
+            cohorts, arrivals, environment, is_invalid = events.happen(
+                clock.event, scope, populations, state.environment, width
+            )
             state = state._replace(environment=environment)
             upcoming, date = self.calendar.upcoming(clock.passed)
             meets_event = upcoming <= stop + events.same_instant(stop)
@@ -240,7 +247,9 @@ class CohortEngine:
         is_kept = once(moves | (is_active & is_stale))
 
         settled = [
-            movement.settled(lineage, moment, new, scale, len(lineage.stages) * slots_per_stage(lineage, self.resolution))
+            movement.settled(
+                lineage, moment, new, scale, len(lineage.stages) * slots_per_stage(lineage, self.resolution)
+            )
             for lineage, moment, new, scale in zip(self.lineages, done.moments, arrivals, scales, strict=True)
         ]
         cohorts, environment, integrals, time = jax.tree.map(
@@ -267,14 +276,18 @@ class CohortEngine:
         )
         shown = jnp.where(has_arrived, stop, jnp.minimum(time, _just_before(stop)))
         shown = jnp.where(status != 0, jnp.nan, jnp.where(is_active, shown, state.time))
-        return State(shown, {"cohorts": cohorts, "clock": clock}, environment, integrals, state.steps + is_active, status)
+        return State(
+            shown, {"cohorts": cohorts, "clock": clock}, environment, integrals, state.steps + is_active, status
+        )
 
     def density(self, state: State, name: str, x: Array) -> Array:
         """The number per unit of a stage's age or size, or of a state, averaged over a narrow window."""
         found = self.lanes + 0 * x[:, None]
         for lineage, cohorts in zip(self.lineages, state.stages["cohorts"], strict=True):
             is_state = name not in self.model.stages
-            stages = [own for own in lineage.counted if own == name or (is_state and name in self.model.stages[own].states)]
+            stages = [
+                own for own in lineage.counted if own == name or (is_state and name in self.model.stages[own].states)
+            ]
             if not stages:
                 continue
             row = 1 + lineage.state_names.index(name) if is_state else 0
@@ -320,7 +333,7 @@ def _just_before(time: Array) -> Array:
     return lax.stop_gradient(time * (1 - epsilon()) - by_precision(1e-300, 1e-36))
 
 
-def _without_derivative(values: T, is_lost: Bool[Array, "lane"]) -> T:
+def _without_derivative(values: T, is_lost: Bool[Array, " lane"]) -> T:
     """The same values, whose derivatives are NaN in some lanes."""
     return jax.tree.map(lambda value: _blanked(value, jnp.where(is_lost, jnp.nan, 1.0)), values)
 

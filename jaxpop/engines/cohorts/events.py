@@ -35,7 +35,7 @@ class Calendar:
         if self.period is not None:
             self.first = self.first % self.period
 
-    def upcoming(self, passed: Int[Array, "date lane"]) -> tuple[Lanes, Int[Array, "lane"]]:
+    def upcoming(self, passed: Int[Array, "date lane"]) -> tuple[Lanes, Int[Array, " lane"]]:
         """The next time, and its date. Those at one instant keep the model's order."""
         if self.period is None:
             times = jnp.where((passed == 0) & (self.first >= 0), jnp.minimum(self.first, FAR), FAR)
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
     cohorts: list[Cohorts]
     arrivals: list[list[Cohorts]]  # for each lineage, those born or stocked
     environment: Params
-    is_invalid: Bool[Array, "lane"]  # a survival outside 0 to 1, or a negative number
+    is_invalid: Bool[Array, " lane"]  # a survival outside 0 to 1, or a negative number
 
 
 def _point(lineage: Lineage, scope: Scope, name: str, number: Array, x: Array, states: Params, width: Lanes) -> Cohorts:
@@ -95,13 +95,19 @@ def _outcome(event: Event, scope: Scope, populations: list[tuple[Lineage, Cohort
         if lineage.flux in pulses:
             name = lineage.stages[0]
             number = model.stages[name].share(scope) * pulses[lineage.flux]
-            arrivals[-1].append(_point(lineage, scope, name, number, lineage.edges[name][0], scope.entering(name), width))
+            arrivals[-1].append(
+                _point(lineage, scope, name, number, lineage.edges[name][0], scope.entering(name), width)
+            )
     environment = {name: value(scope) for name, value in event.environment.items()}
     return Outcome(changed, arrivals, environment, reduce(jnp.logical_or, faults))
 
 
 def happen(
-    due: Int[Array, "lane"], scope: Scope, populations: list[tuple[Lineage, Cohorts]], environment: Params, width: Lanes
+    due: Int[Array, " lane"],
+    scope: Scope,
+    populations: list[tuple[Lineage, Cohorts]],
+    environment: Params,
+    width: Lanes,
 ) -> Outcome:
     """The outcome of the event that is `due` in each lane. Where that is NONE, nothing changes."""
     cohorts, environment = [cohorts for _, cohorts in populations], dict(environment)

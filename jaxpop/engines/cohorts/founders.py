@@ -26,7 +26,7 @@ _DISTANCES = np.concatenate(
 _NEGLIGIBLE = 1e-18  # the share of the founders in one cell of that scan, below which the population has ended
 
 
-def _spacing(model: Model, name: str, params: Params, levels: Float[Array, "edge"]) -> Float[Array, "edge"]:
+def _spacing(model: Model, name: str, params: Params, levels: Float[Array, " edge"]) -> Float[Array, " edge"]:
     """Edges that share out the error of the density evenly, as points of the scan."""
     stage, is_infinite = model.stages[name], name in model.unbounded
     scan = np.append(0, _DISTANCES if is_infinite else _SHARES)

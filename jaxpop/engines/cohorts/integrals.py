@@ -59,7 +59,7 @@ def _in_pieces(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> Cohorts:
     )
 
 
-def total(values: Float[Array, "point cohort lane"]) -> Float[Array, "lane"]:
+def total(values: Float[Array, "point cohort lane"]) -> Float[Array, " lane"]:
     """The integral over all cohorts, of values at the nodes of each of their pieces."""
     weights = np.resize(RULE.weights, len(values))[:, None, None]
     return over_cohorts(polynomials.node_sum(weights * values))

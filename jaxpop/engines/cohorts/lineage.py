@@ -174,7 +174,9 @@ class Lineage:
 
     def bounds(self, segment: Segments) -> tuple[ByCohort, ByCohort]:
         def by_segment(values: list[Array]) -> Array:
-            return reduce(lambda found, index: jnp.where(segment == index, values[index], found), range(1, len(values)), values[0])
+            return reduce(
+                lambda found, index: jnp.where(segment == index, values[index], found), range(1, len(values)), values[0]
+            )
 
         lows = [at for name in self.stages for at in self.edges[name][:-1]]
         return by_segment(lows), by_segment([at for name in self.stages for at in self.edges[name][1:]])

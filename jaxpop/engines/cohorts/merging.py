@@ -13,7 +13,17 @@ from jaxtyping import Float, Int
 
 from jaxpop.engines.cohorts import polynomials
 from jaxpop.engines.cohorts.lineage import Lineage
-from jaxpop.engines.cohorts.polynomials import NODES, WEIGHTS, ByCohort, Cohorts, choose, mean, node_sum, once, over_cohorts
+from jaxpop.engines.cohorts.polynomials import (
+    NODES,
+    WEIGHTS,
+    ByCohort,
+    Cohorts,
+    choose,
+    mean,
+    node_sum,
+    once,
+    over_cohorts,
+)
 
 # Even an empty cohort counts a little: a derivative may live in it, and its states must stay in bounds.
 _LEAST_IMPORTANCE = 1e-5
@@ -24,7 +34,7 @@ _COST_OF_SPREAD = 0.01
 class Scales(NamedTuple):
     """What errors are measured against."""
 
-    population: Float[Array, "lane"]
+    population: Float[Array, " lane"]
     typical: Float[Array, "state 1 lane"]  # the geometric mean of each state, since sizes may span many decades
 
     def importance(self, numbers: ByCohort) -> ByCohort:
@@ -60,7 +70,9 @@ def _misfits(labels: Array) -> tuple[Array, Array]:
     """The Legendre polynomials of degree 4 and 5 times the weights. What a cubic leaves out lies mostly in these."""
     z = 2 * labels - 1
     square = z * z
-    return WEIGHTS * ((4.375 * square - 3.75) * square + 0.375), WEIGHTS * z * ((7.875 * square - 8.75) * square + 1.875)
+    return WEIGHTS * ((4.375 * square - 3.75) * square + 0.375), WEIGHTS * z * (
+        (7.875 * square - 8.75) * square + 1.875
+    )
 
 
 def _costs(lineage: Lineage, cohorts: Cohorts, scales: Scales) -> ByCohort:
@@ -123,7 +135,9 @@ def inserted(
         source = slots - ((slots > target) & (slots <= freed)) + ((slots >= freed) & (slots < target))
         source = jnp.where(is_merge & (source == freed - 1), -1, source)
         source = once(jnp.where(is_needed, jnp.where(slots == target, -2, source), slots))
-        moved = choose(source == -2, one, choose(source == -1, joint, polynomials.pick(cohorts, jnp.maximum(source, 0))))
+        moved = choose(
+            source == -2, one, choose(source == -1, joint, polynomials.pick(cohorts, jnp.maximum(source, 0)))
+        )
         return (moved, jnp.where(is_needed, places - (places > freed) + (places > place), places)), None
 
     if len(places) == 1:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxpop.core.formula import names_in
 from jaxpop.core.model import Model, Params
@@ -40,24 +40,34 @@ def _mortality_near_birth(static: tuple[Model, tuple[str, ...]], params: Params)
     environment = {name: value(params) for name, value in model.initial.items()}
     scope = Scope(model, params | environment | dict.fromkeys([*model.integrals, *model.births], 1.0) | {"t": 0.0})
     states = lineage.states_from(lineage.edges[stages[0]][0], scope.entering(stages[0]), like)
-    born = Cohorts(like, states, like[0], jnp.zeros((1, 1), jnp.int32), jnp.zeros((len(lineage.thresholds), 1, 1), bool))
+    born = Cohorts(
+        like, states, like[0], jnp.zeros((1, 1), jnp.int32), jnp.zeros((len(lineage.thresholds), 1, 1), bool)
+    )
     ages = np.array([by_precision(1e-12, 1e-6), by_precision(1e-9, 1e-4)])[:, None, None]
-    return (lineage.mortality(scope, born._replace(states=states + ages * lineage.motion(scope, born)[1:])) * like).ravel()
+    return (
+        lineage.mortality(scope, born._replace(states=states + ages * lineage.motion(scope, born)[1:])) * like
+    ).ravel()
 
 
 @cache
 def is_singular_at_birth(model: Model, stages: tuple[str, ...]) -> bool:
     """Whether mortality may grow without bound towards birth, as Weibull's of shape below 1 and Lorenzen's do."""
-    suspects = [rate for rate in model.behind(model.stages[stages[0]].mortality) if model.reads(rate) & model.local_names]
+    suspects = [
+        rate for rate in model.behind(model.stages[stages[0]].mortality) if model.reads(rate) & model.local_names
+    ]
     parts = [node for rate in suspects if rate.tree for node in ast.walk(rate.tree)]
 
     def is_local(node: ast.expr) -> bool:
         return bool(model.local_names.intersection(names_in(node)))
 
-    powers = [node for node in parts if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and is_local(node.left)]
+    powers = [
+        node for node in parts if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and is_local(node.left)
+    ]
     if any(names_in(node.right) for node in powers):  # the parameters may make it so
         return True
-    divides = any(isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and is_local(node.right) for node in parts)
+    divides = any(
+        isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and is_local(node.right) for node in parts
+    )
     if not (powers or divides or any(rate.tree is None or "log" in rate.text for rate in suspects)):
         return False
     nearer, further = HOST.call(_mortality_near_birth, (model, stages), model.params)
@@ -105,7 +115,9 @@ def _newborns(lineage: Lineage, world: World, share: Array) -> tuple[Cohorts, At
     return lineage.placed(scope, name, span * flux, states, width), born, flux
 
 
-def _since_entry(lineage: Lineage, world: World, entrants: Cohorts, entry: AtNodes, share: Array, flux: AtNodes) -> Cohorts:
+def _since_entry(
+    lineage: Lineage, world: World, entrants: Cohorts, entry: AtNodes, share: Array, flux: AtNodes
+) -> Cohorts:
     duration = (share - entry) * world.length
     is_newborn = (np.arange(len(entrants.width)) == 0)[:, None]
 
@@ -126,7 +138,9 @@ def _since_entry(lineage: Lineage, world: World, entrants: Cohorts, entry: AtNod
     (_, change), steps = lax.scan(stage, (nothing, nothing), _HEUN)
     hazard, states = change[0], entrants.states + change[1:]
     if is_singular_at_birth(lineage.model, lineage.stages):
-        newborns = _singular_hazard(lineage, world, Path(part(entrants, 0, 1), steps[0], change[:, :, :1], share), entry[:, :1])
+        newborns = _singular_hazard(
+            lineage, world, Path(part(entrants, 0, 1), steps[0], change[:, :, :1], share), entry[:, :1]
+        )
         hazard = jnp.concatenate([newborns, hazard[:, 1:]], 1)
     return entrants._replace(numbers=entrants.numbers * _survival(hazard), states=states)
 
@@ -139,7 +153,12 @@ def _not_below_start(lineage: Lineage, cohorts: Cohorts) -> Cohorts:
 
 
 def moment(
-    lineage: Lineage, world: World, now: Scope, path: Path, before: tuple[Levels, Levels] | None, is_founding: Bool[Array, "lane"]
+    lineage: Lineage,
+    world: World,
+    now: Scope,
+    path: Path,
+    before: tuple[Levels, Levels] | None,
+    is_founding: Bool[Array, " lane"],
 ) -> Moment:
     """`now` is the world at the end of the path, and `before` holds the levels at its start."""
     if is_singular_at_birth(lineage.model, lineage.stages):
@@ -160,13 +179,17 @@ def moment(
         entrants = join(part(entrants, 0, 1), crossing.held_at_breaks(lineage, part(entrants, 1, None), uncut, cut))
     pieces = join(entrants, kept)
     if lineage.hierarchies:
-        pieces, uncut = integrals.ranked(lineage, now, pieces, uncut, cut.is_older_part if lineage.most_splits else None)
+        pieces, uncut = integrals.ranked(
+            lineage, now, pieces, uncut, cut.is_older_part if lineage.most_splits else None
+        )
     return Moment(uncut, pieces, cut)
 
 
 def at_rest(lineage: Lineage, cohorts: Cohorts) -> Moment:
     """A Moment for the start of a step, of which only `uncut` means anything."""
-    return Moment(cohorts, join(part(cohorts, 0, 1), *[cohorts] * (1 + bool(lineage.most_splits))), crossing.no_cut(cohorts))
+    return Moment(
+        cohorts, join(part(cohorts, 0, 1), *[cohorts] * (1 + bool(lineage.most_splits))), crossing.no_cut(cohorts)
+    )
 
 
 def settled(lineage: Lineage, end: Moment, arrivals: list[Cohorts], scales: merging.Scales, in_use: Array) -> Cohorts:

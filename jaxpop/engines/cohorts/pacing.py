@@ -38,8 +38,8 @@ class Pace(NamedTuple):
     proposal: Lanes  # 0 before the first step
     jump: Lanes  # the expected time of the next
     passage: Lanes  # how long that jump takes
-    has_jumped: Bool[Array, "lane"]  # in the last step
-    sliding: Int[Array, "lane"]  # steps left in which a switch is taken to be flicking on and off
+    has_jumped: Bool[Array, " lane"]  # in the last step
+    sliding: Int[Array, " lane"]  # steps left in which a switch is taken to be flicking on and off
 
 
 def first_pace(lanes: Lanes) -> Pace:
@@ -48,15 +48,17 @@ def first_pace(lanes: Lanes) -> Pace:
 
 class Plan(NamedTuple):
     end: Lanes
-    reaches_stop: Bool[Array, "lane"]
-    takes_jump: Bool[Array, "lane"]
+    reaches_stop: Bool[Array, " lane"]
+    takes_jump: Bool[Array, " lane"]
     proposal: Lanes
     shortest: Lanes
 
 
 def plan(pace: Pace, time: Lanes, stop: Lanes, longest: Lanes, resolution: Array | int) -> Plan:
     remaining = lax.stop_gradient(stop - time)
-    scale = lax.stop_gradient(jnp.where(longest < FAR, longest, jnp.maximum(pace.proposal, jnp.minimum(remaining, 1))))
+    scale = lax.stop_gradient(
+        jnp.where(longest < FAR, longest, jnp.maximum(pace.proposal, jnp.clip(remaining, 1e-9, 1)))
+    )
     shortest = _SHORTEST * scale + by_precision(1e-14, 1e-6) * lax.stop_gradient(time)
     proposal = jnp.maximum(jnp.where(pace.proposal > 0, pace.proposal, scale / 64), shortest)
     length = lax.stop_gradient(jnp.minimum(jnp.where(pace.sliding > 0, scale * 2 / resolution, FAR), longest))
@@ -101,7 +103,9 @@ def is_watched(lineage: Lineage) -> bool:
     return has_jumps or (bool(lineage.model.events) and lineage.can_cross)
 
 
-def watched_cohorts(lineage: Lineage, scales: Scales, first: Scope, start: Cohorts, last: Scope, end: Cohorts) -> Watched:
+def watched_cohorts(
+    lineage: Lineage, scales: Scales, first: Scope, start: Cohorts, last: Scope, end: Cohorts
+) -> Watched:
     def gaps(scope: Scope, cohorts: Cohorts) -> Array:
         found = list(crossing.levels(lineage, scope, cohorts)[0]) if lineage.can_cross else []
         for name in lineage.counted:
@@ -118,8 +122,14 @@ def watched_cohorts(lineage: Lineage, scales: Scales, first: Scope, start: Cohor
 
 
 def judge(
-    pace: Pace, planned: Plan, time: Lanes, error: Lanes, resolution: Array | int, watched: Watched | None, flicks: Array
-) -> tuple[Bool[Array, "lane"], Pace]:
+    pace: Pace,
+    planned: Plan,
+    time: Lanes,
+    error: Lanes,
+    resolution: Array | int,
+    watched: Watched | None,
+    flicks: Array,
+) -> tuple[Bool[Array, " lane"], Pace]:
     """Whether the step stands. `flicks` says whether a switch on the totals was thrown at any stage of it."""
     length = lax.stop_gradient(planned.end - time)
     excess = lax.stop_gradient(error) * 4 * (resolution / PACE) ** 3
@@ -129,6 +139,7 @@ def judge(
     # A step that something else cut short says little about how long the next may be.
     was_cut_short = (length < planned.proposal / _LARGEST_RISE) & (excess <= 1)
     proposal = jnp.where(was_cut_short, planned.proposal, jnp.minimum(wanted, _LARGEST_RISE * planned.proposal))
+    proposal = jnp.where(length > 0, proposal, pace.proposal)  # a step of no length learns nothing
     if watched is None:
         return is_accurate, pace._replace(proposal=proposal)
 
@@ -142,7 +153,7 @@ def judge(
     nears = is_sudden & ~crosses & ((after > 0) != (speed > 0))
     is_unforeseen = crosses.any(0) & ~planned.takes_jump & (pace.sliding == 0)
     turns_back = (crosses & (abs(before) < 0.01 * abs(change))).any(0)
-    slides = (flicks | turns_back) & (pace.has_jumped | (pace.sliding > 0)) & ~planned.takes_jump
+    slides = (flicks | turns_back) & (pace.has_jumped | (pace.sliding > 0))
     is_forced = (pace.sliding > 0) | planned.takes_jump
     stands = (is_accurate & ~is_unforeseen) | (is_forced & ~jnp.isnan(excess)) | is_shortest
 
@@ -152,12 +163,11 @@ def judge(
     first = jnp.argmin(times, 0, keepdims=True)
     jump, passage = (jnp.take_along_axis(each, first, 0, mode="clip")[0] for each in (times, spread / abs(speed)))
     sliding = jnp.where(slides, _SLIDING_STEPS, jnp.maximum(pace.sliding - stands, 0))
-    # A step of no length learns nothing.
     is_blind = length <= 0
     return stands, Pace(
-        jnp.where(is_forced | is_unforeseen, planned.proposal, proposal),
+        jnp.where((is_forced | is_unforeseen) & ~is_blind, planned.proposal, proposal),
         jnp.where(sliding > 0, FAR, jnp.where(is_blind, pace.jump, jump)),
         lax.stop_gradient(jnp.where(is_blind, pace.passage, jnp.where(jump < FAR, passage, 0))),
-        jnp.where(stands, planned.takes_jump & crosses.any(0), pace.has_jumped),
+        jnp.where(stands, flicks | (planned.takes_jump & crosses.any(0)), pace.has_jumped),
         sliding,
     )

@@ -22,7 +22,7 @@ _POWERS = np.linalg.inv(np.vander(RULE.nodes, increasing=True))  # (power of ξ,
 _NEWTON_STEPS = 3
 
 T = TypeVar("T")
-Lanes = Float[Array, "lane"]
+Lanes = Float[Array, " lane"]
 ByCohort = Float[Array, "cohort lane"]
 AtNodes = Float[Array, "node cohort lane"]
 States = Float[Array, "state node cohort lane"]
@@ -106,7 +106,9 @@ def over_cohorts(values: Float[Array, "... cohort lane"]) -> Float[Array, "... l
 def basis(labels: Float[Array, "point cohort lane"]) -> Float[Array, "point node cohort lane"]:
     """The polynomials that are 1 at one node and 0 at the others."""
     at = labels[:, None]
-    return reduce(lambda value, factors: value * at + factors[:, None, None], _POWERS[-2::-1], _POWERS[-1, :, None, None])  # type: ignore[return-value]
+    return reduce(
+        lambda value, factors: value * at + factors[:, None, None], _POWERS[-2::-1], _POWERS[-1, :, None, None]
+    )  # type: ignore[return-value]
 
 
 def interpolate(
