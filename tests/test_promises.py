@@ -45,7 +45,7 @@ def test_the_public_names_keep_their_arguments(file):
 
 def test_status_codes_keep_their_numbers():
     names = "success invalid_parameters not_finite inaccurate too_many_equilibria search_incomplete not_isolated"
-    names += " too_many_steps needs_cohorts marginal"
+    names += " too_many_steps needs_cohorts marginal invalid_event no_derivative"
     assert [jaxpop.Status[name.upper()] for name in names.split()] == list(range(10))
 
 
