@@ -46,7 +46,7 @@ def test_the_public_names_keep_their_arguments(file):
 def test_status_codes_keep_their_numbers():
     names = "success invalid_parameters not_finite inaccurate too_many_equilibria search_incomplete not_isolated"
     names += " too_many_steps needs_cohorts marginal invalid_event no_derivative"
-    assert [jaxpop.Status[name.upper()] for name in names.split()] == list(range(10))
+    assert [jaxpop.Status[name.upper()] for name in names.split()] == list(range(12))
 
 
 def test_an_unfinished_store_of_format_1_is_finished(tmp_path):

@@ -140,7 +140,8 @@ def can_be_thrown(model: Model) -> bool:
 
 def needs_cohorts(model: Model) -> bool:
     """Whether only the cohort engine can solve a model well, whatever its parameters."""
-    return bool(model.events) or model.tracks_individuals or can_be_thrown(model)
+    follows_individuals = bool(model.events) or model.tracks_individuals
+    return follows_individuals or can_be_thrown(model) or any(is_singular_at_birth(model, own) for own in paths(model))
 
 
 def prepare(model: Model, horizon: float, cases: Iterable[Params], engine: str) -> tuple[Model, tuple[str, ...]]:
@@ -151,8 +152,7 @@ def prepare(model: Model, horizon: float, cases: Iterable[Params], engine: str) 
         suits = all(_suits_galerkin(own) for scan in scans for own in scan.values())
     # A peak that moves with the parameters has no fixed breaks. Cohorts sweep through it, and so cannot miss it.
     stays = all(each == added[0] for each in added)
-    is_singular = any(is_singular_at_birth(model, stages) for stages in paths(model))
-    suits = suits and stays and not is_singular and not needs_cohorts(model)
+    suits = suits and stays and not needs_cohorts(model)
     if stays and any(places for _, places in added[0]):
         model = _with_breaks(model, added[0])
     return model, (engine,) if engine != "auto" else ("galerkin", "cohorts") if suits else ("cohorts",)

@@ -12,6 +12,7 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.core.timeline import timeline, untie_times
+from jaxpop.engines.choice import needs_cohorts
 from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
@@ -50,7 +51,7 @@ def engines_for(model: Model, engine: str) -> tuple[str, ...]:
     """Those to try, in order."""
     if engine != "auto":
         return (engine,)
-    return ("cohorts",) if model.tracks_individuals or model.events else ENGINES
+    return ("cohorts",) if needs_cohorts(model) else ENGINES
 
 
 def as_lanes(params: Params) -> Params:
