@@ -124,8 +124,10 @@ class Characteristic:
 
 
 def _recur(factors: AnyArray, terms: AnyArray) -> AnyArray:
-    """y[j] = factors[j] y[j − 1] + terms[j] along the last axis, by doubling."""
+    """y[j] = factors[j] y[j − 1] + terms[j] along the last axis: by a sum if that cannot overflow, or by doubling."""
     xp, reach = array_library(factors, terms), 1
+    if xp is np and (abs(np.log(abs(products := np.cumprod(factors, -1)))) < by_precision(300, 30)).all():
+        return products * np.cumsum(terms * (1 / products), -1)
     while reach < terms.shape[-1]:
         terms = xp.concatenate(
             [terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1
@@ -144,33 +146,37 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: 
         return polar(xp.exp(xp.minimum(-rate.real * time, most)), -rate.imag * time)
 
     since = clock.since_birth - clock.since_birth[0]
-    carried = delayed(rate[..., None], since[:-1, None] + clock.within), delayed(rate, since[1:])
-    number, edge_number = entry[..., None, None] * carried[0], entry[..., None] * carried[1]
-    lead = edge_lead = None
-    if passage.speed is not None or passage.loss is not None:
+    entering = entry[..., None] * delayed(rate, since)  # at each edge, from the change of the inflow alone
+    number = lead = edge_lead = None
+    if passage.speed is None and passage.loss is None:
+        carried = delayed(rate[..., None], since[:-1, None] + clock.within)
+        part, edge_number = _read(passage.reading.number, carried) * entry[..., None, :], entering[..., 1:]
+    else:
         # A panel too long for this λ is one where nobody is left. It only has to stay finite.
-        rise, across = delayed(-rate[..., None], clock.within, 10), 1 / delayed(-rate, clock.panel, 10)
-        fall = 1 / rise
+        exponent = xp.minimum(rate.real[..., None] * clock.within, 10)
+        turn = polar(xp.ones_like(exponent), rate.imag[..., None] * clock.within)
+        rise, fall, across = turn * xp.exp(exponent), turn.conj() * xp.exp(-exponent), 1 / delayed(-rate, clock.panel, 10)
 
-        def driven(source: AnyArray) -> tuple[AnyArray, AnyArray]:
-            """The solution of dy/dτ = −λ y + source from zero, at the nodes and at each panel's far edge."""
-            scaled = source * passage.duration * rise
-            edges = _recur(across, across * (scaled * RULE.weights).sum(-1))
-            before = xp.concatenate([xp.zeros_like(edges[..., :1]), edges[..., :-1]], -1)
-            return (before[..., None] + within_panels(scaled)) * fall, edges
+        def driven(source: AnyArray, free: AnyArray) -> tuple[AnyArray, AnyArray]:
+            """The solution of dy/dτ = −λ y + source, at the nodes and at each panel's far edge."""
+            scaled = (source * passage.duration) * rise
+            forced = _recur(across, across * _over_panels(scaled))
+            edges = free + xp.concatenate([xp.zeros_like(forced[..., :1]), forced], -1)
+            return (edges[..., :-1, None] + within_panels(scaled)) * fall, edges[..., 1:]
 
-        def solve(below: dict[str, AnyArray], free: tuple = (number, edge_number)) -> tuple:
+        def solve(below: dict[str, AnyArray]) -> tuple:
             speed, loss = passage.speed, 0 if passage.loss is None else passage.loss
             for hierarchy, rank in passage.ranks.items():
                 speed = None if speed is None else speed + rank.speed * below[hierarchy]
                 loss = loss + rank.loss * below[hierarchy]
-            forced = driven(-loss if speed is None else passage.mortality * speed - loss)
-            return free[0] + forced[0], free[1] + forced[1], *((None, None) if speed is None else driven(speed))
+            numbers = driven(-loss if speed is None else passage.mortality * speed - loss, entering)
+            return *numbers, *((None, None) if speed is None else driven(speed, 0))
 
-        number, edge_number, lead, edge_lead = solve(_settle(flow, passage, solve, number))
+        like = entering[..., 1:, None] * fall if passage.ranks else None
+        number, edge_number, lead, edge_lead = solve(_settle(flow, passage, solve, like))
+        part = _read(passage.reading.number, number)
 
     reading, end_lead = passage.reading, 0 if edge_lead is None else edge_lead[..., -1]
-    part = _read(reading.number, number)
     if lead is not None and edge_lead is not None:
         part = part + _read(reading.lead, lead) + _read(reading.edge_lead[..., None], edge_lead[..., None])
     if (pool := passage.pool) is not None:
@@ -181,6 +187,10 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: 
         gain = (gain - pool.mortality_by * pool.number) / (rate[..., 0] + pool.mortality)
         part = part + pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
     return part, edge_number[..., -1] + rate[..., 0] * end_lead
+
+
+def _over_panels(values: AnyArray) -> AnyArray:
+    return (values.reshape(-1, RULE.weights.size) @ RULE.weights).reshape(values.shape[:-1])
 
 
 def _read(weights: AnyArray, values: AnyArray) -> AnyArray:

@@ -22,7 +22,7 @@ from jaxpop.numerics.tracing import value_and_jacobian
 
 Point = Float[Either, " unknown"]
 Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
-_MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one
+_MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not as lanes
 
 
 class Survey(NamedTuple):
@@ -84,14 +84,19 @@ def with_slopes(
         return _outputs(problem, list(scalars[: len(point)]), params | moved, meshes)
 
     scalars = [*point, *(params[name] for name in names)]
-    if len(names) > _MOST_SEPARATE:
-        return value_and_jacobian(evaluate, jnp.stack(scalars))
     # One at a time, each derivative costs only the part of the model that it touches.
     columns = [
         jax.jvp(lambda x, at=at: evaluate([*scalars[:at], x, *scalars[at + 1 :]]), (own,), (jnp.ones_like(own),))[1]
         for at, own in enumerate(scalars)
     ]
     return evaluate(scalars), jax.tree.map(lambda *each: jnp.stack(each, -1), *columns)
+
+
+def _along(problem: Problem, direction: tuple[Point, Params], point: Point, params: Params, meshes: Meshes) -> Outputs:
+    def evaluate(point: Point, moved: Params) -> Outputs:
+        return _outputs(problem, list(point), params | moved, meshes)
+
+    return jax.jvp(evaluate, (point, {name: params[name] for name in direction[1]}), direction)[1]
 
 
 def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
@@ -138,7 +143,10 @@ class HostEquations:
         return HOST.call(Problem.survey, self._problem, point, self.params, panels.standard(meshes))
 
     def outputs(self, point: Point, meshes: Meshes) -> Outputs:
-        return HOST.call(Problem.outputs, self._problem, point, self.params, panels.standard(meshes))
+        meshes = panels.standard(meshes)
+        if all(marks.size > panels.SMALLEST + 1 for marks in meshes.values()):  # `measure` has traced that already
+            return Outputs(*self.survey(point, meshes)[:2])
+        return HOST.call(Problem.outputs, self._problem, point, self.params, meshes)
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
         return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
@@ -152,7 +160,12 @@ class HostEquations:
 
     def slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> Outputs:
         """Partial derivatives by the unknowns and then by the named parameters."""
-        return self.with_slopes(point, meshes, names)[1]
+        if len(names) <= _MOST_SEPARATE:
+            return self.with_slopes(point, meshes, names)[1]
+        basis = np.eye(len(point) + len(names), dtype=point.dtype)
+        directions = basis[: len(point)], dict(zip(names, basis[len(point) :], strict=True))
+        shared = jax.tree.map(lambda x: np.asarray(x)[..., None], (point, self.params, panels.standard(meshes)))
+        return call_lanes(_along, self._problem, directions, *shared)
 
     def bare(self) -> Vector:
         return HOST.call(bare_state, self.model, self.params)[:, None]

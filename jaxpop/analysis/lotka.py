@@ -96,8 +96,10 @@ def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer
     equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
     xp, zero = flow.xp, flow.xp.zeros(1)
     meshes, errors = fit_mesh(quadrature, equations, zero, quadrature.meshes(model))
-    differentiable = equations if quadrature.on_host else Lotka(model, untie(model, params), quadrature.stalls)
-    survey = differentiable.survey(zero, meshes)
+    if quadrature.on_host:
+        survey = equations.outputs(zero, meshes)
+    else:
+        survey = Lotka(model, untie(model, params), quadrature.stalls).survey(zero, meshes)
     value = xp.where(errors.diverges, xp.inf, survey.mismatch[0])
     inaccurate = xp.isfinite(value) & ~(errors.total <= accepted_error())
     # NaN or infinity may also mean that growth stalls where nobody looked.

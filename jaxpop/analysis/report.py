@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from jaxpop.analysis.equilibrium import steady_kernel
 from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.stability import extinction_of, finite_names, spectrum_of
+from jaxpop.analysis.stability import extinction_is_stable, finite_names, spectrum_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.numerics.threads import in_this_precision
@@ -72,8 +72,10 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
     require_plain(values, "analyze. Differentiate reproduction_number, growth_rate or equilibria instead")
     if model.period:
         return _seasonal_report(model, values)
-    with ThreadPoolExecutor(1) as pool:  # most of the time goes on compiling, which runs in parallel
+    # Where kernels have to be compiled, that runs in parallel. Tracing and interpreting do not.
+    with ThreadPoolExecutor(1) as pool:
         linear = pool.submit(in_this_precision(on_host), _demography, model, values)
+        wait([] if model.tracks_individuals else [linear])
         found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=_MOST_EQUILIBRIA)
         report, linear_status, _ = linear.result()
     notes = [f"R0 or the growth rate could not be computed. {linear_status.message}"] * bool(linear_status)
@@ -84,7 +86,7 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
 
     model, equilibria = model.steady, []
     with np.errstate(all="ignore"):
-        extinction = extinction_of(model, values, quadrature, 1, False)
+        vanishes = extinction_is_stable(model, values, quadrature)
         equations = quadrature.equations(Balance, model, values)
         for state in found.states[found.populated]:
             spectrum = spectrum_of(model, values, quadrature, state, found.meshes, 4, False)
@@ -93,9 +95,9 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
             ordered = {name: slopes[name] for name in model.outputs}
             equilibria.append(spectrum.totals | verdict | _derivatives(spectrum.totals, ordered, values))
     for label, stable in [
-        ("extinction", extinction.stable),
+        ("extinction", vanishes),
         *((f"the equilibrium at P = {e['P']:.6g}", e["stable"]) for e in equilibria),
     ]:
         if stable is None:
             notes.append(f"The stability of {label} is undecided. {Status.MARGINAL.message}")
-    return report | {"extinction_stable": extinction.stable, "equilibria": equilibria, "notes": notes}
+    return report | {"extinction_stable": vanishes, "equilibria": equilibria, "notes": notes}

@@ -131,7 +131,7 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
         rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
         route = curve.Route(low, scan.step, *windows[:, turn, :, None])
         seen = curve.crossings(flow, system, space, rare.astype(bare.dtype), invader, route, capacity, wanted)
-        states, inverse_jacobians, converged = _polish(flow, system, space, seen, tolerance)
+        states, inverse_jacobians, converged = _polish(flow, system, space, *seen[:2], seen.findings.count, tolerance)
         found, own = seen.findings, (np.arange(len(turns)) == turn)[:, None]
         return Found(
             states=states,
@@ -154,17 +154,37 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
 
 
 def _polish(
-    flow: Flow, system: curve.System, space: curve.Space, seen: curve.Crossings, tolerance: float
+    flow: Flow,
+    system: curve.System,
+    space: curve.Space,
+    guesses: States,
+    spans: Float[Either, "slot lane"],
+    count: Count,
+    tolerance: float,
 ) -> tuple[States, Float[Either, "slot unknown unknown lane"], Truth]:
     """Newton's method from every guess, with the slots side by side as lanes. Each must stay within its own step."""
-    xp, (capacity, size, _) = flow.xp, seen.guesses.shape
-    filled = xp.arange(capacity)[:, None] < seen.findings.count
-    roots = curve.newton(flow, system, xp.moveaxis(seen.guesses, 0, 1).reshape(size, -1), filled.ravel(), tolerance)
+    xp, (capacity, size, _) = flow.xp, guesses.shape
+    filled = xp.arange(capacity)[:, None] < count
+    roots = curve.newton(flow, system, xp.moveaxis(guesses, 0, 1).reshape(size, -1), filled.ravel(), tolerance)
     states, inverse_jacobians, met = (xp.moveaxis(x.reshape(*x.shape[:-1], capacity, -1), -2, 0) for x in roots)
-    stayed = abs((states - seen.guesses) * space.weights).max(1) < seen.spans / 2 + 0.01
+    stayed = abs((states - guesses) * space.weights).max(1) < spans / 2 + 0.01
     repeated = (coincide(states, states) & np.tri(capacity, k=-1, dtype=bool)[..., None]).any(1)
     good = met & stayed & ~repeated
-    return xp.where(good[:, None], states, seen.guesses), inverse_jacobians, (good | ~filled).all(0)
+    return xp.where(good[:, None], states, guesses), inverse_jacobians, (good | ~filled).all(0)
+
+
+def polished(equations: Searchable, meshes: Meshes, found: Found, tolerance: float) -> Found:
+    """The same states on a slightly different mesh."""
+    layout, lanes = unknowns(equations.model), found.count.size
+
+    def system(states: Vector, which: Count) -> tuple[Vector, Matrix]:
+        return held(layout, states, *equations.linearise_lanes(states, meshes, which % lanes))
+
+    space, spans = _space(layout, found.states.dtype), np.zeros_like(found.states[:, 0])
+    states, inverse_jacobians, converged = _polish(
+        equations.flow, system, space, found.states, spans, found.count, tolerance
+    )
+    return found._replace(states=states, inverse_jacobians=inverse_jacobians, converged=converged)
 
 
 class _Assembly(NamedTuple):

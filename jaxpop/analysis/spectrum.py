@@ -4,6 +4,7 @@ Roots are located by Newton's method on the characteristic function itself, so n
 principle says how many there must be, so none is missed. A mesh of half the width confirms each.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, TRACED, AnyArray
 from jaxpop.numerics.precision import by_precision
 
-_CAPACITIES = (64, 512, 8192)
+_CAPACITIES = (512, 8192)
 
 
 class Roots(NamedTuple):
@@ -28,6 +29,14 @@ class Roots(NamedTuple):
     stable: bool | None
     unstable: int | None  # how many lie right of the axis, if that is known
     right_of: float  # every root right of this is listed
+
+
+class Line(NamedTuple):
+    """The roots right of Re λ = shift, and the function on the mesh that counted them."""
+
+    shift: float
+    count: Count  # type: ignore[assignment]
+    function: Characteristic
 
 
 def _linearised(static: tuple[Model, bool], params: Params, state: AnyArray, meshes: Meshes) -> Linear:
@@ -86,7 +95,7 @@ class Spectral:
                 return False
             meshes, function = finer, self.on(finer)
 
-    def count(self, shift: float, most: int = _CAPACITIES[1] // 2, highest: float = np.inf) -> Count | None:
+    def count(self, shift: float, most: int = _CAPACITIES[0] // 2, highest: float = np.inf) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), 6 / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):
@@ -129,20 +138,26 @@ class Spectral:
             moving[moving] = abs(step) > by_precision(1e-9, 1e-4) * (abs(at) + unit)
         return np.where(moving, np.nan, roots)
 
-    def locate(self, shift: float, count: Count, clear: float | None) -> np.ndarray | None:
-        """All the roots that were counted, or None. None lies right of `clear`."""
-        unit, top = 1 / float(self.function.delay(shift)), float(count.frequency)
-        found = np.zeros(0, complex)
+    def locate(self, lines: Sequence[Line]) -> np.ndarray | None:
+        """All the roots that were counted right of the last line, or None. Those before it bound where they lie."""
+        shift, count, _ = lines[-1]
+        unit, found = 1 / float(self.function.delay(shift)), np.zeros(0, complex)
+        rightmost = min(line.shift + abs(line.shift) * 2 + float(line.count.frequency) for line in lines)
+        rightmost = min([rightmost, *(line.shift for line in lines if not line.count.roots)])
         for density in (1, 2.3, 5):
-            width = np.log1p((top + abs(shift) if clear is None else clear - shift) / unit)
+            width = np.log1p((rightmost - shift) / unit)
             reals = shift + unit * np.expm1(np.linspace(0, width, int(density * (2 + 2 * width))))
-            grid = reals[:, None] + 1j * np.arange(0, top + unit, 1.3 * unit / density)
-            size = np.pad(np.stack([abs(self.function(row, shift - unit)) for row in grid]), 1, constant_values=np.inf)
+            grid = reals[:, None] + 1j * np.arange(0, float(count.frequency) + unit, 1.3 * unit / density)
+            size = np.full(grid.shape, np.inf)
+            for row, real in enumerate(reals):
+                line = next(line for line in lines if line.shift <= real)
+                below = grid[row].imag < line.count.frequency + unit
+                size[row, below] = abs(line.function(grid[row, below], shift - unit))
             # A modulus has no local minimum but at a zero.
-            middle = size[1:-1, 1:-1]
-            least = (middle <= size[1:-1, :-2]) & (middle <= size[1:-1, 2:])
+            around = np.pad(size, 1, constant_values=np.inf)
+            least = (size <= around[1:-1, :-2]) & (size <= around[1:-1, 2:]) & np.isfinite(size)
             if density == 1:
-                least &= (middle <= size[:-2, 1:-1]) & (middle <= size[2:, 1:-1])
+                least &= (size <= around[:-2, 1:-1]) & (size <= around[2:, 1:-1])
             starts = np.concatenate([grid[least], grid[:, 0][least[:, 0]] + 0.3j * unit / density])
             for root in self.polish(starts):
                 root = complex(root.real, abs(root.imag) * (abs(root.imag) > by_precision(1e-7, 1e-3) * unit))
@@ -152,7 +167,7 @@ class Spectral:
                 return found[np.argsort(-found.real)]
         return None
 
-    def _lines(self, wanted: int) -> list[tuple[float, Count]]:
+    def _lines(self, wanted: int) -> list[Line]:
         """Lines ever further left, with their counts, until enough roots lie to the right or too many would."""
         unit, floor = 1 / float(self.function.delay(0.0)), self.floor()
         shift, lines = 0.31 * unit, []  # an odd number, so that no line falls on a root that is a round one
@@ -162,7 +177,7 @@ class Spectral:
         for _ in range(12 * (floor < np.inf)):
             count = self.count(shift, highest=highest)
             if count is not None and count.clearance > 0:
-                lines.append((shift, count))
+                lines.append(Line(shift, count, self.function))
                 if shift <= floor or count.roots >= 2 * wanted - 1:
                     break
                 # Roots crowd together towards the left, and each costs more than the last.
@@ -170,15 +185,14 @@ class Spectral:
                 step *= 1 if count.roots else 1.3
             elif lines:
                 step /= 2.5
-            shift = max((lines[-1][0] if lines else shift + 2 * step) - step, floor)
+            shift = max((lines[-1].shift if lines else shift + 2 * step) - step, floor)
         return lines
 
     def roots(self, wanted: int) -> Roots:
         values, right_of = np.zeros(0, complex), np.inf
         lines = self._lines(wanted)
-        clear = min((shift for shift, count in lines if not count.roots), default=None)
-        for shift, count in reversed(lines):
-            found = self.locate(shift, count, clear) if count.roots else values
+        for last, (shift, count, _) in reversed(list(enumerate(lines))):
+            found = self.locate(lines[: last + 1]) if count.roots else values
             if found is not None:
                 values, right_of = found, shift
                 break

@@ -73,15 +73,31 @@ def spectrum_of(
         names = finite_names(params)
         moves, _ = steady.sensitivities(equations, state, meshes, names)
         slopes = dict(zip(names, map(complex, spectral.root_sensitivity(roots.values[0], moves, names)), strict=True))
-    stable = False if invasion > by_precision(1e-7, 1e-3) else roots.stable
+    stable = False if invasion > _invades() else roots.stable
     return Spectrum(totals, stable, roots.values, roots.right_of, slopes)
 
 
-def extinction_of(model: Model, params: Params, quadrature: Quadrature, wanted: int, sensitivities: bool) -> Spectrum:
-    """The state with no population, in the environment that the initial values lead to."""
+def _empty_world(model: Model, params: Params, quadrature: Quadrature) -> tuple[AnyArray, Meshes]:
+    """The state with no population, in the environment that the initial values lead to, and a mesh for it."""
     state = HOST.call(vacant_state, model, params) if model.environment else unknowns(model).vacant
-    meshes, _ = fit_mesh(quadrature, quadrature.equations(Balance, model, params), state, quadrature.meshes(model))
-    return spectrum_of(model, params, quadrature, state, meshes, wanted, sensitivities)
+    return state, fit_mesh(quadrature, quadrature.equations(Balance, model, params), state, quadrature.meshes(model))[0]
+
+
+def extinction_of(model: Model, params: Params, quadrature: Quadrature, wanted: int, sensitivities: bool) -> Spectrum:
+    return spectrum_of(model, params, quadrature, *_empty_world(model, params, quadrature), wanted, sensitivities)
+
+
+def extinction_is_stable(model: Model, params: Params, quadrature: Quadrature) -> bool | None:
+    """If anything can invade it is not, and no root need be found."""
+    state, meshes = _empty_world(model, params, quadrature)
+    mismatch = quadrature.equations(Balance, model, params).outputs(state, meshes).mismatch
+    if (mismatch[unknowns(model).missing(state)] > _invades()).any():
+        return False
+    return spectrum_of(model, params, quadrature, state, meshes, 1, False).stable
+
+
+def _invades() -> float:
+    return by_precision(1e-7, 1e-3)
 
 
 def stability(

@@ -20,7 +20,7 @@ from jaxpop.analysis.quadrature import (
     refine,
     worst,
 )
-from jaxpop.analysis.search import EXHAUSTIVE, Found, Scan, narrowed, nothing_found, search
+from jaxpop.analysis.search import EXHAUSTIVE, Found, Scan, narrowed, nothing_found, polished, search
 from jaxpop.analysis.unknowns import fed_from_outside, unknowns
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
@@ -32,6 +32,7 @@ from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure
 
 NEAR_MISS = 5.0  # the margin, in e-folds, within which a state that nearly exists needs an accurate mesh
+_NEGLIGIBLE = 1e-3  # an error of the mesh, as a share of the margin, that can have hidden no state
 _NEARBY = 1.5  # in e-folds of an invader
 
 
@@ -65,19 +66,27 @@ def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     return worst(errors, (held | near_miss) & ~layout.missing(states)[:, : layout.species].all(1))
 
 
+def _tolerance() -> float:
+    """Of Newton's last step."""
+    return by_precision(1e-7, 1e-3)
+
+
 def _search(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> Found:
     """Without the axis of lanes."""
-    found = search(equations, meshes, scan, slots, by_precision(1e-7, 1e-3))
+    found = search(equations, meshes, scan, slots, _tolerance())
     return jax.tree.map(lambda lanes: lanes[..., 0], found)
 
 
-def _found_again(equations: Equations, meshes: Meshes, before: Found) -> Found | None:
+def _found_again(equations: Equations, meshes: Meshes, before: Found, old: Meshes) -> Found | None:
     """From Python: a mesh that was refined for some states tells nothing new far from them, so look only nearby."""
     if not (before.count and before.complete):
         return None
-    found = _search(
-        equations, meshes, narrowed(before.lowest[..., None], before.highest[..., None], _NEARBY), len(before.states)
-    )
+    if before.converged and mesh_errors(equations, before, old).total < _NEGLIGIBLE * min(before.margin, 1):
+        found = polished(equations, meshes, jax.tree.map(lambda x: x[..., None], before), _tolerance())
+        if found.converged:
+            return jax.tree.map(lambda lanes: lanes[..., 0], found)
+    nearby = narrowed(before.lowest[..., None], before.highest[..., None], _NEARBY)
+    found = _search(equations, meshes, nearby, len(before.states))
     same = found.complete and found.count == before.count
     return found._replace(closest=before.closest, margin=before.margin) if same else None
 
@@ -86,14 +95,15 @@ def _search_and_refine(equations: Equations, meshes: Meshes, slots: int) -> tupl
     flow, layout = equations.flow, unknowns(equations.model)
 
     def again(state: tuple) -> tuple:
-        before, meshes = state[:2]
-        found = flow is HOST and _found_again(equations, meshes, before)
+        before, meshes, _, old, _ = state
+        found = flow is HOST and _found_again(equations, meshes, before, old)
         found = found or _search(equations, meshes, EXHAUSTIVE, slots)
         finer, errors = refine(flow, lambda meshes: mesh_errors(equations, found, meshes), meshes, mesh_tolerance())
-        return found, finer, errors.total, differ(finer, meshes)
+        return found, finer, errors.total, meshes, differ(finer, meshes)
 
     blank = jax.tree.map(lambda x: x[..., 0], nothing_found(layout, flow.xp.zeros((len(layout.names), 1)), slots))
-    return flow.loop(lambda state: state[-1], again, (blank, meshes, flow.xp.zeros(()), flow.xp.array(True)))[:3]
+    first = (blank, meshes, flow.xp.zeros(()), meshes, flow.xp.array(True))
+    return flow.loop(lambda state: state[-1], again, first)[:3]
 
 
 def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> Steady:

@@ -21,7 +21,7 @@ from jaxpop.analysis.pure import on_host
 from jaxpop.analysis.quadrature import accepted_error
 from jaxpop.analysis.search import Found, Scan, coincide, search
 from jaxpop.analysis.spectrum import Spectral
-from jaxpop.analysis.stability import extinction_of, spectrum_of
+from jaxpop.analysis.stability import extinction_is_stable, spectrum_of
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.batch import steady_kernels
 from jaxpop.batch.points import Values
@@ -240,7 +240,7 @@ def alone(task: Task, params: Params) -> Results:
             if task.stability:
                 stable[slot] = spectrum_of(model, params, quadrature, state, found.meshes, 1, False).stable
         if task.stability and not status:
-            vanishes = np.array(extinction_of(model, params, quadrature, 1, False).stable, float)
+            vanishes = np.array(extinction_is_stable(model, params, quadrature), float)
     totals = np.stack([found.totals[name] for name in names], 1)
     verdicts = (stable[None], vanishes[None]) if task.stability else ()
     results = _results(task, found.populated[None], np.int8([status]), totals[None], slopes[None], *verdicts)

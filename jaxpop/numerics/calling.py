@@ -103,7 +103,7 @@ def _keep_freed_memory() -> None:
 def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
     """function(static, *arrays), in read-only NumPy arrays.
 
-    It is interpreted until that has cost as much as compiling would. Compiling starts well before, on another thread.
+    It is interpreted until that has cost as much as compiling would. Compiling starts before, on another thread.
     """
     leaves, tree = jax.tree.flatten(arrays)
     leaves = [np.asarray(x)[..., None] for x in leaves]
@@ -112,7 +112,7 @@ def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
         saving = max(program.work.steps * _STEP - program.work.numbers * _NUMBER_IN_BRIEF_CODE, 1e-9)
         patience = program.work.length * _COMPILING_A_STEP // saving
         found.calls += not program.work.subroutines  # its slow part is compiled already
-        if found.calls and found.calls == patience // 4:
+        if found.calls and found.calls == 3 * patience // 4:
             Thread(target=in_this_precision(compiled(function).executable), args=(static, *arrays)).start()
         if found.calls <= patience:
             results = zip(found(leaves), program.shapes, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpop.numerics.arrays import AnyArray, array_library
 
-_SMALLEST = 24  # panels
+SMALLEST = 24  # panels
 
 
 def uniform(segments: int, each: int, spare: int = 0) -> np.ndarray:
@@ -33,7 +33,7 @@ def standard(meshes: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
     """Concrete meshes with just enough spare panels to have one of a few sizes. Halving one gives the next."""
     padded = {}
     for name, marks in meshes.items():
-        count, size = marks.size - 1, _SMALLEST
+        count, size = marks.size - 1, SMALLEST
         if count % size or (count // size).bit_count() > 1:
             marks = marks[np.searchsorted(marks, 0, "right") - 1 :]
             size <<= ((marks.size - 2) // size).bit_length()

@@ -1,4 +1,4 @@
-"""exp(i x) by a polynomial. XLA's own sine and cosine take one float64 at a time on a CPU."""
+"""exp(i x) without sines and cosines, which XLA and NumPy take one float64 at a time on a CPU."""
 
 import math
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.numerics.flow import AnyArray, array_library
+from jaxpop.numerics.arrays import AnyArray, array_library
 
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in reversed(range(10))]
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9))]
@@ -14,8 +14,20 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9))]
 
 def polar(modulus: AnyArray, angle: AnyArray) -> AnyArray:
     """modulus exp(i angle), to 1e-13."""
-    if array_library(modulus, angle) is np:
-        return modulus * np.exp(1j * angle)
+    return (polar_by_tangent if array_library(modulus, angle) is np else polar_by_series)(modulus, angle)
+
+
+def polar_by_tangent(modulus: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    tangent = np.tan(angle / 2)
+    share = 2 * modulus / (1 + tangent * tangent)
+    result = np.empty(share.shape, np.result_type(share, np.complex64))
+    np.subtract(share, modulus, out=result.real)
+    np.multiply(share, tangent, out=result.imag)
+    return result
+
+
+@jax.jit
+def polar_by_series(modulus: jax.Array, angle: jax.Array) -> jax.Array:
     half = (angle - 2 * math.pi * jnp.round(angle / (2 * math.pi))) / 2
     cosine, sine = _horner(_COSINE, half**2), half * _horner(_SINE, half**2)
     return jax.lax.complex(modulus * (cosine**2 - sine**2), modulus * 2 * sine * cosine)

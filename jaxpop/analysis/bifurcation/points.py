@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.spectrum import Line
 from jaxpop.numerics.continuation import Curve, Node
 
 
@@ -46,7 +47,7 @@ def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -
     family.visit(right_end)
     spectral = family.spectral(right_end.at)
     count = spectral.count_unstable()
-    roots = None if count is None else spectral.locate(0.0, count, None)
+    roots = None if count is None else spectral.locate([Line(0.0, count, spectral.function)])
     for root in [] if roots is None else sorted(roots[roots.imag > 0], key=lambda root: root.real):
         latest = [root]
 

@@ -14,6 +14,7 @@ from jaxpop.numerics.interpreter import operations as op
 from jaxpop.numerics.interpreter import playing
 from jaxpop.numerics.interpreter.operations import Shape, Windows
 from jaxpop.numerics.interpreter.tape import Recorder, Tape, Value, Work, as_bytes, finish, needed
+from jaxpop.numerics.phases import polar_by_series, polar_by_tangent
 
 Equation = core.JaxprEqn
 _ALL = slice(None)
@@ -92,6 +93,8 @@ class _Translator(Recorder):
         name, options = equation.primitive.name, equation.params
         if name in _UNCHANGED:
             return inputs
+        if options.get("name") == polar_by_series.__name__ and len(inputs) == 2 and len({*map(_shape, equation.invars)}) == 1:
+            return self.record(polar_by_tangent, *inputs)
         if name in _CALLS:
             return self.inline(options["call_jaxpr" if "call_jaxpr" in options else "jaxpr"], inputs)
         if equation.outvars and all(0 in _shape(x) for x in equation.outvars):
