@@ -155,7 +155,11 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: 
         # A panel too long for this λ is one where nobody is left. It only has to stay finite.
         exponent = xp.minimum(rate.real[..., None] * clock.within, 10)
         turn = polar(xp.ones_like(exponent), rate.imag[..., None] * clock.within)
-        rise, fall, across = turn * xp.exp(exponent), turn.conj() * xp.exp(-exponent), 1 / delayed(-rate, clock.panel, 10)
+        rise, fall, across = (
+            turn * xp.exp(exponent),
+            turn.conj() * xp.exp(-exponent),
+            1 / delayed(-rate, clock.panel, 10),
+        )
 
         def driven(source: AnyArray, free: AnyArray) -> tuple[AnyArray, AnyArray]:
             """The solution of dy/dτ = −λ y + source, at the nodes and at each panel's far edge."""

@@ -21,7 +21,7 @@ from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, TRACED, AnyArray
 from jaxpop.numerics.precision import by_precision
 
-_CAPACITIES = (512, 8192)
+_CAPACITIES = (96, 512, 8192)
 
 
 class Roots(NamedTuple):
@@ -61,15 +61,24 @@ class Spectral:
     """The characteristic function of a steady state, on a mesh that grows with the frequencies asked of it."""
 
     def __init__(
-        self, model: Model, params: Params, state: AnyArray, meshes: Meshes, stalls: bool, phase: float = 4.0
+        self,
+        model: Model,
+        params: Params,
+        state: AnyArray,
+        meshes: Meshes,
+        stalls: bool,
+        phase: float = 4.0,
+        near_axis: bool = False,
     ) -> None:
+        # Each size of mesh is traced anew, so a small one pays only where it will mostly be enough.
+        self._capacities = _CAPACITIES if near_axis and not model.tracks_individuals else _CAPACITIES[1:]
         self.phase = phase  # the most radians that a panel may span
         self.model, self.params, self.state, self.stalls = model, params, np.asarray(state), stalls
         self.meshes = {name: panels.trim(marks) for name, marks in meshes.items()}
         self.function = self.on(self.meshes)
 
     def on(self, meshes: dict[str, np.ndarray]) -> Characteristic:
-        size = min(size for size in _CAPACITIES if size >= max(marks.size for marks in meshes.values()))
+        size = min(size for size in self._capacities if size >= max(marks.size for marks in meshes.values()))
         padded = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in meshes.items()}
         linear = HOST.call(_linearised, (self.model, self.stalls), self.params, self.state, padded)
         passages = {name: _without_spare(linear.passages[name], size - marks.size) for name, marks in meshes.items()}
@@ -95,7 +104,7 @@ class Spectral:
                 return False
             meshes, function = finer, self.on(finer)
 
-    def count(self, shift: float, most: int = _CAPACITIES[0] // 2, highest: float = np.inf) -> Count | None:
+    def count(self, shift: float, most: int = _CAPACITIES[1] // 2, highest: float = np.inf) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), 6 / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):

@@ -32,7 +32,7 @@ from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure
 
 NEAR_MISS = 5.0  # the margin, in e-folds, within which a state that nearly exists needs an accurate mesh
-_NEGLIGIBLE = 1e-3  # an error of the mesh, as a share of the margin, that can have hidden no state
+NEGLIGIBLE = 1e-3  # an error of the mesh, as a share of the margin, that can have hidden no state
 _NEARBY = 1.5  # in e-folds of an invader
 
 
@@ -81,7 +81,7 @@ def _found_again(equations: Equations, meshes: Meshes, before: Found, old: Meshe
     """From Python: a mesh that was refined for some states tells nothing new far from them, so look only nearby."""
     if not (before.count and before.complete):
         return None
-    if before.converged and mesh_errors(equations, before, old).total < _NEGLIGIBLE * min(before.margin, 1):
+    if before.converged and mesh_errors(equations, before, old).total < NEGLIGIBLE * min(before.margin, 1):
         found = polished(equations, meshes, jax.tree.map(lambda x: x[..., None], before), _tolerance())
         if found.converged:
             return jax.tree.map(lambda lanes: lanes[..., 0], found)

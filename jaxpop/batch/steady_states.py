@@ -188,7 +188,9 @@ class OnMesh:
         for row in np.flatnonzero(~is_sure):
             (params,) = rows_of(self.base, some(varied, np.array([row])))
             with np.errstate(all="ignore"):
-                found = Spectral(problem.model, params, cases[STATE][row], problem.meshes(), problem.stalls).roots(1)
+                found = Spectral(
+                    problem.model, params, cases[STATE][row], problem.meshes(), problem.stalls, near_axis=True
+                ).roots(1)
             stable[row], is_sure[row] = bool(found.stable), found.stable is not None
         return stable, is_sure
 

@@ -24,7 +24,7 @@ from jaxpop.numerics.threads import in_this_precision
 
 # Rough costs in microseconds.
 _STEP = 1.2  # one call of NumPy
-_COMPILING_A_STEP = 1200.0
+_COMPILING_A_STEP = 2000.0
 _NUMBER_IN_BRIEF_CODE = 0.003  # one number, in code that was compiled without optimising
 
 _MOST_STEPS = 60_000  # a program that takes more a call spends its time in Python even on a wide batch

@@ -6,16 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.equations import LaneEquations
 from jaxpop.analysis.equilibrium import steady_kernel
-from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature, most_careful
+from jaxpop.analysis.pure import ladder, on_host
+from jaxpop.analysis.quadrature import Quadrature, measure_lanes, most_careful
+from jaxpop.analysis.search import EXHAUSTIVE, search
+from jaxpop.analysis.steady import NEAR_MISS, NEGLIGIBLE, slots_for
 from jaxpop.analysis.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
+from jaxpop.numerics import panels
 from jaxpop.numerics.continuation import Curve, Node
 from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.precision import by_precision
 from jaxpop.status import Status
 
+_MOST_EQUILIBRIA = 16
 _FAINT = 14.0  # a branch ends once a population is this many e-folds from its start, at a parameter that stands still
 
 
@@ -27,12 +34,19 @@ class Seeds(NamedTuple):
 
 def seeds(family: Family, samples: int) -> Seeds:
     """Every steady state at some values of the parameter. A closed branch that never meets extinction is found so."""
-    model, quadratures, failures, margins = family.model, [family.quadrature], [], {}
+    model, quadratures, failures, margins = family.model, [family.quadrature, ladder(family.model)[0]], [], {}
     points: list[np.ndarray] = []
 
-    def search(share: float) -> float:
+    shares = np.linspace(1e-3, 1 - 1e-3, samples)
+    together = _search_together(family, shares)
+
+    def look(share: float) -> float:
         params = family.params(np.append(np.zeros(family.size), share))
-        found, status, quadrature = on_host(steady_kernel, model, params, max_equilibria=16)
+        if share in together:
+            states, margins[share] = together[share]
+            points.extend(np.append(state, share) for state in (*states, *_extinction(model, params, family)))
+            return margins[share]
+        found, status, quadrature = on_host(steady_kernel, model, params, max_equilibria=_MOST_EQUILIBRIA)
         if status:
             failures.append((family.axes[0].value(share), status))
         else:
@@ -43,11 +57,10 @@ def seeds(family: Family, samples: int) -> Seeds:
         margins[share] = np.inf if status else float(found.found.margin)
         return margins[share]
 
-    shares = np.linspace(1e-3, 1 - 1e-3, samples)
     counts = []
     for share in shares:
         before = len(points)
-        search(share)
+        look(share)
         counts.append(len(points) - before)
     # Where the search comes closest to a further pair of states, a small closed branch may lie between the samples.
     gaps = [margins[share] for share in shares]
@@ -58,15 +71,37 @@ def seeds(family: Family, samples: int) -> Seeds:
             and gaps[k] < min(gaps[k - 1], gaps[k + 1])
             and gaps[k] < 2 * rise < np.inf
         ):
-            _descend(search, shares[k - 1], shares[k], shares[k + 1], gaps[k])
+            _descend(look, shares[k - 1], shares[k], shares[k + 1], gaps[k])
     return Seeds(points, most_careful(quadratures), failures)
 
 
-def _descend(search: Callable[[float], float], low: float, best: float, high: float, least: float) -> None:
+def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np.ndarray, float]]:
+    """The states and the margin at those samples for which one batched search, on an unrefined mesh, is enough."""
+    model, (axis,) = family.model, family.axes
+    if model.tracks_individuals:  # a batch would be one more kernel to compile
+        return {}
+    quadrature = ladder(model)[0]
+    problem, slots = quadrature.problem(Balance, model), slots_for(model, _MOST_EQUILIBRIA)
+    params = {name: value[None] for name, value in family.base.items()}
+    params[axis.name] = axis.value(shares).astype(params[axis.name].dtype)
+    meshes = {name: panels.trim(marks) for name, marks in quadrature.meshes(model).items()}
+    found = search(LaneEquations(problem, params), meshes, EXHAUSTIVE, slots, by_precision(1e-7, 1e-3))
+    good = found.complete & found.converged & found.isolated & (found.count <= slots) & np.isfinite(found.margin)
+    states = np.concatenate([found.states, found.closest[None]]).transpose(2, 0, 1)
+    matters = np.column_stack([np.arange(slots) < found.count[:, None], found.margin < NEAR_MISS])
+    lanes = np.nonzero(matters & ~family.layout.missing(states)[..., : family.layout.species].all(-1))
+    if lanes[0].size:
+        errors = measure_lanes(problem, states[lanes].T, params | {axis.name: params[axis.name][lanes[0]]}, meshes)
+        rough = ~(np.array([each.total for each in errors]) < NEGLIGIBLE * np.minimum(found.margin[lanes[0]], 1))
+        good[lanes[0][rough]] = False
+    return {shares[k]: (states[k, : found.count[k]], float(found.margin[k])) for k in np.flatnonzero(good)}
+
+
+def _descend(look: Callable[[float], float], low: float, best: float, high: float, least: float) -> None:
     """Golden-section steps towards the least margin."""
     for _ in range(10):
         trial = best + 0.38 * ((high if high - best > best - low else low) - best)
-        margin = search(trial)
+        margin = look(trial)
         if margin < least:
             low, best, high, least = (best, trial, high, margin) if trial > best else (low, trial, best, margin)
         else:

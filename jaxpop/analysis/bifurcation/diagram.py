@@ -118,7 +118,7 @@ def _one_parameter(
     if len(seeds.failures) > samples / 2:
         raise SolverError(seeds.failures[0][1].message)
     family = Family(model, params, (axis,), seeds.quadrature)
-    steady = [at for at in seeds.points if not fed_from_outside(family.survey(at).mismatch[family.missing(at)]).any()]
+    steady = [at for at in seeds.points if not fed_from_outside(family.outputs(at).mismatch[family.missing(at)]).any()]
     followed, finished = branches.follow(family, steady)
     surveyed = [points.survey(family, branches.curve_of(family), nodes) for nodes in followed]
 

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.equations import Outputs
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.quadrature import Quadrature, accepted_error, fit_mesh, measure
 from jaxpop.analysis.spectrum import Spectral
 from jaxpop.analysis.unknowns import search_range, unknowns
+from jaxpop.analysis.winding import Count
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.continuation import Node
 from jaxpop.numerics.flow import HOST
+
+_MOST_KEPT = 64  # panels of a mesh that is handed from one count of roots to the next
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,9 @@ class Family:
         self.size = len(self.layout.names)
         self.meshes: Meshes = quadrature.meshes(model)
         self.accurate = True
+        self._counted = self.meshes, self.meshes
+        self._visited: dict[bytes, Meshes] = {}
+        self._outputs: dict[bytes, Outputs] = {}
 
     @property
     def weights(self) -> np.ndarray:
@@ -71,8 +78,10 @@ class Family:
     def missing(self, point: np.ndarray) -> np.ndarray:
         return self.layout.missing(point[: self.size])  # type: ignore[return-value, arg-type]
 
-    def survey(self, point: np.ndarray) -> Any:
-        return self.equations(point).outputs(point[: self.size], self.meshes)
+    def outputs(self, point: np.ndarray) -> Outputs:
+        if (key := np.concatenate([point, *self.meshes.values()]).tobytes()) not in self._outputs:
+            self._outputs[key] = self.equations(point).outputs(point[: self.size], self.meshes)
+        return self._outputs[key]
 
     def system(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With what is absent held so."""
@@ -88,15 +97,20 @@ class Family:
 
     def visit(self, node: Node) -> Node:
         """Make the mesh fit a point."""
+        if (key := node.at.tobytes()) not in self._visited:
+            self._fit_mesh(node)
+        self.meshes = self._visited.setdefault(key, self.meshes)
+        return node
+
+    def _fit_mesh(self, node: Node) -> None:
         equations, state = self.equations(node.at), node.at[: self.size]
         errors = measure(equations, state, self.meshes)
         # With no crowding, lives on an infinite range may be endless. No mesh fits that, and none needs to.
         if self.missing(node.at)[: self.layout.species].all() and not errors.tail < accepted_error():
-            return node
+            return
         if not errors.total < accepted_error() / 300:
             self.meshes, errors = fit_mesh(self.quadrature, equations, state, self.quadrature.meshes(self.model))
         self.accurate &= bool(errors.total < accepted_error())
-        return node
 
     def room(self, node: Node) -> float:
         """Positive inside the ranges and the population sizes that are searched."""
@@ -109,10 +123,20 @@ class Family:
         return bool(HOST.call(admissible, self.model, self.params(point)))
 
     def spectral(self, point: np.ndarray) -> Spectral:
-        return Spectral(self.model, self.params(point), point[: self.size], self.meshes, self.quadrature.stalls)
+        """It starts from the mesh that the last count of roots ended on, if that was a refinement of this one."""
+        coarse, refined = self._counted
+        meshes, state = refined if coarse is self.meshes else self.meshes, point[: self.size]
+        return Spectral(self.model, self.params(point), state, meshes, self.quadrature.stalls, near_axis=True)
+
+    def count_unstable(self, point: np.ndarray) -> Count | None:
+        spectral = self.spectral(point)
+        count = spectral.count_unstable()
+        is_small = count is not None and max(marks.size for marks in spectral.meshes.values()) <= _MOST_KEPT
+        self._counted = self.meshes, spectral.meshes if is_small else self.meshes
+        return count
 
     def totals(self, point: np.ndarray) -> dict[str, float]:
-        totals, extinct = self.survey(point).totals, self.missing(point)[: self.layout.species].all()
+        totals, extinct = self.outputs(point).totals, self.missing(point)[: self.layout.species].all()
         return {
             name: 0.0 if extinct and name not in self.model.environment else float(totals[name])
             for name in self.model.outputs

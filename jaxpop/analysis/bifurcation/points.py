@@ -28,7 +28,7 @@ class Surveyed(NamedTuple):
 
 
 def _invasion(family: Family, node: Node, invader: Any = ...) -> Any:
-    return np.where(family.missing(node.at), family.survey(node.at).mismatch, -1)[invader]
+    return np.where(family.missing(node.at), family.outputs(node.at).mismatch, -1)[invader]
 
 
 def _unstable_roots(family: Family, node: Node) -> int | None:
@@ -36,7 +36,7 @@ def _unstable_roots(family: Family, node: Node) -> int | None:
     invasion = _invasion(family, node)
     if family.missing(node.at)[: family.layout.species].all() and (invasion.max() > 0 or not family.model.environment):
         return int(invasion.max() > 0)
-    count = family.spectral(node.at).count_unstable()
+    count = family.count_unstable(node.at)
     return None if count is None or count.clearance < 1e-9 else int(count.roots)
 
 

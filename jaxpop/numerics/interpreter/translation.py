@@ -93,7 +93,11 @@ class _Translator(Recorder):
         name, options = equation.primitive.name, equation.params
         if name in _UNCHANGED:
             return inputs
-        if options.get("name") == polar_by_series.__name__ and len(inputs) == 2 and len({*map(_shape, equation.invars)}) == 1:
+        if (
+            options.get("name") == polar_by_series.__name__
+            and len(inputs) == 2
+            and len({*map(_shape, equation.invars)}) == 1
+        ):
             return self.record(polar_by_tangent, *inputs)
         if name in _CALLS:
             return self.inline(options["call_jaxpr" if "call_jaxpr" in options else "jaxpr"], inputs)
