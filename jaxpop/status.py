@@ -44,7 +44,8 @@ _MESSAGES = {
     Status.TOO_MANY_EQUILIBRIA: "There are more equilibria than the result can hold. Raise max_equilibria.",
     Status.SEARCH_INCOMPLETE: (
         "The search could not cover every population size, so an equilibrium may be missing. Look for a growth "
-        "or mortality rate that jumps or is undefined at some density, and smooth it."
+        "or mortality rate that jumps or is undefined at some density, and smooth it. If there are over 1e24 births "
+        "(1e15 in float32), count in larger units."
     ),
     Status.NOT_ISOLATED: "Every population size is an equilibrium: R0 is 1 and nothing depends on density.",
     Status.TOO_MANY_STEPS: "The run needs more time steps than allowed. Shorten it, or raise rtol.",

@@ -13,6 +13,7 @@ from jaxpop.analysis.paths import Meshes, Path
 from jaxpop.analysis.unknowns import bare_state, unknowns
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
 from jaxpop.numerics.arrays import AnyArray, Either
 from jaxpop.numerics.calling import call_lanes
@@ -110,7 +111,8 @@ class TracedEquations:
     flow = TRACED
 
     def __init__(self, problem: Problem, params: Params) -> None:
-        self.model, self.params, self._problem = problem.model, jax.lax.stop_gradient(params), problem
+        self.model, self._problem = problem.model, problem
+        self.params = with_located_shoulders(TRACED.call, self.model, jax.lax.stop_gradient(params))
 
     def survey(self, point: Point, meshes: Meshes) -> Survey:
         return self._problem.survey(point, self.params, meshes)  # type: ignore[arg-type]
@@ -137,7 +139,8 @@ class HostEquations:
     flow = HOST
 
     def __init__(self, problem: Problem, params: Params) -> None:
-        self.model, self.params, self._problem = problem.model, params, problem._replace(marks=None)
+        self.model, self._problem = problem.model, problem._replace(marks=None)
+        self.params = with_located_shoulders(HOST.call, self.model, params)
 
     def survey(self, point: Point, meshes: Meshes) -> Survey:
         return HOST.call(Problem.survey, self._problem, point, self.params, panels.standard(meshes))
@@ -177,14 +180,15 @@ class LaneEquations:
     flow = HOST
 
     def __init__(self, problem: Problem, params: Params) -> None:
-        self.model, self.params, self._problem = problem.model, params, problem
+        self.model, self._problem = problem.model, problem
+        self.params = with_located_shoulders(call_lanes, self.model, params)
 
     def linearise_lanes(self, states: Vector, meshes: Meshes | None, lanes: Count) -> tuple[Vector, Matrix]:
-        params = {name: values if values.size == 1 else values[lanes] for name, values in self.params.items()}
+        params = {name: x if x.shape[-1] == 1 else x[..., lanes] for name, x in self.params.items()}
         return call_lanes(_linearised, self._problem, states, params, jax.tree.map(lambda x: x[:, None], meshes))
 
     def bare(self) -> Vector:
-        count = max(values.size for values in self.params.values())
+        count = max(values.shape[-1] for values in self.params.values())
         states = call_lanes(bare_state, self.model, self.params)
         return np.broadcast_to(states, (len(unknowns(self.model).names), count))
 

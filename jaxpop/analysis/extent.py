@@ -79,12 +79,14 @@ def _stall(edges: Array, growth: Profile) -> tuple[Array, Array, Array, Array]:
     """Where growth reaches zero, or would beyond the end; and where, whether and how individuals stop."""
     origin, end = edges[0], edges[-1]
     stop, found, speed_before = jax.lax.stop_gradient(_first_stop(edges, growth))
-    speed, slope = jax.jvp(growth, (stop,), (jnp.ones_like(stop),))
+    speed, slope = jax.lax.stop_gradient(jax.jvp(growth, (stop,), (jnp.ones_like(stop),)))
+    # The zero of growth moves with the parameters, to every order.
+    zero = jax.lax.custom_root(growth, stop, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y)))
     span = end - origin
     gap = by_precision(1e-7, 2e-3)  # growth loses this share of its digits to rounding at the pool
     halted = found & ~(speed_before < -slope * (stop - origin) * gap)
     fades = ~halted & (speed < -slope * span * 1e6)
-    pole = jnp.where(fades, stop - speed / jnp.where(fades, slope, -1), end + span * 1e6)
+    pole = jnp.where(fades, zero - speed / jnp.where(fades, slope, -1), end + span * 1e6)
     pool = pole - gap * (pole - origin)
     nearest = edges[jnp.argmin(abs(edges - stop))]
     pool = jnp.where(halted, jnp.where(abs(nearest - stop) <= gap * span, nearest, stop), jnp.minimum(pool, end))

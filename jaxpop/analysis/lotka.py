@@ -15,6 +15,7 @@ from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, diffe
 from jaxpop.analysis.unknowns import absent, environment_of, vacant_state, with_resting_environment
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.scope import Scope, empty
 from jaxpop.core.validity import admissible
 from jaxpop.numerics import panels
@@ -82,16 +83,8 @@ class Lotka:
         return self.survey(discount, meshes).mismatch
 
 
-def _may_be_undefined(model: Model) -> bool:
-    """Only a rate of the population can be 0/0 in an empty world."""
-    if model.tracks_individuals:  # NaN is also how a life fails
-        return False
-    weights = [weight for each in model.integrals.values() for weight in each.values()]
-    return bool(model.feedback or model.reads(*weights) & model.integrals.keys())
-
-
 def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer:
-    """R0. It is undefined where a rate is 0/0 at zero density."""
+    """R0. It fails where a rate is 0/0 at zero density, since the limit may depend on who is left."""
     params = with_resting_environment(quadrature.flow, model, params)
     equations, flow = quadrature.equations(Lotka, model, params), quadrature.flow
     xp, zero = flow.xp, flow.xp.zeros(1)
@@ -102,12 +95,13 @@ def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer
         survey = Lotka(model, untie(model, params), quadrature.stalls).survey(zero, meshes)
     value = xp.where(errors.diverges, xp.inf, survey.mismatch[0])
     inaccurate = xp.isfinite(value) & ~(errors.total <= accepted_error())
+    inaccurate |= quadrature.adapts and not quadrature.on_host and has_unseen_peak(model, params)
     # NaN or infinity may also mean that growth stalls where nobody looked.
     overlooked = not quadrature.stalls and any(may_stall(model, name) for name in model.stages)
     status = first_failure(
         (~flow.call(admissible, model, params), Status.INVALID_PARAMETERS),
         (~xp.isfinite(xp.array(list(survey.totals.values()))).all(), Status.NOT_FINITE),
-        (xp.isnan(value) & (not overlooked and not _may_be_undefined(model)), Status.NOT_FINITE),
+        (xp.isnan(value) & (not overlooked), Status.NOT_FINITE),
         (inaccurate | (~xp.isfinite(value) & overlooked), Status.INACCURATE),
     )
     return Answer(value * xp.where(status == 0, 1, xp.nan), status, meshes)

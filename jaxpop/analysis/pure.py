@@ -10,7 +10,9 @@ from jax import Array
 
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.core.validity import complete, require_autonomous, require_success
+from jaxpop.numerics.flow import TRACED
 from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.tracing import is_traced, via_forward_mode
 from jaxpop.status import Status
@@ -25,7 +27,7 @@ _CURABLE = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 @full_products
 def _traced(static: tuple, params: Params) -> Any:
     kernel, model, options = static
-    return kernel(model, params, Quadrature(), **dict(options))
+    return kernel(model, with_located_shoulders(TRACED.call, model, params), Quadrature(), **dict(options))
 
 
 def ladder(model: Model, stalls: bool = False) -> list[Quadrature]:

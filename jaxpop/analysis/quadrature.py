@@ -11,6 +11,7 @@ from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, P
 from jaxpop.analysis.life.mesh import segment_count
 from jaxpop.analysis.paths import RULE, Meshes, Path
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.flow import HOST, TRACED, AnyArray, Flow, array_library
@@ -94,7 +95,7 @@ def measure(equations: Equations, unknowns: AnyArray, meshes: Meshes) -> Errors:
 
 def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes: Meshes) -> list[Errors]:
     """The same from Python, for several lanes of unknowns and parameters."""
-    own = panels.standard(meshes)
+    own, params = panels.standard(meshes), with_located_shoulders(call_lanes, problem.model, params)
     cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
     surveys = [call_lanes(Problem.survey, problem, unknowns, params, each)[2:] for each in cuts]
     leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *surveys))

@@ -111,7 +111,7 @@ def _space(layout: Unknowns, dtype: np.dtype) -> curve.Space:
 def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: int, tolerance: float) -> Found:
     """The steady states with anything present. With several optional unknowns, the one with none comes first."""
     flow, layout, bare = equations.flow, unknowns(equations.model), equations.bare()
-    xp, space, (low, _) = flow.xp, _space(layout, bare.dtype), search_range()
+    xp, space, (low, high) = flow.xp, _space(layout, bare.dtype), search_range()
     index, turns = np.arange(len(layout.names)), xp.array(invasions(layout))
     windows = xp.asarray(np.broadcast_arrays(scan.low, scan.high, np.zeros((len(turns), index.size)))[:2], bare.dtype)
 
@@ -129,7 +129,7 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
 
         unfilled = layout.is_integral[:, None] & (abs(resident) < 1)
         rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
-        route = curve.Route(low, scan.step, *windows[:, turn, :, None])
+        route = curve.Route(low, high, scan.step, *windows[:, turn, :, None])
         seen = curve.crossings(flow, system, space, rare.astype(bare.dtype), invader, route, capacity, wanted)
         states, inverse_jacobians, converged = _polish(flow, system, space, *seen[:2], seen.findings.count, tolerance)
         found, own = seen.findings, (np.arange(len(turns)) == turn)[:, None]

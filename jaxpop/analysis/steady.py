@@ -24,6 +24,7 @@ from jaxpop.analysis.search import EXHAUSTIVE, Found, Scan, narrowed, nothing_fo
 from jaxpop.analysis.unknowns import fed_from_outside, unknowns
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.validity import admissible
 from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST
@@ -123,6 +124,8 @@ def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> S
     mismatch, totals = jax.tree.map(lambda each: each[np.minimum(np.arange(slots), distinct - 1)], outputs)
     errors = abs((found.inverse_jacobians * xp.where(missing, 0, mismatch)[:, None]).sum(2)).max(1)
     doubtful |= (held & ~(errors <= accepted_error())).any()
+
+    doubtful |= flow is not HOST and has_unseen_peak(model, params)
 
     valid = held & ~(missing & fed_from_outside(mismatch)).any(1)
     populated = valid & (totals["births"] > 0)

@@ -14,8 +14,9 @@ from jaxpop.batch.meshing import fixed_mesh, marks_of
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, each_point, lanes_of, pointwise
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import AnyArray
+from jaxpop.numerics.flow import TRACED, AnyArray
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
 
@@ -39,6 +40,7 @@ def _values(
 
 def _kernel(static: tuple, params: Params) -> dict:
     model, quadrature, outputs, wrt = static
+    params = with_located_shoulders(TRACED.call, model, params)
     values, status = _traced_values((model, quadrature, outputs), params)
 
     def slopes(name: str) -> dict:

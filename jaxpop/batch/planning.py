@@ -13,6 +13,7 @@ from jaxpop.batch.points import Points
 from jaxpop.batch.reductions import REDUCTIONS, reduced
 from jaxpop.batch.solver import Scale, Solver, rows_of
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.validity import admissible, check_values, require_autonomous
 from jaxpop.engines.accuracy import Job
 from jaxpop.engines.simulation import make_job
@@ -22,6 +23,7 @@ from jaxpop.numerics.flow import HOST
 OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "cycles", "trajectory", "fate")
 PILOT_SIZE = 16
 SAMPLE_SIZE = 16_384  # points at random, among which the anchors of equilibria are chosen
+_SAMPLED_FOR_PEAKS = 256
 # Up to so many points are solved from Python sooner than a kernel is planned and compiled.
 FEW = {"demography": 0, "equilibria": 0, "trajectories": 32}
 _MANY = {"demography": 4_000_000, "equilibria": 1_000_000, "trajectories": 100_000}
@@ -119,6 +121,9 @@ def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solv
     base = {name: np.asarray(value, dtype) for name, value in request.base}
     pilot, sample = ({name: np.frombuffer(values) for name, values in each} for each in samples)
     sample = {name: np.append(pilot[name], values) for name, values in sample.items()}  # with the extremes
+    every = max(len(next(iter(sample.values()))) // _SAMPLED_FOR_PEAKS, 1)
+    model = with_shoulders(model, base | {name: np.append(pilot[name], x[::every]) for name, x in sample.items()})
+    job = job and job._replace(model=model)
     rows = rows_of(base, pilot)
     valid = np.array([HOST.call(admissible, model, params) for params in rows])
     if valid.any():

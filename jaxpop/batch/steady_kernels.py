@@ -16,6 +16,7 @@ from jaxpop.analysis.unknowns import fed_from_outside, unknowns, vacant_state
 from jaxpop.analysis.winding import count_roots
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.flow import TRACED
 from jaxpop.numerics.linear import determinant, inverse
@@ -39,8 +40,9 @@ class _Newton(NamedTuple):
     count: Array
 
 
-def _split(point: Params) -> tuple[Array, Params]:
-    return point[STATE], {name: value for name, value in point.items() if name != STATE}
+def _split(problem: Problem, point: Params) -> tuple[Array, Params]:
+    params = {name: value for name, value in point.items() if name != STATE}
+    return point[STATE], with_located_shoulders(TRACED.call, problem.model, params)
 
 
 def _totals(problem: Problem, outputs: Outputs) -> Array:
@@ -59,7 +61,7 @@ def _newton_step(problem: Problem, wrt: tuple[str, ...], params: Params, state: 
 
 def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, Array]:
     """Newton's method from a guess, and then one step on panels of half the width, whose size is the error."""
-    (problem, wrt), (guess, params) = static, _split(point)
+    (problem, wrt), (guess, params) = static, _split(static[0], point)
     layout, size, count = unknowns(problem.model), guess.size, len(problem.model.outputs)
     # The state is good to the square of the last step, but its derivatives only to that step itself.
     tolerance = by_precision(2e-6 if wrt else 1e-4, 1e-3)
@@ -97,13 +99,14 @@ def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, 
 
 def probe(problem: Problem, point: Params) -> dict[str, Array]:
     """The mismatch at a state, and the error of its largest term."""
-    state, params = _split(point)
+    state, params = _split(problem, point)
     rough, fine = (own.outputs(state, params).mismatch for own in (problem, problem.halved()))
     return {"error": jnp.where(rough == fine, 0, abs(rough - fine)).max()}
 
 
 def extinction(problem: Problem, params: Params) -> dict[str, Array]:
     """The empty world, and the fastest growth of anything that could invade it."""
+    params = with_located_shoulders(TRACED.call, problem.model, params)
     state = vacant_state(problem.model, untie(problem.model, params))
     missing = unknowns(problem.model).missing(state)
     rough, fine = (
@@ -115,7 +118,7 @@ def extinction(problem: Problem, params: Params) -> dict[str, Array]:
 
 def verdict(problem: Problem, point: Params) -> dict[str, Array]:
     """Whether a steady state is stable, by the argument principle, and whether that is sure."""
-    (state, params), model = _split(point), problem.model
+    (state, params), model = _split(problem, point), problem.model
     linear = linearise(model, untie(model, params), state, problem.meshes(), problem.stalls)
     if model.tracks_individuals:  # its loops are slow to interpret
         return subroutine(_verdict, model, linear, like=dict.fromkeys(["stable", "is_sure"], np.False_))

@@ -32,6 +32,7 @@ class Definition:
     initial_doubt: Callable[[Any, Params], str] | None = None  # why a run would not start as given; or ""
     period: Rate | None = None  # of the seasons, with which every rate and event repeats
     events: Mapping[str, Event] = field(default_factory=dict)
+    shoulders: Mapping[str, tuple[Rate, ...]] = field(default_factory=dict)  # by stage: the breaks that `peaks` adds
 
     def dynamics(self) -> Iterator[Rate]:
         """The rates from which the model's equations start."""

@@ -53,11 +53,32 @@ def ties(model: Model, params: Params, names: Sequence[str]) -> Array:
     return tied
 
 
+def _largest_tied(model: Model, params: Params) -> Array:
+    largest = []
+    for name, stage in model.stages.items():
+        at = positions([stage.start, stage.end, *model.breaks[name]], params)
+        largest.append(jnp.where(((at == at[:, None]).sum(0) > 1) & jnp.isfinite(at), abs(at), 0).max())
+    return jnp.stack(largest).max()
+
+
 def untie(model: Model, params: Params) -> Params:
-    """The same parameters, each of shape (1,) or (lane,). A derivative parts the breaks that it finds coinciding.
+    """Part coinciding breaks by a few roundings.
 
     Where two jumps coincide a result has only one-sided derivatives. A segment of no width would give neither.
     """
+    names = geometry_parameters(model)
+    if not names:
+        return params
+    fixed = jax.lax.stop_gradient(params)
+    nudge = jnp.where(ties(model, fixed, names), by_precision(1e-12, 1e-5), 0.0)
+    # A parameter at 0 has no scale of its own. In float32 the nudge would show unless it follows the tied edges.
+    at_zero = by_precision(lambda: 1.0, lambda: jnp.maximum(_largest_tied(model, fixed), 1e-7))()
+    sizes = {n: jnp.where(jnp.isfinite(fixed[n]) & (fixed[n] != 0), abs(fixed[n]), at_zero) for n in names}
+    return params | {name: params[name] + (1 + index) * nudge * sizes[name] for index, name in enumerate(names)}
+
+
+def untie_lanes(model: Model, params: Params) -> Params:
+    """The same for a run's parameters, each of shape (1,) or (lane,). Only a derivative moves them."""
 
     @jax.custom_jvp
     def parted(own: Params) -> Params:

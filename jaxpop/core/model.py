@@ -132,6 +132,7 @@ class Model(Definition):
         for name, stage in self.stages.items():
             inner = find_breaks(self, stage.variable, *self.rates_along(name), may_move=self.name == "custom")
             found[name] = tuple(at for at in inner if at.text not in (stage.start.text, stage.end.text))
+            found[name] += self.shoulders.get(name, ())
         return found
 
     @cached_property
@@ -141,7 +142,7 @@ class Model(Definition):
     @cached_property
     def steady(self) -> "Model":
         """The model with stages merged that differ only in their initial state, and so agree at equilibrium."""
-        if self.events or self.tracks_individuals:
+        if self.events or self.tracks_individuals or self.shoulders:
             return self
         first: dict[tuple, str] = {}
         twin = {}

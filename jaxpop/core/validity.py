@@ -13,6 +13,7 @@ from jax import Array
 from jaxpop.core.life.diagnosis import explain_life, initial_world
 from jaxpop.core.model import Limits, Model, Params
 from jaxpop.core.names import numbers
+from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.core.seasons import require_seasons, seasons_hold
@@ -26,7 +27,7 @@ _PROBES = (np.arange(128) + 0.5) / 128
 
 
 def complete(model: Model, params: Mapping[str, Any] | None) -> tuple[Model, Params]:
-    """Every parameter as a float array, and the model whose finite and infinite ranges match them."""
+    """Every parameter as a float array, and the model whose ranges and narrow features match them."""
     if not isinstance(model, Model):
         raise InputError(
             f"expected a model, not {type(model).__name__}. Pass study.model, or call a constructor such as "
@@ -43,7 +44,8 @@ def complete(model: Model, params: Mapping[str, Any] | None) -> tuple[Model, Par
     if any(np.isinf(value) != np.isinf(model.params[name]) for name, value in known.items()):
         model = _with_params(model, tuple(known.items()))
     traced = {name: jnp.asarray(value, float) for name, value in given.items() if is_traced(value)}
-    return model, {name: np.asarray(value, jnp.result_type(float)) for name, value in known.items()} | traced
+    values = {name: np.asarray(value, jnp.result_type(float)) for name, value in known.items()}
+    return with_shoulders(model, values), values | traced
 
 
 @lru_cache(maxsize=16)

@@ -121,7 +121,7 @@ def run(
     if method.engine == "galerkin":
         galerkin = Galerkin(model, params, reference, times[-1], level, method.resolution, method.reverse)
         return drive(galerkin.engine(), params, level)
-    params = geometry.untie(model, params)
+    params = geometry.untie_lanes(model, params)
     return drive(CohortEngine(model, params, level, method.resolution, outputs).engine(), params, level)
 
 

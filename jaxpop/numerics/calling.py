@@ -131,6 +131,8 @@ def _read_only(view: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def call_lanes(function: Callable, static: Hashable, *arrays: Any) -> Any:
     """The same for many points, along the last axis of every array. One of length 1 there is shared by all."""
     leaves, tree = jax.tree.flatten(arrays)
+    if not leaves:
+        return jax.tree.map(lambda x: x[..., None], call(function, static, *arrays))
     count, found = max(x.shape[-1] for x in leaves), _traced(function, static, tree, leaves)
     program = found.program
     if program is None or program.work.steps > _MOST_STEPS:

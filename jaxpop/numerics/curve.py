@@ -44,6 +44,7 @@ class Route(NamedTuple):
     """Where to look. Steps are long outside a box, and past it the walk ends once the value is negative and falling."""
 
     floor: float  # the start is lowered as far as this while a root may lie below it
+    ceiling: float  # the search is incomplete if a root may lie above this
     step: float  # inside the box
     low: Float[Either, "unknown 1"]
     high: Float[Either, "unknown 1"]
@@ -141,6 +142,9 @@ def crossings(
         turned = started & ~monotone & (abs(new.slope) + abs(last.slope) > 1e-6) & (new.value > _HOPELESS)
         has_passed = _has_passed(space, route, watched, new)
         finished = accept & (~space.contains(new.at) | (has_passed & (new.value < 0) & (new.slope < noise)))
+        nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & definite
+        will_reach_it = (abs(new.value) <= 10 * abs(new.slope)) | (abs(new.slope) > 0.99 * abs(last.slope))
+        root_above = finished & (level > route.ceiling) & nears_zero & will_reach_it
         excused = started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
         found = walk.findings
         nearer = accept & (turned | ~started | finished) & (abs(new.value) < found.margin)
@@ -149,7 +153,7 @@ def crossings(
         landmark = is_root | (accept & turned)
         findings = Findings(
             count=found.count + is_root,
-            complete=found.complete & ~(accept & ~started & root_below) & ~(stuck & ~excused),
+            complete=found.complete & ~(accept & ~started & root_below) & ~root_above & ~(stuck & ~excused),
             closest=xp.where(nearer, new.at, found.closest),
             margin=xp.where(nearer, abs(new.value), found.margin),
             fold_margin=xp.minimum(xp.where(accept & turns_away | finished, abs(new.value), xp.inf), found.fold_margin),

@@ -15,6 +15,7 @@ from jaxpop.analysis.cycles.support import quietly, require_supported
 from jaxpop.analysis.quadrature import Quadrature
 from jaxpop.analysis.unknowns import fed_from_outside
 from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.validity import admissible, check_values, complete, require_autonomous, require_plain
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.numerics.flow import HOST
@@ -264,6 +265,8 @@ def bifurcate(
         raise InputError("second: the points of a seasonal model are not followed in two parameters. Use a sweep.")
     if cycles or model.period:
         require_supported(model, values | {axis.name: np.float64(axis.value(0.5))})
+    for each in filter(None, (axis, other)):
+        model = with_shoulders(model, values | {each.name: each.value(np.linspace(0, 1, samples))})
     with quietly():
         if model.period:
             diagram = _with_cycles(

@@ -83,6 +83,14 @@ class Recorder:
             (self.known[key],) = self.append(operation, inputs, options, 1)
         return self.known[key]
 
+    def record_loop(self, loop: Callable, inputs: Sequence[Value], options: dict, count: int) -> list[Value]:
+        """Each derivative repeats the loops that it does not move."""
+        if options["body"].work.subroutines:  # which cannot be compared
+            return self.append(loop, inputs, options, count)
+        if (key := (loop, as_bytes(options), *inputs)) not in self.loops:
+            self.loops[key] = self.append(loop, inputs, options, count)
+        return self.loops[key]
+
     def append(self, operation: Callable, inputs: Sequence[Value], options: dict, count: int) -> list[Value]:
         depth = max(each.depth for each in inputs)
         outputs = [Value(depth) for _ in range(count)]

@@ -13,7 +13,7 @@ from jaxpop.numerics import subroutine
 from jaxpop.numerics.interpreter import operations as op
 from jaxpop.numerics.interpreter import playing
 from jaxpop.numerics.interpreter.operations import Shape, Windows
-from jaxpop.numerics.interpreter.tape import Recorder, Tape, Value, Work, as_bytes, finish, needed
+from jaxpop.numerics.interpreter.tape import Recorder, Tape, Value, Work, finish, needed
 from jaxpop.numerics.phases import polar_by_series, polar_by_tangent
 
 Equation = core.JaxprEqn
@@ -322,13 +322,8 @@ class _Translator(Recorder):
         if _shape(test.jaxpr.outvars[0]):
             return self.inline(_with_scalar_test(equation), inputs)
         tapes, read = self.loop_bodies(count, (test, inputs[:middle]), (body, inputs[middle:first]))
-        # Each derivative repeats the loops that it does not move.
-        if (
-            key := (as_bytes(tapes) if not tapes[1].work.subroutines else object(), *inputs[first:], *read)
-        ) not in self.loops:
-            options = {"test": tapes[0], "body": tapes[1], "carries": count}
-            self.loops[key] = self.append(playing.loop, [*inputs[first:], *read], options, count)
-        return self.loops[key]
+        options = {"test": tapes[0], "body": tapes[1], "carries": count}
+        return self.record_loop(playing.loop, [*inputs[first:], *read], options, count)
 
     def _scan(self, equation: Equation, *inputs: Value) -> list[Value]:
         options = equation.params
@@ -341,7 +336,7 @@ class _Translator(Recorder):
         (body,), read = self.loop_bodies(len(inputs) - first, (options["jaxpr"], inputs[:first]))
         settings = {"body": body, "carries": carries, "scanned": len(inputs) - first - carries}
         settings["rows"] = order[::-1] if options["reverse"] else order
-        return self.append(playing.scan, [*inputs[first:], *read], settings, len(equation.outvars))
+        return self.record_loop(playing.scan, [*inputs[first:], *read], settings, len(equation.outvars))
 
 
 def _with_scalar_test(equation: Equation) -> core.ClosedJaxpr:
