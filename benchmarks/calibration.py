@@ -1,6 +1,6 @@
 """Measures calibration: the coverage of intervals, the cost and memory of a gradient, and the time to an optimum.
 
-python -m benchmarks.calibration [coverage] [gradient] [memory] [search]
+python -m benchmarks.calibration [coverage] [gradient] [first_gradient] [memory] [search]
 """
 
 import argparse
@@ -93,20 +93,35 @@ def gradient() -> Rows:
     (one, slope, unchecked), (one_cpu, slope_cpu, _) = np.median(calls, 0).T
     return [
         (
-            f"gradient for {len(params)} parameters, in forward runs (target: at most 6)",
+            f"gradient for {len(params)} parameters, in forward runs (target: at most 5)",
             f"{slope / one:.1f} runs of {1e3 * one:.1f} ms; by CPU time {slope_cpu / one_cpu:.1f}",
         ),
         ("the same, in forward runs that skip the accuracy check", f"{slope / unchecked:.1f}"),
     ]
 
 
-def memory(factor: int = 64) -> Rows:
-    """The working memory that XLA reserves for a gradient."""
-    short, long = (_compiled(end, True).memory_analysis().temp_size_in_bytes for end in (HORIZON, factor * HORIZON))
+def memory(horizon: int = 4 * HORIZON, factor: int = 16) -> Rows:
+    """The working memory that XLA reserves for a gradient. Shorter runs keep every step, in up to 4 MB."""
+    short, long = (_compiled(end, True).memory_analysis().temp_size_in_bytes for end in (horizon, factor * horizon))
     return [
-        (f"gradient memory, horizon {HORIZON} and {factor * HORIZON}", f"{short / 1e6:.2f} and {long / 1e6:.2f} MB"),
+        (f"gradient memory, horizon {horizon} and {factor * horizon}", f"{short / 1e6:.2f} and {long / 1e6:.2f} MB"),
         ("its power of the horizon (target: at most 0.5)", f"{np.log(long / short) / np.log(factor):.2f}"),
     ]
+
+
+def first_gradient() -> Rows:
+    """From a call of `jit(grad(...))` to its answer, by every finite parameter. Empty the kernel cache first."""
+    rows = []
+    for name in ("size_structured", "juvenile_adult", "hierarchical", "two_sex", "hermaphrodite"):
+        model = getattr(jaxpop.models, name)()
+
+        def cost(params: dict, model: jaxpop.Model = model) -> jax.Array:
+            return jaxpop.simulate(model, params, np.linspace(0, 20, 21))["P"].sum()
+
+        finite = {key: value for key, value in model.params.items() if np.isfinite(value)}
+        _, seconds, cpu = timed(partial(jax.jit(jax.grad(cost)), finite))
+        rows.append((f"first gradient of {name} (target: under 15 s)", f"{seconds:.1f} s ({cpu:.1f} CPU s)"))
+    return rows
 
 
 def search() -> Rows:
@@ -157,7 +172,7 @@ def search() -> Rows:
     return rows
 
 
-PARTS = {part.__name__: part for part in (coverage, gradient, memory, search)}
+PARTS = {part.__name__: part for part in (coverage, gradient, first_gradient, memory, search)}
 
 
 def main() -> None:

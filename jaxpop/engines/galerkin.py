@@ -151,13 +151,13 @@ class Galerkin:
     def advance(self, operators: Operators, state: State, stop: PerLane, longest: PerLane) -> State:
         """One stable step towards `stop`."""
         pace, grows = operators.step_limits(state)
-        step = self.tuning.checkpoint(self._plan_step)(state, stop, longest, pace)
+        step = self._plan_step(state, stop, longest, pace)
         elements = {name: stage.fronts.element for name, stage in state.stages.items()}
         slopes = partial(operators.slopes, elements, step.ceiling)
         after, integrals = runge_kutta_step(
             slopes, operators.integrals, Unknowns.of(state), state.integrals, step.dt, step.inputs, self.tuning
         )
-        jumps = self.tuning.checkpoint(self._move_fronts)(state, step, after, integrals)
+        jumps = self._move_fronts(state, step, after, integrals)
         return state._replace(
             time=jnp.where(grows, step.end, jnp.nan),
             stages={name: Polynomials(after.numbers[name], jumps[name]) for name in jumps},

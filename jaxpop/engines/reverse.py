@@ -1,7 +1,13 @@
-"""A march through time that reverse mode can differentiate, in memory that grows as the square root of its length."""
+"""A march through time that reverse mode can differentiate, by checkpointing.
+
+Going forwards it keeps the state before each step, and going backwards it takes each step again. If those states would
+fill much memory, it keeps only the first of each block of steps, and takes each block again too. Memory then grows as
+the square root of the run's length.
+"""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,25 +16,33 @@ from jax import Array
 
 from jaxpop.engines.engine import State
 
+_MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
+
 
 def bounded_march(state: State, advance: Callable, record: Callable, times: Array, steps: int) -> tuple[State, Any]:
-    """The same steps as `_march`, in checkpointed blocks. Every step is recorded, and those on a time are kept."""
+    """The same steps as `_march`, in blocks, of which those not needed are skipped.
+
+    Every step is recorded, and those on a time are kept.
+    """
     length = math.isqrt(steps) + 1
     blank = jax.tree.map(lambda leaf: jnp.zeros((times.size, *leaf.shape), leaf.dtype), jax.eval_shape(record, state))
 
+    @partial(jax.checkpoint, prevent_cse=False)
     def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
         state, slot = carry
         state = advance(state, jnp.minimum(slot, times.size - 1))
         arrived = ~jnp.any(state.time < times[jnp.minimum(slot, times.size - 1)]) & (slot < times.size)
         return (state, slot + arrived), (record(state), jnp.where(arrived, slot, times.size))
 
-    @jax.checkpoint
     def block(carry: tuple[State, Array]) -> tuple[tuple[State, Array], Any]:
         def skip() -> tuple[tuple[State, Array], Any]:
             records = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), blank)
             return carry, (records, jnp.full(length, times.size))
 
         return jax.lax.cond(carry[1] < times.size, lambda: jax.lax.scan(step, carry, length=length), skip)
+
+    if steps * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) > _MOST_BYTES:
+        block = jax.checkpoint(block)
 
     def keep(carry: tuple, _: None) -> tuple[tuple, None]:
         progress, kept = carry

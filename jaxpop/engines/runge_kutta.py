@@ -41,14 +41,12 @@ def runge_kutta_step(
     ends by `integrate(values, input)`, so that the next step starts with its integrals known.
     """
 
-    slope, integrate = tuning.checkpoint(slope), tuning.checkpoint(integrate)
-
-    def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+    def stage(carry: tuple, row: tuple) -> tuple:
         (values, increment, integrals), (a, b, given) = carry, row
         increment = jax.tree.map(lambda old, f: a * old + dt * f, increment, slope(values, integrals, given))
         updated = tuning.keep_backwards(jax.tree.map(lambda y, change: y + b * change, values, increment), values)
-        return (updated, tuning.carried_increment(increment, values, updated, b), integrate(updated, given)), None
+        return updated, tuning.carried_increment(increment, values, updated, b), integrate(updated, given)
 
     first = (values, jax.tree.map(jnp.zeros_like, values), integrals)
-    (values, _, integrals), _ = jax.lax.scan(stage, first, (_A, _B, inputs))
+    values, _, integrals = tuning.stages(stage, first, (_A, _B, inputs))
     return values, integrals

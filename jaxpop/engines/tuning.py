@@ -6,6 +6,7 @@ the number of kernels and what each computes again. The best layout differs when
 
 from collections.abc import Callable
 from functools import partial, reduce
+from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -107,6 +108,11 @@ class Tuning(NamedTuple):
     def at_fronts(self, function: Callable[[Inputs], Array], inputs: Inputs) -> Float[Array, "output front lane"]:
         return with_small_jacobian(function, inputs) if self.reverse else function(inputs)
 
-    def checkpoint(self, function: Callable) -> Callable:
-        """Backwards, a part of a step is quicker to repeat than all that it computes is to keep."""
-        return jax.checkpoint(function, prevent_cse=False) if self.reverse else function
+    def stages(self, stage: Callable[[T, tuple], T], carry: T, rows: tuple) -> T:
+        """Apply `stage` to each row in turn. Backwards, a loop's bookkeeping would cost more than its arithmetic."""
+        if not self.reverse:
+            return jax.lax.scan(lambda carry, row: (stage(carry, row), None), carry, rows)[0]
+        traced_once = jax.jit(stage)
+        for number in range(len(rows[0])):
+            carry = traced_once(carry, jax.tree.map(itemgetter(number), rows))
+        return carry
