@@ -30,6 +30,14 @@ BLOWFLIES = custom(
     births="p * A * exp(-A / K)",
     initial={"density": "where(a > tau, N0 * d * exp(-d * (a - tau)), N0 * d)"},
 )
+RICKER = custom(
+    {"r": 1.0},
+    variable="a",
+    mortality=1,
+    seasons={"period": 1},
+    events={"spawning": {"time": 0.5, "offspring": "exp(1 + r - P)", "survival": 0}},
+    initial={"density": "where(a < 1, 1, 0)"},
+)
 _SLOPE = math.log(8 / 0.175) - 1
 HOPF = math.acos(-1 / _SLOPE) / math.sqrt(_SLOPE**2 - 1) / 0.175
 ALLEE = {"b": 2.0, "mates": 10.0, "start": 1.0}
@@ -99,6 +107,26 @@ def test_a_sweep_of_fates_agrees_with_the_characteristic_roots():
     assert (single.period, single.amplitude) == pytest.approx(
         (swept["period"].values[cycling], swept["amplitude"].values[cycling]), rel=3e-3
     )
+
+
+@pytest.mark.extended
+def test_fates_on_the_cohort_engine():
+    kinds = [jaxpop.fate(LOGISTIC, {"b": b}, 100, engine="cohorts").kind for b in (0.8, 1.5)]
+    assert kinds == ["extinct", "steady"]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("r", "years"), [(1.5, 1), (2.3, 2), (2.6, 4), (3.0, math.nan)])
+def test_a_yearly_birth_pulse_has_the_periods_of_the_ricker_map(r, years):
+    """Adults breed once and die. P before a pulse follows N ↦ N exp(r − N), and after it is e times the next N."""
+    found = jaxpop.fate(RICKER, {"r": r}, 200)
+    assert found.kind == ("undecided" if math.isnan(years) else "cycling")
+    if found.kind == "cycling":
+        orbit = [0.5]
+        for _ in range(200):
+            orbit.append(orbit[-1] * math.exp(r - orbit[-1]))
+        amplitude = (math.e * max(orbit[-8:]) - min(orbit[-8:])) / 2
+        assert (found.period, found.amplitude) == pytest.approx((years, amplitude), rel=2e-3)
 
 
 def envelope_of(curve, horizon=200.0):

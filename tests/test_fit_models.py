@@ -96,3 +96,73 @@ def test_an_equilibrium_alone_fixes_a_parameter():
     assert result.estimates["c"] == pytest.approx(1 / 50, rel=1e-3)
     assert result.standard_errors["c"] == pytest.approx(2 / 50**2, rel=1e-3)
     assert result.intervals["c"] == pytest.approx((1 / (50 + 3.92), 1 / (50 - 3.92)), rel=1e-3)
+
+
+@pytest.mark.extended
+def test_a_week_of_culling_between_two_counts_is_not_stepped_over():
+    """With rates free of age, log P rises at b − 1, and the cull takes c / 52 off it."""
+    mortality = "1 + where(2.3 < t < 2.3 + 1 / 52, c, 0)"
+    model = jaxpop.models.custom(
+        {"b": 1, "c": 20}, end=40, growth=1, mortality=mortality, fertility="b", initial={"density": "exp(-s)"}
+    )
+    times = np.arange(1.0, 9.0)
+    design = np.stack([times, (times > 2.3) / -52], 1)
+    logs = design @ [0.2, 80] + np.random.default_rng(0).normal(0, 0.02, times.size)
+    data, free = {"time": times, "P": np.exp(logs)}, {"b": [0.5, 2], "c": [1, 300]}
+    result = fit(model, free=free, data=data, likelihood="lognormal", starts=64, profile=False)
+    rise, cull = np.linalg.lstsq(design, logs)[0]
+    assert result.converged and result.estimates == pytest.approx({"b": 1 + rise, "c": cull}, rel=1e-3)
+
+
+@pytest.mark.extended
+def test_a_yearly_birth_pulse_and_harvest():
+    """Each year multiplies P by exp(−mu) (1 + b) (1 − h), and the counts fall between the two events and after them."""
+    model = jaxpop.models.custom(
+        {"b": 1, "h": 0.1, "mu": 0.4},
+        variable="a",
+        mortality="mu",
+        seasons={"period": 1},
+        events={"spawning": {"time": 0.25, "offspring": "b"}, "catch": {"time": 0.75, "survival": "1 - h"}},
+        initial={"density": "where(a < 1, 20, 0)"},
+    )
+    times = np.arange(1, 13) / 2
+    design = np.stack([np.ceil(times), np.floor(times)], 1)
+    logs = design @ np.log([2.4, 0.7]) + np.random.default_rng(0).normal(0, 0.05, times.size)
+    data, free = {"time": times, "P": 20 * np.exp(logs - 0.4 * times)}, {"b": [0.2, 5], "h": [0, 0.9]}
+    result = fit(model, free=free, data=data, likelihood="lognormal", starts=64)
+    gain, loss = np.exp(np.linalg.lstsq(design, logs)[0])
+    assert result.converged and result.estimates == pytest.approx({"b": gain - 1, "h": 1 - loss}, rel=1e-3)
+
+
+def growing_immigrants():
+    return jaxpop.models.custom(
+        {"k": 0.3, "mu": 0.2},
+        variable="a",
+        mortality="mu",
+        fertility=0,
+        immigration=100,
+        states={"L": {"birth": 0, "change": "k * (1 - L)"}},
+        initial={"density": 0, "L": 0},
+    )
+
+
+@pytest.mark.extended
+def test_counts_in_bins_of_a_state():
+    """Immigrants reach the length 0.6 at the age −log(0.4) / k."""
+    times, k, mu = np.linspace(1, 12, 12), 0.5, 0.3
+    young = np.minimum(times, -np.log(0.4) / k)
+    data = {"time": times, "short": -100 * np.expm1(-mu * young) / mu}
+    data["long"] = 100 * (np.exp(-mu * young) - np.exp(-mu * times)) / mu
+    bins = {"short": {"range": [0, 0.6], "state": "L"}, "long": {"range": [0.6, np.inf], "state": "L"}}
+    observe = {name: {"column": name, "sd": 2} for name in bins}
+    free = {"k": [0.1, 2], "mu": [0.05, 1]}
+    result = fit(growing_immigrants(), free=free, data=data, observe=observe, bins=bins, starts=64, profile=False)
+    assert result.converged and result.estimates == pytest.approx({"k": k, "mu": mu}, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"state": "l"}, "no state 'l'"), ({"density": "L"}, 'Write state = "L"')]
+)
+def test_a_bin_of_an_unknown_state_is_refused(options, message):
+    with pytest.raises(jaxpop.InputError, match=message):
+        gather(growing_immigrants(), [{"time": TIMES, "short": TIMES}], bins={"short": {"range": [0, 1]} | options})

@@ -21,9 +21,9 @@ from jaxpop.calibration.kernels import Program, Runs
 from jaxpop.calibration.observations import Observations
 from jaxpop.calibration.parameters import Box
 from jaxpop.core.model import Params
-from jaxpop.engines.trajectory import engines_for
+from jaxpop.engines.choice import prepare
 from jaxpop.errors import InputError
-from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.compiling import QUICK, STEPWISE, compiled
 from jaxpop.numerics.devices import host_device
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.threads import in_this_precision
@@ -34,6 +34,8 @@ Points = Float[np.ndarray, "point free"]
 _SEARCH_LANES, _FINE_LANES = 64, 16  # on a CPU
 _ACCELERATOR_LANES, _WIDE = 1024, 256  # an accelerator gets the calls of a search that have at least so many runs
 _CAPACITIES = (16, 64, 256)  # compiled sizes of a fine mesh
+_FINER = {"galerkin": 1, "cohorts": 2}  # an engine's resolution, over the mesh's
+_EXAMINED = (0.2, 0.5, 0.8)  # the points on the box's diagonal at which the rates are searched for narrow peaks
 _BAND_TIMES = 150
 _TARGETS_A_CALL = 4
 
@@ -76,7 +78,7 @@ class Predictor:
     """Holds what a fit learns about running its model: how many steps to allow, and why runs failed."""
 
     def __init__(self, observed: Observations, box: Box, params: Params, engine: str, device: Any = None) -> None:
-        self.observed, self.box, self.engines = observed, box, engines_for(observed.model, engine)
+        self.observed, self.box = observed, box
         self.accelerator = None if device is None or device == host_device() else device
         self.reference = {name: np.asarray(value, jnp.result_type(float)) for name, value in params.items()}
         self.outputs = tuple(dict.fromkeys(series.output for series in observed.series))
@@ -87,14 +89,21 @@ class Predictor:
                 "rates. With targets, only a parameter of the initial state can differ between replicates."
             )
         self.selection = box.selection(len(observed.replicates) if separate else 1)
-        self.steps_allowed = 5_000.0  # in a search, for each unit of resolution
+        self.model, self.engines = observed.model, tuple[str, ...]()
+        if observed.series:
+            cases = [self._params_at(np.full(len(box), share)) for share in _EXAMINED]
+            self.model, self.engines = prepare(observed.model, float(observed.times[-1]), cases, engine, rough=True)
+        self.steps_allowed = dict.fromkeys(self.engines, 5_000.0)  # in a search, for each unit of resolution
         self.statuses: Counter[int] = Counter()
         self.runs = 0
 
+    def _params_at(self, point: np.ndarray) -> Params:
+        own = zip(self.box.parameters, self.selection[0] @ self.box.values(point), strict=True)
+        return self.reference | {name: np.asarray(value, self.reference[name].dtype) for name, value in own}
+
     def centre_on(self, point: np.ndarray) -> None:
         """Shape the mesh of an infinite range for parameters near these."""
-        own = zip(self.box.parameters, self.selection[0] @ self.box.values(point), strict=True)
-        self.reference |= {name: np.asarray(value, self.reference[name].dtype) for name, value in own}
+        self.reference = self._params_at(point)
 
     def band_times(self) -> np.ndarray:
         times = self.observed.times
@@ -108,23 +117,23 @@ class Predictor:
     def arguments(self, engine: str, mesh: Mesh, times: np.ndarray) -> tuple:
         """Those of `kernels.trajectories`, but for the values."""
         capacity = min(size for size in _CAPACITIES if size >= mesh.resolution) if mesh.fine else mesh.resolution
-        program = Program(self.observed.model, self.outputs, self.box.parameters, engine, capacity)
+        program = Program(self.model, self.outputs, self.box.parameters, engine, capacity * _FINER[engine])
         padded = np.pad(times, (0, self._slots(mesh.fine) - times.size), "edge").astype(jnp.result_type(float))
-        limit = padded.dtype.type(self.steps_allowed * (8 if mesh.fine else 1) * mesh.resolution)
-        return program, dict(self.reference), padded, np.int32(mesh.resolution), limit
+        limit = padded.dtype.type(self.steps_allowed[engine] * (8 if mesh.fine else 1) * mesh.resolution)
+        return program, dict(self.reference), padded, np.int32(mesh.resolution * _FINER[engine]), limit
 
     def compile_ahead(self, mesh: Mesh) -> None:
         """On another thread. Whoever needs the kernel waits for it, and meets any error in it again."""
         if self.observed.series:
             values = np.zeros((_FINE_LANES, len(self.box.parameters)), jnp.result_type(float))
-            prepare = in_this_precision(compiled(kernels.trajectories, QUICK).executable)
+            ahead = in_this_precision(compiled(kernels.trajectories, STEPWISE).executable)
             pool = ThreadPoolExecutor(1)
-            pool.submit(prepare, *self.arguments(self.engines[0], mesh, self.observed.times), values)
+            pool.submit(ahead, *self.arguments(self.engines[0], mesh, self.observed.times), values)
             pool.shutdown(wait=False)
 
     def run(self, engine: str, mesh: Mesh, values: Float[np.ndarray, "run parameter"], times: np.ndarray) -> Runs:
         """One engine, on the model's free parameters."""
-        kernel = partial(compiled(kernels.trajectories, QUICK), *self.arguments(engine, mesh, times))
+        kernel = partial(compiled(kernels.trajectories, STEPWISE), *self.arguments(engine, mesh, times))
         if self.accelerator is not None and not mesh.fine and len(values) >= _WIDE:
             placed = partial(jax.device_put, device=self.accelerator)
             runs = kernels.in_chunks(lambda chunk: kernel(placed(chunk)), values, _ACCELERATOR_LANES)
@@ -172,4 +181,6 @@ class Predictor:
         if self.observed.series:
             runs = self.run(self.engines[0], mesh, self.box.values(points) @ self.selection[0].T, self.observed.times)
             if (steps := runs.steps[runs.status == 0] / mesh.resolution).size:
-                self.steps_allowed = min(4 * steps.max(), 30 * np.median(steps)) + self.observed.times.size / 2
+                self.steps_allowed[self.engines[0]] = (
+                    min(4 * steps.max(), 30 * np.median(steps)) + self.observed.times.size / 2
+                )

@@ -110,7 +110,7 @@ def _breaks_around_peaks(scan: Scan) -> list[float]:
     return [float(f"{place:.6g}") for place in places] if len(places) <= 6 * _MOST_PEAKS else []
 
 
-def _suits_galerkin(scan: Scan) -> bool:
+def _suits_galerkin(scan: Scan, allows_blocks: bool) -> bool:
     (growth, mortality, *_), hundredth = np.asarray(scan.rates[0]), _POINTS // 100
     peopled = growth[: _POINTS * 9 // 10]
     if (growth <= 0).any() or peopled.max() > _TOO_FAST * peopled.min():
@@ -118,7 +118,12 @@ def _suits_galerkin(scan: Scan) -> bool:
     by_size = (1 / growth, mortality / growth, scan.initial)
     is_steep = any(abs(values[0]) > _STEEP * abs(values[hundredth]) > 0 for values in by_size)
     has_early_break = ((scan.breaks > scan.x[0]) & (scan.breaks < scan.x[hundredth])).any()
-    return (has_early_break or not is_steep) and not narrow_peaks(np.asarray(scan.initial), np.gradient(scan.x))
+    initial = np.asarray(scan.initial)
+    peaks = narrow_peaks(initial, np.gradient(scan.x))
+    if allows_blocks:  # a peak between two declared jumps is smeared by a coarse mesh, but never missed
+        jumps = np.flatnonzero(abs(np.diff(initial)) > 0.25 * np.ptp(initial))
+        peaks = [peak for peak in peaks if not all((abs(jumps - end) <= 1).any() for end in peak)]
+    return (has_early_break or not is_steep) and not peaks
 
 
 @lru_cache(maxsize=32)
@@ -144,12 +149,21 @@ def needs_cohorts(model: Model) -> bool:
     return follows_individuals or can_be_thrown(model) or any(is_singular_at_birth(model, own) for own in paths(model))
 
 
-def prepare(model: Model, horizon: float, cases: Iterable[Params], engine: str) -> tuple[Model, tuple[str, ...]]:
-    """The model with breaks around its narrow peaks, and the engines to try in turn, for all of these parameters."""
+def prepare(
+    model: Model, horizon: float, cases: Iterable[Params], engine: str, rough: bool = False
+) -> tuple[Model, tuple[str, ...]]:
+    """The model with breaks around its narrow peaks, and the engines to try in turn, for all of these parameters.
+
+    Fits and fates need only a `rough` solution, which the Galerkin engine gives sooner for more models.
+    """
     with np.errstate(all="ignore"):
         scans = [HOST.call(_scan, (model, horizon), params) for params in cases]
         added = [tuple((name, tuple(_breaks_around_peaks(own))) for name, own in scan.items()) for scan in scans]
-        suits = all(_suits_galerkin(own) for scan in scans for own in scan.values())
+        suits = all(
+            _suits_galerkin(own, rough and len(model.initial_breaks[name]) > 1)
+            for scan in scans
+            for name, own in scan.items()
+        )
     # A peak that moves with the parameters has no fixed breaks. Cohorts sweep through it, and so cannot miss it.
     stays = all(each == added[0] for each in added)
     suits = suits and stays and not needs_cohorts(model)

@@ -19,7 +19,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.engines.engine import State
 from jaxpop.engines.trajectory import Method, run
-from jaxpop.numerics.precision import epsilon
+from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.numerics.tracing import stored
 from jaxpop.status import Status, first_failure
 
@@ -53,13 +53,27 @@ class Shared(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    """The end of P's path so far, with its first and second divided differences."""
+    """The end of P's path so far, with the divided differences of its last steps.
+
+    Events act in steps of no length, and P may be half updated between them. Only the last of those counts.
+    """
 
     time: PerLane
-    value: PerLane
-    step: PerLane  # the last one's length, or 0 if P has just jumped
+    value: PerLane  # at the end of the last step that had a length
+    latest: PerLane  # after any events since
+    step: PerLane
     slope: PerLane
     bend: PerLane
+
+
+class _Move(NamedTuple):
+    """What P did in one step: it jumped from `before` to `start`, and then moved to `end`."""
+
+    before: PerLane
+    start: PerLane
+    end: PerLane
+    low: PerLane
+    high: PerLane
 
 
 class _Section(NamedTuple):
@@ -77,40 +91,41 @@ def scalable(model: Model) -> Model:
     return replace(model, params=model.params | {MULTIPLE: 1.0}, rates={**model.rates, **rates}, stages=stages)
 
 
-def _extended(curve: _Curve, time: PerLane, value: PerLane) -> tuple[_Curve, PerLane]:
-    """The curve after one more step, and the extreme of P around the point before, if P turned there.
+def _extended(curve: _Curve, time: PerLane, value: PerLane) -> tuple[_Curve, _Move]:
+    """The curve after one more step.
 
-    The extreme is that of a parabola through three points. At a kink it would overshoot, so the gentler of the last
-    two bends sets its height.
+    Where P turns, its extreme is that of a parabola through three points. At a kink that would overshoot, so the
+    gentler of the last two bends sets its height.
     """
     step = time - curve.time
-    has_length = step > 1e4 * epsilon() * time
-    has_jumped = ~has_length & (abs(value - curve.value) > epsilon() ** 0.5 * abs(value))
-    slope = (value - curve.value) / step
-    bend = jnp.where(curve.step > 0, (slope - curve.slope) / (step + curve.step), 0)
+    has_length = step > by_precision(1e4, 8) * epsilon() * time
+    is_smooth = (abs(curve.latest - curve.value) <= epsilon() ** 0.5 * abs(curve.value)) & (curve.step > 0)
+    slope = (value - curve.latest) / step
+    bend = jnp.where(is_smooth, (slope - curve.slope) / (step + curve.step), 0)
     offset = (curve.slope + bend * curve.step) / (2 * bend)
     gentler = jnp.where(bend * curve.bend > 0, jnp.where(abs(bend) < abs(curve.bend), bend, curve.bend), 0)
     turns = has_length & (slope * curve.slope < 0) & (bend != 0)
-    extreme = jnp.where(turns, curve.value - gentler * offset**2, value)
-    rest = (
-        jnp.where(has_length, new, old * ~has_jumped) for new, old in zip((step, slope, bend), curve[2:], strict=True)
-    )
-    return _Curve(time, value, *rest), extreme
+    start, end = jnp.where(has_length, curve.latest, curve.value), jnp.where(has_length, value, curve.value)
+    extreme = jnp.where(turns, start - gentler * offset**2, start)
+    differences = (jnp.where(has_length, new, old) for new, old in zip((step, slope, bend), curve[3:], strict=True))
+    move = _Move(curve.value, start, end, jnp.minimum(extreme, end), jnp.maximum(extreme, end))
+    return _Curve(time, end, value, *differences), move
 
 
-def _crossed(section: _Section, level: PerLane, before: _Curve, after: _Curve, extreme: PerLane) -> _Section:
-    rises = (before.value < level) & (after.value >= level)
+def _crossed(section: _Section, level: PerLane, curve: _Curve, move: _Move) -> _Section:
+    jumps_through = (move.before < level) & (move.start >= level)
+    moves_through = (move.start < level) & (move.end >= level)
+    rises = jumps_through | moves_through
     # One Newton step on the parabola improves the straight line's crossing.
-    share = (level - before.value) / (after.value - before.value)
-    time = before.time + share * (after.time - before.time)
-    shift = after.bend * (time - before.time) * (after.time - time) / jnp.where(after.slope > 0, after.slope, jnp.inf)
-    closed = jnp.stack(
-        [jnp.clip(time + shift, before.time, after.time), jnp.minimum(section.low, extreme), section.high]
-    )
+    left = (move.end - level) / curve.slope
+    left = jnp.clip(left - curve.bend * left * (curve.step - left) / curve.slope, 0, curve.step)
+    low = jnp.minimum(section.low, move.low)
+    time = curve.time - jnp.where(moves_through, left, curve.step)
+    closed = jnp.stack([time, jnp.where(moves_through, low, section.low), section.high])
     is_slot = np.arange(LOOPS)[:, None] == stored(jnp.where(rises, section.crossings % LOOPS, -1.0))
     return _Section(
-        jnp.where(rises, after.value, jnp.minimum(section.low, jnp.minimum(after.value, extreme))),
-        jnp.where(rises, after.value, jnp.maximum(section.high, jnp.maximum(after.value, extreme))),
+        jnp.where(rises, move.end, low),
+        jnp.where(rises, move.high, jnp.maximum(section.high, move.high)),
         section.crossings + rises,
         jnp.where(is_slot, stored(closed)[:, None], section.loops),
     )
@@ -124,12 +139,9 @@ def _march(
     def step(carry: tuple, slot: Array, level: PerLane) -> tuple:
         state, curve, section, low, high = carry
         state = advance(state, slot)
-        after, extreme = _extended(curve, state.time, record(state)[0]["P"])
-        low, high = (
-            jnp.minimum(low, jnp.minimum(after.value, extreme)),
-            jnp.maximum(high, jnp.maximum(after.value, extreme)),
-        )
-        return state, after, _crossed(section, level, curve, after, extreme), low, high
+        curve, move = _extended(curve, state.time, record(state)[0]["P"])
+        section = _crossed(section, level, curve, move)
+        return state, curve, section, jnp.minimum(low, move.low), jnp.maximum(high, move.high)
 
     def window(carry: tuple, slot: Array) -> tuple[tuple, tuple]:
         state, curve, section, least, most = carry
@@ -148,7 +160,7 @@ def _march(
 
     zero, start = 0 * first.time, record(first)[0]["P"]
     section = _Section(start, start, zero.astype(jnp.int32), jnp.zeros((3, LOOPS, *zero.shape)))
-    carry = (first, _Curve(first.time, start, zero, zero, zero), section, zero + jnp.inf, zero - jnp.inf)
+    carry = (first, _Curve(first.time, start, start, zero, zero, zero), section, zero + jnp.inf, zero - jnp.inf)
     (last, _, section, *_), (low, high) = jax.lax.scan(window, carry, jnp.arange(WINDOWS))
     ends = jnp.stack([start, record(last)[0]["births"], section.crossings])
     return last, ({"P": jnp.concatenate([low, high, *section.loops, ends])}, {})

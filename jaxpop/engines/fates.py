@@ -17,12 +17,12 @@ from jaxtyping import Float, Int
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import check_values, complete, require_plain, require_success, warn_of_initial
 from jaxpop.engines import verdicts
+from jaxpop.engines.choice import prepare
 from jaxpop.engines.envelope import MULTIPLE, Envelope, Setting, Shared, scalable, summarise
 from jaxpop.engines.simulation import make_job
-from jaxpop.engines.trajectory import engines_for
 from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, KINDS, UNDECIDED, Flags, PerRun, Verdicts
 from jaxpop.errors import InputError
-from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.devices import on_host
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import to_numpy
@@ -53,6 +53,7 @@ class Runs(NamedTuple):
     """How to run a model for some values of its parameters."""
 
     model: Model
+    engines: tuple[str, ...]  # to try in turn
     base: Params
     reference: Params
     horizon: float
@@ -82,7 +83,7 @@ def _compute_here(setting: Setting, shared: Shared, varied: Values) -> dict[str,
     """As many lanes as there are runs. They are few, so the CPU takes them."""
     lanes = {name: np.asarray(values, jnp.result_type(float)) for name, values in varied.items()}
     with on_host():
-        return to_numpy(compiled(summarise, QUICK)(setting, shared, lanes))
+        return to_numpy(compiled(summarise, STEPWISE)(setting, shared, lanes))
 
 
 def _rows(varied: Values, rows: np.ndarray) -> Values:
@@ -141,9 +142,9 @@ def _judge_on(runs: Runs, engine: str, varied: Values, count: int) -> tuple[Verd
     return judged, statuses
 
 
-def judge(runs: Runs, engine: str, varied: Values, count: int) -> tuple[Verdicts, Int[np.ndarray, " run"]]:
+def judge(runs: Runs, varied: Values, count: int) -> tuple[Verdicts, Int[np.ndarray, " run"]]:
     """The fate and the status of each of so many points. One that failed is undecided."""
-    first, *others = engines_for(runs.model, engine)
+    first, *others = runs.engines
     judged, status = _judge_on(runs, first, varied, count)
     for other in others:
         if (rows := np.flatnonzero((status != 0) & (status != Status.INVALID_PARAMETERS))).size:
@@ -167,12 +168,13 @@ def single_runs(model: Model, params: Mapping[str, Any] | None, horizon: float, 
     check_values(model, values)
     values = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
     warn_of_initial(model, values)
-    return Runs(model, values, values, float(horizon), _compute_here)
+    model, engines = prepare(model, float(horizon), [values], engine, rough=True)
+    return Runs(model, engines, values, values, float(horizon), _compute_here)
 
 
 def fate(model: Model, params: Mapping[str, Any] | None, horizon: float, *, engine: str = "auto") -> Fate:
     """What the population is doing in the second half of a run. If it is undecided, lengthen the horizon."""
     runs = single_runs(model, params, horizon, engine, 'fate. For many points use jaxpop.sweep with outputs=["fate"]')
-    found, status = judge(runs, engine, {}, 1)
+    found, status = judge(runs, {}, 1)
     require_success(status[0], runs.model, runs.base)
     return Fate(KINDS[found.kind[0]], float(found.period[0]), float(found.amplitude[0]))

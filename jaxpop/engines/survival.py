@@ -9,7 +9,6 @@ import numpy as np
 from jaxpop.core.model import Model
 from jaxpop.engines.fates import FAIR_RESOLUTION, RESOLUTIONS, Runs, single_runs
 from jaxpop.engines.simulation import make_job
-from jaxpop.engines.trajectory import engines_for
 from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, STEADY
 from jaxpop.errors import SolverError
 from jaxpop.status import Status
@@ -85,7 +84,7 @@ def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: f
     """
     runs = single_runs(model, params, horizon, "auto", "critical_multiple. Call it on plain numbers")
     make_job(runs.model, [horizon], ["P"], rtol, "auto")
-    for engine in engines_for(runs.model, "auto"):
+    for engine in runs.engines:
         try:
             return _converged(runs, engine, rtol)
         except _NeedsCohorts:

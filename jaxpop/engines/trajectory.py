@@ -12,7 +12,6 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.core.timeline import timeline, untie_times
-from jaxpop.engines.choice import needs_cohorts
 from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
@@ -45,13 +44,6 @@ class Run(NamedTuple):
     densities: dict[str, Array]  # (time, position, lane)
     steps: Array
     status: Array
-
-
-def engines_for(model: Model, engine: str) -> tuple[str, ...]:
-    """Those to try, in order."""
-    if engine != "auto":
-        return (engine,)
-    return ("cohorts",) if needs_cohorts(model) else ENGINES
 
 
 def as_lanes(params: Params) -> Params:
