@@ -1,42 +1,50 @@
 """Fast, differentiable simulation and analysis of age- and size-structured populations."""
 
+import gc
 import inspect
 import os
 
-import jax
+# Importing makes many objects and no garbage, and a quarter of its time would go on looking for some.
+_collecting = gc.isenabled()
+gc.disable()
+try:
+    import jax
 
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
 
-from jaxpop import models, papers, plot, shapes
-from jaxpop.analysis.bifurcation.diagram import bifurcate
-from jaxpop.analysis.cycles.finding import cycles
-from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
-from jaxpop.analysis.equilibrium import equilibria
-from jaxpop.analysis.evolution.invasion import invasion_fitness, selection_gradient
-from jaxpop.analysis.evolution.strategies import singular_strategies
-from jaxpop.analysis.life.history import life_history
-from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
-from jaxpop.analysis.report import analyze
-from jaxpop.analysis.stability import stability
-from jaxpop.batch.indices import sobol_indices
-from jaxpop.batch.sampling import sample
-from jaxpop.batch.sweeping import sweep
-from jaxpop.calibration.fitting import fit, fit_many
-from jaxpop.calibration.pure import log_likelihood
-from jaxpop.calibration.result import load_fit
-from jaxpop.core.formula import Lookup
-from jaxpop.core.model import Hierarchy, Model, Stage
-from jaxpop.core.rate import rate
-from jaxpop.engines.fates import fate
-from jaxpop.engines.simulation import simulate
-from jaxpop.engines.stepping import stepper
-from jaxpop.engines.survival import critical_multiple
-from jaxpop.errors import InputError, ModelWarning, SolverError
-from jaxpop.progress import with_progress
-from jaxpop.status import Status
-from jaxpop.study.load import load
-from jaxpop.tables.table import read_table
+    from jaxpop import models, papers, plot, shapes
+    from jaxpop.analysis.bifurcation.diagram import bifurcate
+    from jaxpop.analysis.cycles.finding import cycles
+    from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
+    from jaxpop.analysis.equilibrium import equilibria
+    from jaxpop.analysis.evolution.invasion import invasion_fitness, selection_gradient
+    from jaxpop.analysis.evolution.strategies import singular_strategies
+    from jaxpop.analysis.life.history import life_history
+    from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
+    from jaxpop.analysis.report import analyze
+    from jaxpop.analysis.stability import stability
+    from jaxpop.batch.indices import sobol_indices
+    from jaxpop.batch.sampling import sample
+    from jaxpop.batch.sweeping import sweep
+    from jaxpop.calibration.fitting import fit, fit_many
+    from jaxpop.calibration.pure import log_likelihood
+    from jaxpop.calibration.result import load_fit
+    from jaxpop.core.formula import Lookup
+    from jaxpop.core.model import Hierarchy, Model, Stage
+    from jaxpop.core.rate import rate
+    from jaxpop.engines.fates import fate
+    from jaxpop.engines.simulation import simulate
+    from jaxpop.engines.stepping import stepper
+    from jaxpop.engines.survival import critical_multiple
+    from jaxpop.errors import InputError, ModelWarning, SolverError
+    from jaxpop.progress import with_progress
+    from jaxpop.status import Status
+    from jaxpop.study.load import load
+    from jaxpop.tables.table import read_table
+finally:
+    if _collecting:
+        gc.enable()
 
 __all__ = [
     "Hierarchy",

@@ -63,3 +63,16 @@ def test_a_fit_of_format_1_opens_whole():
     assert result.intervals["b"][0] < result.estimates["b"] < result.intervals["b"][1]
     assert result.observations["observed"].tolist() == [3.3, 5.5, 8.9, 14.8]
     assert result.band["fitted"].shape == (1, 1, result.band["time"].size) and "sd_P" in result.noise
+
+
+def test_an_unfinished_store_of_equilibria_and_runs_is_finished(tmp_path):
+    """Its 8 slots for equilibria are not the number that a new store would get."""
+    store = shutil.copytree(STORED / "format_1" / "equilibria.zarr", tmp_path / "sweep.zarr")
+    before = xr.load_dataset(store)
+    assert before["status"].values.tolist() == [0, 0, -1, -1] and before.sizes["equilibrium"] == 8
+    study = jaxpop.load(STORED / "format_1" / "equilibria.toml")
+    result = jaxpop.sweep(study.model, **study.sweep, store=store)
+    xr.testing.assert_equal(result.isel(b=slice(2)), before.isel(b=slice(2)))
+    np.testing.assert_allclose(result["equilibrium_P"][:, 0], 100 * (result["b"] - 1), rtol=1e-6)
+    np.testing.assert_allclose(result["equilibrium_P_sensitivity"][:, 0], 100, rtol=1e-6)
+    assert (result["equilibrium_stable"][:, 0] == 1).all() and np.isfinite(result["P"]).all()

@@ -191,6 +191,11 @@ class Store:
         if "status" not in self._arrays or self.tiling.shape != tuple(dims.values()):
             raise self._error("it has been changed since the sweep wrote it. Choose another name, or delete it.")
 
+    def equilibrium_slots(self) -> int | None:
+        """Whoever finishes the store must keep to them, though their own pilot might choose another number."""
+        array = self._arrays.get("equilibrium_P")
+        return None if array is None else array.shape[-1]
+
     def require_layout(self, layout: Layout) -> None:
         for name, variable in layout.variables.items():
             if name not in self._arrays or self._arrays[name].shape[len(layout.dims) :] != variable.shape:

@@ -6,8 +6,8 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -146,7 +146,11 @@ class _Run:
         with store.locked():
             store.require_points(self.points.dims)
             if (missing := store.missing()).size:
-                solvers, layout = self._plan()
+                if earlier is not None:
+                    request = replace(
+                        self.request, max_equilibria=store.equilibrium_slots() or self.request.max_equilibria
+                    )
+                    solvers, layout = replace(self, request=request)._plan()
                 store.require_layout(layout)
                 if earlier and (began := earlier.get("jaxpop_version")) != attrs["jaxpop_version"]:
                     warnings.warn(f"jaxpop {began} began this store, and another version finishes it.", ModelWarning, 3)
@@ -166,11 +170,11 @@ class _Run:
         return sys.stderr.isatty() if self.progress is None else self.progress
 
     def _plan(self) -> tuple[tuple[Solver, ...], Layout]:
-        from rich.console import Console
+        waiting: AbstractContextManager = nullcontext()
+        if self._shows_progress:
+            from rich.console import Console
 
-        waiting = (
-            Console(stderr=True).status("Solving a pilot and compiling") if self._shows_progress else nullcontext()
-        )
+            waiting = Console(stderr=True).status("Solving a pilot")
         with waiting, devices.host_in(self.precision):
             solvers = plan(self.request, self.points)
         return solvers, lay_out(self.request, self.points, solvers, self.precision)
@@ -206,15 +210,15 @@ class _Run:
         self, solvers: tuple[Solver, ...], layout: Layout, tiling: Tiling, store: Store | None, numbers: Any
     ) -> Iterator[Iterator[tuple[int, Results]]]:
         """Leaving the context stops the work."""
-        from rich.console import Console
-        from rich.progress import Progress
-
         work = Work(solvers, self.points, layout, tiling, self.platform, self.precision, store)
         chunks: Any = run_on_cluster(self.client, work, numbers) if self.client else run_here(work, numbers)
         with closing(chunks):
             if not self._shows_progress:
                 yield chunks
                 return
+            from rich.console import Console
+            from rich.progress import Progress
+
             with Progress(console=Console(stderr=True)) as bar:
                 task = bar.add_task("Sweeping", total=len(tiling), completed=len(tiling) - len(numbers))
                 yield (bar.advance(task) or chunk for chunk in chunks)  # type: ignore[func-returns-value]

@@ -1,5 +1,7 @@
 """The `jaxpop` command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -18,6 +20,8 @@ from jaxpop.cli.sweep import sweep
 from jaxpop.errors import InputError, ModelWarning, SolverError
 
 __all__ = ["main"]
+
+_OBJECTS_A_COLLECTION = 200_000  # tracing makes many objects, and little garbage
 
 
 def _print_version(wanted: bool) -> None:
@@ -54,6 +58,10 @@ def _application() -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 2 for bad input, 1 for a failed computation and 130 for Ctrl-C."""
+    if arguments is None:  # the process is the command's own
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_A_COLLECTION)
+        atexit.register(gc.freeze)
     shown = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
