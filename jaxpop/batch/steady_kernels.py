@@ -116,11 +116,12 @@ def extinction(problem: Problem, params: Params) -> dict[str, Array]:
     return {STATE: state, "invasion": fine, "is_sure": is_sure, "admissible": admissible(problem.model, params)}
 
 
-def verdict(problem: Problem, point: Params) -> dict[str, Array]:
+def verdict(static: tuple[Problem, bool], point: Params) -> dict[str, Array]:
     """Whether a steady state is stable, by the argument principle, and whether that is sure."""
+    problem, is_compiled = static
     (state, params), model = _split(problem, point), problem.model
     linear = linearise(model, untie(model, params), state, problem.meshes(), problem.stalls)
-    if model.tracks_individuals:  # its loops are slow to interpret
+    if is_compiled:
         return subroutine(_verdict, model, linear, like=dict.fromkeys(["stable", "is_sure"], np.False_))
     return _verdict(model, linear)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from threading import Thread
 
 import numpy as np
 
@@ -19,14 +20,17 @@ from jaxpop.batch.meshing import fixed_mesh, marks_of
 from jaxpop.batch.points import Values
 from jaxpop.batch.skeleton import NO_STATE, UNKNOWN, Anchors, Ranks, Skeleton, spread_out
 from jaxpop.batch.solver import Attempt, Scale, Solver, each_point, lanes_of, rows_of, run_here, some
+from jaxpop.batch.steady_kernels import STATE
 from jaxpop.batch.steady_states import OnMesh, Settled, Task, alone, search_points
 from jaxpop.core.model import Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
 ANCHORS = (256, 1024)  # the least and the most
 _POINTS_AN_ANCHOR = 64
+_COST_OF_STATES = 2  # a model with states has so many times fewer anchors, each of which costs far more
 _WINDOW = (0.25, 1.0)  # the margin and the step of a search between anchors that disagree, in e-folds
 _PILOT_SCAN = Scan(step=2.0)  # it only shapes the mesh
 _SPECTRAL_CASES = 6
@@ -41,7 +45,12 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
     fast = _on_fitted_mesh(task, base, pilot, quadrature, found, scale)
 
     ranks = Ranks.of(sample)
-    anchors = some(sample, spread_out(ranks(sample), int(np.clip(size // _POINTS_AN_ANCHOR, *ANCHORS))))
+    count = int(np.clip(size // _POINTS_AN_ANCHOR, *ANCHORS)) // (_COST_OF_STATES if model.tracks_individuals else 1)
+    anchors = some(sample, spread_out(ranks(sample), count))
+    if model.tracks_individuals and task.stability and scale is Scale.MANY and found.count.any():
+        row = found.count.argmax(keepdims=True)  # one verdict compiles its kernel while the anchors are searched
+        case = some(pilot, row) | {STATE: found.states[row, 0]}
+        Thread(target=in_this_precision(fast.kernel("verdict")), args=(case,)).start()
     settled, found = replace(fast, scale=Scale.MANY).search(EXHAUSTIVE, anchors, run_here)
     good = settled.status == 0
     skeleton = Skeleton.of(ranks, _anchors(ranks(anchors), settled, found))

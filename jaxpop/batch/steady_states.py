@@ -77,14 +77,19 @@ class OnMesh:
     problem: Problem
     spectral: Problem
     scale: Scale
+    is_for_few: bool = False
 
     def kernel(self, name: str) -> Kernel:
-        statics = {"settle": (self.problem, self.task.wrt), "verdict": self.spectral}
+        # With states, counting roots is slow to interpret, so that compiling it soon pays.
+        is_compiled = self.task.model.tracks_individuals and self.scale is not Scale.FEW and not self.is_for_few
+        statics = {"settle": (self.problem, self.task.wrt), "verdict": (self.spectral, is_compiled)}
         return pointwise(getattr(steady_kernels, name), statics.get(name, self.problem), self.base, self.scale)
 
     def halved(self) -> "OnMesh":
         """For a few hard points."""
-        return replace(self, problem=self.problem.halved(), spectral=self.spectral.halved(), scale=Scale.MANY)
+        return replace(
+            self, problem=self.problem.halved(), spectral=self.spectral.halved(), scale=Scale.MANY, is_for_few=True
+        )
 
     def continued(self, predict: Callable[[Values], Prediction], varied: Values, run: Run) -> Results:
         """From an anchor. A point is left incomplete unless it has just the kinds of state expected."""

@@ -7,6 +7,7 @@ XLA a subroutine is simply written out in place.
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
+from threading import Thread
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxpop.numerics.compiling import QUICK, compiled
 from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.threads import in_this_precision
 
 LANES = 16  # in one call of the compiled code. More hide the cost of a call, and slow down a single point
 
@@ -29,7 +31,7 @@ class Signature(NamedTuple):
     function: Callable[..., Any]
     static: Hashable
     tree: Any  # of the arguments
-    shapes: tuple[Shape, ...]
+    arguments: tuple[tuple[Shape, np.dtype], ...]
     results: tuple[tuple[Shape, np.dtype], ...]
 
 
@@ -46,7 +48,7 @@ def subroutine(function: Callable[..., Any], static: Hashable, *arguments: Any, 
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
     examples, result_tree = jax.tree.flatten(like)
     results = tuple((each.shape, jax.dtypes.canonicalize_dtype(each.dtype)) for each in examples)
-    signature = Signature(function, static, tree, tuple(leaf.shape for leaf in leaves), results)
+    signature = Signature(function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), results)
     return result_tree.unflatten(_call.bind(*leaves, signature=signature, levels=()))
 
 
@@ -93,20 +95,30 @@ def _block(signature: Signature, *leaves: jax.Array) -> list[jax.Array]:
     return jax.vmap(partial(_flat, signature))(*leaves)
 
 
+def _executable(signature: Signature) -> Callable[..., list[jax.Array]]:
+    examples = (np.zeros((LANES, *shape), dtype) for shape, dtype in signature.arguments)
+    return compiled(_block, QUICK).executable(signature, *examples)
+
+
+def compile_ahead(signature: Signature) -> None:
+    """On another thread, while the caller goes on tracing."""
+    Thread(target=in_this_precision(_executable), args=(signature,)).start()
+
+
 def run(*arrays: np.ndarray, signature: Signature, levels: tuple[Level, ...]) -> list[np.ndarray]:
     """For the interpreter: on arrays with a last axis of lanes, in which any axis may have length 1 for constant."""
     outer, lanes = tuple(level.size for level in levels), max(array.shape[-1] for array in arrays)
     count, rows = math.prod(outer) * lanes, []
     padding = np.minimum(np.arange(count + -count % LANES), count - 1)
-    for index, (array, shape) in enumerate(zip(arrays, signature.shapes, strict=True)):
+    for index, (array, (shape, dtype)) in enumerate(zip(arrays, signature.arguments, strict=True)):
         array = array[tuple(slice(None) if level.mapped[index] else None for level in levels)]
         array = np.moveaxis(np.broadcast_to(array, (*outer, *shape, lanes)), -1, len(outer))
-        rows.append(array.reshape(count, *shape).take(padding, 0))
-    executable = compiled(_block, QUICK).executable(signature, *(each[:LANES] for each in rows))
+        rows.append(array.reshape(count, *shape).take(padding, 0).astype(dtype, copy=False))
+    executable, blocks = _executable(signature), [slice(start, start + LANES) for start in range(0, count, LANES)]
+    answers = [executable(*(each[block] for each in rows)) for block in blocks]  # they run while these are copied
     results = [np.empty((*shape, padding.size), dtype) for shape, dtype in signature.results]
-    for start in range(0, count, LANES):
-        block = slice(start, start + LANES)
-        for whole, part in zip(results, executable(*(each[block] for each in rows)), strict=True):
+    for block, answer in zip(blocks, answers, strict=True):
+        for whole, part in zip(results, answer, strict=True):
             whole[..., block] = np.asarray(part).transpose(*range(1, part.ndim), 0)
     split = (each[..., :count].reshape(*each.shape[:-1], *outer, lanes) for each in results)
     return [np.moveaxis(each, range(-1 - len(outer), -1), range(len(outer))) for each in split]

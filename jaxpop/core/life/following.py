@@ -16,11 +16,12 @@ from jaxtyping import Float
 
 from jaxpop.core.life.course import Attempt, Course, Surroundings, blank_course, with_row
 from jaxpop.core.life.individual import Individual, entry_values, individual
-from jaxpop.core.life.stepping import integrate
+from jaxpop.core.life.stepping import Aim, integrate
 from jaxpop.core.scope import Individuals, Scope
 from jaxpop.numerics import radau
 from jaxpop.numerics.elimination import solve_at_nodes
 from jaxpop.numerics.lanes import in_any_lane
+from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.subroutine import subroutine
 
 # Attempts at a step, besides a few for each event. Room costs time even where it is not used.
@@ -33,13 +34,15 @@ def follow_life(
     """Of newborns, or of those who arrive from the stage before. `discount` is added to mortality."""
     one, own = individual(scope.model, stage, plain=True), scope.model.stages[stage]
     around = Surroundings(one.world(scope), own.start(scope), one.edges(scope, own))
-    static, discount = (one, attempts + 3 * one.most_pieces), jax.lax.stop_gradient(jnp.asarray(discount, float))
-    return _course(static, around, entry_values(scope, stage, arriving), discount), around
+    # Results err by a hundredth of the tolerance, or less. A plain scope is a sweep's, which promises 5e-7.
+    tolerance = by_precision(1e-7 if scope.plain else 1e-8, 1e-4)
+    aim = jax.lax.stop_gradient(Aim(jnp.asarray(discount, float), jnp.asarray(tolerance, float)))
+    return _course((one, attempts + 3 * one.most_pieces), around, entry_values(scope, stage, arriving), aim), around
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _course(static: tuple[Individual, int], around: Surroundings, first: Array, discount: Array) -> Course:
-    return subroutine(integrate, static, around, first, discount, like=blank_course(*static))
+def _course(static: tuple[Individual, int], around: Surroundings, first: Array, aim: Aim) -> Course:
+    return subroutine(integrate, static, around, first, aim, like=blank_course(*static))
 
 
 class _Changes(NamedTuple):

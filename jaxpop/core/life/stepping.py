@@ -28,9 +28,11 @@ _GROWTH = 4.0  # of a step over the last. More would skip transients that only t
 _HAZARD_RULE = gauss(4)
 
 
-def tolerance() -> float:
-    """For the last Legendre coefficient of a step, relative to the state. Sums over a life err far less."""
-    return by_precision(1e-8, 1e-4)
+class Aim(NamedTuple):
+    """What the steps are fitted to. They carry no derivatives by it."""
+
+    discount: Float[Array, ""]  # added to mortality
+    tolerance: Float[Array, ""]  # for the last Legendre coefficient of a step, relative to the state
 
 
 def last_hazard() -> float:
@@ -55,8 +57,8 @@ class _Control(NamedTuple):
     outcome: Array
 
 
-def integrate(static: tuple[Individual, int], around: Surroundings, values: Array, discount: Array) -> Course:
-    """From entry with these values, in at most so many attempts. `discount` is added to mortality."""
+def integrate(static: tuple[Individual, int], around: Surroundings, values: Array, aim: Aim) -> Course:
+    """From entry with these values, in at most so many attempts."""
     (one, capacity), zero, none = static, jnp.zeros(()), jnp.zeros((), int)
     here = one.here(around.regime(jnp.zeros(0), none), zero, values, held=False)
     point = Point(zero, values, one.thresholds.sides(one.thresholds.gaps(here)).astype(values.dtype), none, none, zero)
@@ -64,7 +66,7 @@ def integrate(static: tuple[Individual, int], around: Surroundings, values: Arra
 
     def advance(state: tuple) -> tuple:
         count, point, control, attempts = state
-        attempt, point, control = _attempt(one, around, discount, point, control, count == capacity - 1)
+        attempt, point, control = _attempt(one, around, aim, point, control, count == capacity - 1)
         return count + 1, point, control, with_row(attempts, attempt, count)
 
     # The lanes of a batch share the count, so that each attempt is written in place.
@@ -125,11 +127,11 @@ def _ending(
 
 
 def _attempt(
-    one: Individual, around: Surroundings, discount: Array, point: Point, control: _Control, is_last: Bool[Array, ""]
+    one: Individual, around: Surroundings, aim: Aim, point: Point, control: _Control, is_last: Bool[Array, ""]
 ) -> tuple[Attempt, Point, _Control]:
     regime, age, start = around.regime(point.sides, point.interval), point.age, point.values
-    count, allowance = len(one.thresholds.each), tolerance() * _slack(control.hazard)
-    outlook = _look(one, regime, point, discount, allowance)
+    count, allowance = len(one.thresholds.each), aim.tolerance * _slack(control.hazard)
+    outlook = _look(one, regime, point, aim.discount, allowance)
     # An event can make the gap of another threshold jump across zero.
     misplaced = control.is_fresh & (outlook.trespass[:count] > 10 * outlook.noise[:count])
     outcome = _ending(one, regime, point, control, is_last, ~misplaced.any())
@@ -142,7 +144,7 @@ def _attempt(
 
     own_decay = 1 + length * abs(jnp.diagonal(outlook.jacobian))
     rounding = 100 * epsilon() * length * (abs(outlook.jacobian) * abs(start)).sum(1) / own_decay
-    floor = jnp.maximum(abs(start), _FORGOTTEN * control.peak) + rounding / tolerance()
+    floor = jnp.maximum(abs(start), _FORGOTTEN * control.peak) + rounding / aim.tolerance
     increments, iterations = radau.solve(
         lambda increments: length * one.change(regime, age + length * radau.NODES, start[:, None] + increments),
         length * outlook.jacobian[: one.coupled, : one.coupled],
@@ -168,7 +170,7 @@ def _attempt(
         lambda share: one.trespass(regime, *along(share[None]))[:, 0], trespass, outlook.noise, is_accurate
     )
 
-    loss = one.mortality(regime, *along(crossing.share * _HAZARD_RULE.nodes)) @ _HAZARD_RULE.weights + discount
+    loss = one.mortality(regime, *along(crossing.share * _HAZARD_RULE.nodes)) @ _HAZARD_RULE.weights + aim.discount
     hazard = loss * length * crossing.share
     # A step may kill as many again as have died, so that the steps also make a mesh for survival.
     allowed = 3 + abs(control.hazard)

@@ -288,6 +288,7 @@ class _Translator(Recorder):
 
     def _subroutine(self, equation: Equation, *inputs: Value) -> list[Value]:
         if (key := (*equation.params.values(), *inputs)) not in self.loops:
+            subroutine.compile_ahead(equation.params["signature"])
             self.loops[key] = self.append(subroutine.run, inputs, dict(equation.params), len(equation.outvars))
         return self.loops[key]
 
