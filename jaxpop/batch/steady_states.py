@@ -34,7 +34,7 @@ from jaxpop.status import Status, first_failure
 
 OUTPUTS = ("equilibria", "stability")
 _LANES_A_SEARCH = 4096  # bounds the memory of its slots
-_MOST_SINGLY = 32  # states whose roots are found one by one sooner than a finer kernel counts them
+_MOST_SINGLY = 8  # states whose roots are found one by one sooner than a finer kernel counts them
 
 
 class Task(NamedTuple):
@@ -186,9 +186,10 @@ class OnMesh:
         stable, is_sure = (
             np.array(each) for each in itemgetter("stable", "is_sure")(run(self.kernel("verdict"), cases))
         )
-        if (rows := np.flatnonzero(~is_sure)).size > _MOST_SINGLY:
-            found = run(self.halved().kernel("verdict"), some(cases, rows))
-            stable[rows], is_sure[rows] = found["stable"], found["is_sure"]
+        for finer in (self.halved(), self.halved().halved()):
+            if (rows := np.flatnonzero(~is_sure)).size > _MOST_SINGLY:
+                found = run(finer.kernel("verdict"), some(cases, rows))
+                stable[rows], is_sure[rows] = found["stable"], found["is_sure"]
         problem, varied = self.problem.halved(), {name: x for name, x in cases.items() if name != STATE}
         for row in np.flatnonzero(~is_sure):
             (params,) = rows_of(self.base, some(varied, np.array([row])))

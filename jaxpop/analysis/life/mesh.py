@@ -92,7 +92,7 @@ def _lay_panels(course: Course, around: Surroundings, count: int, marks: Array) 
     begin, length = begins[piece], begins[piece + 1] - begins[piece]
     wanted = progress[piece] + ends * (progress[piece + 1] - progress[piece])
     row = last_not_after(starts.progress, wanted)
-    ages = starts.age[row] + (wanted - starts.progress[row]) * course.attempts.length[row]
+    ages = starts.age[row] + (wanted - starts.progress[row]) * course.attempts.stride[row]
     # Where two events coincide the piece between them has no length, but it has a derivative.
     least = 4 * epsilon() * stop_gradient(begin + length) + jnp.finfo(length.dtype).tiny ** 0.25
     is_inner = (ends > 0) & (ends < 1) & (length > 1e3 * least)

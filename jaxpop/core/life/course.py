@@ -34,7 +34,7 @@ class Point(NamedTuple):
     sides: Float[Array, "... threshold"]
     interval: Int[Array, "..."]  # between breaks
     piece: Int[Array, "..."]  # the number of events so far
-    progress: Float[Array, "..."]  # the number of steps so far, of which one that was cut short counts in part
+    progress: Float[Array, "..."]  # the steps so far, each counted by how much it needs a panel of a mesh
 
 
 class Attempt(NamedTuple):
@@ -43,6 +43,7 @@ class Attempt(NamedTuple):
     start: Point
     length: Float[Array, "..."]
     share: Float[Array, "..."]  # of that length, up to any event
+    stride: Float[Array, "..."]  # the age that it covers for a unit of progress
     polynomial: Float[Array, "... component power"]
     event: Int[Array, "..."]  # the row of `trespass` that ended it, or -1
 
@@ -93,7 +94,7 @@ def blank_course(one: Individual, capacity: int) -> Course:
         none + one.most_pieces + 1,
         zero + np.inf,
     )
-    attempt = Attempt(never, zero, zero, np.zeros((size, radau.STAGES)), none - 1)
+    attempt = Attempt(never, zero, zero, zero, np.zeros((size, radau.STAGES)), none - 1)
     return Course(jax.tree.map(lambda leaf: np.broadcast_to(leaf, (capacity, *leaf.shape)), attempt), never, none, none)
 
 

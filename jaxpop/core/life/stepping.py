@@ -25,6 +25,7 @@ from jaxpop.numerics.tracing import value_and_jacobian
 _OLDEST = 1e30
 _FORGOTTEN = 1e-3  # a state that has fallen below this share of its peak is followed to an absolute error
 _GROWTH = 4.0  # of a step over the last. More would skip transients that only the derivatives have
+_LEAST_EFFORT = 0.15  # more keeps a mesh finer where steps are short or few are left, at the cost of the rest
 _HAZARD_RULE = gauss(4)
 
 
@@ -182,13 +183,16 @@ def _attempt(
     polynomial = jnp.where(accepted, polynomial, 0)
     event = jnp.where(has_event, crossing.index, -1)
     flips = jnp.where(outcome == Outcome.GOING.value, misplaced | (event == np.arange(count)), False)
+    # A step that was easy, or that few live to take, needs less of a mesh.
+    effort = jnp.maximum(error ** (1 / radau.STAGES), abs(loss * length) / allowed)
+    effort = jnp.where(accepted, jnp.clip(effort * jnp.exp(-control.hazard / 16), _LEAST_EFFORT, 1), 1)
     later = Point(
         age=age + length * share,
         values=start + radau.increment_at(polynomial.T, share),
         sides=jnp.where(flips, 1 - point.sides, point.sides),
         interval=point.interval + (event == count) - (event == count + 1),
         piece=point.piece + has_event,
-        progress=point.progress + share,
+        progress=point.progress + share * effort,
     )
 
     # Far into a long piece every transient is over.
@@ -210,7 +214,7 @@ def _attempt(
         pieces=jnp.where(accepted, point.piece + 1, control.pieces),
         outcome=outcome,
     )
-    return Attempt(point, jnp.where(accepted, length, 0), share, polynomial, event), later, control
+    return Attempt(point, jnp.where(accepted, length, 0), share, length / effort, polynomial, event), later, control
 
 
 def _up_to_break(one: Individual, regime: Regime, point: Point, length: Array) -> Array:
