@@ -26,7 +26,7 @@ def main() -> None:
         found = first.isel(b=one, maturation_size=other)
         alone = jaxpop.equilibria(study.model, {name: float(found[name]) for name in ("b", "maturation_size")})
         errors.append(float(found["equilibrium_P"]) / float(alone["P"][0]) - 1)
-    verdict("points for each yardstick run", rate / hand, least=12)
+    verdict("points for each yardstick run", rate / hand, least=45)
     verdict("worst error in P: corners and 64 points", np.abs(errors).max(), most=1e-6)
     verdict("worst error in dP/db at the corners", np.abs(slope_errors).max(), most=1e-5)
     verdict("peak memory, GB", memory / 1e9, most=2)

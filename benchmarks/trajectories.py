@@ -64,7 +64,7 @@ def main() -> None:
     sample = points[np.random.default_rng(0).choice(len(points), 256, replace=False)]
     fine = numba_sweep(sample["b"].values, sample["m0"].values, 1200)
     print()
-    verdict("jaxpop over the yardstick", built_in / hand["runs_per_second"], least=1)
+    verdict("jaxpop over the yardstick", built_in / hand["runs_per_second"], least=3)
     verdict("jaxpop over diffrax", built_in / vmapped, least=3)
     verdict("custom over built-in", custom / built_in, least=0.8)
     verdict("worst error of 256 points, against 1,200 cells", error(sample.values, fine), most=1e-4)
