@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import alone, empty
 from jaxpop.errors import InputError, SolverError
-from jaxpop.papers._arguments import checked, checked_times
-from jaxpop.papers._hermaphrodite_life import is_protandrous, life_at, rates_at
-from jaxpop.papers._resolved_life import edges_of, evaluator, resolve
+from jaxpop.papers._shared.arguments import checked, checked_times
+from jaxpop.papers._shared.resolved_life import edges_of, evaluator, resolve
+from jaxpop.papers.calsina_ripoll._life import is_protandrous, life_at, rates_at
 
 
 def linear_chain(

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError, SolverError
-from jaxpop.papers._arguments import checked, each_number
-from jaxpop.papers._hermaphrodite_life import (
+from jaxpop.papers._shared.arguments import checked, each_number
+from jaxpop.papers._shared.resolved_life import Diverges, resolve
+from jaxpop.papers.calsina_ripoll._life import (
     ages_of,
     is_protandrous,
     largest,
@@ -25,8 +26,7 @@ from jaxpop.papers._hermaphrodite_life import (
     replacement,
     roots_in,
 )
-from jaxpop.papers._linear_chain import linear_chain
-from jaxpop.papers._resolved_life import Diverges, resolve
+from jaxpop.papers.calsina_ripoll._linear_chain import linear_chain
 
 __all__ = [
     "bounds",

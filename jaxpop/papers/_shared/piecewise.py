@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from jaxpop.errors import SolverError
-from jaxpop.papers._resolved_life import RULE
+from jaxpop.papers._shared.resolved_life import RULE
 from jaxpop.status import Status
 
 _SIZE = RULE.nodes.size

@@ -7,9 +7,9 @@ import numpy as np
 from jaxpop.core.model import Model, Params
 from jaxpop.errors import InputError
 from jaxpop.numerics.gauss import gauss
-from jaxpop.papers._fixed_rates import StageRates
-from jaxpop.papers._piecewise import tabulate
-from jaxpop.papers._resolved_life import RULE, Diverges, resolve
+from jaxpop.papers._renewal.fixed_rates import StageRates
+from jaxpop.papers._shared.piecewise import tabulate
+from jaxpop.papers._shared.resolved_life import RULE, Diverges, resolve
 
 _RULE = gauss(12)
 

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.precision import by_precision
-from jaxpop.papers._amplitude import birth_amplitude
-from jaxpop.papers._arguments import checked, checked_times, each_number, totals_at
-from jaxpop.papers._fixed_rates import Factor, StageRates
-from jaxpop.papers._piecewise import tabulate
-from jaxpop.papers._renewal import RTOL, Renewal, Solution
+from jaxpop.papers._renewal.amplitude import birth_amplitude
+from jaxpop.papers._renewal.equation import RTOL, Renewal, Solution
+from jaxpop.papers._renewal.fixed_rates import Factor, StageRates
+from jaxpop.papers._shared.arguments import checked, checked_times, each_number, totals_at
+from jaxpop.papers._shared.piecewise import tabulate
 
 __all__ = ["amplitude", "characteristic", "joint_rates", "profile_form", "renewal", "threshold"]
 

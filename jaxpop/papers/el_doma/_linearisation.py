@@ -13,7 +13,7 @@ from jax import Array
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import SolverError
-from jaxpop.papers._resolved_life import RULE, Life, Rates, edges_of, evaluator, resolve
+from jaxpop.papers._shared.resolved_life import RULE, Life, Rates, edges_of, evaluator, resolve
 
 _RATES = ("growth", "mortality", "fertility")
 

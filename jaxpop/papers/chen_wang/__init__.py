@@ -18,9 +18,9 @@ from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
 from jaxpop.models.catalogue import TEMPLATES
 from jaxpop.numerics.precision import by_precision
-from jaxpop.papers._arguments import checked, each_number, totals_at
-from jaxpop.papers._chen_wang_examples import EXAMPLES
-from jaxpop.papers._resolved_life import RULE, Diverges, Life, Rates, edges_of, evaluator, resolve
+from jaxpop.papers._shared.arguments import checked, each_number, totals_at
+from jaxpop.papers._shared.resolved_life import RULE, Diverges, Life, Rates, edges_of, evaluator, resolve
+from jaxpop.papers.chen_wang._examples import EXAMPLES
 
 __all__ = ["characteristic", "discounted_offspring", "example", "global_extinction"]
 

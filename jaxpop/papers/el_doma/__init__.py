@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError
 from jaxpop.numerics.precision import by_precision
-from jaxpop.papers._arguments import checked, each_number, totals_at
-from jaxpop.papers._el_doma_linear import Linear, life_at, rates_at
+from jaxpop.papers._shared.arguments import checked, each_number, totals_at
+from jaxpop.papers.el_doma._linearisation import Linear, life_at, rates_at
 
 __all__ = [
     "birth_feedback",

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import SolverError
-from jaxpop.papers._resolved_life import Life, Rates, edges_of, evaluator, resolve
+from jaxpop.papers._shared.resolved_life import Life, Rates, edges_of, evaluator, resolve
 
 OUTPUTS = ("everyone", "male_share", "female_output", "male_output")
 

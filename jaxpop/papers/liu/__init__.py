@@ -15,13 +15,13 @@ from jaxpop.analysis.demography import growth_rate
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.positions import positions_for
 from jaxpop.errors import InputError
-from jaxpop.papers._amplitude import birth_amplitude
-from jaxpop.papers._arguments import checked, checked_times, each_number
-from jaxpop.papers._fixed_rates import StageRates
-from jaxpop.papers._lotka_roots import rightmost_roots
-from jaxpop.papers._piecewise import Piecewise, tabulate
-from jaxpop.papers._renewal import RTOL, Renewal
-from jaxpop.papers._resolved_life import RULE
+from jaxpop.papers._renewal.amplitude import birth_amplitude
+from jaxpop.papers._renewal.equation import RTOL, Renewal
+from jaxpop.papers._renewal.fixed_rates import StageRates
+from jaxpop.papers._shared.arguments import checked, checked_times, each_number
+from jaxpop.papers._shared.piecewise import Piecewise, tabulate
+from jaxpop.papers._shared.resolved_life import RULE
+from jaxpop.papers.liu._lotka_roots import rightmost_roots
 
 __all__ = ["amplitude", "asymptotic_profiles", "characteristic", "maturation", "renewal", "roots"]
 

@@ -16,9 +16,9 @@ from jaxpop.core.model import Model, Params
 from jaxpop.engines.engine import require_initial
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.gauss import gauss
-from jaxpop.papers._fixed_rates import Factor
-from jaxpop.papers._lineage import Lineage
-from jaxpop.papers._piecewise import tabulate
+from jaxpop.papers._renewal.fixed_rates import Factor
+from jaxpop.papers._renewal.lineage import Lineage
+from jaxpop.papers._shared.piecewise import tabulate
 from jaxpop.status import Status
 
 RTOL = 1e-6

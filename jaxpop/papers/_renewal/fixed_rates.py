@@ -11,7 +11,7 @@ from jax import Array
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope, empty
 from jaxpop.errors import SolverError
-from jaxpop.papers._resolved_life import Life, edges_of, evaluator, resolve
+from jaxpop.papers._shared.resolved_life import Life, edges_of, evaluator, resolve
 
 
 def _stage_kernel(static: tuple[Model, str], given: Params, x: Array) -> dict[str, Array]:

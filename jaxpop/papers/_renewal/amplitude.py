@@ -8,9 +8,9 @@ from jaxpop.analysis.demography import growth_rate
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.engine import require_initial
 from jaxpop.errors import InputError, SolverError
-from jaxpop.papers._fixed_rates import Factor
-from jaxpop.papers._piecewise import tabulate
-from jaxpop.papers._renewal import RULE, History, Renewal
+from jaxpop.papers._renewal.equation import RULE, History, Renewal
+from jaxpop.papers._renewal.fixed_rates import Factor
+from jaxpop.papers._shared.piecewise import tabulate
 
 
 def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, float]:

@@ -1,0 +1,1 @@
+"""What every paper needs: checks of arguments, and quadrature along one life."""
