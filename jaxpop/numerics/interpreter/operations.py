@@ -27,6 +27,10 @@ def inverse_root(x: ndarray) -> ndarray:
     return 1 / np.sqrt(x)
 
 
+def one_minus_square(x: ndarray) -> ndarray:
+    return (1 - x) * (1 + x)
+
+
 def complex_from(real: ndarray, imaginary: ndarray) -> ndarray:
     result = np.empty(np.broadcast_shapes(real.shape, imaginary.shape), np.result_type(real, np.complex64))
     result.real, result.imag = real, imaginary
@@ -54,12 +58,22 @@ ELEMENTWISE = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater},
     **{"ge": np.greater_equal, "lt_to": sorts_earlier, "le_to": sorts_no_later},
-    **{"logistic": logistic, "rsqrt": inverse_root, "complex": complex_from},
+    **{"logistic": logistic, "rsqrt": inverse_root, "complex": complex_from, "one_minus_square": one_minus_square},
 }
 
 
 def convert(x: ndarray, *, dtype: np.dtype) -> ndarray:
     return (x.real if x.dtype.kind == "c" and dtype.kind != "c" else x).astype(dtype)
+
+
+def truncate(x: ndarray, *, dtype: np.dtype) -> ndarray:
+    """To whole numbers. XLA takes NaN to 0 and stops at the ends of their range, where NumPy wraps around."""
+    ends = np.iinfo(dtype)
+    if ((x > ends.min) & (x < ends.max)).all():
+        return x.astype(dtype)
+    whole = np.where(np.isnan(x), 0, x).astype(dtype)
+    whole[x <= ends.min], whole[x >= ends.max] = ends.min, ends.max
+    return whole
 
 
 def whole_quotient(x: ndarray, y: ndarray) -> ndarray:

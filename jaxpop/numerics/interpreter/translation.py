@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -141,8 +142,9 @@ class _Translator(Recorder):
         return self.record(np.rint, x)
 
     def _convert_element_type(self, equation: Equation, x: Value) -> Value:
-        dtype = _dtype(equation.outvars[0])
-        return x if dtype == _dtype(equation.invars[0]) else self.record(op.convert, x, dtype=dtype)
+        old, new = _dtype(equation.invars[0]), _dtype(equation.outvars[0])
+        how = op.truncate if old.kind == "f" and new.kind in "iu" else op.convert
+        return x if old == new else self.record(how, x, dtype=new)
 
     def chosen(self, which: Value, dtype: np.dtype, cases: Sequence[Value]) -> Value:
         result = cases[0]
@@ -259,6 +261,8 @@ class _Translator(Recorder):
         return self.record(op.select, self.record(op.fitting, starts, windows=windows), filler, found)
 
     def _scatter(self, equation: Equation, x: Value, starts: Value, new: Value) -> Value:
+        if equation.primitive.name == "scatter" and getattr(equation.params["update_jaxpr"], "eqns", None):
+            raise UnsupportedError("a scatter that applies a function")
         numbers, shape, updates = equation.params["dimension_numbers"], *map(_shape, equation.invars[::2])
         lengths, single = iter(updates[axis] for axis in numbers[0]), (*numbers[1], *numbers[3])
         sizes = tuple(1 if axis in single else next(lengths) for axis in range(len(shape)))
@@ -291,6 +295,12 @@ class _Translator(Recorder):
             subroutine.compile_ahead(equation.params["signature"])
             self.loops[key] = self.append(subroutine.run, inputs, dict(equation.params), len(equation.outvars))
         return self.loops[key]
+
+    def _call_hi_primitive(self, equation: Equation, *inputs: Value) -> list[Value]:
+        """From JAX 0.11 on, some library functions such as `searchsorted` are spelt out only on request."""
+        expanded = partial(equation.primitive.to_lojax, **equation.params)  # type: ignore[attr-defined, unused-ignore]
+        arrays = [jax.ShapeDtypeStruct(_shape(x), _dtype(x)) for x in equation.invars]
+        return self.inline(jax.make_jaxpr(expanded)(*arrays), inputs)
 
     def _platform_index(self, equation: Equation) -> Value:
         platforms = equation.params["platforms"]
