@@ -3,9 +3,7 @@
 from enum import IntEnum
 from typing import Any
 
-from jax import Array
-
-from jaxpop.numerics.flow import array_library
+from jaxpop.numerics.arrays import AnyArray, array_library
 
 
 class Status(IntEnum):
@@ -64,7 +62,7 @@ _MESSAGES = {
 }
 
 
-def first_failure(*faults: tuple[Any, Any]) -> Array:
+def first_failure(*faults: tuple[Any, Any]) -> AnyArray:
     """The code of the first (condition, code) pair whose condition holds, elementwise; otherwise success."""
     xp = array_library(*(part for fault in faults for part in fault))
     status = xp.int8(Status.SUCCESS)

@@ -1,27 +1,37 @@
-"""The characteristic function of a steady state, whose zeros are its characteristic roots."""
+"""The characteristic function of a steady state, whose zeros are its characteristic roots.
+
+A perturbation u exp(λ t) of the unknowns changes the population by the equations at the head of `linearisation`. These
+are solved by variation of constants, panel by panel, and summed into the responses M(λ) u. The perturbation sustains
+itself where det(Λ − M(λ)) = 0.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.linear import Response
 from jaxpop.analysis.linearisation import Linear, Passage, Reading
 from jaxpop.analysis.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import AnyArray, Flow, array_library
 from jaxpop.numerics.linear import determinant
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar
 from jaxpop.numerics.precision import by_precision
 
+Roots = Complex[Either, "*root"]  # values of λ
+Real = Float[Either, ""] | float
+
 
 class Clock(NamedTuple):
     """Times along one stage."""
 
-    within: AnyArray  # since entering each panel
-    panel: AnyArray
-    since_birth: AnyArray  # at each panel's start, and at the end
+    within: Float[Either, "panel node"]  # since entering each panel
+    panel: Float[Either, " panel"]
+    since_birth: Float[Either, " panel+1"]  # at each panel's start, and at the end
 
 
 class Characteristic:
@@ -42,7 +52,7 @@ class Characteristic:
         tracked = {name: each for name in model.stages if (each := linear.passages[name].tracked)}
         self.lives = Response(model, tracked, linear.direct) if tracked else None
 
-    def responses(self, root: AnyArray) -> AnyArray:
+    def responses(self, root: Roots) -> Complex[Either, "*root unknown unknown"]:
         if self.lives:
             return self.linear.direct + self.lives(root)
         total, leaving = self.linear.direct, dict[str, AnyArray]()
@@ -53,7 +63,7 @@ class Characteristic:
             total = total + part
         return total
 
-    def __call__(self, root: AnyArray, pole: AnyArray = -1.0) -> AnyArray:
+    def __call__(self, root: Roots, pole: Real = -1.0) -> Roots:
         """Scaled to tend to 1 far out, at the price of poles left of `pole`."""
         xp = self.flow.xp
         diagonal = xp.where(self.is_environment, root[..., None], 1)
@@ -66,13 +76,13 @@ class Characteristic:
         passages = [p for p in self.linear.passages.values() if p.ranks and p.pool is not None]
         return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in passages], bool).any()  # type: ignore[union-attr]
 
-    def _halting(self, name: str, shift: AnyArray) -> AnyArray:
+    def _halting(self, name: str, shift: Real) -> Float[Either, ""]:
         """The discount on reaching the size at which growth halts, or 0 if there is none."""
         xp, pool = self.flow.xp, self.linear.passages[name].pool
         assert pool is not None
         return (pool.contraction == 0) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[-1], 600))
 
-    def importance(self, shift: AnyArray) -> dict[str, AnyArray]:
+    def importance(self, shift: Real) -> dict[str, Float[Either, " panel"]]:
         """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
         xp = self.flow.xp
         sizes = {
@@ -90,7 +100,7 @@ class Characteristic:
             whole += sizes[name].sum(-1)
         return {name: (size / xp.where(whole > 0, whole, 1)[:, None]).max(0) for name, size in sizes.items()}
 
-    def onward_importance(self, shift: AnyArray) -> dict[str, AnyArray]:
+    def onward_importance(self, shift: Real) -> dict[str, Float[Either, " panel"]]:
         """The `importance` of each panel and of all that its individuals go on to."""
         importance, onward = self.importance(shift), dict[str, AnyArray]()
         for name in reversed(list(self.model.stages)):
@@ -98,7 +108,7 @@ class Characteristic:
             onward[name] = self.flow.xp.cumsum(importance[name][::-1])[::-1] + later
         return onward
 
-    def delay(self, shift: AnyArray) -> AnyArray:
+    def delay(self, shift: Real) -> Float[Either, ""]:
         """An age that most of what matters comes before. The function turns no faster than exp(−λ delay)."""
         xp, shares = self.flow.xp, self.importance(shift)
         ages = {name: clock.since_birth[:-1] + clock.panel / 2 for name, clock in self.clocks.items()}
@@ -106,7 +116,7 @@ class Characteristic:
         cubes: Any = sum((xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items())
         return xp.where(cubes > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
 
-    def renewal_bound(self, shift: AnyArray) -> AnyArray:
+    def renewal_bound(self, shift: Real) -> Float[Either, ""]:
         """A frequency past which births no longer echo themselves: the total variation of the renewal kernel."""
         xp, variation = self.flow.xp, 0.0
         for name, passage in self.linear.passages.items():

@@ -12,6 +12,7 @@ from jaxpop.numerics.precision import by_precision, epsilon
 
 _DISTANCES = 2.0 ** np.concatenate([np.arange(-24, 40), np.arange(40, 101, 4)])
 _STALL_PROBES = np.arange(1, 33) / 32
+_FAR = 1e6  # in lengths of the range: a zero of growth further out than this bends nothing
 
 Profile = Callable[[Array], Array]
 
@@ -72,7 +73,8 @@ def _reach(last_break: Array, behind: Array, growth: Profile, loss: Profile) -> 
         share = jnp.where(jnp.isfinite(high) & (high > jnp.log(level)), (jnp.log(level) - low) / (high - low), 1)
         return jnp.exp(near + jnp.clip(share, 0, 1) * (far - near))
 
-    return distance_at(by_precision(100.0, 50.0)), jnp.minimum(behind + distance_at(1.0), jnp.maximum(behind, 1))
+    negligible = by_precision(100.0, 50.0)  # a hazard that leaves room for weights that grow, and does not underflow
+    return distance_at(negligible), jnp.minimum(behind + distance_at(1.0), jnp.maximum(behind, 1))
 
 
 def _stall(edges: Array, growth: Profile) -> tuple[Array, Array, Array, Array]:
@@ -85,8 +87,8 @@ def _stall(edges: Array, growth: Profile) -> tuple[Array, Array, Array, Array]:
     span = end - origin
     gap = by_precision(1e-7, 2e-3)  # growth loses this share of its digits to rounding at the pool
     halted = found & ~(speed_before < -slope * (stop - origin) * gap)
-    fades = ~halted & (speed < -slope * span * 1e6)
-    pole = jnp.where(fades, zero - speed / jnp.where(fades, slope, -1), end + span * 1e6)
+    fades = ~halted & (speed < -slope * span * _FAR)
+    pole = jnp.where(fades, zero - speed / jnp.where(fades, slope, -1), end + span * _FAR)
     pool = pole - gap * (pole - origin)
     nearest = edges[jnp.argmin(abs(edges - stop))]
     pool = jnp.where(halted, jnp.where(abs(nearest - stop) <= gap * span, nearest, stop), jnp.minimum(pool, end))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.life.linear import Tracked, linearise_lives
@@ -25,9 +25,9 @@ from jaxpop.numerics.tracing import value_and_jacobian
 class Reading(NamedTuple):
     """How sums over a stage respond: to η and to ξ at the nodes, and to ξ at each panel's far edge."""
 
-    number: Array  # (sum, panel, node)
-    lead: Array
-    edge_lead: Array  # (sum, panel)
+    number: Float[Array, "sum panel node"]
+    lead: Float[Array, "sum panel node"]
+    edge_lead: Float[Array, "sum panel"]
 
 
 class Rank(NamedTuple):
@@ -56,14 +56,14 @@ class Pool(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """One stage. Arrays end in (panel, node); a term that the model cannot have is None."""
+    """One stage. A term that the model cannot have is None."""
 
-    duration: Array
-    mortality: Array
-    entering: Array
-    entry: Array  # the relative change of the births, by unknown
-    speed: Array | None  # δg/g, by unknown
-    loss: Array | None  # δμ, by unknown
+    duration: Float[Array, "panel node"]
+    mortality: Float[Array, "panel node"]
+    entering: Float[Array, " panel+1"]
+    entry: Float[Array, " unknown"]  # the relative change of the births
+    speed: Float[Array, "unknown panel node"] | None  # δg/g
+    loss: Float[Array, "unknown panel node"] | None  # δμ
     reading: Reading  # of the responses
     ranks: dict[str, Rank]
     pool: Pool | None
@@ -72,7 +72,7 @@ class Passage(NamedTuple):
 
 class Linear(NamedTuple):
     passages: dict[str, Passage]
-    direct: Array  # the responses by the unknowns, with the population held
+    direct: Float[Array, "unknown unknown"]  # the responses by the unknowns, with the population held
     mismatch: Array
 
 

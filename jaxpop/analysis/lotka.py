@@ -1,4 +1,11 @@
-"""The population at vanishing density and with unlimited mates: its lifetime offspring and its growth rate."""
+"""The population at vanishing density and with unlimited mates: its lifetime offspring and its growth rate.
+
+With Π(a) the survival to age a, R0 = ∫ fertility Π da, and the growth rate r is the real root of Lotka's equation
+
+    ∫ exp(−r a) fertility Π da = 1,
+
+found by Newton's method on its logarithm. For several species the left side is the spectral radius of a matrix.
+"""
 
 import math
 from collections.abc import Callable

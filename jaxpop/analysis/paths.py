@@ -1,4 +1,12 @@
-"""A steady inflow followed through each stage by quadrature, with the environment held still."""
+"""A steady inflow followed through each stage by quadrature, with the environment held still.
+
+The flux of individuals past the size x, and their density there, are
+
+    F(x) = inflow exp(−∫ mortality / growth dx),        p(x) = F(x) / growth(x).
+
+Both integrals are taken on panels of 8 Gauss nodes, in the coordinate of `extent`. Those whose growth stops form a
+pool, of F / mortality individuals.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -6,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxpop.analysis.extent import extent
 from jaxpop.analysis.life.mesh import Carried, Life, carried, live
@@ -25,19 +33,19 @@ Meshes = Mapping[str, AnyArray]
 
 
 class Path(NamedTuple):
-    """Arrays over (panel, node). Where growth may stall, `x` and `number` have a last row for those who stopped."""
+    """Where growth may stall, `x` and `number` have one more row than there are panels, for the pool."""
 
-    x: Array
-    number: Array  # individuals that each node stands for
-    duration: Array  # of the way through each panel, as a derivative by the panel's own coordinate
-    flux: Array
-    hazard: Array  # of each panel as a whole
-    entering: Array  # the flux into each panel, and out of the last
-    outflow: Array
-    below: dict[str, Array]  # for each hierarchy that growth or mortality feels
-    tail: Array  # on an infinite range, how many last panels one e-fold of distance is long
-    stalled: Array
-    halted: Array
+    x: Float[Array, "row node"]
+    number: Float[Array, "row node"]  # individuals that each node stands for
+    duration: Float[Array, "panel node"]  # of the way through each panel, as a derivative by its own coordinate
+    flux: Float[Array, "panel node"]
+    hazard: Float[Array, " panel"]  # of each panel as a whole
+    entering: Float[Array, " panel+1"]  # the flux into each panel, and out of the last
+    outflow: Float[Array, ""]
+    below: dict[str, Float[Array, "row node"]]  # for each hierarchy that growth or mortality feels
+    tail: Float[Array, ""]  # on an infinite range, how many last panels one e-fold of distance is long
+    stalled: Bool[Array, ""]
+    halted: Bool[Array, ""]
     life: Life | None = None  # if the model tracks individuals
 
 

@@ -1,4 +1,8 @@
-"""Measures the quadrature error panel by panel, and refines the mesh where it lies."""
+"""Adaptive Gauss-Legendre quadrature over a life.
+
+Each panel is compared with its two halves. An error in a panel's hazard scales the number of all who pass it, so it is
+charged to that panel with the weight of everything after it. The worst panels are then halved.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,16 +10,22 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, Problem, TracedEquations
+from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, Point, Problem, TracedEquations
 from jaxpop.analysis.life.mesh import segment_count
 from jaxpop.analysis.paths import RULE, Meshes, Path
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.calling import call_lanes
-from jaxpop.numerics.flow import HOST, TRACED, AnyArray, Flow, array_library
+from jaxpop.numerics.flow import HOST, TRACED, Flow
 from jaxpop.numerics.precision import by_precision
+
+_FIRST_PANELS = 12
+_LETHAL = 60.0  # a hazard within one panel, at which those who enter it can be dead before its first node
+_WORST_SHARE = 1 / 8  # panels with at least this share of the largest error are halved together
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,7 @@ class Quadrature:
         return {name: self.flow.xp.asarray(self._first(segment_count(model, name))) for name in model.stages}
 
     def _first(self, segments: int) -> np.ndarray:
-        each = -(-12 // segments)
+        each = -(-_FIRST_PANELS // segments)
         # A life can be far shorter than its range, and would slip between evenly spread nodes.
         early = np.array([1 / 16, 1 / 256]) / each
         return np.sort(np.concatenate([panels.uniform(segments, each, self.spare), early]))
@@ -72,21 +82,21 @@ def accepted_error() -> float:
 class Errors(NamedTuple):
     """Relative errors of the integrals."""
 
-    panels: dict[str, AnyArray]
-    tail: AnyArray  # from cutting an infinite range short
-    diverges: AnyArray
+    panels: dict[str, Float[Either, " panel"]]
+    tail: Float[Either, ""]  # from cutting an infinite range short
+    diverges: Bool[Either, ""]
 
     @property
-    def total(self) -> AnyArray:
+    def total(self) -> Float[Either, ""]:
         return sum((errors.sum(-1) for errors in self.panels.values()), self.tail)
 
 
-def measure(equations: Equations, unknowns: AnyArray, meshes: Meshes) -> Errors:
+def measure(equations: Equations, unknowns: Point, meshes: Meshes) -> Errors:
     """Compare each panel with its two halves."""
     model, xp = equations.model, equations.flow.xp
     own = panels.standard(meshes) if equations.flow is HOST else meshes
 
-    def cut(share: AnyArray) -> tuple:
+    def cut(share: Float[Either, ""]) -> tuple:
         return equations.survey(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:]
 
     errors = compare_halves(model, *equations.flow.each(cut, xp.array([0.0, 0.5])))
@@ -109,7 +119,9 @@ def _sized_as(meshes: Meshes, errors: Errors) -> Errors:
     return errors._replace(panels=sized)
 
 
-def compare_halves(model: Model, paths: dict[str, Path], parts: dict[str, AnyArray]) -> Errors:
+def compare_halves(
+    model: Model, paths: dict[str, Path], parts: dict[str, Float[Either, "2 integral panel node"]]
+) -> Errors:
     """From two surveys along a first axis: each panel beside one of no width, and each panel halved."""
     xp = array_library(*parts.values())
     size: Any = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
@@ -127,17 +139,18 @@ def compare_halves(model: Model, paths: dict[str, Path], parts: dict[str, AnyArr
         if model.successors(name):
             later += path.outflow[1] > 0
         passed_on = xp.where(later > 0, abs(hazard[0] - hazard[1]) * later, 0)
-        unseen = (hazard[1] > 60) & (entering[1] > 1e-12 * entering[1, 0])
+        unseen = (hazard[1] > _LETHAL) & (entering[1] > 1e-12 * entering[1, 0])
         errors[name] = xp.minimum(own + passed_on + unseen, 1)
         if name in model.unbounded:
             first, last = (abs(parts[name][1, :, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))
             beyond = xp.where(per_size[:, 0] > 0, last * per_size[:, 0], 0) * path.tail[1]
             tail += beyond.sum()
-            diverges |= ((beyond > 1e-3) & (last > 0.999 * first)).any()
+            is_large, is_not_falling = beyond > 1e-3, last > 0.999 * first
+            diverges |= (is_large & is_not_falling).any()
     return Errors(errors, tail, diverges)
 
 
-def worst(errors: Errors, counted: AnyArray) -> Errors:
+def worst(errors: Errors, counted: Bool[Either, " case"]) -> Errors:
     """The largest errors over a leading axis of cases."""
     xp = array_library(counted, errors.tail)
     return jax.tree.map(lambda e: xp.where(counted, e.T, xp.zeros_like(e.T)).max(-1), errors)
@@ -153,7 +166,7 @@ def refine(
         meshes, _, _ = state
         errors = errors_on(meshes)
         largest = xp.stack([each.max() for each in errors.panels.values()]).max()
-        threshold = xp.where(errors.total - errors.tail > tolerance, largest / 8, xp.inf)
+        threshold = xp.where(errors.total - errors.tail > tolerance, _WORST_SHARE * largest, xp.inf)
         finer = {name: panels.split_worst(marks, errors.panels[name], threshold) for name, marks in meshes.items()}
         return finer, errors, differ(finer, meshes)
 
@@ -162,11 +175,11 @@ def refine(
     return meshes, errors
 
 
-def differ(one: Meshes, other: Meshes) -> AnyArray:
-    return sum((one[name] != other[name]).sum() for name in one) > 0
+def differ(one: Meshes, other: Meshes) -> Bool[Either, ""]:
+    return sum((one[name] != other[name]).sum() for name in one) > 0  # type: ignore[return-value]
 
 
-def fit_mesh(quadrature: Quadrature, equations: Equations, unknowns: AnyArray, meshes: Meshes) -> tuple[Meshes, Errors]:
+def fit_mesh(quadrature: Quadrature, equations: Equations, unknowns: Point, meshes: Meshes) -> tuple[Meshes, Errors]:
     """Refine a mesh that adapts; only measure one that is fixed."""
     if not quadrature.adapts:
         return meshes, measure(equations, unknowns, meshes)

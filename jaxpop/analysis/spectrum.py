@@ -14,14 +14,21 @@ import numpy as np
 from jaxpop.analysis.characteristic import Characteristic
 from jaxpop.analysis.linearisation import Linear, Passage, Rank, Reading, linearise
 from jaxpop.analysis.paths import Meshes
-from jaxpop.analysis.winding import Count, count_roots
+from jaxpop.analysis.winding import LEAST_TURNING, Count, count_roots
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.flow import HOST, TRACED, AnyArray
 from jaxpop.numerics.precision import by_precision
 
-_CAPACITIES = (96, 512, 8192)
+_CAPACITIES = (96, 512, 8192)  # panels
+_BLOCK = 16  # frequencies that are evaluated at once
+_NEGLIGIBLE = 1e-11  # a panel's share in every response, below which it need not follow any frequency
+_MOST_TURNING = 1e5  # radians of exp(−λ delay), beyond which roots are not counted
+_EASY_TURNING = 30.0  # the first line lies far enough right to need no more than this
+_MOST_LINES = 12
+_GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
+_DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
 
 
 class Roots(NamedTuple):
@@ -96,7 +103,7 @@ class Spectral:
                 # The fewer individuals are left, the less accurately they need to be followed.
                 long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > self.phase
                 middles = (meshes[name][:-1] + meshes[name][1:]) / 2
-                finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > 1e-11)]))
+                finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > _NEGLIGIBLE)]))
             if all(finer[name].size == marks.size for name, marks in meshes.items()):
                 self.meshes, self.function = meshes, function
                 return True
@@ -106,12 +113,12 @@ class Spectral:
 
     def count(self, shift: float, most: int = _CAPACITIES[1] // 2, highest: float = np.inf) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
-        frequency = float(max(self.function.renewal_bound(shift), 6 / self.function.delay(shift)))
+        frequency = float(max(self.function.renewal_bound(shift), LEAST_TURNING / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):
-            count = count_roots(self.function, shift, 16, highest=1.5 * frequency)
+            count = count_roots(self.function, shift, _BLOCK, highest=1.5 * frequency)
             if count.resolved:
                 return count
-            if np.isnan(count.clearance) or frequency * self.function.delay(shift) > 1e5:
+            if np.isnan(count.clearance) or frequency * self.function.delay(shift) > _MOST_TURNING:
                 break
             frequency *= 1.7
         return None
@@ -153,10 +160,10 @@ class Spectral:
         unit, found = 1 / float(self.function.delay(shift)), np.zeros(0, complex)
         rightmost = min(line.shift + abs(line.shift) * 2 + float(line.count.frequency) for line in lines)
         rightmost = min([rightmost, *(line.shift for line in lines if not line.count.roots)])
-        for density in (1, 2.3, 5):
+        for density in _DENSITIES:
             width = np.log1p((rightmost - shift) / unit)
             reals = shift + unit * np.expm1(np.linspace(0, width, int(density * (2 + 2 * width))))
-            grid = reals[:, None] + 1j * np.arange(0, float(count.frequency) + unit, 1.3 * unit / density)
+            grid = reals[:, None] + 1j * np.arange(0, float(count.frequency) + unit, _GRID_SPACING * unit / density)
             size = np.full(grid.shape, np.inf)
             for row, real in enumerate(reals):
                 line = next(line for line in lines if line.shift <= real)
@@ -180,10 +187,10 @@ class Spectral:
         """Lines ever further left, with their counts, until enough roots lie to the right or too many would."""
         unit, floor = 1 / float(self.function.delay(0.0)), self.floor()
         shift, lines = 0.31 * unit, []  # an odd number, so that no line falls on a root that is a round one
-        while self.function.renewal_bound(shift) > 30 / self.function.delay(shift) and shift < 1e12 * unit:
+        while self.function.renewal_bound(shift) > _EASY_TURNING / self.function.delay(shift) and shift < 1e12 * unit:
             shift *= 1.3
         step, highest = max(0.84 * unit, 0.2 * shift), np.inf
-        for _ in range(12 * (floor < np.inf)):
+        for _ in range(_MOST_LINES * (floor < np.inf)):
             count = self.count(shift, highest=highest)
             if count is not None and count.clearance > 0:
                 lines.append(Line(shift, count, self.function))

@@ -37,7 +37,7 @@ class _Newton(NamedTuple):
     mismatch_slopes: Float[Array, "unknown unknown+wrt"]
     totals: Float[Array, " total"]
     total_slopes: Float[Array, "total unknown+wrt"]
-    count: Array
+    steps: Array
 
 
 def _split(problem: Problem, point: Params) -> tuple[Array, Params]:
@@ -67,11 +67,19 @@ def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, 
     tolerance = by_precision(2e-6 if wrt else 1e-4, 1e-3)
     if wrt:
         guess = _newton_step(problem, (), params, guess, 0).state
-    shapes = (size, size), (size, size + len(wrt)), count, (count, size + len(wrt))
+    first = _Newton(
+        state=guess,
+        shift=jnp.full(size, jnp.inf),
+        inverse_jacobian=jnp.zeros((size, size)),
+        mismatch_slopes=jnp.zeros((size, size + len(wrt))),
+        totals=jnp.zeros(count),
+        total_slopes=jnp.zeros((count, size + len(wrt))),
+        steps=jnp.asarray(0),
+    )
     last = jax.lax.while_loop(
-        lambda last: (abs(last.shift).max() > tolerance) & (last.count < _MOST_STEPS),
-        lambda last: _newton_step(problem, wrt, params, last.state, last.count),
-        _Newton(guess, jnp.full(size, jnp.inf), *map(jnp.zeros, shapes), jnp.asarray(0)),
+        lambda last: (abs(last.shift).max() > tolerance) & (last.steps < _MOST_STEPS),
+        lambda last: _newton_step(problem, wrt, params, last.state, last.steps),
+        first,
     )
 
     def predicted(totals: Array, shift: Array) -> Array:

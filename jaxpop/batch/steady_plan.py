@@ -129,7 +129,9 @@ def _spectral_mesh(problem: Problem, cases: list[tuple[Params, np.ndarray]]) -> 
     meshes, counted = problem.meshes(), 0
     with np.errstate(all="ignore"):
         for index in np.random.default_rng(0).permutation(len(cases)):
-            spectral = Spectral(problem.model, *cases[index], meshes, problem.stalls, phase=8.0, near_axis=True)
+            spectral = Spectral(
+                problem.model, cases[index][0], cases[index][1], meshes, problem.stalls, phase=8.0, near_axis=True
+            )
             if spectral.function(np.zeros((), complex)).real > 0 and spectral.count(0.0):
                 meshes, counted = spectral.meshes, counted + 1
             if counted == _SPECTRAL_CASES:

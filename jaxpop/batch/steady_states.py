@@ -194,10 +194,10 @@ class OnMesh:
         for row in np.flatnonzero(~is_sure):
             (params,) = rows_of(self.base, some(varied, np.array([row])))
             with np.errstate(all="ignore"):
-                found = Spectral(
+                roots = Spectral(
                     problem.model, params, cases[STATE][row], problem.meshes(), problem.stalls, near_axis=True
                 ).roots(1)
-            stable[row], is_sure[row] = bool(found.stable), found.stable is not None
+            stable[row], is_sure[row] = bool(roots.stable), roots.stable is not None
         return stable, is_sure
 
 
@@ -251,7 +251,7 @@ def alone(task: Task, params: Params) -> Results:
             vanishes = np.array(extinction_is_stable(model, params, quadrature), float)
     totals = np.stack([found.totals[name] for name in names], 1)
     verdicts = (stable[None], vanishes[None]) if task.stability else ()
-    results = _results(task, found.populated[None], np.int8([status]), totals[None], slopes[None], *verdicts)
+    results = _results(task, found.populated[None], np.array([status], np.int8), totals[None], slopes[None], *verdicts)
     if task.stability and not results["status"][0] and np.isnan([vanishes, *stable[found.populated]]).any():
-        results["status"] = np.int8([Status.MARGINAL])
+        results["status"] = np.array([Status.MARGINAL], np.int8)
     return {name: values[0] for name, values in results.items()}

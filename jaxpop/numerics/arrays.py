@@ -1,12 +1,15 @@
 """Code that runs on NumPy's arrays from Python, and on JAX's inside a trace."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Either = Array | np.ndarray  # for a type with a shape, as in Float[Either, "node lane"]
+if TYPE_CHECKING:
+    Either = Any  # a checker cannot tell which of the two a call will give
+else:
+    Either = Array | np.ndarray  # for a type with a shape, as in Float[Either, "node lane"]
 AnyArray = Any  # the same, of any shape
 
 

@@ -1,4 +1,13 @@
-"""Folds, Hopf points and branch points along a branch, and the stability between them."""
+"""Folds, Hopf points and branch points along a branch, and the stability between them.
+
+Each has a test function that changes sign between two nodes of the branch, and is then located by Brent's method.
+
+    fold     the parameter's component of the branch's tangent: the branch turns back
+    branch   the growth of something that is absent: it starts or ceases to invade
+    Hopf     the real part of a pair of roots, looked for when the count of unstable roots changes by two
+
+The count of unstable roots checks the list. An interval whose change it does not explain is halved.
+"""
 
 from functools import partial
 from itertools import pairwise
@@ -9,6 +18,11 @@ import numpy as np
 from jaxpop.analysis.bifurcation.family import Family
 from jaxpop.analysis.spectrum import Line
 from jaxpop.numerics.continuation import Curve, Node
+
+_STANDING_STILL = 1e-7  # a tangent's part in the parameter. On the way to a branch point rounding alone turns it
+_CONTINUOUS = 1e-5  # an invader's growth that is larger where it changes sign has jumped
+_ON_AXIS = 1e-6  # a root's real part, as a share of its modulus
+_MOST_HALVINGS = 6
 
 
 class Special(NamedTuple):
@@ -59,7 +73,11 @@ def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -
             return float(found.real)
 
         node = curve.locate(one, other, real_part)
-        if node is not None and abs(real_part(node)) < 1e-6 * abs(root) and abs(latest[0].imag) > 1e-6 * abs(root):
+        if (
+            node is not None
+            and abs(real_part(node)) < _ON_AXIS * abs(root)
+            and abs(latest[0].imag) > _ON_AXIS * abs(root)
+        ):
             specials.append(Special("hopf", node, float(abs(latest[0].imag))))
         if len(specials) == abs(crossing) // 2:
             break
@@ -70,12 +88,12 @@ def _steady_points(family: Family, curve: Curve, one: Node, other: Node) -> list
     """Those where a real root passes through zero."""
     found: list[tuple] = []
     family.visit(one)
-    # On the way to a branch point the parameter stands still, and rounding alone turns it.
-    if one.tangent[-1] * other.tangent[-1] < 0 and max(abs(one.tangent[-1]), abs(other.tangent[-1])) > 1e-7:
+    turns_back = one.tangent[-1] * other.tangent[-1] < 0
+    if turns_back and max(abs(one.tangent[-1]), abs(other.tangent[-1])) > _STANDING_STILL:
         found.append(("fold", curve.locate(one, other, lambda node: node.tangent[-1]), None))
     for index in np.flatnonzero((_invasion(family, one) > 0) != (_invasion(family, other) > 0)):
         node = curve.locate(one, other, partial(_invasion, family, invader=index))
-        if node is None or abs(_invasion(family, node)[index]) < 1e-5:  # otherwise it jumps
+        if node is None or abs(_invasion(family, node)[index]) < _CONTINUOUS:
             found.append(("branch", node, int(index)))
     return [Special(kind, node, None, invader) for kind, node, invader in found]
 
@@ -100,7 +118,7 @@ def survey(family: Family, curve: Curve, branch: list[Node]) -> Surveyed:
         if not explained and not found and change % 2 == 0:
             found = _hopf(family, curve, one, other, change)
             explained = len(found) == abs(change) // 2
-        if not explained and depth < 6 and (middle := curve.between(one, other, 0.5)) is not None:
+        if not explained and depth < _MOST_HALVINGS and (middle := curve.between(one, other, 0.5)) is not None:
             centre = counted(middle)
             return [*between(left, centre, depth + 1), centre, *between(centre, right, depth + 1)]
         located = sorted(
