@@ -11,6 +11,8 @@ from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Sample, Scope
 
+Values = Array | list[Array]  # of the unknowns
+
 
 class Balance:
     """A model's steady-state equations at given parameters. A `state` holds the coordinates of its Unknowns."""
@@ -18,18 +20,18 @@ class Balance:
     def __init__(self, model: Model, params: Params, stalls: bool) -> None:
         self.model, self.params, self.stalls, self.layout = model, params, stalls, unknowns(model)
 
-    def frozen(self, values: Array, lean: bool = False) -> Scope:
+    def frozen(self, values: Values, lean: bool = False) -> Scope:
         """The scope that growth and mortality are read in."""
         return Scope(self.model, self.params | dict(zip(self.layout.names, values, strict=True)), plain=lean)
 
-    def paths(self, values: Array, meshes: Meshes) -> dict[str, Path]:
+    def paths(self, values: Values, meshes: Meshes) -> dict[str, Path]:
         scope = self.frozen(values, is_lean(meshes, self.stalls))
         return follow_all(scope, meshes, 0.0, self.stalls, {name: scope[name] for name in self.model.births})
 
     def samples(self, paths: dict[str, Path], lean: bool = False) -> dict[str, Sample]:
         return {name: sample(p.x, p.number, carried(self.model, name, p.life), lean) for name, p in paths.items()}
 
-    def census(self, values: Array, samples: dict[str, Sample], lean: bool = False) -> Scope:
+    def census(self, values: Values, samples: dict[str, Sample], lean: bool = False) -> Scope:
         """The scope of a population, in the environment of `values`."""
         inner = self.layout.environment
         environment = {name: values[index] for index, name in list(enumerate(self.layout.names))[inner]}

@@ -109,7 +109,7 @@ def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes
     cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
     surveys = [call_lanes(Problem.survey, problem, unknowns, params, each)[2:] for each in cuts]
     leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *surveys))
-    lanes = (tree.unflatten([leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
+    lanes = (jax.tree.unflatten(tree, [leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
     return [_sized_as(meshes, compare_halves(problem.model, *lane)) for lane in lanes]
 
 

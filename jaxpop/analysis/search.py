@@ -8,7 +8,7 @@ Every array ends in an axis of lanes, each with parameters of its own.
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class Searchable(Protocol):
     model: Model
     flow: Flow
 
-    def linearise_lanes(self, states: Vector, meshes: Meshes | None, lanes: Count) -> tuple[Vector, Matrix]: ...
+    def linearise_lanes(self, states: Vector, meshes: Any, lanes: Count) -> tuple[Vector, Matrix]: ...
 
     def bare(self) -> Vector:
         """The state in which everything that can be absent is."""

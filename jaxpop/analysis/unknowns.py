@@ -92,7 +92,7 @@ class Unknowns:
 
 @lru_cache(maxsize=64)
 def unknowns(model: Model) -> Unknowns:
-    stay_zero, starts = HOST.call(_environment_facts, model) if model.environment else ({}, {})
+    stay_zero, starts = HOST.call(_environment_facts, model) if model.environment else (dict[str, bool](),) * 2
     vanishing = [name for name in model.environment if stay_zero[name]]
     others = [name for name in model.environment if name not in vanishing]
     scales = tuple(1e-3 * (abs(float(starts[name])) or 1.0) for name in others)

@@ -97,4 +97,4 @@ def plan(
         each_point(partial(_alone, model, outputs, wrt), base),
     )
     slopes = {f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]}
-    return Solver(None, attempts, dict.fromkeys(outputs, ()) | slopes)
+    return Solver(None, attempts, {**dict.fromkeys(outputs, ()), **slopes})

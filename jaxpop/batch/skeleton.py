@@ -47,7 +47,7 @@ class Ranks(NamedTuple):
 def spread_out(coordinates: Coordinates, count: int) -> Int[np.ndarray, " anchor"]:
     """Rows that cover the rest evenly, corners and edges included: each is the farthest from those before it."""
     columns = np.ascontiguousarray(coordinates.T, np.float32)
-    chosen, gaps = [], ((columns - 0.5) ** 2).sum(0) + 1e3
+    chosen, gaps = list[np.intp](), ((columns - 0.5) ** 2).sum(0) + 1e3
     while len(chosen) < count and gaps.max() > 0:
         chosen.append(gaps.argmax())
         np.minimum(gaps, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=gaps)

@@ -56,7 +56,8 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
     skeleton = Skeleton.of(ranks, _anchors(ranks(anchors), settled, found))
     window = EXHAUSTIVE
     if (complete := found.complete & np.isfinite(found.margin)).any():
-        window = narrowed(*(np.moveaxis(x[complete], 0, -1) for x in (found.lowest, found.highest)), *_WINDOW)
+        lowest, highest = (np.moveaxis(corner[complete], 0, -1) for corner in (found.lowest, found.highest))
+        window = narrowed(lowest, highest, *_WINDOW)
 
     task = task._replace(width=width or max(4, int(settled.is_equilibrium[good].sum(1).max(initial=0)) + 2))
     fast, few = replace(fast, task=task), replace(fast, task=task, scale=Scale.MANY)

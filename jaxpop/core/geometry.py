@@ -72,7 +72,7 @@ def untie(model: Model, params: Params) -> Params:
     fixed = jax.lax.stop_gradient(params)
     nudge = jnp.where(ties(model, fixed, names), by_precision(1e-12, 1e-5), 0.0)
     # A parameter at 0 has no scale of its own. In float32 the nudge would show unless it follows the tied edges.
-    at_zero = by_precision(lambda: 1.0, lambda: jnp.maximum(_largest_tied(model, fixed), 1e-7))()
+    at_zero = 1.0 if by_precision(True, False) else jnp.maximum(_largest_tied(model, fixed), 1e-7)
     sizes = {n: jnp.where(jnp.isfinite(fixed[n]) & (fixed[n] != 0), abs(fixed[n]), at_zero) for n in names}
     return params | {name: params[name] + (1 + index) * nudge * sizes[name] for index, name in enumerate(names)}
 

@@ -76,7 +76,7 @@ def _nodes(tree: ast.expr) -> Iterator[ast.expr]:
 @lru_cache(maxsize=256)
 def _curves(model: Model, stage: str) -> tuple[Rate, ...]:
     """The Python rates, and the parts of formulas that depend on position and parameters alone."""
-    variable, found = model.stages[stage].variable, {}
+    variable, found = model.stages[stage].variable, dict[object, Rate]()
     rates = [rate for rate in model.behind(*model.rates_along(stage)) if variable in model.reads(rate)]
     varies = frozenset({variable} | {name for name, rate in model.rates.items() if rate in rates})
     fixed = {variable, *model.params, *model.rates}
@@ -127,7 +127,7 @@ def _features(sampling: _Sampling, params: Params, narrow: float) -> tuple[Array
     shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES / (1 + reach / (end - start))
     x = start + reach * shares / (1 - shares)
 
-    others = dict.fromkeys([*model.integrals, *model.births, "t"], 0.7)  # any that is neither 0 nor 1
+    others: Params = dict.fromkeys([*model.integrals, *model.births, "t"], 0.7)  # any that is neither 0 nor 1
     others |= {name: at(params) for name, at in model.initial.items() if params.keys() >= set(at.names)}
     here = Scope(model, params | others, plain=True).at(stage, x, dict.fromkeys(model.hierarchies, 0.7))
     values = jnp.stack([curve(here) + 0 * x for curve in _curves(model, stage)])
@@ -155,7 +155,7 @@ def _count(static: tuple[_Sampling, float], params: Params) -> Int[Array, ""]:
     return jax.lax.while_loop(
         lambda state: (state[0].max() > 0) & (state[1] <= _MOST),
         lambda state: (_take_sharpest(state[0])[0], state[1] + 1),
-        (_features(static[0], params, static[1])[1], 0),
+        (_features(static[0], params, static[1])[1], jnp.zeros((), int)),
     )[1]
 
 

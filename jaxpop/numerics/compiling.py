@@ -116,7 +116,7 @@ def compiled(function: Callable[..., Any], effort: int = BRIEF) -> Compiled:
     return Compiled(function, effort)
 
 
-def _kind(leaf: Any) -> Hashable:
+def _kind(leaf: Any) -> object:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype
     if isinstance(leaf, jax.Array):
@@ -136,7 +136,8 @@ def _devices(arrays: tuple) -> list[Any]:
 def _load(name: str, devices: list[Any]) -> Callable[..., Any] | None:
     if content := kernel_cache.read(name):
         with suppress(Exception):
-            return serialize_executable.deserialize_and_load(*pickle.loads(content), devices[0].client, devices)
+            code, arguments, results = pickle.loads(content)
+            return serialize_executable.deserialize_and_load(code, arguments, results, devices[0].client, devices)
     return None
 
 

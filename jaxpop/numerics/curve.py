@@ -198,7 +198,7 @@ def crossings(
     walk = flow.loop_lanes(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
     spans = space.length(walk.brackets[1].at - walk.brackets[0].at)
     findings = walk.findings._replace(complete=walk.findings.complete & walk.done)
-    return Crossings(_cubic_roots(flow, *walk.brackets, spans), spans, walk.sign != 0, findings)
+    return Crossings(_cubic_roots(flow, walk.brackets[0], walk.brackets[1], spans), spans, walk.sign != 0, findings)
 
 
 def _clip(x: Number, low: float, high: float) -> Number:

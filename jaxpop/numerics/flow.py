@@ -46,7 +46,7 @@ def _loop_dropping_lanes(going: Callable, step: Callable, state: State) -> State
         leaves, tree = jax.tree.flatten(state)
         for whole, part in zip(jax.tree.leaves(results), leaves, strict=True):
             whole[..., lanes[done]] = part.take(done, -1)
-        state, lanes = tree.unflatten([part.take(rest, -1) for part in leaves]), lanes[rest]
+        state, lanes = jax.tree.unflatten(tree, [part.take(rest, -1) for part in leaves]), lanes[rest]
     return results
 
 

@@ -59,7 +59,7 @@ def _gauss_jordan(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n 
     xp, size = array_library(matrix), len(matrix)
     index = np.arange(size).reshape(-1, *[1] * (matrix.ndim - 2))
     rows = xp.concatenate([matrix, (index[:, None] == index) + xp.zeros_like(matrix)], 1)
-    pivots, used = [], xp.zeros(matrix.shape[1:], bool)
+    pivots, used = list[Either](), xp.zeros(matrix.shape[1:], bool)
     for column in range(size):
         pivot = index == xp.where(used, -1, abs(rows[:, column])).argmax(0)
         row = xp.where(pivot[:, None], rows, 0).sum(0)

@@ -49,7 +49,7 @@ def subroutine(function: Callable[..., Any], static: Hashable, *arguments: Any, 
     examples, result_tree = jax.tree.flatten(like)
     results = tuple((each.shape, jax.dtypes.canonicalize_dtype(each.dtype)) for each in examples)
     signature = Signature(function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), results)
-    return result_tree.unflatten(_call.bind(*leaves, signature=signature, levels=()))
+    return jax.tree.unflatten(result_tree, _call.bind(*leaves, signature=signature, levels=()))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -15,7 +15,7 @@ from jaxpop.numerics.interpreter import operations as op
 from jaxpop.numerics.interpreter import playing
 from jaxpop.numerics.interpreter.operations import Shape, Windows
 from jaxpop.numerics.interpreter.tape import Recorder, Tape, Value, Work, finish, needed
-from jaxpop.numerics.phases import polar_by_series, polar_by_tangent
+from jaxpop.numerics.phases import polar_by_tangent
 
 Equation = core.JaxprEqn
 _ALL = slice(None)
@@ -56,11 +56,11 @@ def translate(program: core.ClosedJaxpr, tree: Any) -> Program:
 
 
 def _shape(variable: core.Var | core.Literal) -> Shape:
-    return variable.aval.shape  # type: ignore[union-attr]
+    return variable.aval.shape  # type: ignore[union-attr, attr-defined]
 
 
 def _dtype(variable: core.Var | core.Literal) -> np.dtype:
-    return variable.aval.dtype  # type: ignore[union-attr]
+    return variable.aval.dtype  # type: ignore[union-attr, attr-defined]
 
 
 def _pieces(axis: int, lengths: Sequence[int]) -> list[tuple]:
@@ -94,11 +94,7 @@ class _Translator(Recorder):
         name, options = equation.primitive.name, equation.params
         if name in _UNCHANGED:
             return inputs
-        if (
-            options.get("name") == polar_by_series.__name__
-            and len(inputs) == 2
-            and len({*map(_shape, equation.invars)}) == 1
-        ):
+        if options.get("name") == "polar_by_series" and len(inputs) == 2 and len({*map(_shape, equation.invars)}) == 1:
             return self.record(polar_by_tangent, *inputs)
         if name in _CALLS:
             return self.inline(options["call_jaxpr" if "call_jaxpr" in options else "jaxpr"], inputs)
