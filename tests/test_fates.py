@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from conftest import load_case
 from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
@@ -113,6 +114,12 @@ def test_a_sweep_of_fates_agrees_with_the_characteristic_roots():
 def test_fates_on_the_cohort_engine():
     kinds = [jaxpop.fate(LOGISTIC, {"b": b}, 100, engine="cohorts").kind for b in (0.8, 1.5)]
     assert kinds == ["extinct", "steady"]
+
+
+@pytest.mark.extended
+def test_a_stable_equilibrium_is_steady_under_the_ripple_of_merging_cohorts():
+    model, _ = load_case("custom_daphnia")
+    assert jaxpop.stability(model).equilibria[0].stable and jaxpop.fate(model, None, 2000).kind == "steady"
 
 
 @pytest.mark.extended

@@ -134,6 +134,19 @@ def test_a_yearly_birth_pulse_and_harvest():
     assert result.converged and result.estimates == pytest.approx({"b": gain - 1, "h": 1 - loss}, rel=1e-3)
 
 
+@pytest.mark.extended
+def test_a_narrow_peak_of_mortality_whose_age_is_free():
+    """Immigrants die only as they pass the age `at`, where the hazard adds up to `toll`."""
+    mortality = "toll * exp(-((a - at) / 0.02)^2 / 2) / (0.02 * sqrt(2 * pi))"
+    rates = {"growth": 1, "mortality": mortality, "fertility": 0, "immigration": 1, "initial": {"density": 0}}
+    model = jaxpop.models.custom({"at": 5, "toll": 0}, variable="a", end=20, **rates)
+    times = np.arange(1.0, 13)
+    data = {"time": times, "P": np.minimum(times, 3.5) + np.exp(-0.7) * np.maximum(times - 3.5, 0)}
+    observe, free = {"P": {"column": "P", "sd": 0.05}}, {"at": [2, 8], "toll": [0, 2]}
+    result = fit(model, free=free, data=data, observe=observe, starts=64, profile=False)
+    assert result.converged and result.estimates == pytest.approx({"at": 3.5, "toll": 0.7}, rel=5e-3)
+
+
 def growing_immigrants():
     return jaxpop.models.custom(
         {"k": 0.3, "mu": 0.2},

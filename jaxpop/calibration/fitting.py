@@ -10,12 +10,13 @@ from jaxpop.calibration.descent import descend
 from jaxpop.calibration.objective import Objective
 from jaxpop.calibration.observations import Observations, gather
 from jaxpop.calibration.parameters import free_parameters
-from jaxpop.calibration.predictions import Mesh, Predictor
+from jaxpop.calibration.predictions import DIAGONAL, Mesh, Predictor
 from jaxpop.calibration.refine import carry_over, check_optimizer, refine
 from jaxpop.calibration.report import Outcome, describe, why_nothing_ran
 from jaxpop.calibration.result import Fit
 from jaxpop.calibration.search import Basins, search, spread
 from jaxpop.core.model import Given, Model
+from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.validity import complete
 from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import InputError, SolverError
@@ -27,6 +28,7 @@ _FINEST_SEARCH = 32
 _FINEST = 128  # which is checked against twice that
 _RIVALS = 3
 _PILOTS = 15
+_EXAMINED = 32
 
 
 class Settings(NamedTuple):
@@ -148,6 +150,12 @@ def _fit_many(
     observed = gather(model, data, **arguments)
     box = free_parameters(observed.model, free, observed.replicates)
     _require_enough(observed, len(box))
+    # A narrow peak in a rate needs breaks of its own, and may exist in only part of the box.
+    points = spread(len(box), _EXAMINED, np.random.default_rng(0))
+    examined = box.values(np.vstack([points, np.outer(DIAGONAL, np.ones(len(box)))]))
+    varied = {each.parameter: own for each, own in zip(box.free, examined.T, strict=True)}
+    if (widened := with_shoulders(model, values | varied)) is not model:
+        observed = gather(widened, data, **arguments)
 
     predictor, start = Predictor(observed, box, values, settings.engine, device), box.point(values)
     settings.report("Compiling the model")

@@ -35,7 +35,7 @@ _SEARCH_LANES, _FINE_LANES = 64, 16  # on a CPU
 _ACCELERATOR_LANES, _WIDE = 1024, 256  # an accelerator gets the calls of a search that have at least so many runs
 _CAPACITIES = (16, 64, 256)  # compiled sizes of a fine mesh
 _FINER = {"galerkin": 1, "cohorts": 2}  # an engine's resolution, over the mesh's
-_EXAMINED = (0.2, 0.5, 0.8)  # the points on the box's diagonal at which the rates are searched for narrow peaks
+DIAGONAL = (0.2, 0.5, 0.8)  # the points on the box's diagonal whose rates choose the engine
 _BAND_TIMES = 150
 _TARGETS_A_CALL = 4
 
@@ -91,7 +91,7 @@ class Predictor:
         self.selection = box.selection(len(observed.replicates) if separate else 1)
         self.model, self.engines = observed.model, tuple[str, ...]()
         if observed.series:
-            cases = [self._params_at(np.full(len(box), share)) for share in _EXAMINED]
+            cases = [self._params_at(np.full(len(box), share)) for share in DIAGONAL]
             self.model, self.engines = prepare(observed.model, float(observed.times[-1]), cases, engine, rough=True)
         self.steps_allowed = dict.fromkeys(self.engines, 5_000.0)  # in a search, for each unit of resolution
         self.statuses: Counter[int] = Counter()

@@ -20,7 +20,7 @@ from jaxpop.engines import verdicts
 from jaxpop.engines.choice import prepare
 from jaxpop.engines.envelope import MULTIPLE, Envelope, Setting, Shared, scalable, summarise
 from jaxpop.engines.simulation import make_job
-from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, KINDS, UNDECIDED, Flags, PerRun, Verdicts
+from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, KINDS, STEADY, UNDECIDED, Flags, PerRun, Verdicts
 from jaxpop.errors import InputError
 from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.devices import on_host
@@ -127,9 +127,12 @@ def _judge_on(runs: Runs, engine: str, varied: Values, count: int) -> tuple[Verd
         statuses[rows], found, is_fair = status, runs.classify(fine), resolution >= FAIR_RESOLUTION
         done = (status != 0) & ((status != Status.NOT_FINITE) | is_fair)  # a coarse mesh can be unstable
         if coarse is not None:
-            agreed = verdicts.agree(fine, coarse, found, runs.classify(coarse))
-            # Few steps to a season can blur a cycle, while the envelopes agree.
-            may_stay_undecided = is_fair | (agreed & (not runs.model.depends_on_time))
+            is_forced = runs.model.depends_on_time
+            steady = verdicts.is_steady_under_ripple(fine, coarse, runs.horizon, is_forced)
+            agreed = steady | verdicts.agree(fine, coarse, found, runs.classify(coarse))
+            found.kind[steady], found.period[steady], found.amplitude[steady] = STEADY, np.nan, np.nan
+            # A ripple, or few steps to a season, can blur a verdict while the envelopes agree.
+            may_stay_undecided = is_fair | (agreed & ~verdicts.ripples(fine, coarse) & (not is_forced))
             done |= (status == 0) & np.where(found.kind == UNDECIDED, may_stay_undecided, agreed)
             for kind, holds in _TESTS.items():
                 if (some := np.flatnonzero(agreed & (found.kind == kind))).size:

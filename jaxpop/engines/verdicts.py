@@ -17,6 +17,7 @@ UNDECIDED, EXTINCT, STEADY, CYCLING, GROWING = range(len(KINDS))
 # A smaller threshold below gives fewer false verdicts, and more that are undecided.
 _SETTLED = 1e-3  # the swing of a steady P over the last quarter, relative to P
 _SHRINKS = 0.8  # that swing, over the one of the quarter before
+_RIPPLE = 2e-4  # the same, for a swing that shrinks with the mesh and not with time
 _RARE, _VANISHED = 1e-4, 1e-9  # of its peak, for a P that is still falling and for one that need not be
 _FALLS = 0.7  # a falling P, over that an eighth of the run before
 _LEAST_RISE = 0.1  # of log P in each eighth of the run, for growth
@@ -127,14 +128,30 @@ def final_range(runs: Envelope) -> PerRun:
     return (high - low)[:, -1]
 
 
-def _damp_alike(fine: Envelope, coarse: Envelope) -> Flags:
+def _damp_alike(fine: Envelope, coarse: Envelope, floor: PerRun) -> Flags:
     """Whether the swing that is yet to come fades at much the same rate. A coarse mesh can damp a real cycle away."""
-    floor = _still() * sizes(fine)[:, -1:]
     own, other = (
-        np.log(np.maximum.accumulate(runs.high[:, ::-1], 1) - np.minimum.accumulate(runs.low[:, ::-1], 1) + floor)
+        np.log(
+            np.maximum.accumulate(runs.high[:, ::-1], 1) - np.minimum.accumulate(runs.low[:, ::-1], 1) + floor[:, None]
+        )
         for runs in (fine, coarse)
     )
     return (abs(own - other) <= np.log(2) + (own[:, -1:] - own) / 2).all(1)
+
+
+def ripples(fine: Envelope, coarse: Envelope) -> Flags:
+    """Whether the final swing is small and belongs to the mesh. Cohorts that are merged leave such a ripple."""
+    return (final_range(fine) < _SETTLED * sizes(fine)[:, -1]) & (final_range(fine) < final_range(coarse) / 4)
+
+
+def is_steady_under_ripple(fine: Envelope, coarse: Envelope, horizon: float, is_forced: bool) -> Flags:
+    level, ripple = sizes(fine)[:, -1], final_range(fine)
+    third, fourth = ((fine.low + fine.high) / 2).reshape(len(level), 4, -1).mean(2).T[2:]
+    is_faint = ripple < (10 * _still() if is_forced else _RIPPLE) * level
+    is_level = (abs(fourth - third) < ripple / 4) & (final_gap(fine, coarse) <= _AGREE * level)
+    with np.errstate(all="ignore"):
+        damp_alike = _damp_alike(fine, coarse, final_range(coarse))
+    return ripples(fine, coarse) & is_faint & is_level & damp_alike & (fine.births * horizon >= level)
 
 
 def agree(fine: Envelope, coarse: Envelope, verdicts: Verdicts, others: Verdicts) -> Flags:
@@ -149,7 +166,7 @@ def agree(fine: Envelope, coarse: Envelope, verdicts: Verdicts, others: Verdicts
         by_kind = {
             UNDECIDED: same_end,
             EXTINCT: (abs(size - other_size).max(1) <= _AGREE * size.max(1)) & (others.kind == EXTINCT),
-            STEADY: same_end & _damp_alike(fine, coarse),
+            STEADY: same_end & _damp_alike(fine, coarse, _still() * size[:, -1]),
             CYCLING: same_period & (gap <= _AGREE * 2 * verdicts.amplitude),
             GROWING: abs(np.log(size[:, -1] / other_size[:, -1])) <= 4 * _AGREE * log_growth,
         }
