@@ -71,7 +71,9 @@ def mesh(
     count = element_count(model, stage, resolution)
     number = np.arange(int(element_count(model, stage, capacity)))
     index = jnp.minimum(number, count - 1)
-    ends = _share_out(jax.lax.stop_gradient(edges), count)
+    # Two meshes that left a narrow segment the same would share its error, and their difference would not show it.
+    least = jnp.maximum(resolution // 4, 1) if stage in model.shoulders else (resolution + 7) // 8
+    ends = _share_out(jax.lax.stop_gradient(edges), count, least)
     segment = jnp.sum(ends <= index[:, None], 1)
     segments = jnp.stack([edges[:-1], jnp.diff(edges), jnp.append(0, ends[:-1]), ends])
     start, width, first, end = segments.at[:, segment].get(mode="clip")
@@ -85,17 +87,17 @@ def mesh(
     return Elements(start + width * y * stretch, width * step * stretch**2, curve, jnp.less(number, count))
 
 
-def _share_out(edges: Float[Array, " edge"], count: Count) -> Float[Array, " segment"]:
+def _share_out(edges: Float[Array, " edge"], count: Count, least: Count) -> Float[Array, " segment"]:
     """The running total of elements by segment. Early segments get more: that is where most individuals are."""
     if edges.size == 2:
         return jnp.full(1, count, float)
     length = edges[-1] - edges[0]
     wide = jnp.diff(edges) > by_precision(1e-10, 1e-5) * length
-    one_each = jnp.cumsum(wide.astype(float))
+    number = jnp.cumsum(wide.astype(float))
     share = jnp.diff(jnp.log1p(_CROWDING * (edges - edges[0]) / length)) / np.log1p(_CROWDING)
-    share = wide * (share + _EVEN_SHARE * jnp.minimum(1 / one_each[-1], 10 * share))
-    extra = jnp.cumsum(jnp.maximum(count * share / share.sum() - 1, 0) + 1e-6 * share)
-    return one_each + jnp.round(extra / extra[-1] * (count - one_each[-1]))
+    share = wide * (share + _EVEN_SHARE * jnp.minimum(1 / number[-1], 10 * share))
+    extra = jnp.cumsum(jnp.maximum(count * share / share.sum() - least, 0) + 1e-6 * share)
+    return least * number + jnp.round(extra / extra[-1] * (count - least * number[-1]))
 
 
 def project(model: Model, stage: str, params: Params, elements: Elements) -> Float[Array, "node element"]:

@@ -1,0 +1,45 @@
+"""The Galerkin engine's mesh and its time step."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpop
+from jaxpop.engines.elements import mesh
+from jaxpop.engines.runge_kutta import STAGE_TIMES, runge_kutta_step
+from jaxpop.engines.tuning import Tuning
+
+SLOT = jaxpop.models.custom(
+    {"width": 0.1, "toll": 10.0},
+    variable="a",
+    end=20,
+    growth=1,
+    mortality="where(3 < a < 3 + width, toll / width, 0)",
+    fertility=0,
+    immigration=1,
+    initial={"density": 0},
+)
+
+
+def test_doubling_the_resolution_refines_a_narrow_segment_too():
+    params = {"width": jnp.array(0.01), "toll": jnp.array(1.0)}
+    meshes = [mesh(SLOT, "density", params, resolution, resolution, jnp.zeros(())) for resolution in (8, 16, 32)]
+    assert [int(((own.left >= 3) & (own.left < 3.00999)).sum()) for own in meshes] == [1, 2, 4]
+    for own in meshes:
+        np.testing.assert_allclose(own.left + own.size, np.append(own.left[1:], 20))
+
+
+def test_heavy_mortality_in_a_narrow_slot():
+    """One element would let 0.4% of those who enter through, where hardly any survive."""
+    exact = 3 - 0.01 * np.expm1(-10) + np.exp(-10) * (12 - 3.1)
+    assert jaxpop.simulate(SLOT, None, [12.0], totals=["P"], engine="galerkin")["P"][0] == pytest.approx(exact, 1e-4)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_step_has_an_error_of_fifth_order(reverse):
+    """y' = t y from t = 1."""
+    dt = jnp.array([0.04, 0.02])
+    times = 1 + STAGE_TIMES[:, None] * dt
+    y, _ = runge_kutta_step(lambda y, _, t: t * y, lambda *_: (), jnp.ones(2), (), dt, times, Tuning(reverse))
+    errors = abs(y - np.exp(dt + dt**2 / 2))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.1)
