@@ -215,7 +215,7 @@ def with_shoulders(model: Model, params: Mapping[str, np.ndarray]) -> Model:
         found = call_lanes(_count, (sampling, _NARROW), {name: lanes[name] for name in sampling.names})
         if count := max(int(found[found <= _MOST].max(initial=0)), have[stage][1] if stage in have else 0):
             searches[stage] = sampling, count
-    return model if searches == have else _with_searches(plain, tuple(searches.values()))
+    return model if searches == have else _with_searches(model, tuple(searches.values()))
 
 
 def with_located_shoulders(call: Callable[..., Any], model: Model, params: Params) -> Params:
