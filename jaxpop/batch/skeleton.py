@@ -3,8 +3,9 @@
 A polynomial through an anchor and its like neighbours guesses the steady states of a point nearby. If the point turns
 out to have just those kinds of state, it is trusted to have no others, provided that
 
-- the anchor is far from a fold, compared with how much that distance changes between neighbours, and
-- no anchor around the point has more states, unless one more goes with an invader whose growth has changed sign.
+- the anchor is far from a fold, compared with how much that distance changes between neighbours,
+- no anchor around the point has more states, unless one more goes with an invader whose growth has changed sign, and
+- nowhere has a pair of states appeared beside an anchor of that class with no warning from its distance to a fold.
 """
 
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ NO_STATE, UNKNOWN = -1, -2  # among the kinds of state: an empty slot, and the f
 _QUANTILES = 257
 _MOST_CURVED = 3  # parameters for which the polynomial is quadratic; with more it is linear
 _FAR_FROM_A_FOLD = 3.0  # in the logarithm of the births' replacement
+_WIDEST_GAP = 1 / 64  # between anchors, in any one parameter's ranks. A narrower band of other states can be missed
 _REACH = 0.75  # how far from an anchor it is trusted, as a share of the way to its farthest neighbour
 
 
@@ -45,12 +47,22 @@ class Ranks(NamedTuple):
 
 
 def spread_out(coordinates: Coordinates, count: int) -> Int[np.ndarray, " anchor"]:
-    """Rows that cover the rest evenly, corners and edges included: each is the farthest from those before it."""
+    """Rows that cover the rest evenly, corners and edges included: each is the farthest from those before it.
+
+    Such rows line up, so a few more fill the gaps that they leave along each parameter. With few
+    anchors the gaps may be wider, so that filling them costs little.
+    """
     columns = np.ascontiguousarray(coordinates.T, np.float32)
     chosen, gaps = list[np.intp](), ((columns - 0.5) ** 2).sum(0) + 1e3
     while len(chosen) < count and gaps.max() > 0:
         chosen.append(gaps.argmax())
         np.minimum(gaps, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=gaps)
+    reach, is_open = max(_WIDEST_GAP, 4 / count) / 2, np.ones(columns.shape, bool)
+    for row in chosen:
+        is_open &= abs(columns - columns[:, row, None]) > reach
+    while is_open.any():
+        chosen.append(is_open.sum(0).argmax())
+        is_open &= abs(columns - columns[:, chosen[-1], None]) > reach
     return np.array(chosen)
 
 
@@ -76,6 +88,14 @@ def _monomials(offsets: Float[np.ndarray, "*point parameter"]) -> Float[np.ndarr
     width = offsets.shape[-1]
     pairs = combinations_with_replacement(range(width), 2) if width <= _MOST_CURVED else ()
     return np.concatenate([offsets, *((offsets[..., i] * offsets[..., j])[..., None] for i, j in pairs)], -1)
+
+
+def _surprised(anchors: Anchors, around: Int[np.ndarray, "anchor neighbour"]) -> Int[np.ndarray, " some"]:
+    """Anchors that see no fold coming, though one beside them has two more states, as at the edge of a narrow niche."""
+    counts = (anchors.kinds >= 0).sum(1)
+    sees_none = (anchors.fold_margin >= _FAR_FROM_A_FOLD).all(1) & (anchors.kinds[:, 0] != UNKNOWN)
+    same_invaders = anchors.invaders[:, None] == anchors.invaders[around]
+    return around[(counts[:, None] - counts[around] >= 2) & same_invaders & sees_none[around]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +124,7 @@ class Skeleton:
         margins = np.minimum(anchors.fold_margin, _FAR_FROM_A_FOLD)
         change = (alike * abs(margins[neighbours] - margins[:, None])).max(1)
         sound = (margins > _REACH * change).all(1) & (alike.sum((1, 2)) > width) & (anchors.kinds[:, 0] != UNKNOWN)
+        sound &= ~np.isin(classes, classes[_surprised(anchors, neighbours[:, : 2 * width + 1])])
         return cls(ranks, anchors, tree, classes, sound, alike.all((1, 2)), coefficients)
 
     def nearest(self, varied: Values) -> Prediction:

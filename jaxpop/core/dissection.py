@@ -102,7 +102,7 @@ def _name(equation: core.JaxprEqn) -> str:
 def _branches_inside(equation: core.JaxprEqn) -> bool:
     inner = (each for program in core.jaxprs_in_params(equation.params) for each in program.eqns)
     is_switch = equation.primitive.name in {*_COMPARISONS, *_ROUNDINGS, "rem", "argmax", "argmin"}
-    takes_floats = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars)  # type: ignore[union-attr]
+    takes_floats = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars)  # type: ignore[attr-defined, union-attr]
     return (is_switch and takes_floats) or any(map(_branches_inside, inner))
 
 
