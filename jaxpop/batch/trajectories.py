@@ -4,7 +4,9 @@ The resolution is an argument of the kernel, so one compiled kernel serves the p
 that fail are taken up a ladder of their own, in narrower batches.
 """
 
+from collections.abc import Callable
 from functools import partial
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import jax
@@ -17,22 +19,25 @@ from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, ro
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, warn_of_initial
 from jaxpop.engines import accuracy, trajectory
-from jaxpop.engines.accuracy import Job, Rows, Solution
+from jaxpop.engines.accuracy import Converged, Errors, Job, Rows, Solution
 from jaxpop.engines.trajectory import Method
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.status import Status, first_failure
 
-# The (coarse, fine) resolutions that a pilot tries, cheapest first, and three from which it measures the order.
-# If none will do, all are doubled.
-_PAIRS = {"galerkin": ((4, 8), (6, 12)), "cohorts": ((10, 16), (16, 24), (20, 32))}
+# The ladders of resolutions that a pilot tries, and three from which it measures the order. If none will do, all
+# are doubled.
+_LADDERS = {"galerkin": ((4, 8, 12), (6, 10), (6, 12), (8, 12)), "cohorts": ((10, 16, 24, 32), (16, 24, 32), (20, 32))}
 _TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (10, 16, 32)}
 _DOUBLINGS = 4
-_PASSING = 0.85  # the share of the pilot that a pair must pass
+_PILOT_TOLERANCE = 0.7  # times rtol, since the pilot does not hold the hardest point
+_PASSING = 0.8  # the share of the pilot that a ladder must pass
+_COST_OF_FAILING = 20  # a point that is done apart, in runs at the top of the ladder
 _CACHED = {"galerkin": 768, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
 _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
 _CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
 _CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
 _STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
+_HANDED_OVER = (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)
 
 
 class Setting(NamedTuple):
@@ -58,7 +63,7 @@ class Schedule(NamedTuple):
     resolutions: tuple[int, ...]
     order: float  # as the pilot measured it
     max_steps: int
-    cost: float
+    cost: float = 0.0  # of a point
 
 
 def _kernel(setting: Setting, shared: tuple[Params, Params, Array, Array], varied: Params) -> dict:
@@ -103,15 +108,22 @@ def _trusted_order(model: Model, engine: str) -> float:
     return 3.0 if engine == "cohorts" and is_smooth else 2.0
 
 
+def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
+    orders = accuracy.Orders(schedule.order, _trusted_order(task.job.model, schedule.engine))
+    ladders = {schedule.engine: schedule.resolutions}
+    return accuracy.refine(task.job, task.base | varied, _count(varied), task.rtol, ladders, compute, orders)
+
+
+def _count(varied: Values) -> int:
+    return len(next(iter(varied.values())))
+
+
 def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
         own = kernel(task, engine, schedule.capacity, resolution, schedule.max_steps)
         return _solution(task.job, run(own, some(varied, rows)))
 
-    orders = accuracy.Orders(schedule.order, _trusted_order(task.job.model, schedule.engine))
-    ladders, count = {schedule.engine: schedule.resolutions}, len(next(iter(varied.values())))
-    found = accuracy.refine(task.job, task.base | varied, count, task.rtol, ladders, compute, orders)
-    return _results(task.job, found.solution)
+    return _results(task.job, _climb(task, schedule, varied, compute).solution)
 
 
 def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -> Results:
@@ -122,47 +134,66 @@ def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -
         capacity, steps = accuracy.capacity_for(model, engine, resolution), accuracy.patience(model, engine, engines)
         return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
 
-    ladders, count = {engine: accuracy.ladder(model, engine) for engine in engines}, len(next(iter(varied.values())))
-    return _results(
-        task.job, accuracy.refine(task.job, task.base | varied, count, task.rtol, ladders, compute).solution
-    )
+    ladders = {engine: accuracy.ladder(model, engine) for engine in engines}
+    found = accuracy.refine(task.job, task.base | varied, _count(varied), task.rtol, ladders, compute)
+    return _results(task.job, found.solution)
+
+
+def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solution], triple: list[int]) -> float:
+    """An order that three quarters of the pilot reach."""
+    gaps = [np.asarray(accuracy.gap(runs[b], runs[a], task.base | pilot, task.job)) for a, b in pairwise(triple)]
+    trusted = _trusted_order(task.job.model, engine)
+    # Differences far below the tolerance are too irregular to show an order.
+    orders = np.where(gaps[1] < task.rtol / 100, trusted, accuracy.measured_order(triple, *gaps))
+    return min(float(np.quantile(orders, 0.25)), trusted)
+
+
+def _rehearse(task: Task, schedule: Schedule, pilot: Values, runs: dict[int, Solution]) -> tuple[Schedule, Errors]:
+    """The schedule with its cost for each point, and the pilot's errors over what they may be."""
+    steps = []
+
+    def compute(_: str, resolution: int, rows: Rows) -> Solution:
+        steps.append(int(runs[resolution].run.steps[rows].sum()))
+        return accuracy.lanes_of(runs[resolution], rows)
+
+    stricter = task._replace(rtol=_PILOT_TOLERANCE * task.rtol)
+    excess = _climb(stricter, schedule, pilot, compute).error / stricter.rtol
+    finest = np.asarray(runs[schedule.resolutions[-1]].run.steps)
+    work = sum(steps) + _COST_OF_FAILING * finest[~(excess <= 1)].sum()
+    cost = float(_COST[schedule.engine] * schedule.capacity * work / excess.size)
+    most = min(_STEPS_OVER_PILOT * int(finest.max()), schedule.max_steps)
+    return schedule._replace(max_steps=most, cost=cost), excess
 
 
 def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
     """The cheapest schedule that most of the pilot passes, and the points that this engine cannot run at all."""
-    job, params, doubling = task.job, task.base | pilot, 0
+    doubling = 0
     while doubling <= _DOUBLINGS:
-        pairs, triple = np.array(_PAIRS[engine]) << doubling, np.array(_TRIPLES[engine]) << doubling
-        capacity = int(pairs.max())
+        ladders = [tuple(rung << doubling for rung in ladder) for ladder in _LADDERS[engine]]
+        triple = [rung << doubling for rung in _TRIPLES[engine]]
         runs = {
-            level: _solution(job, run_here(kernel(task, engine, capacity, level, max_steps), pilot))
-            for level in {*pairs.ravel().tolist(), *triple.tolist()}
+            rung: _solution(task.job, run_here(kernel(task, engine, triple[-1], rung, max_steps), pilot))
+            for rung in {*triple, *chain(*ladders)}
         }
-        status = np.asarray(runs[capacity].run.status)
-        refused = np.flatnonzero(np.isin(status, (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)))
-        if refused.size > status.size / 2 or (doubling > 1 and status.all()):
+        status = np.asarray(runs[triple[-1]].run.status)
+        is_refused = np.isin(status, _HANDED_OVER)
+        if is_refused.mean() > 0.5 or (doubling and status.all()):
             break
-        kept = np.setdiff1d(np.arange(status.size), refused)
-
-        def gap(coarse: int, fine: int) -> np.ndarray:
-            return np.asarray(accuracy.gap(runs[fine], runs[coarse], params, job))[kept]  # noqa: B023
-
-        trusted, finest = _trusted_order(job.model, engine), gap(*triple[1:])
-        # Differences far below the tolerance are too irregular to show an order.
-        orders = np.where(finest < task.rtol / 100, trusted, accuracy.measured_order(triple, gap(*triple[:2]), finest))
-        order = min(float(np.quantile(orders, 0.25)), trusted)
-        for coarse, fine in pairs.tolist():
-            errors = accuracy.error_share(fine / coarse, order) * gap(coarse, fine)
-            if np.mean(errors <= 0.9 * task.rtol) >= _PASSING:
-                steps = [np.asarray(runs[level].run.steps)[kept] for level in (coarse, fine)]
-                capacity = fine if scale is Scale.VAST else capacity
-                most = min(_STEPS_OVER_PILOT * int(steps[1].max()), max_steps)
-                cost = _COST[engine] * capacity * float(np.mean(sum(steps)))
-                return Schedule(engine, capacity, tuple(sorted({coarse, fine, capacity})), order, most, cost), refused
+        kept = np.flatnonzero(~is_refused)
+        own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
+        order = _pilot_order(task, engine, own, runs, triple)
+        # Only a vast sweep repays a second kernel, whose arrays are no larger than its ladder needs.
+        capacities = [ladder[-1] if scale is Scale.VAST else triple[-1] for ladder in ladders]
+        tried = [
+            _rehearse(task, Schedule(engine, capacity, ladder, order, max_steps), own, runs)
+            for ladder, capacity in zip(ladders, capacities, strict=True)
+        ]
+        if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
+            return min(passing, key=lambda schedule: schedule.cost), np.flatnonzero(is_refused)
         # A doubling gains a factor of 32 at best, so one that cannot be enough is not compiled.
-        shortfall = np.quantile(np.nan_to_num(errors, nan=0.0), _PASSING) / task.rtol
+        shortfall = np.quantile(np.nan_to_num(tried[-1][1], nan=1, posinf=1), _PASSING)
         doubling += max(int(np.ceil(np.log2(max(shortfall, 1)) / 5)), 1)
-    return None, refused
+    return None, np.flatnonzero(is_refused)
 
 
 def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale) -> list[Schedule]:
@@ -188,10 +219,7 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale:
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(job.outputs, ("time",))
     dims |= {f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt}
     schedules = [] if scale is Scale.FEW else _schedules(task, engines, pilot, scale)
-    attempts = [
-        Attempt(partial(_on_schedule, task, schedule), (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS))
-        for schedule in schedules
-    ]
+    attempts = [Attempt(partial(_on_schedule, task, schedule), _HANDED_OVER) for schedule in schedules]
     remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
     chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, 64, 2048)) if schedules else 16
     return Solver(

@@ -80,8 +80,10 @@ def _runs(marked: Bool[np.ndarray, " point"]) -> np.ndarray:
 def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]]:
     """The first and last point of each narrow peak or dip, at half its height."""
     values, found = np.nan_to_num(values, nan=0, posinf=0, neginf=0), []
-    for signed in (values, -values) if values.min() < values.max() else ():
+    rises, falls = (values[1:] > values[:-1]).any(), (values[1:] < values[:-1]).any()
+    for signed in (values, -values) if rises and falls else ():
         height = _top_hat(signed, _WINDOW)
+        wider = _top_hat(signed, 2 * _WINDOW)
         for first, last in _runs(height > 1e-9 * abs(values)):
             top = first + height[first:last].argmax()
             area, whole = (
@@ -89,7 +91,7 @@ def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]
                 abs(values[: last + _WINDOW]) @ widths[: last + _WINDOW],
             )
             # Twice the window cuts four times as much off a broad summit, and twice as much off a kink.
-            if area > _LEAST_AREA * whole and height[top] > 0.7 * _top_hat(signed, 2 * _WINDOW)[top]:
+            if area > _LEAST_AREA * whole and height[top] > 0.7 * wider[top]:
                 upper = first + np.flatnonzero(height[first:last] >= height[top] / 2)
                 found.append((upper[0] - 1, upper[-1] + 1))
     return found
