@@ -105,7 +105,7 @@ def _results(job: Job, solution: Solution) -> Results:
 def _trusted_order(model: Model, engine: str) -> float:
     """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
     is_smooth = not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
-    return 3.0 if engine == "cohorts" and is_smooth else 2.0
+    return 2.5 if engine == "galerkin" else 3.0 if is_smooth else 2.0
 
 
 def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
