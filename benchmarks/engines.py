@@ -15,7 +15,7 @@ def main() -> None:
     for case in ("size_structured_feedback", "custom_daphnia"):
         model, exact = jaxpop.load(CASES / f"{case}.toml").model, known(case)["simulate"]
         job = make_job(model, exact["time"], ["P"], 1e-4, "auto")
-        for engine, resolutions in (("galerkin", (8, 16, 32, 64)), ("cohorts", (16, 32, 64, 128))):
+        for engine, resolutions in (("galerkin", (8, 16, 32, 64)), ("cohorts", (8, 16, 32, 64))):
             for resolution in resolutions:
                 solution, seconds, _ = timed(partial(attempt, job, engine, resolution, model.params, model.params))
                 if status := solution.run.status[0]:

@@ -26,8 +26,8 @@ from jaxpop.status import Status, first_failure
 
 # The ladders of resolutions that a pilot tries, and three from which it measures the order. If none will do, all
 # are doubled.
-_LADDERS = {"galerkin": ((4, 8, 12), (6, 10), (6, 12), (8, 12)), "cohorts": ((10, 16, 24, 32), (16, 24, 32), (20, 32))}
-_TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (10, 16, 32)}
+_LADDERS = {"galerkin": ((4, 8, 12), (6, 10), (6, 12), (8, 12)), "cohorts": ((8, 12, 18, 24), (12, 18, 24), (15, 24))}
+_TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (8, 12, 24)}
 _DOUBLINGS = 4
 _PILOT_TOLERANCE = 0.7  # times rtol, since the pilot does not hold the hardest point
 _PASSING = 0.8  # the share of the pilot that a ladder must pass

@@ -118,8 +118,8 @@ def simulate(
         result, error = checked_run(job, method, (share, rtol), values, typical, points)
     else:
         job, engines = accuracy.prepared(job, [values], engine)
-        solution, error, method, _ = accuracy.converge(job, values, rtol, engines, points)
-        result = solution.run
+        found = accuracy.converge(job, values, rtol, engines, points)
+        result, error, method = found.solution.run, jnp.asarray(found.error), found.method
     require_success(result.status[0], model, values)
     result, error = jax.tree.map(lambda lanes: jnp.asarray(lanes)[..., 0], (result, error))
     ordered = OrderedDict((name, result.totals[name]) for name in job.outputs)  # JAX sorts a plain dict

@@ -1,15 +1,18 @@
 """The distribution of cohorts over age, size or any state."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxpop.engines.cohorts import polynomials
+from jaxpop.engines.cohorts import merging, polynomials
+from jaxpop.engines.cohorts.lineage import FAR, Lineage
 from jaxpop.engines.cohorts.polynomials import NODES, Cohorts, mean, over_cohorts
 
 
-def number_below(
+def _number_below(
     cohorts: Cohorts, row: int, counted: Bool[Array, "cohort lane"], limits: Float[Array, "position lane"]
 ) -> Float[Array, "position lane"]:
     """How many individuals have less of one state than each limit."""
@@ -23,3 +26,23 @@ def number_below(
         younger = (younger + polynomials.node_sum(factors[:, None, None] * cohorts.numbers)) * label
     below = jnp.where(young, younger, jnp.where(old, mean(cohorts.numbers) - younger, 0))
     return over_cohorts(jnp.where(counted, below, 0))
+
+
+def density(
+    lineage: Lineage, cohorts: Cohorts, name: str, x: Float[Array, "position lane"], resolution: Array | int
+) -> Float[Array, "position lane"]:
+    """Over the age or size of the stage with this name, or else over the state. A window makes a pulse visible."""
+    is_state = name not in lineage.model.stages
+    stages = [own for own in lineage.counted if own == name or (is_state and name in lineage.model.stages[own].states)]
+    if not stages:
+        return jnp.zeros_like(x)
+    row = 1 + lineage.state_names.index(name) if is_state else 0
+    start, end = (-FAR, FAR) if is_state else (lineage.edges[name][0], lineage.edges[name][-1])
+    reach = (abs(x - (0 if is_state else start)) + merging.measure(lineage, cohorts).typical[row]) / (16 * resolution)
+    # Near an end the window narrows rather than shifts, which would bias it.
+    reach = lax.stop_gradient(jnp.clip(jnp.minimum(x - start, end - x), reach / 16, reach))
+    low, high = jnp.maximum(x - reach, start), jnp.minimum(x + reach, end)
+    counted = reduce(jnp.logical_or, (lineage.is_in(own, cohorts.segment) for own in stages))
+    below = jnp.split(_number_below(cohorts, row, counted, jnp.concatenate([low, high])), 2)
+    is_inside = (x >= start) & (x <= end)
+    return jnp.where(is_inside, jnp.maximum(below[1] - below[0], 0) / jnp.where(is_inside, high - low, 1), 0)

@@ -14,35 +14,28 @@ steps of no length bring them up to date, and until then the time that the state
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from jaxpop.core.feedback_switches import feedback_switches
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.engines.cohorts import crossing, events, merging, movement, pacing
-from jaxpop.engines.cohorts.crossing import Path, Rows
-from jaxpop.engines.cohorts.densities import number_below
+from jaxpop.engines.cohorts import events, merging, movement, pacing
+from jaxpop.engines.cohorts.densities import density
 from jaxpop.engines.cohorts.founders import founders, slots_per_stage
-from jaxpop.engines.cohorts.integrals import Census
-from jaxpop.engines.cohorts.lineage import FAR, Lineage, paths
-from jaxpop.engines.cohorts.movement import Moment
+from jaxpop.engines.cohorts.lineage import FAR
 from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, once
-from jaxpop.engines.cohorts.world import HISTORY, World, time_within
+from jaxpop.engines.cohorts.step import RungeKutta
 from jaxpop.engines.engine import Engine, State
 from jaxpop.errors import InputError
 from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.status import Status, first_failure
 
 T = TypeVar("T")
-# For each stage: when it is taken, its weight, its sign in the second difference, and when the next one is.
-_RUNGE_KUTTA = np.array([[0, 1 / 6, 1, 0.5], [0.5, 1 / 3, -1, 0.5], [0.5, 1 / 3, -1, 1], [1, 1 / 6, 1, 1]])
 
 
 class Clock(NamedTuple):
@@ -54,45 +47,16 @@ class Clock(NamedTuple):
     has_slid: Bool[Array, " lane"]  # along a switch, which leaves no derivative to be had
 
 
-class Slopes(NamedTuple):
-    """Rates of change, or sums of them."""
-
-    cohorts: list[Rows]
-    environment: Params
-
-
-class Progress(NamedTuple):
-    """What the Runge-Kutta stages hand on."""
-
-    moments: list[Moment]
-    environment: Params
-    integrals: Params
-    history: Float[Array, "stage name lane"]
-    first: list[Rows]
-    mean: Slopes
-    bend: Slopes
-
-
-class CohortEngine:
+class CohortEngine(RungeKutta):
     """Parameters have shape (1,) or (lane,). Each stage has `resolution` cohorts, in arrays made for `capacity`."""
 
     def __init__(
         self, model: Model, params: Params, resolution: Array | int, capacity: int, outputs: Sequence[str]
     ) -> None:
         _require_order(model)
-        self.model, self.params, self.resolution, self.capacity = model, params, resolution, capacity
-        self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
-        self.lineages = [Lineage(model, stages, params) for stages in paths(model)]
+        super().__init__(model, params, outputs)
+        self.resolution, self.capacity = resolution, capacity
         self.calendar = events.Calendar(model, params, self.lanes)
-        self.switches = feedback_switches(model)
-        acting = [rate for stage in model.stages.values() for rate in (*stage.motion(), *stage.entry())]
-        acting += [*model.births.values(), *model.environment.values(), *model.seasonal_rates(), *self.switches]
-        reported = [weight for weights in model.densities.values() for weight in weights.values()]
-        reported += [model.rates[name] for name in outputs if name in model.rates]
-        reported += [weight for name in outputs for weight in model.integrals.get(name, {}).values()]
-        needed = model.needs(*acting, *reported) | {*outputs}
-        self.integrals = [name for name in model.integrals if name in needed]
-        self.names = (*self.integrals, *model.births, *model.environment)
         weights = [weight for name in self.integrals for weight in model.integrals[name].values()]
         self.weights_see_time = "t" in model.needs(*weights)
         # One step finds the integrals, and each further one can place one threshold and find them again.
@@ -121,103 +85,6 @@ class CohortEngine:
         values = _without_derivative(state.environment | state.integrals, clock.has_slid)
         return Scope(self.model, self.params | values | {"t": clock.time})
 
-    def _runge_kutta(self, cohorts: list[Cohorts], state: State, end: Lanes, is_stale: Array) -> Progress:
-        model, start = self.model, state.stages["clock"].time
-        length, is_founding = end - start, is_stale & (start == 0)
-        first = self._scope(state.integrals | state.environment, time_within(start, length, 0.0))
-        befores = [
-            crossing.levels(lineage, first, own) if lineage.can_cross else None
-            for lineage, own in zip(self.lineages, cohorts, strict=True)
-        ]
-
-        spans = once(
-            Slopes([jnp.where(own.width > 0, length, 0) for own in cohorts], dict.fromkeys(model.environment, length))
-        )
-
-        def stage(progress: Progress, coefficients: tuple[Array, Array, Array]) -> tuple[Progress, None]:
-            index, (at, weight, sign, share), extrapolation = once(coefficients)
-            scope = self._scope(progress.integrals | progress.environment, time_within(start, length, at))
-            slopes = Slopes(
-                [
-                    lineage.motion(scope, own.uncut)
-                    for lineage, own in zip(self.lineages, progress.moments, strict=True)
-                ],
-                {name: change(scope) + self.lanes for name, change in model.environment.items()},
-            )
-            slopes = jax.tree.map(jnp.multiply, slopes, spans)
-            tangent = [
-                jnp.where(index == 0, new, old) if movement.follows_paths(lineage) else old
-                for lineage, old, new in zip(self.lineages, progress.first, slopes.cohorts, strict=True)
-            ]
-            mean = jax.tree.map(lambda old, new: old + weight * new, progress.mean, slopes)
-            bend = jax.tree.map(lambda old, new: old + sign * new, progress.bend, slopes)
-            change = jax.tree.map(lambda whole, new: jnp.where(index == 3, whole, share * new), mean, slopes)
-
-            values = jnp.stack([scope[name] + self.lanes for name in self.names])
-            history = jnp.where((index == np.arange(4))[:, None, None] | is_stale, values, progress.history)
-            factors = sum(extrapolation[:, taken, None, None] * history[taken] for taken in range(4))
-            world = World(model, self.params, self.names, once(factors), start, length)
-            environment = {name: value + change.environment[name] for name, value in state.environment.items()}
-            now = world.at(share, environment)
-            moments = [
-                movement.moment(lineage, world, now, Path(own, share * first, moved, share), before, is_founding)
-                for lineage, own, first, moved, before in zip(
-                    self.lineages, cohorts, tangent, change.cohorts, befores, strict=True
-                )
-            ]
-            time = jnp.where((index == 3) & ~is_stale, end, now["t"])
-            pieces = [(lineage, own.pieces) for lineage, own in zip(self.lineages, moments, strict=True)]
-            census = Census(model, self.params | environment | {"t": time}, now, pieces)
-            integrals = {name: census[name] + self.lanes for name in self.integrals}
-            return Progress(moments, environment, integrals, history, tangent, mean, bend), None
-
-        zero = Slopes(
-            [jnp.zeros((1 + len(own.states), *own.numbers.shape)) for own in cohorts],
-            dict.fromkeys(model.environment, self.lanes),
-        )
-        moments = [movement.at_rest(lineage, own) for lineage, own in zip(self.lineages, cohorts, strict=True)]
-        history = jnp.zeros((4, len(self.names), *self.lanes.shape))
-        progress = Progress(moments, state.environment, state.integrals, history, zero.cohorts, zero, zero)
-        return lax.scan(stage, progress, (np.arange(4), _RUNGE_KUTTA, HISTORY))[0]
-
-    def _scope(self, values: Params, time: Array) -> Scope:
-        return Scope(self.model, self.params | values | {"t": time})
-
-    def _error(self, cohorts: list[Cohorts], scales: list, state: State, done: Progress, length: Lanes) -> Lanes:
-        tiny, errors = jnp.finfo(length.dtype).tiny, []
-        for lineage, own, scale, end, bend in zip(
-            self.lineages, cohorts, scales, done.moments, done.bend.cohorts, strict=True
-        ):
-            births = length * done.history[:, self.names.index(lineage.flux)]
-            births = births * self.model.stages[lineage.stages[0]].share(self.params)
-            of_births = abs(births[0] - births[1] - births[2] + births[3]) / (scale.population + abs(births[1]))
-            errors.append(of_births + pacing.error_of_cohorts(lineage, scale, own, end.uncut, bend))
-        for name, bend in done.bend.environment.items():
-            errors.append(2 * abs(bend) / (abs(state.environment[name]) + abs(done.environment[name]) + tiny))
-        return reduce(jnp.maximum, errors) + 0 * sum(done.integrals.values())
-
-    def _watched(
-        self, cohorts: list[Cohorts], scales: list, state: State, done: Progress, end: Lanes
-    ) -> tuple[pacing.Watched | None, Array]:
-        start = state.stages["clock"].time
-        first = self._scope(state.integrals | state.environment, time_within(start, end - start, 0.0))
-        last = self._scope(done.integrals | done.environment, time_within(start, end - start, 1.0))
-        found = [
-            pacing.watched_cohorts(lineage, scale, first, own, last, moment.uncut)
-            for lineage, own, scale, moment in zip(self.lineages, cohorts, scales, done.moments, strict=True)
-            if pacing.is_watched(lineage)
-        ]
-        flicks = self.lanes != 0
-        if self.switches:
-            times = time_within(start, end - start, _RUNGE_KUTTA[:, :1])
-            stages = self._scope(dict(zip(self.names, done.history.swapaxes(0, 1), strict=True)), times)
-            before, after, within = (
-                jnp.stack([gap(scope) + 0 * scope["t"] for gap in self.switches]) for scope in (first, last, stages)
-            )
-            found.append(pacing.Watched(before, after, 0 * lax.stop_gradient(before)))
-            flicks = ((within > 0) != (before > 0)[:, None]).any((0, 1))
-        return jax.tree.map(lambda *each: jnp.concatenate(each), *found) if found else None, flicks
-
     def advance(self, state: State, stop: Array, longest: Array) -> State:
         """One attempt at a step. A lane whose attempt fails stays where it is, and tries a shorter one next time."""
         clock, cohorts, original = state.stages["clock"], state.stages["cohorts"], state
@@ -225,7 +92,7 @@ class CohortEngine:
         arrivals: list[list[Cohorts]] = [[] for _ in cohorts]
         is_invalid = meets_event = self.lanes != 0
         if self.model.events:
-            scope = self._scope(state.integrals | state.environment, clock.time)
+            scope = self.scope(state.integrals | state.environment, clock.time)
             populations = list(zip(self.lineages, cohorts, strict=True))
             width = lax.stop_gradient(jnp.where(clock.pace.proposal > 0, jnp.minimum(clock.pace.proposal, 1), 1))
             cohorts, arrivals, environment, is_invalid = events.happen(
@@ -238,10 +105,10 @@ class CohortEngine:
 
         planned = pacing.plan(clock.pace, clock.time, goal, longest + self.lanes, self.resolution)
         end = jnp.where(is_stale | ~is_active, clock.time, planned.end)
-        done = self._runge_kutta(cohorts, state, end, is_stale)
+        done = self.step(cohorts, state, clock.time, end, is_stale)
         scales = [merging.measure(lineage, own) for lineage, own in zip(self.lineages, cohorts, strict=True)]
-        error = self._error(*lax.stop_gradient((cohorts, scales, state, done, end - clock.time)))
-        watched, flicks = self._watched(cohorts, scales, state, done, end)
+        error = self.error(*lax.stop_gradient((cohorts, scales, state, done, end - clock.time)))
+        watched, flicks = self.watched(cohorts, scales, state, done, clock.time, end)
         stands, pace = pacing.judge(clock.pace, planned, clock.time, error, self.resolution, watched, flicks)
         moves = is_active & ~is_stale & stands
         is_kept = once(moves | (is_active & is_stale))
@@ -284,23 +151,7 @@ class CohortEngine:
         """The number per unit of a stage's age or size, or of a state, averaged over a narrow window."""
         found = self.lanes + 0 * x[:, None]
         for lineage, cohorts in zip(self.lineages, state.stages["cohorts"], strict=True):
-            is_state = name not in self.model.stages
-            stages = [
-                own for own in lineage.counted if own == name or (is_state and name in self.model.stages[own].states)
-            ]
-            if not stages:
-                continue
-            row = 1 + lineage.state_names.index(name) if is_state else 0
-            start, end = (-FAR, FAR) if is_state else (lineage.edges[name][0], lineage.edges[name][-1])
-            typical = merging.measure(lineage, cohorts).typical[row]
-            reach = (abs(x[:, None] - (0 if is_state else start)) + typical) / (16 * self.resolution)
-            # Near an end the window narrows rather than shifts, which would bias it.
-            reach = lax.stop_gradient(jnp.clip(jnp.minimum(x[:, None] - start, end - x[:, None]), reach / 16, reach))
-            low, high = jnp.maximum(x[:, None] - reach, start), jnp.minimum(x[:, None] + reach, end)
-            counted = reduce(jnp.logical_or, (lineage.is_in(own, cohorts.segment) for own in stages))
-            below = jnp.split(number_below(cohorts, row, counted, jnp.concatenate([low, high])), 2)
-            is_inside = (x[:, None] >= start) & (x[:, None] <= end)
-            found += jnp.where(is_inside, jnp.maximum(below[1] - below[0], 0) / jnp.where(is_inside, high - low, 1), 0)
+            found += density(lineage, cohorts, name, x[:, None] + self.lanes, self.resolution)
         return _without_derivative(found, state.stages["clock"].has_slid)
 
     def engine(self) -> Engine:
@@ -314,7 +165,7 @@ class CohortEngine:
                 is_wanted = (index <= last_to_move) | (state.stages["clock"].stale > 0)
                 return self.advance(state, jnp.where(is_wanted, stop, state.time), longest), None
 
-            return lax.scan(attempt, state, np.arange(count))[0]
+            return lax.scan(attempt, state, jnp.arange(count))[0]
 
         def init() -> State:
             count = (1 + len(self.model.events)) * (1 + self.settling)

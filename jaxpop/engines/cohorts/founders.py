@@ -59,7 +59,7 @@ def slots_per_stage(lineage: Lineage, resolution: Array | int) -> Array | int:
 
 def _edges(lineage: Lineage, name: str, resolution: Array | int, capacity: int) -> Float[Array, "edge lane"]:
     model, stage, jumps = lineage.model, lineage.model.stages[name], _jumps(lineage, name)
-    count = slots_per_stage(lineage, capacity) - len(jumps)
+    count = int(slots_per_stage(lineage, capacity)) - len(jumps)
     levels = jnp.minimum(np.arange(count + 1) / (slots_per_stage(lineage, resolution) - len(jumps)), 1)
 
     def given(*rates: object) -> Params:

@@ -21,6 +21,8 @@ _DENSE_SUMS = 160  # up to so many cohorts a triangular product is quicker than 
 def weight_gaps(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> list[AtNodes]:
     """Functions whose zeros are the jumps of the weights, for those nearest to each cohort."""
     x, by_stage = cohorts.states[0], {}
+    # A cohort whose members are all alike has no root, whatever rounding says.
+    is_spread = abs(x[-1] - x[0]) > 1e3 * epsilon() * abs(x[0])
     for name in lineage.stages:
         jumps = lineage.jumps[name]
         places: list[Array] = list(lineage.weight_breaks(name)) if jumps.weight_breaks else []
@@ -28,7 +30,7 @@ def weight_gaps(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> list[AtNode
             every, last, places = lineage.weight_breaks(name)[:, None], jnp.minimum(*polynomials.ends(x)), []
             for _ in range(_BREAKS_IN_A_COHORT):
                 places.append(last := jnp.where(every > last, every, FAR).min(0))
-        gaps = [jnp.where(abs(at) < FAR, x - at, 1) for at in places]
+        gaps = [jnp.where((abs(at) < FAR) & is_spread, x - at, 1) for at in places]
         by_stage[name] = gaps + [lineage.gap(scope, name, index, cohorts)[0] for index in jumps.weight_thresholds]
 
     def gap(index: int) -> AtNodes:
@@ -43,9 +45,7 @@ def _in_pieces(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> Cohorts:
         return cohorts
     stacked = jnp.stack(gaps)
     young, old = polynomials.ends(stacked)
-    # A cohort whose members are all alike has no root, whatever rounding says.
-    is_spread = abs(old - young) > 1e3 * epsilon() * abs(mean(cohorts.states[0]))
-    cuts = list(polynomials.root(stacked, ((young < 0) != (old < 0)) & is_spread))
+    cuts = list(polynomials.root(stacked, (young < 0) != (old < 0)))
     for last in range(len(cuts) - 1, 0, -1):
         for index in range(last):
             one, other = cuts[index : index + 2]
@@ -62,7 +62,7 @@ def _in_pieces(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> Cohorts:
 def total(values: Float[Array, "point cohort lane"]) -> Float[Array, " lane"]:
     """The integral over all cohorts, of values at the nodes of each of their pieces."""
     weights = np.resize(RULE.weights, len(values))[:, None, None]
-    return over_cohorts(polynomials.node_sum(weights * values))
+    return over_cohorts(polynomials.node_sum(values * weights))
 
 
 class Census(Scope):

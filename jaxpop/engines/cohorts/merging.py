@@ -79,7 +79,7 @@ def _costs(lineage: Lineage, cohorts: Cohorts, scales: Scales) -> ByCohort:
     """For each pair of neighbours, about how far a merge would misplace individuals, times how much they matter."""
     young, old = polynomials.part(cohorts, 0, -1), polynomials.part(cohorts, 1, None)
     share, *labels = _labels(young, old)
-    of_numbers = of_states = 0.0
+    of_numbers = of_states = jnp.zeros(())
     for first, second in zip(*map(_misfits, labels), strict=True):
         of_numbers += abs(node_sum(first * young.numbers + second * old.numbers))
         of_states += abs(node_sum(share * first * young.states + (1 - share) * second * old.states))
@@ -112,10 +112,15 @@ def merged(young: Cohorts, old: Cohorts) -> Cohorts:
 
 
 def inserted(
-    lineage: Lineage, cohorts: Cohorts, new: Cohorts, places: Int[Array, "new lane"], scales: Scales, in_use: Array
+    lineage: Lineage,
+    cohorts: Cohorts,
+    new: Cohorts,
+    places: Int[Array, "new lane"],
+    scales: Scales,
+    in_use: Array | int,
 ) -> Cohorts:
     """With each new cohort that is not vacant put before the slot that `places` names. Only slots `in_use` serve."""
-    slots = np.arange(len(cohorts.width), dtype=np.int32)[:, None]
+    slots = jnp.arange(len(cohorts.width), dtype=jnp.int32)[:, None]
 
     def insert(carry: tuple[Cohorts, Array], index: Array | int) -> tuple[tuple[Cohorts, Array], None]:
         cohorts, places = once(carry)
@@ -142,4 +147,4 @@ def inserted(
 
     if len(places) == 1:
         return insert((cohorts, places), 0)[0][0]
-    return lax.scan(insert, (cohorts, places), np.arange(len(places)))[0][0]
+    return lax.scan(insert, (cohorts, places), jnp.arange(len(places)))[0][0]

@@ -135,7 +135,7 @@ def _since_entry(
         return (step, change + weight * step), step[:, :, :1]
 
     nothing = jnp.zeros((1 + len(entrants.states), *entrants.numbers.shape))
-    (_, change), steps = lax.scan(stage, (nothing, nothing), _HEUN)
+    (_, change), steps = lax.scan(stage, (nothing, nothing), jnp.asarray(_HEUN))
     hazard, states = change[0], entrants.states + change[1:]
     if is_singular_at_birth(lineage.model, lineage.stages):
         newborns = _singular_hazard(
@@ -192,7 +192,9 @@ def at_rest(lineage: Lineage, cohorts: Cohorts) -> Moment:
     )
 
 
-def settled(lineage: Lineage, end: Moment, arrivals: list[Cohorts], scales: merging.Scales, in_use: Array) -> Cohorts:
+def settled(
+    lineage: Lineage, end: Moment, arrivals: list[Cohorts], scales: merging.Scales, in_use: Array | int
+) -> Cohorts:
     """The cohorts for the next step. Each new piece takes its place in the order, and room is made for it."""
     count, cut = len(end.uncut.width), end.cut
     new, cohorts = [part(end.pieces, 0, 1), *arrivals], part(end.pieces, -count, None)

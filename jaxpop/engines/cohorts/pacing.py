@@ -22,7 +22,7 @@ from jaxpop.engines.cohorts.movement import YOUNG, is_singular_at_birth
 from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, mean, over_cohorts
 from jaxpop.numerics.precision import by_precision
 
-PACE = 3.0  # a step times the fastest rate that matters, times the resolution
+PACE = 2.25  # a step times the fastest rate that matters, times the resolution
 _REJECTED_ABOVE = 3.0  # times the tolerance
 _LARGEST_RISE = 2.0  # of a step over the one before
 _SHORTEST = 1e-7  # times the longest step. Where a population starts from nothing no step would be short enough

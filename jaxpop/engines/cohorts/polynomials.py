@@ -84,7 +84,7 @@ def node_sum(values: Float[Array, "... node cohort lane"]) -> Float[Array, "... 
 
 def mean(values: Float[Array, "... node cohort lane"]) -> Float[Array, "... cohort lane"]:
     """The integral over the label."""
-    return node_sum(WEIGHTS * once(values))
+    return node_sum(once(values) * WEIGHTS)
 
 
 def extremes(values: Float[Array, "... node cohort lane"]) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def ends(values: Float[Array, "... node cohort lane"]) -> tuple[Array, Array]:
 
 def over_cohorts(values: Float[Array, "... cohort lane"]) -> Float[Array, "... lane"]:
     """A product with ones vectorises over the lanes, where a sum does not."""
-    return np.ones(values.shape[-2], values.dtype) @ once(values)
+    return jnp.matmul(np.ones(values.shape[-2], values.dtype), once(values))
 
 
 def basis(labels: Float[Array, "point cohort lane"]) -> Float[Array, "point node cohort lane"]:
@@ -133,7 +133,7 @@ def root(values: Float[Array, "... node cohort lane"], exists: Bool[Array, "... 
 
     Only the last step is differentiated, which gives the derivative of the implicit function.
     """
-    factors = each_node(once(node_sum(_POWERS[:, :, None, None] * once(values)[..., None, :, :, :])))
+    factors = each_node(once(node_sum(once(values)[..., None, :, :, :] * _POWERS[:, :, None, None])))
     exists = once(exists)
 
     def improved(label: Array, constant: Array, linear: Array, square: Array, cube: Array) -> Array:
