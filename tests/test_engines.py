@@ -9,6 +9,7 @@ from scipy.integrate import quad, simpson
 
 import jaxpop
 from jaxpop import Hierarchy, SolverError
+from jaxpop.core.formula import Lookup
 from jaxpop.engines import accuracy
 from jaxpop.engines.simulation import make_job
 from jaxpop.models import custom
@@ -170,3 +171,25 @@ ALLEE = custom(
 def test_populations_of_any_scale():
     small, large = (jaxpop.simulate(ALLEE, {"scale": scale}, TIMES)["P"] / scale for scale in (1e-6, 1e9))
     np.testing.assert_allclose(small, large, rtol=1e-10)
+
+
+@pytest.mark.extended
+def test_a_monthly_life_table_over_a_century():
+    """From the stationary age distribution with R0 = 1, the population stays at the expectation of life."""
+    ages = np.arange(1200) / 12
+    hazards = (0.002 + 0.05 * np.exp(-ages) + 3e-5 * np.exp(ages / 10)) * np.random.default_rng(1).uniform(
+        0.8, 1.2, 1200
+    )
+    before = np.append(0, np.cumsum(hazards) / 12)
+    lifetime = (np.exp(-before[:-1]) * -np.expm1(-hazards / 12) / hazards).sum()
+    tables = {"hazard": Lookup(ages, hazards, "step"), "cumulative": Lookup(np.append(ages, 100), before)}
+    model = custom(
+        {},
+        variable="a",
+        end=100,
+        growth=1,
+        mortality=jaxpop.rate("hazard(a)", tables=tables),
+        fertility=1 / lifetime,
+        initial={"density": jaxpop.rate("exp(-cumulative(a))", tables=tables)},
+    )
+    np.testing.assert_allclose(jaxpop.simulate(model, None, np.linspace(0, 100, 11), totals=["P"])["P"], lifetime, 1e-4)

@@ -20,6 +20,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, warn_of_initial
 from jaxpop.engines import accuracy, trajectory
 from jaxpop.engines.accuracy import Converged, Errors, Job, Rows, Solution
+from jaxpop.engines.choice import engines_for
 from jaxpop.engines.trajectory import Method
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.status import Status, first_failure
@@ -214,7 +215,7 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale:
     cases = rows_of(base, pilot)
     warn_of_initial(job.model, *cases)
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
-    job, engines = accuracy.prepared(job, cases, engine)
+    engines = engines_for(job.model, job.times[-1], cases, engine)
     task = Task(job, base, cases[middle], rtol)
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(job.outputs, ("time",))
     dims |= {f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt}

@@ -17,7 +17,7 @@ from jaxpop import progress
 from jaxpop.core.forcing import forcing_of
 from jaxpop.core.geometry import ties
 from jaxpop.core.model import Model, Params
-from jaxpop.engines.choice import can_be_thrown, prepare
+from jaxpop.engines.choice import can_be_thrown
 from jaxpop.engines.trajectory import MAX_STEPS, Method, Run, as_lanes, run
 from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.flow import array_library
@@ -226,13 +226,9 @@ def converge(job: Job, params: Params, rtol: float, engines: Sequence[str], poin
         progress.note(f"resolution {resolution}")
         return attempt(job, engine, resolution, params, params, points, patience(job.model, engine, engines))
 
-    return refine(job, params, 1, rtol, {engine: ladder(job.model, engine) for engine in engines}, compute)
-
-
-def prepared(job: Job, cases: Sequence[Params], engine: str) -> tuple[Job, tuple[str, ...]]:
-    """The job as it is best solved for these parameters, and the engines to try in turn."""
-    model, engines = prepare(job.model, job.times[-1], cases, engine)
-    return job._replace(model=model), engines
+    # A few cohorts may give the totals, but no picture of a density.
+    ladders = {engine: ladder(job.model, engine, 32 if points and engine == "cohorts" else 8) for engine in engines}
+    return refine(job, params, 1, rtol, ladders, compute)
 
 
 def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:

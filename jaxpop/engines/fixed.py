@@ -12,10 +12,11 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Params
+from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.validity import admissible, require_success
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
-from jaxpop.engines.choice import can_be_thrown
+from jaxpop.engines.choice import can_be_thrown, engines_for
 from jaxpop.engines.trajectory import Method, Run, run
 from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status, first_failure
@@ -28,17 +29,13 @@ def _tied(static: tuple, params: Params) -> Array:
 @lru_cache(maxsize=64)
 def choose_method(
     job: Job, typical: tuple, moving: tuple[str, ...], rtol: float, engine: str, resolution: int | None, _: Any
-) -> tuple[Job, Method, float]:
+) -> tuple[Method, float]:
     """A method for traced parameters, with room for values that are harder than the typical ones.
 
-    It comes with the job to give it, and the share of a run's difference from one half as fine that is its error.
+    It comes with the share of a run's difference from one half as fine that is its error.
     """
     params = {name: np.asarray(value, jnp.result_type(float)) for name, value in typical}
-    # A second case shows whether a narrow peak moves with the traced parameters.
-    moved = params | {
-        name: np.asarray(params[name] * 1.01 + 1e-3 * (params[name] == 0), params[name].dtype) for name in moving
-    }
-    job, engines = accuracy.prepared(job, [params, moved], engine)
+    engines = engines_for(job.model, job.times[-1], [params], engine)
     if engine == "auto" and HOST.call(_tied, (job.model, moving), params):
         engines = ("cohorts",)
     if resolution:
@@ -64,7 +61,7 @@ def choose_method(
     share = accuracy.error_share(2, min(order[0] if is_measured else np.inf, accuracy.TRUSTED_ORDER[name]))
     # Rounded up, so that nearby parameters share compiled code.
     most_steps = 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times)))
-    return job, Method(name, resolution, most_steps, reverse=True), float(share)
+    return Method(name, resolution, most_steps, reverse=True), float(share)
 
 
 def checked_run(
@@ -119,6 +116,6 @@ def _verdict(
     status = first_failure(
         (~admissible(job.model, params), Status.INVALID_PARAMETERS),
         (fine.status != 0, fine.status),
-        (~(error <= rtol), Status.INACCURATE),
+        (~(error <= rtol) | has_unseen_peak(job.model, params), Status.INACCURATE),
     )
     return status, error

@@ -17,6 +17,7 @@ from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
+from jaxpop.engines.choice import engines_for
 from jaxpop.engines.engine import require_initial
 from jaxpop.engines.fixed import checked_run, choose_method
 from jaxpop.engines.trajectory import ENGINES
@@ -114,10 +115,10 @@ def simulate(
     if is_traced(values) or resolution:
         moving = tuple(name for name, value in values.items() if is_traced(value))
         numbers = tuple((name, float(value)) for name, value in typical.items())
-        job, method, share = choose_method(job, numbers, moving, rtol, engine, resolution, jnp.result_type(float))
+        method, share = choose_method(job, numbers, moving, rtol, engine, resolution, jnp.result_type(float))
         result, error = checked_run(job, method, (share, rtol), values, typical, points)
     else:
-        job, engines = accuracy.prepared(job, [values], engine)
+        engines = engines_for(model, job.times[-1], [values], engine)
         found = accuracy.converge(job, values, rtol, engines, points)
         result, error, method = found.solution.run, jnp.asarray(found.error), found.method
     require_success(result.status[0], model, values)

@@ -33,7 +33,9 @@ def _spacing(model: Model, name: str, params: Params, levels: Float[Array, " edg
     middles, widths = (scan[1:] + scan[:-1]) / 2, np.diff(scan)
     start = stage.start(params)
     density = initial_density(model, params, name, start + middles * (1 if is_infinite else stage.end(params) - start))
+    # XLA would work through the scan of a constant density while it compiles, and slowly. It leaves loops alone.
     density = jnp.where(jnp.isfinite(density), abs(density), 0)
+    density = lax.while_loop(lambda values: values[0] < 0, abs, density)
     whole = density @ widths
     density /= jnp.where(whole > 0, whole, 1)
     typical = jnp.exp(density @ (widths * np.log(middles)))

@@ -20,6 +20,7 @@ from jaxpop.core.rate import Rate, from_tree
 from jaxpop.core.scope import Individuals, Scope
 from jaxpop.core.thresholds import Sides
 from jaxpop.engines.cohorts.polynomials import AtNodes, ByCohort, Cohorts, States, mean, stack
+from jaxpop.engines.engine import over_lanes
 from jaxpop.numerics.precision import by_precision, epsilon
 
 # Each break costs every step a split and a merge. Beyond so many, as in a long table, they are left to refinement.
@@ -74,6 +75,8 @@ def find_jumps(model: Model, name: str) -> Jumps:
 
     of_growth = few(breaks_of(stage.growth), MAX_SPLITTING_BREAKS)
     splits = few(breaks_of(*splitting), MAX_SPLITTING_BREAKS, (*of_growth, *breaks_of(*of_events)))
+    if len(shoulders := model.shoulders.get(name, ())) <= MAX_SPLITTING_BREAKS:
+        splits += shoulders
     weights = [each[name] for each in model.integrals.values() if name in each]
     cuts = few(tuple(at for at in breaks_of(*weights) if at not in splits), MAX_WEIGHT_BREAKS)
 
@@ -126,6 +129,7 @@ class Lineage:
         }
         self.jumps = {name: find_jumps(model, name) for name in stages}
         self.thresholds = [(name, index) for name in stages for index in self.jumps[name].splitting_thresholds]
+        self.shoulders = {name: self._shoulders(name) for name in stages if model.shoulders.get(name)}
         self.edges = {name: self._edges(name) for name in stages}
         self.first_segment, count = {}, 0
         for name in stages:
@@ -145,10 +149,26 @@ class Lineage:
     def can_cross(self) -> bool:
         return bool(self.most_splits or self.has_end or self.has_until)
 
+    def _shoulders(self, name: str) -> Float[Array, "shoulder lane"]:
+        """In pairs, around each narrow peak of the rates."""
+        rates = self.model.shoulders[name]
+        given = {key: self.params[key] for key in rates[0].names}
+        return over_lanes(lambda own: geometry.positions(rates, own), given)
+
+    def peak_width(self, cohorts: Cohorts) -> ByCohort:
+        """That of the narrow peak which a cohort is passing, if any. Its steps and its spread are measured by this."""
+        x, found = lax.stop_gradient(mean(cohorts.states[0])), jnp.full_like(cohorts.width, FAR)
+        for name, shoulders in self.shoulders.items():
+            for low, high in zip(shoulders[::2], shoulders[1::2], strict=True):
+                is_passing = self.is_in(name, cohorts.segment) & (x >= low - margin(low)) & (x < high)
+                found = jnp.where(is_passing, jnp.minimum(found, high - low), found)
+        return found
+
     def _edges(self, name: str) -> list[Array]:
         stage, breaks = self.model.stages[name], self.jumps[name].splitting_breaks
         start, end = stage.start(self.params), jnp.minimum(stage.end(self.params), FAR)
-        inner = [at(self.params) for at in breaks]
+        shoulders = dict(zip(self.model.shoulders.get(name, ()), self.shoulders.get(name, ()), strict=True))
+        inner = [shoulders[at] if at in shoulders else at(self.params) for at in breaks]
         inner = [jnp.where(at > start, jnp.where(at < end, at, end), start) for at in inner]
         if len(inner) > 1:
             inner = list(jnp.sort(jnp.stack(jnp.broadcast_arrays(*inner)), 0))

@@ -87,7 +87,11 @@ def error_of_cohorts(
         of_hazard = jnp.where(np.arange(len(of_hazard))[:, None] < YOUNG, 0, of_hazard)
     importance = scales.importance(numbers)
     weighted = importance * of_hazard + (importance + _LEAST_IMPORTANCE) * of_states
-    return over_cohorts(jnp.where(start.width > 0, weighted, 0)) / jnp.maximum(over_cohorts(importance), 1)
+    error = over_cohorts(jnp.where(start.width > 0, weighted, 0)) / jnp.maximum(over_cohorts(importance), 1)
+    if lineage.shoulders:  # the stages of a long step could all miss a peak
+        stride = abs(mean(end.states[0] - start.states[0])) / lineage.peak_width(start)
+        error += jnp.where(abs(mean(start.numbers)) > 1e-12 * scales.population, stride / 2, 0).max(0) ** 3
+    return error
 
 
 class Watched(NamedTuple):
