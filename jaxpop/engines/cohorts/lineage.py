@@ -155,12 +155,12 @@ class Lineage:
         given = {key: self.params[key] for key in rates[0].names}
         return over_lanes(lambda own: geometry.positions(rates, own), given)
 
-    def peak_width(self, cohorts: Cohorts) -> ByCohort:
-        """That of the narrow peak which a cohort is passing, if any. Its steps and its spread are measured by this."""
-        x, found = lax.stop_gradient(mean(cohorts.states[0])), jnp.full_like(cohorts.width, FAR)
+    def peak_width(self, segment: Segments, smallest: ByCohort, largest: ByCohort) -> ByCohort:
+        """That of any narrow peak between these sizes. A cohort's steps and its spread are measured by it there."""
+        found = jnp.full_like(smallest, FAR)
         for name, shoulders in self.shoulders.items():
             for low, high in zip(shoulders[::2], shoulders[1::2], strict=True):
-                is_passing = self.is_in(name, cohorts.segment) & (x >= low - margin(low)) & (x < high)
+                is_passing = self.is_in(name, segment) & (largest >= low) & (smallest < high)
                 found = jnp.where(is_passing, jnp.minimum(found, high - low), found)
         return found
 

@@ -88,7 +88,7 @@ def _costs(lineage: Lineage, cohorts: Cohorts, scales: Scales) -> ByCohort:
     size = sizes(lineage, cohorts)
     unit = 1 / ((size[:, 1:] + size[:, :-1]) / 2 + scales.typical)
     if lineage.shoulders:  # a peak is about a quarter as wide as its shoulders
-        unit = unit.at[0].max(4 / lineage.peak_width(young))
+        unit = unit.at[0].max(4 / lineage.peak_width(young.segment, least[0, :-1], most[0, :-1]))
     spread = (jnp.maximum(most[:, 1:], most[:, :-1]) - jnp.minimum(least[:, 1:], least[:, :-1])) * unit
     unevenness = of_numbers / jnp.where(numbers > 0, numbers, 1)
     misplaced = sum(spread * unevenness + 2 * of_states * unit + _COST_OF_SPREAD * spread**4)

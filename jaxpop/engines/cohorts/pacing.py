@@ -62,7 +62,8 @@ def plan(pace: Pace, time: Lanes, stop: Lanes, longest: Lanes, resolution: Array
     shortest = _SHORTEST * scale + by_precision(1e-14, 1e-6) * lax.stop_gradient(time)
     proposal = jnp.maximum(jnp.where(pace.proposal > 0, pace.proposal, scale / 64), shortest)
     length = lax.stop_gradient(jnp.minimum(jnp.where(pace.sliding > 0, scale * 2 / resolution, FAR), longest))
-    length = jnp.minimum(length, proposal)
+    # One more step between outputs keeps two resolutions from sharing their ends, and with them an error.
+    length = jnp.minimum(length * resolution / (resolution + 4), proposal)
     count = jnp.maximum(jnp.ceil(jnp.minimum(remaining / length, 1e9) - 1e-4), 1)
     end = jnp.where(count == 1, stop, time + jnp.where(count < 1e9, (stop - time) / count, length))
 
@@ -89,7 +90,9 @@ def error_of_cohorts(
     weighted = importance * of_hazard + (importance + _LEAST_IMPORTANCE) * of_states
     error = over_cohorts(jnp.where(start.width > 0, weighted, 0)) / jnp.maximum(over_cohorts(importance), 1)
     if lineage.shoulders:  # the stages of a long step could all miss a peak
-        stride = abs(mean(end.states[0] - start.states[0])) / lineage.peak_width(start)
+        reached = jnp.stack([*polynomials.ends(start.states[0]), *polynomials.ends(end.states[0])])
+        width = lineage.peak_width(start.segment, reached.min(0), reached.max(0))
+        stride = abs(mean(end.states[0] - start.states[0])) / width
         error += jnp.where(abs(mean(start.numbers)) > 1e-12 * scales.population, stride / 2, 0).max(0) ** 3
     return error
 
