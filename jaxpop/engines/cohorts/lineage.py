@@ -152,7 +152,7 @@ class Lineage:
     def _shoulders(self, name: str) -> Float[Array, "shoulder lane"]:
         """In pairs, around each narrow peak of the rates."""
         rates = self.model.shoulders[name]
-        given = {key: self.params[key] for key in rates[0].names}
+        given = {key: jnp.atleast_1d(self.params[key]) for key in rates[0].names}
         return over_lanes(lambda own: geometry.positions(rates, own), given)
 
     def peak_width(self, segment: Segments, smallest: ByCohort, largest: ByCohort) -> ByCohort:
