@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxpop import progress
 from jaxpop.core.forcing import forcing_of
-from jaxpop.core.geometry import ties
+from jaxpop.core.geometry import geometry_parameters, ties
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.choice import can_be_thrown
 from jaxpop.engines.trajectory import MAX_STEPS, Method, Run, as_lanes, run
@@ -234,13 +234,16 @@ def converge(job: Job, params: Params, rtol: float, engines: Sequence[str], poin
 def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
     """The `disagreement` of the totals and their derivatives. These converge more slowly, and count a hundredth.
 
-    A derivative is measured against its own peak plus that of a response of elasticity 1.
+    A derivative is measured against its own peak plus that of a response of elasticity 1. One by a threshold
+    counts more, since it may be of first order where two coincide.
     """
     xp = array_library(*fine.run.totals.values())
     largest = disagreement(fine.run.totals, coarse.run.totals)
+    thresholds = geometry_parameters(job.model) if job.wrt else []
     for name, slopes in fine.slopes.items():
         for index, by in enumerate(job.wrt):
             own, size = slopes[..., index], xp.where(params[by] == 0, xp.inf, abs(params[by]))
             scale = abs(own).max(0) + abs(fine.run.totals[name]).max(0) / size
-            largest = xp.maximum(largest, abs(own - coarse.slopes[name][..., index]).max(0) / (100 * scale + 1e-30))
+            scale *= 30 if by in thresholds else 100
+            largest = xp.maximum(largest, abs(own - coarse.slopes[name][..., index]).max(0) / (scale + 1e-30))
     return largest
