@@ -28,7 +28,6 @@ _SHARES = (np.arange(_POINTS) + 0.5) / _POINTS
 _WINDOW = 256  # points. A peak narrower than this may lie between the nodes of the coarsest mesh
 _LEAST_AREA = 1e-6  # of a peak, as a share of the number before it
 _STEEP = 5.0  # a rate that falls by this factor within the first hundredth of the range outruns an even mesh
-_DEADLY = 1.1  # the most hazard that one cubic follows well
 _TOO_FAST = 1e3  # the ratio of the fastest growth to the slowest at which the fastest makes Galerkin steps wasteful
 
 
@@ -94,14 +93,6 @@ def _suits_galerkin(scan: Scan, allows_blocks: bool) -> bool:
     growth, mortality, hundredth = np.asarray(scan.growth), np.asarray(scan.mortality), _POINTS // 100
     peopled = growth[: _POINTS * 9 // 10]
     if (growth <= 0).any() or peopled.max() > _TOO_FAST * peopled.min():
-        return False
-    hazard, edges = (
-        np.append(0, np.cumsum(mortality / growth * np.gradient(scan.x))),
-        np.searchsorted(scan.x, scan.breaks),
-    )
-    # Between two close breaks the mesh has one element at any resolution, which cannot follow a steep decline.
-    is_thin_and_deadly = (np.diff(edges) < 2 * hundredth) & (np.diff(hazard[edges]) > _DEADLY)
-    if is_thin_and_deadly[:-1].any():
         return False
     by_size = (1 / growth, mortality / growth, scan.initial)
     is_steep = any(abs(values[0]) > _STEEP * abs(values[hundredth]) > 0 for values in by_size)
