@@ -13,11 +13,13 @@ from jaxpop.models.catalogue import TEMPLATES
 from jaxpop.models.template import starter
 from jaxpop.study.building import MODELS
 
+STARTERS = (*MODELS, "deb")
 
-def new(model: Annotated[str, typer.Argument(metavar="MODEL", help=f"One of {', '.join(MODELS)}.")]) -> None:
+
+def new(model: Annotated[str, typer.Argument(metavar="MODEL", help=f"One of {', '.join(STARTERS)}.")]) -> None:
     """Print a commented starter study."""
-    if model not in MODELS:
-        raise InputError(f"there is no model '{model}'. {suggest(model, MODELS)}")
+    if model not in STARTERS:
+        raise InputError(f"there is no model '{model}'. {suggest(model, STARTERS)}")
     print(starter(model), end="")
 
 
@@ -42,7 +44,12 @@ def models(as_json: AsJson = False) -> None:
         print(json.dumps(catalogue))
     else:
         entries = (_entry(name, **entry) for name, entry in catalogue.items())
-        print(sections(*entries, "Start a study with: jaxpop new MODEL > study.toml"))
+        print(
+            sections(
+                *entries,
+                "Start a study with: jaxpop new MODEL > study.toml\nFor an energy budget with states: jaxpop new deb",
+            )
+        )
 
 
 def _entry(name: str, summary: str, **needs: list[str]) -> str:

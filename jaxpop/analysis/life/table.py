@@ -100,7 +100,7 @@ class Table:
         curve, cells = self.curves[name], _CELLS.size - 1
         values = np.append((curve @ RULE.basis(_CELLS[:-1]).T).ravel(), curve[-1] @ RULE.right)
         # A level that a state starts from or ends on counts as passed, and rounding passes none.
-        blur = by_precision(1e-12, 1e-5) * abs(levels)
+        blur = by_precision(1e-12, 1e-5) * abs(levels) + 1e-4 * abs(values[1] - values[0])
         above = np.where(abs(values - levels[:, None]) <= blur[:, None], np.nan, values > levels[:, None])
         known = ~np.isnan(above)
         first_known = above[np.arange(levels.size), known.argmax(1)]

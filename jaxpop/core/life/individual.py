@@ -6,8 +6,8 @@ on one side and the variable between two breaks, so that the equations are smoot
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpop.core import geometry
+from jaxpop.core.life.shoulders import with_shoulders
 from jaxpop.core.model import Model, Params, Stage
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Individuals, Scope
@@ -49,13 +50,26 @@ class Individual:
     has_clock: bool
     confined: bool  # the variable is kept between its breaks. Otherwise they are thresholds like the rest
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
     @property
     def stage(self) -> Stage:
         return self.model.stages[self.name]
 
-    @property
+    @cached_property
     def thresholds(self) -> Thresholds:
+        return with_shoulders(self.model, self.name, self._written_thresholds)
+
+    @property
+    def _written_thresholds(self) -> Thresholds:
         return (self.model.thresholds if self.confined else self.model.all_thresholds)[self.name]
+
+    @property
+    def may_overlook(self) -> bool:
+        """Whether the nodes of a step that overshoots an event say nothing of what lies before that event."""
+        has_shoulders = len(self.thresholds.each) > len(self._written_thresholds.each)
+        return has_shoulders or (bool(self.breaks) and not self.has_clock)
 
     @property
     def breaks(self) -> tuple[Rate, ...]:
@@ -185,7 +199,7 @@ def _is_positive_constant(growth: Rate, model: Model) -> bool:
 def _has_unwritten_breaks(model: Model, name: str) -> bool:
     """Breaks that are no comparison in a formula, and so cannot be held on one side."""
     rates = model.behind(*model.rates_along(name))
-    return any(
+    return bool(model.shoulders.get(name)) or any(
         rate.breaks or (rate.tree and any(switch.period for switch in switches(rate.tree, rate.tables)))
         for rate in rates
     )

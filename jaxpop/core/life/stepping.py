@@ -26,6 +26,7 @@ _OLDEST = 1e30
 _FORGOTTEN = 1e-3  # a state that has fallen below this share of its peak is followed to an absolute error
 _GROWTH = 4.0  # of a step over the last. More would skip transients that only the derivatives have
 _LEAST_EFFORT = 0.15  # more keeps a mesh finer where steps are short or few are left, at the cost of the rest
+_LEAST_SHARE = 0.3  # of a step before its event, where the nodes have to see that part
 _HAZARD_RULE = gauss(4)
 
 
@@ -176,7 +177,8 @@ def _attempt(
     # A step may kill as many again as have died, so that the steps also make a mesh for survival.
     allowed = 3 + abs(control.hazard)
     is_deadly = ~(abs(hazard) < 3 * allowed) & ((length > 1e-4 * age) | jnp.isnan(hazard))
-    accepted = is_accurate & ~is_deadly
+    overshoots = one.may_overlook & (crossing.share < _LEAST_SHARE) & (length * crossing.share > 1e3 * epsilon() * age)
+    accepted = is_accurate & ~is_deadly & ~overshoots
     has_event = accepted & crossing.found
 
     share = jnp.where(accepted, crossing.share, 0)
@@ -202,6 +204,7 @@ def _attempt(
     factor = jnp.minimum(factor, jnp.where(iterations > radau.MAX_ITERATIONS - 3, 1, most))
     by_hazard = jnp.nan_to_num((allowed + accepted * abs(hazard)) / abs(loss * length), nan=0.1, posinf=np.inf)
     factor = jnp.minimum(factor, jnp.maximum(by_hazard, 0.1))
+    factor = jnp.where(overshoots, 1.1 * crossing.share, factor)
     next_length = jnp.where(accepted & (length < wished), wished, length * factor)
     # A state that starts from zero has no size but the one that it was heading for.
     heading = jnp.where(jnp.isfinite(iterations) & (start == 0) & jnp.isfinite(reach), reach, 0)
