@@ -134,15 +134,13 @@ def test_a_size_threshold_that_moves_is_the_limit_of_a_smooth_step():
 
 @pytest.mark.extended
 def test_a_perturbed_run_decays_at_the_leading_root():
-    model, known = load_case("states_deb_resource")
-    (equilibrium,) = known["analyze"]["equilibria"]
-    times = np.arange(80, 120, 1.0)
-    offset = np.asarray(jaxpop.simulate(model, None, times, rtol=1e-7, totals=["R"])["R"]) - equilibrium["R"]
-    # Prony's method: a damped oscillation obeys a recurrence of two terms.
-    recurrence = np.linalg.lstsq(np.column_stack([offset[1:-1], offset[:-2]]), offset[2:])[0]
-    measured = np.log(np.roots([1, *-recurrence]).astype(complex))
+    model, _ = load_case("states_deb_resource")
+    run = np.asarray(jaxpop.simulate(model, None, np.arange(40, 100, 1.0), rtol=1e-7, totals=["R"])["R"])
+    # The matrix pencil method: each window of a sum of damped oscillations is a linear map of the one before.
+    windows = np.linalg.svd(np.lib.stride_tricks.sliding_window_view(np.diff(run), 25))[2][:7].T
+    measured = np.log(np.linalg.eigvals(np.linalg.lstsq(windows[:-1], windows[1:])[0]).astype(complex))
     root = jaxpop.stability(model, roots=1).equilibria[0].roots[0]
-    assert (measured.real.max(), measured.imag.max()) == pytest.approx((root.real, root.imag), rel=0.03)
+    assert abs(measured - root).min() < 0.005 * abs(root.real) and measured.real.max() < 0.995 * root.real
 
 
 @pytest.mark.extended
@@ -210,17 +208,13 @@ def test_brief_episodes_of_a_life_are_not_missed():
     assert jaxpop.reproduction_number(model) == pytest.approx(expected, rel=2e-5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("state", "message"),
     [
         ({"birth": 1, "change": "y^2"}, "states.y.change: y or its rate of change blows up at age 1,"),
-        *(
-            pytest.param(*case, marks=pytest.mark.extended)
-            for case in [
-                ({"birth": 1, "change": "-sqrt(y - 0.5) - 0.1"}, "states.y.change: the value is NaN at age 0.99"),
-                ({"birth": 0, "change": "where(y < 1, 1, -1)"}, "again and again.*tanh"),
-            ]
-        ),
+        ({"birth": 1, "change": "-sqrt(y - 0.5) - 0.1"}, "states.y.change: the value is NaN at age 0.99"),
+        ({"birth": 0, "change": "where(y < 1, 1, -1)"}, "again and again.*tanh"),
     ],
 )
 def test_a_life_that_cannot_be_followed_is_explained(state, message):

@@ -20,13 +20,16 @@ from jaxpop.numerics.precision import epsilon
 _CELLS = 16  # more see a peak's height better, and cost in every step
 _GRID = np.arange(_CELLS + 1) / _CELLS
 _ON_GRID = legendre.legvander(2 * _GRID - 1, radau.STAGES) @ radau.MODES
+_FIRST_SLOPE = 2 * legendre.legval(-1.0, legendre.legder(radau.MODES))
+_AT_START = 1e-6  # a root within this share of a step is the one that the step started from
 _MAX_ITERATIONS = 60
 
 
 class Crossing(NamedTuple):
     found: Bool[Array, ""]
     share: Float[Array, ""]  # of the step; 1 if there is none
-    index: Int[Array, ""]  # of the function
+    which: Int[Array, ""]  # function
+    is_unclear: Bool[Array, ""]  # it falls from zero and is back within a cell, so that a shorter step is needed
 
 
 def first_crossing(
@@ -54,7 +57,8 @@ def first_crossing(
         return jnp.nan_to_num(function(share) * per_size, nan=-np.inf)
 
     share, index, crosses = _illinois(scaled, low, high, suspected)
-    return Crossing(suspected & crosses, jnp.where(suspected & crosses, share, 1.0), index)
+    found, falls = suspected & crosses, (values * _FIRST_SLOPE).sum(1) / _CELLS < -noise
+    return Crossing(found, jnp.where(found, share, 1.0), index, found & (share < _AT_START) & falls[index])
 
 
 class _Bracket(NamedTuple):
@@ -62,8 +66,8 @@ class _Bracket(NamedTuple):
     kept_value: Array
     newest: Array
     newest_value: Array
-    index: Array
-    count: Array
+    which: Array
+    iterations: Array
     going: Array
     crosses: Array
 
@@ -73,19 +77,19 @@ def _illinois(functions: Callable[[Array], Array], low: Array, high: Array, want
 
     def narrow(old: _Bracket) -> _Bracket:
         secant = old.newest - old.newest_value * (old.newest - old.kept) / (old.newest_value - old.kept_value)
-        at = jnp.where(old.count == 0, high, jnp.where(old.count == 1, low, secant))
+        at = jnp.where(old.iterations == 0, high, jnp.where(old.iterations == 1, low, secant))
         values = functions(at)
         value = values.max()
-        swaps = (old.count == 1) | ((value > 0) != (old.newest_value > 0))
+        swaps = (old.iterations == 1) | ((value > 0) != (old.newest_value > 0))
         kept = jnp.where(swaps, old.newest, old.kept)
         kept_value = jnp.where(swaps, old.newest_value, old.kept_value / 2)
         crosses = old.crosses | (value > 0)
-        already_past = (old.count == 1) & (value >= 0)
-        converged = (old.count > 1) & ~((abs(value) > 8 * epsilon()) & (abs(at - old.newest) > 4 * epsilon()))
-        going = crosses & ~already_past & ~converged & (old.count < _MAX_ITERATIONS)
-        return _Bracket(kept, kept_value, at, value, values.argmax(), old.count + 1, going, crosses)
+        already_past = (old.iterations == 1) & (value >= 0)
+        converged = (old.iterations > 1) & ~((abs(value) > 8 * epsilon()) & (abs(at - old.newest) > 4 * epsilon()))
+        going = crosses & ~already_past & ~converged & (old.iterations < _MAX_ITERATIONS)
+        return _Bracket(kept, kept_value, at, value, values.argmax(), old.iterations + 1, going, crosses)
 
     zero = jnp.zeros((), int)
     first = _Bracket(low, 0 * low, high, 0 * high, zero, zero, wanted, wanted & False)
     end = jax.lax.while_loop(lambda bracket: bracket.going, narrow, first)
-    return end.newest, end.index, end.crosses
+    return end.newest, end.which, end.crosses

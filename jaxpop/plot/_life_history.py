@@ -21,7 +21,7 @@ def life_history(history: LifeHistory) -> Figure:
     if not isinstance(history, LifeHistory):
         raise InputError("this draws the result of jaxpop.life_history.")
     order = np.argsort(history.age)
-    age, names = history.age[order], {}
+    age, names = history.age[order], dict[str, None]()
     for curves in history.routes.values():
         names |= {name: None for name, values in curves.items() if not _is_age(values, history.age)}
     ordered = sorted(names, key=lambda name: name in ("survival", "fertility"))

@@ -57,11 +57,10 @@ def spread(life: Life, number: Float[Array, "panel node"]) -> tuple[Places, Popu
         return jnp.concatenate([nodes, edge[..., None], edge[..., None]], -1)
 
     is_after = np.arange(AFTER + 1) == AFTER
-    sided = {
-        name: jnp.where(is_after, getattr(life.beyond, name), getattr(life.regime, name))
-        for name in ("sides", "low", "high")
-    }
-    places = Places(with_edges(life.age, life.far_age), life.regime._replace(**sided))
+    before, after = life.regime, life.beyond
+    pairs = (after.sides, before.sides), (after.low, before.low), (after.high, before.high)
+    sides, low, high = (jnp.where(is_after, *pair) for pair in pairs)
+    places = Places(with_edges(life.age, life.far_age), before._replace(sides=sides, low=low, high=high))
     return places, Population(with_edges(number, 0 * life.width), with_edges(life.values, life.far_values))
 
 

@@ -55,9 +55,11 @@ def linearise_lives(
         at_entry = weights[:, jnp.argmax(life.width > 0)] @ RULE.left * path.entering[0]
         # A stage that nobody reaches may start from states that make no sense.
         parts = (weights * path.number, given, entry, at_entry)
-        number, *rest = jax.tree.map(lambda each, path=path: jnp.where(path.entering[0] == 0, 0, each), parts)
+        number, given, entry, at_entry = jax.tree.map(
+            lambda each, path=path: jnp.where(path.entering[0] == 0, 0, each), parts
+        )
         per_birth = 1 / values[names.index(model.species_of(name))]
-        stages[name] = number, Tracked(*rest[:2], per_birth, rest[2], ~life.has_left & (path.entering[0] != 0))
+        stages[name] = number, Tracked(given, entry, per_birth, at_entry, ~life.has_left & (path.entering[0] != 0))
     return direct, found, stages
 
 

@@ -144,7 +144,10 @@ def _table(raw: _Raw) -> Table:
     kept = np.asarray(raw.width) > by_precision(1e-13, 1e-6) * np.asarray(raw.begin + raw.width)
     kept[raw.width.argmax()] = True
     log_flux = np.log(np.maximum(raw.flux[kept], np.finfo(raw.flux.dtype).tiny))
-    groups = ({name: each[kept] for name, each in group.items()} for group in (raw.curves, raw.speeds, raw.weights))
+    groups = (
+        {name: np.asarray(each)[kept] for name, each in group.items()}
+        for group in (raw.curves, raw.speeds, raw.weights)
+    )
     events = np.unique(raw.events[np.isfinite(raw.events)])
     begin = np.maximum.accumulate(np.maximum(raw.begin[kept], 0))
     return Table(begin, np.asarray(raw.width[kept]), log_flux, float(raw.inflow), float(raw.length), events, *groups)

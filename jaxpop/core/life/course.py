@@ -1,7 +1,7 @@
 """The course of one life through one stage, in a world that stands still, as a polynomial in age for each step."""
 
 from enum import IntEnum
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -85,16 +85,18 @@ class Surroundings(NamedTuple):
 
 def blank_course(one: Individual, capacity: int) -> Course:
     """Before any attempt is made."""
-    zero, none, size = np.zeros(()), np.zeros((), int), len(one.names)
+    zero: Any = np.zeros(())  # in NumPy, so that asking for its shapes traces nothing
+    none: Any = np.zeros((), int)
+    size = len(one.names)
     never = Point(
         zero + np.inf,
-        np.zeros(size),
-        np.zeros(len(one.thresholds.each)),
+        zero + np.zeros(size),
+        zero + np.zeros(len(one.thresholds.each)),
         none,
         none + one.most_pieces + 1,
         zero + np.inf,
     )
-    attempt = Attempt(never, zero, zero, zero, np.zeros((size, radau.STAGES)), none - 1)
+    attempt = Attempt(never, zero, zero, zero, zero + np.zeros((size, radau.STAGES)), none - 1)
     return Course(jax.tree.map(lambda leaf: np.broadcast_to(leaf, (capacity, *leaf.shape)), attempt), never, none, none)
 
 

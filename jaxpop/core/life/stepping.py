@@ -113,7 +113,7 @@ def _ending(
         leaves |= is_settled & (one.stage.until(one.here(regime, point.age, point.values)) != 0)
     is_stuck = ~(control.length > 4 * epsilon() * point.age + 1e-37) | ~jnp.isfinite(point.values).all()
     few_left = control.hazard > last_hazard() / 3
-    endings = [
+    endings: list[tuple[Array, Array | int]] = [
         (control.outcome != Outcome.GOING.value, control.outcome),
         (leaves, Outcome.LEFT.value),
         ((control.hazard > last_hazard()) | (few_left & (is_stuck | is_last)), Outcome.DIED.value),
@@ -178,12 +178,12 @@ def _attempt(
     allowed = 3 + abs(control.hazard)
     is_deadly = ~(abs(hazard) < 3 * allowed) & ((length > 1e-4 * age) | jnp.isnan(hazard))
     overshoots = one.may_overlook & (crossing.share < _LEAST_SHARE) & (length * crossing.share > 1e3 * epsilon() * age)
-    accepted = is_accurate & ~is_deadly & ~overshoots
+    accepted = is_accurate & ~is_deadly & ~overshoots & ~crossing.is_unclear
     has_event = accepted & crossing.found
 
     share = jnp.where(accepted, crossing.share, 0)
     polynomial = jnp.where(accepted, polynomial, 0)
-    event = jnp.where(has_event, crossing.index, -1)
+    event = jnp.where(has_event, crossing.which, -1)
     flips = jnp.where(outcome == Outcome.GOING.value, misplaced | (event == np.arange(count)), False)
     # A step that was easy, or that few live to take, needs less of a mesh.
     effort = jnp.maximum(error ** (1 / radau.STAGES), abs(loss * length) / allowed)
@@ -204,7 +204,7 @@ def _attempt(
     factor = jnp.minimum(factor, jnp.where(iterations > radau.MAX_ITERATIONS - 3, 1, most))
     by_hazard = jnp.nan_to_num((allowed + accepted * abs(hazard)) / abs(loss * length), nan=0.1, posinf=np.inf)
     factor = jnp.minimum(factor, jnp.maximum(by_hazard, 0.1))
-    factor = jnp.where(overshoots, 1.1 * crossing.share, factor)
+    factor = jnp.where(crossing.is_unclear, 0.1, jnp.where(overshoots, 1.1 * crossing.share, factor))
     next_length = jnp.where(accepted & (length < wished), wished, length * factor)
     # A state that starts from zero has no size but the one that it was heading for.
     heading = jnp.where(jnp.isfinite(iterations) & (start == 0) & jnp.isfinite(reach), reach, 0)
