@@ -85,7 +85,8 @@ def _explain(model: Model, name: str, end: _End) -> str:
         return f"{birth.key if birth else f'states.{state}'}: the value of {state} is not finite. {undefined}"
     is_nan = np.isnan(end.rates)
     if end.outcome == Outcome.STUCK and is_nan.any():
-        return f"{key(int(is_nan[:, is_nan.any(0).argmax()].argmax()))}: the value is NaN {when}, where {there}. {undefined}"
+        first = int(is_nan[:, is_nan.any(0).argmax()].argmax())
+        return f"{key(first)}: the value is NaN {when}, where {there}. {undefined}"
     fastest = int(np.nan_to_num(abs(end.rates[:-1, 0] / end.values), posinf=0).argmax())
     if end.outcome == Outcome.STUCK:
         return (
