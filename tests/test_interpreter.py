@@ -221,7 +221,9 @@ def program_of(function, arrays):
     return calling._traced(apply, function, jax.tree.structure(arrays), list(arrays)).program
 
 
-@pytest.mark.parametrize("function", INTERPRETED, ids=lambda function: function.__name__)
+@pytest.mark.parametrize(
+    "function", [*INTERPRETED[:-2], *extended(*INTERPRETED[-2:])], ids=lambda function: function.__name__
+)
 def test_lanes_agree_with_xla(function):
     """Also where an argument is shared by all lanes, and for a single point."""
     arrays, exact = lanes(37), by_xla(function)

@@ -100,6 +100,7 @@ def test_a_season_in_a_python_rate(engine):
     np.testing.assert_allclose(run["P"], np.exp(-0.1 * YEARS), atol=1e-4)
 
 
+@pytest.mark.extended
 def test_each_point_of_a_sweep_has_its_own_season_and_derivatives():
     """The first point opens its season on every output time."""
     points = {"opens": [0.0, 0.31, 0.99], "period": [1.0, 0.173, 2.7], "length": [0.02, 0.001, 0.3]}

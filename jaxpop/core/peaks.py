@@ -32,6 +32,7 @@ _NARROW = _SAMPLES / 60  # in samples. The coarsest mesh of a sweep sees anythin
 _VERY_NARROW = _SAMPLES / 600  # and the first mesh of a single call anything wider than this
 _SHOULDER = 8.0  # in widths
 _MOST = 32  # in a stage. More cover so much of the range that every mesh meets some
+_SHARED_REACH = 3  # doublings. Points whose reaches differ by more are sampled each on its own scale
 _CONVEX = ("exp", "log", "sqrt")
 
 
@@ -95,13 +96,14 @@ class _Sampling(NamedTuple):
 
     model: Model  # without shoulders
     stage: str
-    reach: float
+    reach: float | None  # None where each point needs its own
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that can move a feature."""
         model, own = self.model, self.model.stages[self.stage]
-        used = model.reads(*_curves(model, self.stage), *model.breaks[self.stage], own.start, own.end)
+        pace = () if self.reach else (own.growth, own.mortality)
+        used = model.reads(*_curves(model, self.stage), *model.breaks[self.stage], own.start, own.end, *pace)
         used |= model.reads(*(model.initial[name] for name in used & model.environment.keys()))
         return tuple(name for name in model.params if name in used)
 
@@ -116,13 +118,16 @@ def _sampling(model: Model, stage: str, lanes: Params) -> _Sampling:
     """The reach is rounded, so that nearby parameters share their kernels."""
     powers = np.log2(call_lanes(_reach, (model, stage), lanes))
     powers = powers[np.isfinite(powers)]
+    if powers.size and np.ptp(powers) > _SHARED_REACH:
+        return _Sampling(model, stage, None)
     return _Sampling(model, stage, 2.0 ** math.ceil((powers.min() + powers.max()) / 2) if powers.size else 1.0)
 
 
 def _features(sampling: _Sampling, params: Params, narrow: float) -> tuple[Array, Array]:
     """The samples' positions; and at each the sharpness of a feature there, or 0: one over its width in samples."""
-    (model, stage, reach), params = sampling, jax.lax.stop_gradient(params)
+    (model, stage, shared), params = sampling, jax.lax.stop_gradient(params)
     edges = geometry.edges(model, stage, params)
+    reach = shared or _reach((model, stage), model.params | params)
     start, end = model.stages[stage].start(params), model.stages[stage].end(params)
     shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES / (1 + reach / (end - start))
     x = start + reach * shares / (1 - shares)
