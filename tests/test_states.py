@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import extended, load_case
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.special import lambertw
 from test_reference_cases import compare
 
@@ -187,6 +187,28 @@ def test_several_states_at_birth():
     spread = model({"y": {"range": [0, "top"], "density": "exp(-y)", "nodes": 5}})
     mean = quad(lambda y: offspring(y) * math.exp(-y), 0, 0.4)[0] / -math.expm1(-0.4)
     assert jaxpop.reproduction_number(spread) == pytest.approx(mean, rel=1e-7)
+
+
+@pytest.mark.extended
+def test_the_derivative_by_a_break_that_a_python_rate_declares():
+    growth = jaxpop.rate(lambda s, E, m: jnp.where(s < m, 1, 0.5) * E / (1 + E), breaks=["m"])
+    reserve = {"E": {"birth": 1, "change": lambda s, E: 0.3 * (s - E)}}
+    model = custom({"m": 2.0}, start=1, end=5, states=reserve, growth=growth, mortality=0.1, fertility="E * (s > 3)")
+
+    def offspring(m):
+        """Along size, in which the breaks are known."""
+        values = [1, 0, 0]
+        for ends, factor, breeds in [((1, m), 1, 0), ((m, 3), 0.5, 0), ((3, 5), 0.5, 1)]:
+
+            def slopes(s, y, factor=factor, breeds=breeds):
+                return np.array([0.3 * (s - y[0]), 0.1, breeds * y[0] * math.exp(-y[1])]) * (1 + y[0]) / (factor * y[0])
+
+            values = solve_ivp(slopes, ends, values, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
+        return values[2]
+
+    report = jaxpop.analyze(model)
+    assert report["R0"] == pytest.approx(offspring(2), rel=1e-8)
+    assert report["sensitivity"]["R0"]["m"] == pytest.approx((offspring(2.0001) - offspring(1.9999)) / 2e-4, rel=1e-6)
 
 
 @pytest.mark.extended

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from jaxpop.core.life.course import Attempt, Course, Outcome, Point, Surroundings, blank_course, with_row
 from jaxpop.core.life.individual import Individual, Regime
 from jaxpop.numerics import radau
-from jaxpop.numerics.crossing import first_crossing
+from jaxpop.numerics.crossing import Crossing, first_crossing
 from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.lanes import in_any_lane
 from jaxpop.numerics.precision import by_precision, epsilon
@@ -27,6 +27,7 @@ _FORGOTTEN = 1e-3  # a state that has fallen below this share of its peak is fol
 _GROWTH = 4.0  # of a step over the last. More would skip transients that only the derivatives have
 _LEAST_EFFORT = 0.15  # more keeps a mesh finer where steps are short or few are left, at the cost of the rest
 _LEAST_SHARE = 0.3  # of a step before its event, where the nodes have to see that part
+_MOST_EXCESS = 100.0  # how far a step may end past a break, in units of the variable's error
 _HAZARD_RULE = gauss(4)
 
 
@@ -177,8 +178,8 @@ def _attempt(
     # A step may kill as many again as have died, so that the steps also make a mesh for survival.
     allowed = 3 + abs(control.hazard)
     is_deadly = ~(abs(hazard) < 3 * allowed) & ((length > 1e-4 * age) | jnp.isnan(hazard))
-    overshoots = one.may_overlook & (crossing.share < _LEAST_SHARE) & (length * crossing.share > 1e3 * epsilon() * age)
-    accepted = is_accurate & ~is_deadly & ~overshoots & ~crossing.is_unclear
+    retry = _share_to_retry(one, crossing, at_nodes[:, -1], outlook.noise, length / age)
+    accepted = is_accurate & ~is_deadly & (retry == 1)
     has_event = accepted & crossing.found
 
     share = jnp.where(accepted, crossing.share, 0)
@@ -204,7 +205,7 @@ def _attempt(
     factor = jnp.minimum(factor, jnp.where(iterations > radau.MAX_ITERATIONS - 3, 1, most))
     by_hazard = jnp.nan_to_num((allowed + accepted * abs(hazard)) / abs(loss * length), nan=0.1, posinf=np.inf)
     factor = jnp.minimum(factor, jnp.maximum(by_hazard, 0.1))
-    factor = jnp.where(crossing.is_unclear, 0.1, jnp.where(overshoots, 1.1 * crossing.share, factor))
+    factor = jnp.where(retry < 1, retry, factor)
     next_length = jnp.where(accepted & (length < wished), wished, length * factor)
     # A state that starts from zero has no size but the one that it was heading for.
     heading = jnp.where(jnp.isfinite(iterations) & (start == 0) & jnp.isfinite(reach), reach, 0)
@@ -229,3 +230,18 @@ def _up_to_break(one: Individual, regime: Regime, point: Point, length: Array) -
     return jnp.minimum(
         length, (jnp.maximum(regime.high - x, 0) / speed + rounding) + by_precision(1e-12, 1e-5) * length
     )
+
+
+def _share_to_retry(one: Individual, crossing: Crossing, beyond: Array, noise: Array, per_age: Array) -> Array:
+    """1 if the step can be cut at its event. Otherwise it has to be taken again, for this share of its length."""
+    share, retry = crossing.share, jnp.ones(())
+    is_at_start = ~(per_age * share > 1e3 * epsilon())
+    if one.may_overlook:
+        retry = jnp.where((share < _LEAST_SHARE) & ~is_at_start, 1.1 * share, retry)
+    if one.confined and not one.has_clock:
+        # Past a break the variable is held back. That kink must not reach the polynomial's slope.
+        excess = beyond[crossing.which] / noise[crossing.which]
+        is_at_break = crossing.found & (crossing.which >= len(one.thresholds.each))
+        is_far_past = is_at_break & (excess > _MOST_EXCESS) & (excess < np.inf) & ~is_at_start
+        retry = jnp.where(is_far_past, share + (1 - share) * _MOST_EXCESS / 10 / excess, retry)
+    return jnp.where(crossing.is_unclear, 0.1, retry)
