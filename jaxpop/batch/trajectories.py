@@ -103,10 +103,13 @@ def _results(job: Job, solution: Solution) -> Results:
     }
 
 
+def _is_smooth(model: Model) -> bool:
+    return not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
+
+
 def _trusted_order(model: Model, engine: str) -> float:
     """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
-    is_smooth = not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
-    return 2.5 if engine == "galerkin" else 3.0 if is_smooth else 2.0
+    return 2.5 if engine == "galerkin" else 3.0 if _is_smooth(model) else 2.0
 
 
 def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
@@ -168,7 +171,8 @@ def _rehearse(task: Task, schedule: Schedule, pilot: Values, runs: dict[int, Sol
 
 def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
     """The cheapest schedule that most of the pilot passes, and the points that this engine cannot run at all."""
-    doubling = 0
+    # Across jumps the errors of cohorts scatter widely. Room for the harder points saves compiling a kernel for them.
+    doubling = first = int(engine == "cohorts" and not _is_smooth(task.job.model))
     while doubling <= _DOUBLINGS:
         ladders = [tuple(rung << doubling for rung in ladder) for ladder in _LADDERS[engine]]
         triple = [rung << doubling for rung in _TRIPLES[engine]]
@@ -178,7 +182,7 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
         }
         status = np.asarray(runs[triple[-1]].run.status)
         is_refused = np.isin(status, _HANDED_OVER)
-        if is_refused.mean() > 0.5 or (doubling and status.all()):
+        if is_refused.mean() > 0.5 or (doubling > first and status.all()):
             break
         kept = np.flatnonzero(~is_refused)
         own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
