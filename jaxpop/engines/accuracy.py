@@ -202,6 +202,8 @@ def refine(
                 latest_gap = np.asarray(gap(solution, previous, own, job))
                 if rung > 1:
                     order = measured_order(resolutions[rung - 2 : rung + 1], earlier_gap, latest_gap)
+                    # Close rungs can show a low order by chance, where a pilot has shown a fair one.
+                    order = np.maximum(order, min(known.first, 1))
                 ratio = resolution / resolutions[rung - 1]
                 error = error_share(ratio, np.minimum(order, known.highest or TRUSTED_ORDER[engine])) * latest_gap
             verdict = first_failure((status != 0, status), (~(error <= rtol), Status.INACCURATE))
