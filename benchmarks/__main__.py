@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-NAMES = ("jobs", "trajectories", "equilibria", "stability", "engines", "calibration", "scale")
+NAMES = ("jobs", "trajectories", "equilibria", "stability", "seasons", "engines", "calibration", "scale")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES

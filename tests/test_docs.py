@@ -18,6 +18,10 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def marked(page):
+    return pytest.param(page, marks=[pytest.mark.extended] * (page.stem in ("seasons", "fishing-season")))
+
+
 def sweep_two_points(sweep, model, grid, **settings):
     """The middle and the end of the last axis show that the code runs, and need no kernel compiled."""
     *others, last = grid
@@ -25,7 +29,7 @@ def sweep_two_points(sweep, model, grid, **settings):
     return sweep(model, middle | {last: [grid[last][len(grid[last]) // 2], grid[last][-1]]}, **settings)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "sweeps", tmp_path / "sweeps")
     monkeypatch.chdir(tmp_path)

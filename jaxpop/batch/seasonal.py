@@ -1,5 +1,6 @@
 """R0, the growth rate and the generation time of a seasonal model across a sweep."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import jax
@@ -13,6 +14,7 @@ from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.seasons import require_seasons
+from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.numerics.precision import by_precision
 
 _FEW = 256  # up to so many points are solved from Python sooner than a kernel is compiled
@@ -20,7 +22,8 @@ _LANES = 4  # each point is already some hundred cohorts wide
 _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is left to the cure
 
 
-def _named(found: dict[bool, Solution], slopes: dict[bool, Array], outputs: tuple[str, ...]) -> dict:
+def _named(found: dict[bool, Solution], slopes: Mapping[bool, Array | np.ndarray], outputs: tuple[str, ...]) -> dict:
+    values: dict
     values, status = demography.results(found, outputs)
     for is_rate, name in zip((False, True), demography.OUTPUTS, strict=False):
         if name in values and slopes:
@@ -69,4 +72,4 @@ def plan(
     # The finer of two meshes that differ by this much errs by about a tenth of it, or less.
     fast = coarse._replace(most_periods=_MOST_PERIODS, accepted=by_precision(1e-5, 1e-3))
     cure = each_point(partial(_alone, model, outputs, wrt, finer._replace(accepted=fast.accepted)), base)
-    return Solver(Kernel(_kernel, (fast, outputs, wrt), _LANES, base, quick=True), (cure,), dims)
+    return Solver(Kernel(_kernel, (fast, outputs, wrt), _LANES, base, effort=STEPWISE), (cure,), dims)

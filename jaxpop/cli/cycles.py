@@ -55,7 +55,7 @@ def _text(found: list[Cycle], model: Model) -> str:
         for measure in _MEASURES
     ]
     rows += [["stability", *(verdict(cycle.stable) for cycle in found)], ["leading multiplier", *map(_leading, found)]]
-    slopes = {}
+    slopes: dict[str, dict[str, float]] = {}
     for number, cycle in enumerate(found, 1):
         if cycle.sensitivity:
             slopes |= {f"period {number}": cycle.sensitivity["period"]} if not model.period else {}

@@ -29,7 +29,7 @@ def is_seasonal(model: object) -> bool:
 @lru_cache(maxsize=64)
 def event_limits(model: Model) -> dict[Rate, float]:
     """The formulas of events that may not be negative, and the largest value of each."""
-    limits = {}
+    limits: dict[Rate, float] = {}
     for event in model.events.values():
         limits |= dict.fromkeys(event.survival.values(), 1.0)
         limits |= dict.fromkeys([*event.offspring.values(), *(stock.number for stock in event.stock)], math.inf)
@@ -115,7 +115,11 @@ def seasons_hold(model: Model, params: Params) -> list[Bool[Array, ""]]:
 
 def _findings(model: Model, params: Params) -> tuple[list[Array], list[Array], Array | None]:
     repeats = [_repeats(model, params, *each, thorough=True) for each in _timed(model)]
-    return repeats, [_worst(model, params, *each) for each in _limited(model)], model.period and model.period(params)
+    return (
+        repeats,
+        [_worst(model, params, *each) for each in _limited(model)],
+        model.period(params) if model.period else None,
+    )
 
 
 def require_seasons(model: Model, params: Params) -> None:

@@ -69,7 +69,7 @@ def _draw_branch(ax: Axes, branch: Branch, total: str) -> None:
             label = f"{style['label']} cycle: mean and range"
             ends = branch.min[total][part], branch.max[total][part]
             ax.fill_between(x[part], *ends, color=style["color"], alpha=0.15, linewidth=0)
-            ax.plot(x[part], np.transpose(ends), **style | {"label": None, "linewidth": 0.6})
+            ax.plot(x[part], np.transpose(ends), color=style["color"], linestyle=style["linestyle"], linewidth=0.6)
             style = style | {"label": label, "linewidth": 1.2}
         ax.plot(x[part], y[part], **style)
         start = stop

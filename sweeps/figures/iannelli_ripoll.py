@@ -104,6 +104,14 @@ def persistence() -> Figure:
     return figure
 
 
+def cycles() -> Figure:
+    """The branch of cycles that outlives both equilibria."""
+    diagram = jaxpop.bifurcate(jaxpop.load(STUDY).model, None, "b", (23.5, 29), cycles=True)
+    figure = jaxpop.plot.bifurcation(diagram)
+    figure.axes[0].set_xlabel("fertility b")
+    return figure
+
+
 FIGURES: dict[str, Callable[[], Figure]] = {
-    f"iannelli_ripoll_{maker.__name__}": maker for maker in (equilibria, growth, stability, persistence)
+    f"iannelli_ripoll_{maker.__name__}": maker for maker in (equilibria, growth, stability, persistence, cycles)
 }

@@ -221,9 +221,9 @@ def _with_cycles(diagram: Diagram, model: Model, found: cycle_branches.Branches)
                 np.array(values), by_name(mean), np.array(stable), np.array(period), by_name(least), by_name(greatest)
             )
         )
-    for kind, orbit, (period, _, _, mean) in found.specials:
-        means = dict(zip(model.outputs, mean.tolist(), strict=True))
-        special.append(Point(kind, float(orbit.params[diagram.parameter]), means, period=float(period)))
+    for kind, orbit, cycle in found.specials:
+        means = dict(zip(model.outputs, cycle.mean.tolist(), strict=True))
+        special.append(Point(kind, float(orbit.params[diagram.parameter]), means, period=float(cycle.period)))
     notes = list(dict.fromkeys(diagram.notes + found.notes))
     return replace(diagram, branches=every, points=sorted(special, key=lambda each: each.parameter), notes=notes)
 

@@ -8,7 +8,7 @@ from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.splines import JUMP, KINK, SMOOTH
 
 # While searching and following curves: the highest Legendre mode aimed at in a span, and a limit on what that costs.
-ROUGH_MODE, MOST_ROUGH_SPANS = 2e-4, 72
+ROUGH_MODE, MOST_ROUGH_SPANS = 2e-4, 160
 _AFTER = 1e-8  # of a period. An edge lies so far past a pulse's crossing, which then falls clearly inside a span
 _MOST_MARKS = 40
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxpop.analysis.cycles import grid as grids
 from jaxpop.analysis.cycles import newton
+from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE
 from jaxpop.analysis.cycles.collection import Collection, may_be_logarithm
 from jaxpop.analysis.cycles.curves import Boost, Curve
 from jaxpop.analysis.cycles.kernels import shape_of
@@ -17,9 +18,10 @@ from jaxpop.analysis.cycles.resonance import amplitude, cycles_around
 from jaxpop.analysis.periodic.calendar import Room
 from jaxpop.analysis.stability import Spectrum, stability
 from jaxpop.core.model import Model, Params
-from jaxpop.core.rate import as_rate
+from jaxpop.core.rate import as_rate, combined
 from jaxpop.engines.simulation import simulate
 from jaxpop.errors import SolverError
+from jaxpop.numerics.tracing import to_numpy
 
 _WEAK_DAMPING = 0.1  # a stable root whose real part is within this share of its frequency may have cycles around it
 _MOST_MODES = 3  # of one equilibrium
@@ -37,11 +39,17 @@ def orbit_through(
     model: Model, params: Params, totals: dict[str, Float[np.ndarray, " time"]], period: float, spans: int
 ) -> Orbit:
     """A guess, from totals at even times over one period, both its ends included."""
+    from scipy.interpolate import CubicSpline
+
     values = np.array([totals[name] for name in shape_of(model).values], float)
     logarithmic = may_be_logarithm(model) & (values.min(1) > 0)
     values[logarithmic] = np.log(values[logarithmic])
     grid, known = grids.build(grids.even_demand(spans)), np.linspace(0, 1, values.shape[1])
-    unknowns = sampled(model, grid, lambda phases: np.array([np.interp(phases, known, row) for row in values]))
+    positive = (values > 0).all(1, keepdims=True)  # interpolated as logarithms, for the sake of their troughs
+    curves = CubicSpline(known, np.where(positive, np.log(np.where(positive, values, 1)), values), axis=1)
+    unknowns = sampled(
+        model, grid, lambda phases: np.where(positive, np.exp(curves(phases) * positive), curves(phases))
+    )
     present = np.array([np.max(totals[name]) > 0 for name in model.births])
     return Orbit(
         model,
@@ -70,16 +78,31 @@ def _ringing(spectrum: Spectrum) -> list[complex]:
     ]
 
 
-def _simulated(model: Model, params: Params, period: float) -> Orbit | None:
+def _with_founders(model: Model, number: float) -> Model | None:
+    """If it has no initial state of its own, with so many young founders."""
+    if any(stage.initial for stage in model.stages.values()):
+        return model
+    if model.state_names:
+        return None
+    stages = {}
+    for name, stage in model.stages.items():
+        width = (
+            as_rate(1, "initial")
+            if name in model.unbounded
+            else combined("({1} - {0}) / 4", "initial", stage.start, stage.end)
+        )
+        formula = f"{number!r} * exp(({{0}} - {stage.variable}) / {{1}}) / {{1}}"
+        stages[name] = stage.changed(initial=combined(formula, "initial", stage.start, width))
+    return replace(model, stages=stages, initial_doubt=None)
+
+
+def _simulated(model: Model, params: Params, period: float, number: float) -> Orbit | None:
     """The last stretch of a run from the initial state, if that nearly repeats."""
-    if not any(stage.initial for stage in model.stages.values()):
+    if (started := _with_founders(with_every_total(model), number)) is None:
         return None
     times = period * (_RUN - 12 + np.linspace(0, 12, 12 * _SAMPLES + 1))
     try:
-        totals = {
-            name: np.asarray(each)
-            for name, each in simulate(with_every_total(model), params, times, rtol=3e-3).totals.items()
-        }
+        totals = to_numpy(dict(simulate(started, params, times, rtol=1e-2).totals))
     except SolverError:
         return None
     series = np.array([each / np.ptp(each) for each in totals.values() if np.ptp(each) > 1e-3 * abs(each).max()])
@@ -93,9 +116,10 @@ def _simulated(model: Model, params: Params, period: float) -> Orbit | None:
         return None
     lag = int(close[0]) + 1
     last = {name: each[-lag - 1 :] for name, each in totals.items()}
-    orbit = orbit_through(model, params, last, lag * (times[1] - times[0]), min(lag // 3, 48))
+    orbit = orbit_through(model, params, last, lag * (times[1] - times[0]), min(lag, 2 * MOST_ROUGH_SPANS))
+    orbit = orbit.on(grids.build(orbit.demand(ROUGH_MODE, MOST_ROUGH_SPANS)))
     found = newton.correct(orbit, ROUGH, jacobians=8)
-    return found and found.orbit
+    return found.orbit if found else None
 
 
 @lru_cache(maxsize=16)
@@ -117,7 +141,7 @@ def _outliving(model: Model, params: Params) -> list[Orbit]:
     for factor in _FACTORS:
         if equilibria := stability(scaled, params | {name: factor}).equilibria:
             break
-    orbits = []
+    orbits: list[Orbit] = []
     for spectrum in equilibria[::-1]:
         for root in _ringing(spectrum):
             base = at_rest(model, params, spectrum.totals, root.imag)
@@ -138,27 +162,30 @@ def _outliving(model: Model, params: Params) -> list[Orbit]:
 
 
 def search(model: Model, params: Params) -> Collection:
-    found = Collection()
+    found, broken = Collection(), []
     spectra = stability(with_every_total(model), params)
     for spectrum in spectra.equilibria[::-1]:
         for root in _ringing(spectrum):
             orbits, finished = cycles_around(at_rest(model, params, spectrum.totals, root.imag), root.real > 0)
             found.add(orbits)
-            if not (finished or orbits) and root.real > 0:
-                found.notes.append(
-                    f"The search around the equilibrium at P = {spectrum.totals['P']:.6g} broke off, "
-                    "so a cycle may be missing."
-                )
+            broken += [spectrum.totals["P"]] * (root.real > 0 and not (finished or orbits))
     has_allee_effect = spectra.extinction.stable and model.ideal_births is not None and len(model.births) == 1
     if not spectra.equilibria and has_allee_effect:
         found.add(_outliving(model, params))
-    swinging = [root for each in spectra.equilibria for root in _ringing(each) if root.real > 0]
+    swinging = [
+        (root.imag, each.totals["P"]) for each in spectra.equilibria for root in _ringing(each) if root.real > 0
+    ]
     if swinging and not any(each.stable for each in found.checked):
-        if orbit := _simulated(model, params, 2 * np.pi / min(root.imag for root in swinging)):
-            found.add([orbit])
-        if not any(each.stable for each in (*found.checked, *spectra.equilibria, spectra.extinction)):
+        frequency, number = min(swinging)
+        found.add(filter(None, [_simulated(model, params, 2 * np.pi / frequency, number)]))
+        can_rest = any(each.stable for each in (*spectra.equilibria, spectra.extinction))
+        if not (can_rest or any(each.stable for each in found.checked)):
             found.notes.append(
                 "Nothing that was found is stable. The population may be chaotic, quasiperiodic, "
                 "or on a cycle that was missed."
             )
+    for number in broken[:1]:
+        found.notes.append(
+            f"The search around the equilibrium at P = {number:.6g} broke off, so a cycle may be missing."
+        )
     return found

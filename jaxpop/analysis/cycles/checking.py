@@ -8,12 +8,13 @@ from jaxtyping import Float
 
 from jaxpop.analysis.cycles import floquet, measures, newton
 from jaxpop.analysis.cycles import grid as grids
-from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE, marks
+from jaxpop.analysis.cycles.adaptation import marks
 from jaxpop.analysis.cycles.equations import Evaluation, evaluate
 from jaxpop.analysis.cycles.floquet import Multipliers
 from jaxpop.analysis.cycles.measures import Measures
 from jaxpop.analysis.cycles.newton import FINE, ROUGH, Linear, System
 from jaxpop.analysis.cycles.orbit import Orbit
+from jaxpop.analysis.cycles.splines import JUMP
 from jaxpop.core.seasons import event_limits, limit_message
 from jaxpop.core.validity import admissible
 from jaxpop.errors import InputError
@@ -22,6 +23,7 @@ from jaxpop.numerics.flow import HOST
 # The differences allowed between two grids, of which the finer has twice the spans and is the one reported.
 PERIOD_TOLERANCE, MEAN_TOLERANCE, RANGE_TOLERANCE, MULTIPLIER_TOLERANCE = 1e-5, 2e-5, 3e-4, 1e-3
 _MOST_SPANS = 300
+_JUMP_TOLERANCE = 2e-7  # of a period, between an edge and the jump that it is meant for
 _STEP = 1e-5  # of a parameter, for central differences of the equations
 
 
@@ -51,33 +53,45 @@ def require_valid_events(evaluation: Evaluation) -> None:
             raise InputError(limit_message(model, rate, "on a periodic solution the value leaves its range"))
 
 
-def refined(evaluation: Evaluation, spans: float) -> Orbit:
-    """On a grid of about so many spans that suits it."""
-    orbit = evaluation.orbit
-    demand = orbit.demand(ROUGH_MODE, MOST_ROUGH_SPANS)
-    demand = demand._replace(spans=demand.spans * spans / demand.spans[-1])
-    return orbit.on(grids.build(demand, orbit.grid.anchors, orbit.grid.laps, marks(evaluation)))
+def refined(evaluation: Evaluation, factor: int) -> Orbit:
+    """With so many spans in place of each, and with edges where its cohorts now cross thresholds."""
+    orbit, grid = evaluation.orbit, evaluation.orbit.grid
+    if not marks(evaluation):
+        return orbit.on(grid.halved()) if factor == 2 else orbit
+    return orbit.on(
+        grids.build(
+            grids.even_demand(factor * grid.spans // grid.laps, grid.anchors),
+            grid.anchors,
+            grid.laps,
+            marks(evaluation),
+        )
+    )
 
 
-def _solved(evaluation: Evaluation, spans: float) -> Checked | None:
-    for _ in range(4):
-        used, found = marks(evaluation), newton.correct(refined(evaluation, spans), FINE, jacobians=4)
+def _jumps(evaluation: Evaluation) -> list[float]:
+    return [time for time, repeats in marks(evaluation) if repeats == JUMP]
+
+
+def _solved(evaluation: Evaluation, factor: int) -> Checked | None:
+    for attempt in range(4):
+        guess = refined(evaluation, 1 if attempt else factor)
+        used, found = _jumps(evaluation), newton.correct(guess, FINE, jacobians=4)
         if found is None:
             return None
         evaluation = found
-        if len(used) == len(marks(found)) and np.allclose(used, marks(found), rtol=0, atol=1e-7):
+        if len(used) == len(_jumps(found)) and np.allclose(used, _jumps(found), rtol=0, atol=_JUMP_TOLERANCE):
             break
     linear = newton.linearise(evaluation.orbit, None, FINE.accuracy)
-    return linear and Checked(
-        linear, measures.measure(evaluation.orbit), floquet.multipliers(linear.evaluation, FINE.accuracy)
-    )
+    if linear is None:
+        return None
+    return Checked(linear, measures.measure(evaluation.orbit), floquet.multipliers(linear.evaluation, FINE.accuracy))
 
 
 def _compared(fine: Checked, coarse: Checked) -> Checked:
     """With its errors, and only those multipliers that both grids agree on."""
     new, old, (values, above) = fine.measures, coarse.measures, fine.multipliers
-    floor = 1e-2 * new.sizes
-    ranges = np.array([abs(new[i] - old[i]) / np.maximum(abs(new[i]), floor) for i in (1, 2)]).max(0)
+    floor, ends = 1e-2 * new.sizes, np.array([new.least, new.greatest])
+    ranges = abs(ends - [old.least, old.greatest]) / np.maximum(abs(ends), floor)
     gaps = abs(values[:, None] - np.append(coarse.multipliers.values, np.inf)).min(1) / np.maximum(abs(values), 1)
     leading = float(gaps[0]) if values.size and abs(values[0]) > 1.05 * max(above, coarse.multipliers.above) else 0.0
     excess = max(
@@ -93,13 +107,12 @@ def _compared(fine: Checked, coarse: Checked) -> Checked:
 
 def check(orbit: Orbit) -> Checked | None:
     """None if the orbit turns out to be no solution."""
+    best: Checked | None = None
     evaluation = evaluate(orbit, ROUGH.accuracy)
-    spans = max(orbit.demand(ROUGH_MODE, MOST_ROUGH_SPANS).spans[-1], orbit.grid.spans)
-    best = None
-    while found := _solved(evaluation, spans):
+    while found := _solved(evaluation, 2 if best else 1):
         best, evaluation = _compared(found, best) if best else found, found.linear.evaluation
-        spans = 2 * max(spans, found.orbit.grid.spans)
-        if best.excess <= 1 or (spans > _MOST_SPANS * orbit.grid.laps and np.isfinite(best.excess)):
+        is_finest = 2 * found.orbit.grid.spans > _MOST_SPANS * orbit.grid.laps and np.isfinite(best.excess)
+        if best.excess <= 1 or is_finest:
             break
     if best:
         require_valid_events(best.linear.evaluation)

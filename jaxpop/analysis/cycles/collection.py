@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -12,14 +14,30 @@ from jaxpop.analysis.cycles.checking import Checked
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model
+from jaxpop.core.rate import Rate
+from jaxpop.core.scope import Scope
 
 _STILL = 1e-6  # an orbit of an autonomous model that swings less than this share is an equilibrium
 
 
+@lru_cache(maxsize=64)
 def may_be_absent(model: Model) -> list[str]:
-    """The environment variables that stay zero once they are, as a predator does."""
-    layout, reset = unknowns(model), {name for event in model.events.values() for name in event.environment}
-    return [name for name in layout.names[layout.species : layout.optional] if name not in reset]
+    """The environment variables that stay zero once they are, as a predator does, and that no event wipes out."""
+
+    def keeps_sign(name: str, reset: Rate) -> bool:
+        others = dict.fromkeys([*model.integrals, *model.environment, "t"], 0.7)
+        with jax.core.eval_context():
+            none, few = (float(reset(Scope(model, model.params | others | {name: value}))) for value in (0.0, 1e-9))
+        return none == 0 < few
+
+    layout = unknowns(model)
+    return [
+        name
+        for name in layout.names[layout.species : layout.optional]
+        if all(
+            keeps_sign(name, event.environment[name]) for event in model.events.values() if name in event.environment
+        )
+    ]
 
 
 def may_be_logarithm(model: Model) -> Bool[np.ndarray, " value"]:

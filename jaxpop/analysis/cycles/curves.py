@@ -13,7 +13,7 @@ from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE, adap
 from jaxpop.analysis.cycles.newton import Control, Linear, Phase, Precision, Shift, System
 from jaxpop.analysis.cycles.orbit import Orbit
 
-_SHORTEST_STEP = 2e-4
+_SHORTEST_STEP = 1e-3
 _RANGE = 4.0  # the length that a parameter's whole range counts for. A factor e in the population counts for 1
 
 
@@ -116,9 +116,11 @@ class Curve:
         relative = orbit.unknowns / scales
         sizes = layout.means(relative**2)
         growth = layout.means(relative * shift[:-2]) / np.maximum(sizes, 0.01) * ~orbit.is_logarithm
-        growth = np.clip(growth, -2 * abs(step), 2 * abs(step))[layout.variable]
+        growth, deep = growth[layout.variable], layout.series[orbit.crashing]
+        growth[deep] = relative[deep] * shift[deep] / np.maximum(relative[deep] ** 2, 0.25)
+        growth = np.clip(growth, -5 * abs(step), 5 * abs(step))
         unknowns = scales * np.exp(growth) * (relative * (1 - growth) + shift[:-2])
-        guess = replace(orbit, unknowns=unknowns, period=orbit.period * np.exp(shift[-2]))
+        guess = replace(orbit, unknowns=unknowns, period=orbit.period * np.exp(shift[-2])).closed()
         if (moved := self.control.moved(guess, shift[-1])) or not isinstance(self.control, Parameter):
             return moved
         params = self.control.params(guess, shift[-1])
@@ -132,7 +134,9 @@ class Curve:
         if (guess := self.predict(node, step)) is None:
             return None
         heading = carried(node.orbit, node.tangent, guess)
-        found = self.node(guess, heading, node.linear if heading is node.tangent else None, adapts, jacobians=1)
+        found = self.node(
+            guess, heading, node.linear if heading is node.tangent else None, adapts, 1 + guess.has_loose_jumps
+        )
         return found and replace(found, step=step)
 
     def walk(self, node: Node, step: float, longest: Callable[[Node], float]) -> Iterator[Node]:

@@ -88,6 +88,17 @@ def _reported(found: Checked, wrt: tuple[str, ...]) -> Cycle:
     )
 
 
+def _parts(model: Model) -> list:
+    return [
+        *model.params,
+        *model.births,
+        *model.integrals,
+        *model.environment,
+        *calendar.occasions(model),
+        bool(model.period),
+    ]
+
+
 def _near(known: Orbit, params: Params) -> Collection | None:
     grid = grids.build(known.demand(ROUGH_MODE, MOST_ROUGH_SPANS), known.grid.anchors, known.grid.laps)
     rough = known.on(grid)
@@ -107,9 +118,9 @@ def find(
     """The cycles by rising period and mean P, and notes on whatever may be missing or inaccurate."""
     require_supported(model, params)
     with quietly():
-        found = (near and _near(near._orbit, params)) or (seasonal if model.period else autonomous).search(
-            model.steady, params
-        )
+        found = (near and _near(replace(near._orbit, model=model.steady), params)) or (
+            seasonal if model.period else autonomous
+        ).search(model.steady, params)
         cycles = [_reported(each, wrt) for each in found.checked]
     cycles.sort(key=lambda cycle: (cycle.period if model.period else 0, cycle.mean["P"]))
     notes = [
@@ -144,7 +155,7 @@ def cycles(
     wrt = finite_names(values) * sensitivities if isinstance(sensitivities, bool) else tuple(sensitivities)
     for name in wrt:
         model.require_parameter(name, "sensitivities")
-    if near is not None and not (isinstance(near, Cycle) and near._orbit.model is model.steady):
+    if near is not None and not (isinstance(near, Cycle) and _parts(near._orbit.model) == _parts(model)):
         raise InputError("near: give one of the cycles that were found for this same model.")
     found, notes = find(model, values, wrt, near)
     for note in notes:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxpop.analysis.cycles import equations
+from jaxpop.analysis.cycles import environment, equations
+from jaxpop.analysis.cycles.births import TRACE
 from jaxpop.analysis.cycles.equations import Evaluation
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.lives import Accuracy
@@ -75,7 +76,7 @@ def _weights(evaluation: Evaluation) -> Float[np.ndarray, " state"]:
     species = np.array([model.species_of(name) for name in model.stages])
     born, weights = abs(evaluation.born.state[list(shape.numbers)]).sum(1), np.zeros_like(states)
     for first, last, own in zip(shape.numbers, [*shape.numbers[1:], shape.rows], species, strict=True):
-        size, number = born[species == own].sum() + equations.TRACE, abs(states[:, first : first + 1])
+        size, number = born[species == own].sum() + TRACE, abs(states[:, first : first + 1])
         traits = abs(np.where(number > 0, states[:, first + 1 : last], 0))
         weights[:, first] = (number[:, 0] > 0) / size
         weights[:, first + 1 : last] = number / size / np.where(traits.any((0, 2)), traits.max((0, 2)), 1)[:, None]
@@ -100,11 +101,11 @@ def multipliers(evaluation: Evaluation, accuracy: Accuracy) -> Multipliers:
         evaluation = equations.evaluate(replace(orbit, present=orbit.present | True), accuracy, linearised=True)
     response, layout, lived = evaluation.response, orbit.layout, orbit.layout.lived
     assert response and evaluation.local is not None
-    scales, older, states = orbit.scales()[layout.variable], len(response.laps) - 1, len(response.born)
+    scales, older, states = orbit.sizes(), len(response.laps) - 1, len(response.born)
     matrix = np.eye(layout.size) - evaluation.local
     matrix[:lived, :lived] -= response(np.eye(lived), [np.zeros((states, lived))] * older)[0]
     factors = lu_factor(matrix * scales / scales[:, None], check_finite=False)
-    opening = equations.opening(orbit)
+    opening = environment.opening(orbit)
 
     def product(vector: np.ndarray) -> np.ndarray:
         cohorts, source = list(vector[: older * states].reshape(older, states, 1)), np.zeros(layout.size)

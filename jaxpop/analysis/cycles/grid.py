@@ -106,7 +106,8 @@ class Grid:
     def moved(self, new: Anchors) -> "Grid | None":
         """With its edges where other parameters put them. None if anchors change their order, or part company."""
         assert self.anchors
-        old, shifts = self.anchors, {}
+        old = self.anchors
+        shifts: dict[int, float] = {}
         for edge, anchor in self.tied:
             shift = float(_apart(new.times[anchor] / new.period, old.times[anchor] / old.period)) / self.laps
             if not abs(shifts.setdefault(edge, shift) - shift) < _SAME / 100 and (old.exact[anchor] or np.isnan(shift)):
@@ -157,7 +158,7 @@ def build(
     """Times are in seasonal periods. `marks` are further times with their repeats, which stay where they are."""
     wanted = [(time, repeats, -1) for time, repeats in marks]
     if known:
-        present = np.flatnonzero(np.isfinite(known.times))
+        present = np.flatnonzero(np.isfinite(known.times)).tolist()
         wanted[:0] = [
             (known.times[i] / known.period % 1 + lap, known.repeats[i], i) for i in present for lap in range(laps)
         ]
@@ -179,7 +180,8 @@ def build(
     counts = np.maximum(np.round(np.diff(demand.before(ends))), 1).astype(int)
     edges, firsts = [], np.cumsum([0, *counts])
     for start, end, count in zip(ends, ends[1:], counts, strict=False):
-        edges += [start, *demand.time_at(np.linspace(*demand.before(np.array([start, end])), count + 1)[1:-1])]
+        low, high = demand.before(np.array([start, end]))
+        edges += [start, *demand.time_at(np.linspace(low, high, count + 1)[1:-1])]
     all_repeats = np.full(firsts[-1], SMOOTH)
     all_repeats[firsts[:-1]] = np.array(repeats)[order]
     rank = np.argsort(order)

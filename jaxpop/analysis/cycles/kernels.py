@@ -16,13 +16,15 @@ from jaxtyping import Bool, Float
 
 from jaxpop.analysis.periodic import life
 from jaxpop.analysis.periodic.calendar import breeds_continuously
-from jaxpop.analysis.periodic.life import NODES, Cohorts, Population
+from jaxpop.analysis.periodic.nodes import NODES, polynomial
 from jaxpop.analysis.periodic.pulses import reset_environment, strike
 from jaxpop.analysis.periodic.rare import has_clocks, shaping_rates
+from jaxpop.analysis.periodic.span import LONGEST_STRIDE, Cohorts, Population, Span, grows_steadily
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.numerics.compiling import QUICK, compiled
-from jaxpop.numerics.tracing import to_numpy
+from jaxpop.numerics.arrays import Either
+from jaxpop.numerics.compiling import STEPWISE, compiled
+from jaxpop.numerics.flow import HOST
 
 State = Float[Array, "row lane"]
 
@@ -56,12 +58,12 @@ def shape_of(model: Model) -> Shape:
     clocks = [
         row + 1
         for row, (name, stage) in zip(numbers, model.stages.items(), strict=True)
-        if life.grows_steadily(model, name) and stage.inflow in model.births and not stocked
+        if grows_steadily(model, name) and stage.inflow in model.births and not stocked
     ]
     varying = numbers if rigid else [row for row in range(rows) if row not in clocks]
     felt = tuple(name for name in (*values, *model.hierarchies) if name in read)
     records = bool(model.period) and (bool(stocked) or not (rigid or has_clocks(model)))
-    lanes = 48 if breeds_continuously(model) else 4
+    lanes = 64 if breeds_continuously(model) else 4
     # What is felt of a hierarchy is settled between all the lanes, span by span.
     spans = 1 if set(felt) & model.hierarchies.keys() else 8
     return Shape(values, felt, tuple(numbers), rows, tuple(varying), rigid, records, lanes, spans)
@@ -70,9 +72,9 @@ def shape_of(model: Model) -> Shape:
 class Setting(NamedTuple):
     """What stays the same throughout a period."""
 
-    params: Float[Array, " parameter"]
-    logarithmic: Bool[Array, " value"]  # which values are given as logarithms
-    tolerance: Float[Array, ""]
+    params: Float[Either, " parameter"]
+    logarithmic: Bool[Either, " value"]  # which values are given as logarithms
+    tolerance: Float[Either, ""]
 
 
 def _given(model: Model, setting: Setting, values: dict[str, Array]) -> Params:
@@ -84,11 +86,9 @@ def _given(model: Model, setting: Setting, values: dict[str, Array]) -> Params:
     return dict(zip(model.params, setting.params, strict=True)) | plain
 
 
-def _population(model: Model, state: State, present: Bool[Array, "stage lane"]) -> Population:
-    parts = jnp.split(state, shape_of(model).numbers[1:])
-    return {
-        name: Cohorts(part[0], part[1:], here) for name, part, here in zip(model.stages, parts, present, strict=True)
-    }
+def _population(model: Model, state: State, present: Bool[Array, "stage lane"], strides: Array) -> Population:
+    parts = zip(model.stages, jnp.split(state, shape_of(model).numbers[1:]), present, strides, strict=True)
+    return {name: Cohorts(part[0], part[1:], here, stride) for name, part, here, stride in parts}
 
 
 def _state(population: Population) -> State:
@@ -125,32 +125,34 @@ def across_spans(
     model, linearised = static
     shape = shape_of(model)
 
-    def across(carry: tuple[State, Array], own: tuple[Array, Array, Array]) -> tuple[tuple[State, Array], tuple]:
-        (state, present), ((start, width), begin, felt) = carry, own
+    def across(carry: tuple[State, Array, Array], own: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+        (state, present, strides), ((start, width), begin, felt) = carry, own
         waits = begin == 1
 
         def advance(state: State, felt: Array) -> tuple[Array, tuple]:
             def surroundings(share: Array) -> Params:
                 nodes = zip(shape.felt, felt.reshape(-1, NODES, begin.size), strict=True)
-                return _given(model, setting, {name: life.polynomial(each, share) for name, each in nodes})
+                return _given(model, setting, {name: polynomial(each, share) for name, each in nodes})
 
-            span = life.Span(model, _given(model, setting, {}), start, width, surroundings, setting.tolerance)
-            population = _population(model, state, present & ~waits)
+            span = Span(model, _given(model, setting, {}), start, width, surroundings, setting.tolerance)
+            population = _population(model, state, present & ~waits, strides)
             crossed = life.cross(span, population, begin, tuple(model.integrals), shape.records)
             moments = [sum(each.values(), jnp.zeros(())) for each in crossed.moments.values()]
             still = jnp.where(waits, present, jnp.stack([each.present for each in crossed.population.values()]))
             after = jnp.where(waits, state, _state(crossed.population))
-            return jnp.concatenate([after, *moments]), (still, crossed.crossings, crossed.failed)
+            further = jnp.stack([each.stride for each in crossed.population.values()])
+            return jnp.concatenate([after, *moments]), (still, further, crossed.crossings, crossed.failed)
 
-        outputs, (still, crossings, failed), slopes = (
+        outputs, (still, strides, crossings, failed), slopes = (
             _with_slopes(advance, shape.varying, state, felt)
             if linearised
             else (*advance(state, felt), jnp.zeros((0, begin.size)))
         )
-        return (outputs[: shape.rows], still), (outputs[shape.rows :], crossings, failed, slopes)
+        return (outputs[: shape.rows], still, strides), (outputs[shape.rows :], crossings, failed, slopes)
 
-    ends, each = jax.lax.scan(across, (state, present), (times, begins, felt))
-    return *ends, *each
+    first = state, present, jnp.full(present.shape, LONGEST_STRIDE, float)
+    (state, present, _), each = jax.lax.scan(across, first, (times, begins, felt))
+    return state, present, *each
 
 
 def at_event(
@@ -168,7 +170,9 @@ def at_event(
 
     def happen(state: State, before: Array) -> tuple[Array, tuple]:
         given = _given(model, setting, dict(zip(shape.values, before, strict=True))) | {"t": time}
-        outcome = strike(model, name, given, _population(model, state, present), is_pulse, tuple(model.integrals))
+        outcome = strike(
+            model, name, given, _population(model, state, present, present), is_pulse, tuple(model.integrals)
+        )
         sums = jnp.stack([*outcome.integrals.values(), *outcome.offspring.values()])
         return jnp.concatenate([jnp.where(present.any(0), _state(outcome.population), state), sums]), (outcome.faults,)
 
@@ -179,12 +183,12 @@ def at_event(
 class Whole(NamedTuple):
     """What depends on the population as a whole, at some times. Its slopes have a last axis for the values."""
 
-    births: Float[np.ndarray, "species time ..."]
-    change: Float[np.ndarray, "variable time ..."]  # of the environment, in the coordinates that it is given in
-    totals: Float[np.ndarray, "output time ..."]
-    newborn: Float[np.ndarray, "row time ..."]  # the state of one of each species
-    resets: Float[np.ndarray, "event variable time ..."]
-    stocks: Float[np.ndarray, "stock row time ..."]
+    births: Float[Either, "species time ..."]
+    change: Float[Either, "variable time ..."]  # of the environment, in the coordinates that it is given in
+    totals: Float[Either, "output time ..."]
+    newborn: Float[Either, "row time ..."]  # the state of one of each species
+    resets: Float[Either, "event variable time ..."]
+    stocks: Float[Either, "stock row time ..."]
 
 
 def _whole(model: Model, setting: Setting, times: Array, values: Array) -> Whole:
@@ -203,11 +207,8 @@ def _whole(model: Model, setting: Setting, times: Array, values: Array) -> Whole
         states = [stock.states[name] for name in model.stages[stock.stage].states]
         own = rows([rate(scope) for rate in (stock.number, stock.at, *states)])
         stocks.append(newborn.at[np.array(shape.numbers)].set(0).at[first : first + len(own)].set(own))
-    # A variable that an event resets is never held as a logarithm.
-    resets = [
-        jnp.where(logarithmic[:, None], values[len(model.integrals) :], rows(reset_environment(model, name, given)))
-        for name in model.events
-    ]
+    resets = [rows(reset_environment(model, name, given)) for name in model.events]
+    resets = [jnp.where(logarithmic[:, None], jnp.log(each), each) for each in resets]
     return Whole(
         rows([scope[name] for name in model.births]),
         rows([rate(scope) / jnp.where(is_log, scope[name], 1) for (name, rate), is_log in changes]),
@@ -229,24 +230,33 @@ def _whole_with_slopes(model: Model, setting: Setting, times: Array, values: Arr
 _TIMES = 256  # in one call
 
 
-def whole(
+class Rates(NamedTuple):
+    values: Whole
+    slopes: Whole
+
+    def part(self, first: int, last: int) -> "Rates":
+        values, slopes = (
+            (each[..., first:last] for each in self.values),
+            (each[..., first:last, :] for each in self.slopes),
+        )
+        return Rates(Whole(*values), Whole(*slopes))
+
+
+def rates_at(
     model: Model, setting: Setting, times: Float[np.ndarray, " time"], values: Float[np.ndarray, "value time"]
-) -> tuple[Whole, Whole]:
-    """The values, and their slopes."""
+) -> Rates:
     blocks = np.minimum(np.arange(-(-times.size // _TIMES) * _TIMES), times.size - 1).reshape(-1, _TIMES)
-    parts = to_numpy([compiled(_whole_with_slopes)(model, setting, times[each], values[:, each]) for each in blocks])
-    plain, slopes = zip(*parts, strict=True)
-    return (
-        Whole(*(np.concatenate(each, -1)[..., : times.size] for each in zip(*plain, strict=True))),
-        Whole(*(np.concatenate(each, -2)[..., : times.size, :] for each in zip(*slopes, strict=True))),
-    )
+    parts = [HOST.call(_whole_with_slopes, model, setting, times[each], values[:, each]) for each in blocks]
+    plain, slopes = (zip(*each, strict=True) for each in zip(*parts, strict=True))
+    joined = Whole(*(np.concatenate(each, -1) for each in plain)), Whole(*(np.concatenate(each, -2) for each in slopes))
+    return Rates(*joined).part(0, times.size)
 
 
 class Blocks:
     """Runs a kernel over any number of lanes that is a multiple of its block. They are the last axis throughout."""
 
     def __init__(self, kernel: Callable[..., tuple], static: tuple, setting: Setting) -> None:
-        self._kernel, self._static, self._setting = compiled(kernel, QUICK), static, setting
+        self._kernel, self._static, self._setting = compiled(kernel, STEPWISE), static, setting
         self._size = shape_of(static[0]).lanes
         self._code: Callable[..., tuple] | None = None
 

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxpop.analysis.cycles import kernels
+from jaxpop.analysis.cycles.births import Newborns
 from jaxpop.analysis.cycles.kernels import Blocks, Setting, shape_of
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.ranks import Ranks
 from jaxpop.analysis.cycles.response import Lap, LapBuilder
 from jaxpop.analysis.periodic.calendar import occasions
-from jaxpop.analysis.periodic.life import NODES
+from jaxpop.analysis.periodic.nodes import NODES
 from jaxpop.analysis.periodic.rare import jumping_crossings
 
 _MOST_LAPS = 3000
@@ -24,18 +25,8 @@ _MOST_SWEEPS = 40  # in one span, for what individuals feel of a hierarchy and w
 
 
 class Accuracy(NamedTuple):
-    step: float  # the tolerance of `life.Span`
+    step: float  # the tolerance of a `Span`
     tail: float  # the share of any integral that those too old to be followed may make up
-
-
-class Newborns(NamedTuple):
-    """Each lane's cohort at its birth."""
-
-    state: Float[np.ndarray, "row lane"]
-    present: Bool[np.ndarray, "stage lane"]
-    span: Int[np.ndarray, " lane"]
-    share: Float[np.ndarray, " lane"]
-    occasion: Int[np.ndarray, " lane"]  # −1 for continuous births
 
 
 @dataclass
@@ -45,7 +36,7 @@ class Lives:
     count: int = 0  # of laps
     tail: float = 0.0  # the share of the integrals that the laps not followed would add
     failed: bool = False
-    faults: Bool[np.ndarray, " limit"] | bool = False
+    faults: Bool[np.ndarray, " #limit"] = field(default_factory=lambda: np.zeros(1, bool))
     crossings: list[Float[np.ndarray, "crossing lane"]] = field(default_factory=list)  # by lap, as phases
 
 
@@ -118,7 +109,7 @@ class _Follower:
         if self.linearised:
             self.builder = LapBuilder(orbit, self.ranks, self.state)
         sums, moments = np.zeros(layout.lived), np.zeros((splines.spans, layout.integrals, NODES))
-        wanted = jumping_crossings(orbit.model) if self.shape.records else []
+        wanted = jumping_crossings(orbit.model) if self.shape.records else np.zeros(0, int)
         met = np.full((len(wanted), self.born.span.size), np.inf)
         edges, first = [edge for edge, _ in layout.occasions], 0
         while first < splines.spans and self.present.any() and not self.lives.failed:
@@ -157,7 +148,8 @@ def follow(orbit: Orbit, born: Newborns, accuracy: Accuracy, linearised: bool, c
             lives.tail = 0.0
             return lives
         # The rest is taken for a geometric series. A pause in breeding may end, though, so few must be left as well.
-        tails = latest / total * latest / np.maximum(previous - latest, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tails = latest / total * latest / np.maximum(previous - latest, 0)
         lives.tail = float(tails[latest > 0].max(initial=0))
         tail_is_small = lives.tail <= accuracy.tail
         faded = alive * total[total > 0] <= 100 * accuracy.tail * bred[total > 0]

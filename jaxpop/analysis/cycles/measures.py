@@ -6,20 +6,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpop.analysis.cycles import kernels
+from jaxpop.analysis.cycles.births import NOBODY
 from jaxpop.analysis.cycles.lives import setting_of
 from jaxpop.analysis.cycles.newton import ROUGH
 from jaxpop.analysis.cycles.orbit import Orbit
 
 _INSET = 1e-9  # of a span, so that its ends are read on its own side of a jump
 _SHARES = np.linspace(_INSET, 1 - _INSET, 25)  # of each span. A peak between two of them is missed by less than 1e-5
-_ABSENT = 1e-100  # totals below this are the trace of a species that is not there
 Totals = Float[np.ndarray, " output"]
 
 
 def totals_at(orbit: Orbit, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "output phase"]:
     times = orbit.grid.origin + orbit.period * phases
-    totals = kernels.whole(orbit.model, setting_of(orbit, ROUGH.accuracy), times, orbit.values(phases))[0].totals
-    return np.where(abs(totals) < _ABSENT, 0, totals)
+    totals = kernels.rates_at(orbit.model, setting_of(orbit, ROUGH.accuracy), times, orbit.values(phases)).values.totals
+    return np.where(abs(totals) < NOBODY, 0, totals)
 
 
 def means(orbit: Orbit) -> Totals:
@@ -35,7 +35,7 @@ class Measures(NamedTuple):
 
     @property
     def sizes(self) -> Totals:
-        return np.maximum(abs(self.least), abs(self.greatest)) + _ABSENT
+        return np.maximum(abs(self.least), abs(self.greatest)) + NOBODY
 
     def resembles(self, other: "Measures", tolerance: float) -> bool:
         gaps = abs(np.array(self[1:]) - np.array(other[1:])) / self.sizes

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxpop.analysis.cycles.equations import TRACE, Evaluation, evaluate, pushed
+from jaxpop.analysis.cycles.births import NOBODY
+from jaxpop.analysis.cycles.equations import Evaluation, evaluate
 from jaxpop.analysis.cycles.lives import Accuracy
 from jaxpop.analysis.cycles.orbit import Orbit, Vector
 from jaxpop.analysis.periodic.renewal import counted_integrals
@@ -21,6 +22,8 @@ Shift = Float[np.ndarray, " unknown+2"]
 Phase = Complex[np.ndarray, " value"]  # an orbit keeps its phase while its first harmonic is at right angles to this
 
 _DIFFERENCE = 1e-6  # for the derivatives by the period and the control, which only steer the method
+_MOST_UPDATES = 12
+_TROUGH_TOLERANCE = 1e-3
 _LONGEST = 0.7  # a step that changes some variable by more than this share is cut, and followed by a new Jacobian
 
 
@@ -41,7 +44,7 @@ FINE = Precision(Accuracy(step=1e-5, tail=1e-11), 1e-8)
 
 def phase_of(orbit: Orbit, vector: Vector | None = None) -> Phase:
     scales = orbit.scales()[: len(orbit.layout.series)]
-    relative = orbit.harmonic(vector) / scales * (scales > 1e20 * TRACE)
+    relative = orbit.harmonic(vector) / scales * (scales > NOBODY)
     return 1j * relative / np.linalg.norm(relative) / scales
 
 
@@ -49,8 +52,9 @@ def metric(orbit: Orbit) -> Shift:
     """Weights for the squares of a shift. Integrals that are only felt or reported may vanish, and do not count."""
     model, layout = orbit.model, orbit.layout
     first = next(iter(model.integrals))
-    counts = [name == first or name in counted_integrals(model) for name in model.integrals]
-    counts = np.append(counts, np.ones(len(model.environment) + layout.species)) * (orbit.scales() > 1e20 * TRACE)
+    parents = () if orbit.has_loose_jumps and layout.species == 1 else counted_integrals(model)
+    counts = [name == first or name in parents for name in model.integrals]
+    counts = np.append(counts, np.ones(len(model.environment) + layout.species)) * (orbit.scales() > NOBODY)
     return np.append(layout.share * (counts / max(counts.sum(), 1))[layout.variable], [1.0, 1.0])
 
 
@@ -94,9 +98,7 @@ class Linear:
         by_period = by_control = np.zeros(scales.size)
         if not orbit.model.period:
             by_period = self._slope(replace(orbit, period=orbit.period * np.exp(_DIFFERENCE)), _DIFFERENCE)
-        if self.control and orbit.push is not None:
-            by_control = pushed(orbit, orbit.push)
-        elif self.control:
+        if self.control:
             ahead = self.control.moved(orbit, _DIFFERENCE)
             by_control = (
                 self._slope(ahead, _DIFFERENCE)
@@ -109,7 +111,7 @@ class Linear:
 
 def scales_of(evaluation: Evaluation) -> Vector:
     orbit = evaluation.orbit
-    return np.maximum(orbit.scales(), orbit.scales(evaluation.image))[orbit.layout.variable]
+    return np.maximum(orbit.sizes(), orbit.sizes(evaluation.image))
 
 
 def linearise(orbit: Orbit, control: Control | None, accuracy: Accuracy) -> Linear | None:
@@ -187,29 +189,40 @@ def correct(
     return None
 
 
+def _size(orbit: Orbit, step: Shift) -> float:
+    """The largest change of any variable. That of a spline is its root mean square."""
+    layout = orbit.layout
+    splines = np.sqrt(step[layout.series] ** 2 @ orbit.grid.splines.shares)
+    return float(np.append(splines, abs(step[layout.series.size :])).max())
+
+
 def _broyden(
     system: System, evaluation: Evaluation, precision: Precision, control: Control | None, is_fresh: bool
 ) -> tuple[Evaluation | None, Orbit | None]:
     """The solution, or else the orbit at which to linearise again."""
     steps: list[Shift] = []
     best, smallest = evaluation.orbit, np.inf
-    for _ in range(12):
+    # The equations are nearly linear in a trough, so a step is judged against each variable as a whole.
+    overall = np.append(np.minimum(system.scales / best.scales()[best.layout.variable], 1), [1, 1])
+    for _ in range(_MOST_UPDATES):
         step = system.step(evaluation)
-        size = float(abs(step).max())
-        if size < precision.tolerance:
+        size = _size(best, step * overall)
+        if size < precision.tolerance and abs(step).max() < _TROUGH_TOLERANCE:
             orbit = shifted(evaluation.orbit, step, system.scales, control)
-            return orbit and replace(evaluation, orbit=orbit), None
-        if not size < (0.7 if len(steps) < 3 else 1.0) * smallest:
-            return None, best if steps and len(steps) + (not is_fresh) > 1 else evaluation.orbit if np.isfinite(
-                size
-            ) else None
+            return (replace(evaluation, orbit=orbit) if orbit else None), None
+        if not np.isfinite(size):
+            return None, None if is_fresh else best
+        if size > max((0.7 if len(steps) < 3 else 1.0) * smallest, precision.tolerance):
+            has_moved = len(steps) > 1 or not is_fresh
+            return None, best if has_moved else evaluation.orbit
         best, smallest = evaluation.orbit, size
         if size > _LONGEST:
             return None, shifted(best, step * _LONGEST / size, system.scales, control) if is_fresh else best
+        step = step * overall
         for earlier, later in pairwise(steps):
             step = step + later * (earlier @ step) / (earlier @ earlier)
         steps.append(step / (1 - steps[-1] @ step / (steps[-1] @ steps[-1])) if steps else step)
-        orbit = shifted(evaluation.orbit, steps[-1], system.scales, control)
+        orbit = shifted(evaluation.orbit, steps[-1] / overall, system.scales, control)
         if orbit is None or (evaluation := evaluate(orbit, precision.accuracy)).failed:
             return None, None if is_fresh else best
     return None, evaluation.orbit

@@ -11,12 +11,20 @@ from jaxpop.analysis.cycles import grid as grids
 from jaxpop.analysis.cycles.grid import Demand, Grid
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.periodic.calendar import Room, occasions
-from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.nodes import NODES, RULE
+from jaxpop.analysis.periodic.rare import jumping_crossings
+from jaxpop.analysis.periodic.renewal import counted_integrals
 from jaxpop.core.model import Model, Params
 
 Vector = Float[np.ndarray, " unknown"]
 Harmonic = Complex[np.ndarray, " variable"]  # the amplitude of exp(2πi phase) in each variable
 FEWEST_SPANS = 16
+_DEEPEST = 1e-14  # trough that is resolved, relative to the mean
+_STEEPEST = 0.3  # the ratio of neighbouring coefficients' scales, at least
+_DECAY = (
+    0.7  # e-folds in a span on the way into a trough. Errors from a peak fade by 0.84 a span, and must not overtake
+)
+_UNEVEN = 1.6  # the most by which any span differs from the narrow ones that cover a twelfth of the period
 _NEGLIGIBLE = 1e-200  # the scale of a variable that is zero throughout
 
 
@@ -71,7 +79,7 @@ class Orbit:
     present: Bool[np.ndarray, " species"]
     room: Room
     boosts: Float[np.ndarray, " invader"]  # the logarithm of a factor on each species' newborns, then extra growth
-    push: Harmonic | None = None  # a forcing from outside
+    push: Complex[np.ndarray, " invader"] | complex = 0j  # a first harmonic that is added to the boosts
     strength: float = 0.0
 
     @cached_property
@@ -82,10 +90,39 @@ class Orbit:
     def is_logarithm(self) -> Bool[np.ndarray, " variable"]:
         return np.append(self.logarithmic, np.zeros(len(self.present), bool))
 
+    def drive(self, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "invader phase"]:
+        wave = np.reshape(self.push, (-1, 1)) * np.exp(2j * np.pi * phases)
+        return self.boosts[:, None] + self.strength * wave.real
+
     def scales(self, vector: Vector | None = None) -> Float[np.ndarray, " variable"]:
         """The size of each variable, by which its changes are judged."""
         vector = self.unknowns if vector is None else vector
         return np.where(self.is_logarithm, 1, self.layout.means(abs(vector)) + _NEGLIGIBLE)
+
+    @property
+    def crashing(self) -> list[int]:
+        """The integrals whose troughs matter however deep, since the population grows back from them."""
+        names = list(self.model.integrals)
+        return [0] if self.model.period else sorted({0, *map(names.index, counted_integrals(self.model))})
+
+    @property
+    def has_loose_jumps(self) -> bool:
+        """Whether integrals jump at times that move with the solution, and so ring a little until the grid follows."""
+        return shape_of(self.model).records and grids.has_pulses(self.model)
+
+    def sizes(self, vector: Vector | None = None) -> Vector:
+        """The scale of each unknown: its variable's, or in a trough that matters the size of its neighbours."""
+        vector, series = self.unknowns if vector is None else vector, self.layout.series[self.crashing]
+        sizes, places = self.scales(vector)[self.layout.variable], np.arange(series.shape[1])
+        nearby = (abs(vector[series])[:, None] * _STEEPEST ** abs(places - places[:, None])).max(2)
+        sizes[series] = np.clip(nearby, _DEEPEST * sizes[series], sizes[series])
+        return sizes
+
+    def closed(self) -> "Orbit":
+        """As smooth at phase 0 as it should be."""
+        (spread, fit), unknowns = self.grid.splines.closure, self.unknowns.copy()
+        unknowns[self.layout.series] = unknowns[self.layout.series] @ fit.T @ spread.T
+        return replace(self, unknowns=unknowns)
 
     def harmonic(self, vector: Vector | None = None) -> Harmonic:
         vector, splines = self.unknowns if vector is None else vector, self.grid.splines
@@ -125,7 +162,7 @@ class Orbit:
     def on(self, grid: Grid) -> "Orbit":
         period = grid.anchors.period * grid.laps if grid.anchors else self.period
         turn = np.exp(2j * np.pi * (_start(grid) - _start(self.grid)) / grid.laps)
-        push = None if self.push is None else self.push * turn
+        push = self.push * turn
         return replace(self, grid=grid, period=period, unknowns=self.carried(self.unknowns, grid), push=push)
 
     def with_params(self, params: Params) -> "Orbit | None":
@@ -133,7 +170,7 @@ class Orbit:
         if self.grid.anchors is None:
             return replace(self, params=params)
         grid = self.grid.moved(known := grids.anchors(self.model, params, self.room))
-        return grid and replace(self, params=params, grid=grid, period=known.period * grid.laps)
+        return replace(self, params=params, grid=grid, period=known.period * grid.laps) if grid else None
 
     def demand(self, highest_mode: float, most: int) -> Demand:
         """The spans at which the fifth Legendre mode of every variable would be this share of its size."""
@@ -142,11 +179,24 @@ class Orbit:
         nodes = (relative[layout.series] @ splines.at_nodes.T).reshape(-1, grid.spans, NODES)
         modes = abs(np.concatenate([nodes, relative[layout.nodes]]) @ RULE.modes[-1]).max(0)
         wanted = (modes / highest_mode) ** (1 / 5) + 1e-9
+        for values in nodes[self.crashing]:
+            least, greatest = values.min(1), values.max(1)
+            bends = (abs(values @ RULE.modes[-1]) / greatest / highest_mode) ** (1 / 5)
+            relative_need = np.minimum(np.maximum(np.log(greatest / least) / _DECAY, bends), 3)
+            # Where errors swamp a trough it changes sign, and the spans must not widen.
+            wanted = np.maximum(
+                wanted, np.where(least > _DEEPEST, relative_need, 1.2 * (values.max() > 0) * (greatest > _DEEPEST))
+            )
         # The mode passes through zero here and there, and neighbouring spans should not differ much.
         wanted = np.maximum(wanted, 0.7 * np.minimum(np.maximum(np.roll(wanted, 1), np.roll(wanted, -1)), 2))
+        if jumping_crossings(self.model).size:
+            # Cohorts from wide spans would show as steps where they cross a threshold in narrow ones.
+            density = np.quantile(wanted / splines.widths, 0.92, weights=splines.widths, method="inverted_cdf")
+            wanted = np.clip(wanted, density / _UNEVEN * splines.widths, density * _UNEVEN * splines.widths)
         times = _start(grid) + grid.edges * grid.laps
+        wanted *= not self.has_loose_jumps  # more spans would not cure the ringing
         least = np.diff(grids.even_demand(FEWEST_SPANS, grid.anchors).before(times))
-        wanted = np.maximum(wanted * min(1, most * grid.laps / wanted.sum()), least)
+        wanted = np.maximum(wanted * min(1, most * grid.laps / (wanted.sum() + 1)), least)
         return Demand(times, np.cumsum([0, *wanted]))
 
 

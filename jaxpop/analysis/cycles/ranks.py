@@ -6,15 +6,15 @@ from jaxtyping import Float
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.splines import MOMENTS_TO_NODES
-from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.numerics.gauss import gauss
 
-COHORTS = 3  # that stand for the births in one span
+COHORTS = 4  # that stand for the births in one span. So many sum the integral of a quintic exactly
 BIRTHS = gauss(COHORTS)
 _YOUNGER = 1 - BIRTHS.integral / BIRTHS.weights  # the share of each cohort of a span that is younger than another
 _SETTLED = 1e-10
 
-# In the span of their birth, those younger than a cohort are those born since. Three cohorts give three moments.
+# In the span of their birth, those younger than a cohort are those born since. Each cohort gives one moment.
 _SINCE = (RULE.basis(RULE.nodes)[:, None] - RULE.basis(BIRTHS.nodes)) @ MOMENTS_TO_NODES * (np.arange(NODES) < COHORTS)
 
 

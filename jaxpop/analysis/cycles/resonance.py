@@ -1,4 +1,4 @@
-"""Finds the cycles around a solution that rings, by forcing it at its own frequency.
+"""Finds the cycles around a solution that rings, by forcing its births and environment at its own frequency.
 
 A small forcing gives a small oscillation. The curve of forced oscillations is followed to larger amplitudes, with the
 forcing's strength free to vary, and wherever the strength passes through zero there is a cycle, stable or not.
@@ -8,22 +8,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 
 from jaxpop.analysis.cycles import newton
 from jaxpop.analysis.cycles.curves import Curve, Node, Push
-from jaxpop.analysis.cycles.equations import TRACE, pushed
+from jaxpop.analysis.cycles.equations import evaluate
 from jaxpop.analysis.cycles.newton import ROUGH, Shift, System
-from jaxpop.analysis.cycles.orbit import Harmonic, Orbit
+from jaxpop.analysis.cycles.orbit import Orbit
 
 FIRST_AMPLITUDE = 0.03  # relative to the size of the totals
 _SMALLEST_AMPLITUDE = 3e-4
+_SLIGHT = 1e-6  # a strength to which the response is linear
 _MOST_NODES = 60
-# The strengths at which to give up, relative to the totals: where a cycle is expected, and where none is.
-_PERSISTENT, _CASUAL = 4.0, 0.3
+# The strengths at which to give up: where a cycle is expected, and where none is.
+_PERSISTENT, _CASUAL = 5.0, 0.12
 
 
 class Resonance(NamedTuple):
-    push: Harmonic
+    push: Complex[np.ndarray, " invader"]
     shift: Shift  # the response, of length 1
     gain: float
 
@@ -32,10 +34,13 @@ def resonance(base: Orbit) -> Resonance | None:
     """The forcing in the first harmonic to which a solution responds most."""
     if (linear := newton.linearise(base, None, ROUGH.accuracy)) is None:
         return None
-    system, scales = System(base, linear.matrix, linear.scales, None, None), base.scales()
-    units = np.diag(scales)[scales > 1e20 * TRACE]
+    system, still = System(base, linear.matrix, linear.scales, None, None), linear.evaluation
+    # A logarithm that swings by 1 in each period changes at up to 2π.
+    units = np.diag(np.where(np.arange(base.boosts.size) < base.layout.species, 1, 2 * np.pi))
     pushes = np.concatenate([units, 1j * units])
-    shifts = np.array([system.solve(pushed(base, push)) for push in pushes])
+    forced = (replace(base, push=push, strength=_SLIGHT) for push in pushes)
+    images = (evaluate(each, ROUGH.accuracy, laps=still.lives.count).image for each in forced)
+    shifts = np.array([system.solve((image - still.image) / _SLIGHT) for image in images])
     if not np.isfinite(shifts).all():
         return None
     mixes, gains, _ = np.linalg.svd(shifts * np.sqrt(newton.metric(base)), full_matrices=False)
@@ -43,7 +48,7 @@ def resonance(base: Orbit) -> Resonance | None:
 
 
 def displaced(base: Orbit, shift: Shift, amplitude: float) -> Orbit:
-    return replace(base, unknowns=base.unknowns + amplitude * base.scales()[base.layout.variable] * shift[:-2])
+    return replace(base, unknowns=base.unknowns + amplitude * base.sizes() * shift[:-2])
 
 
 def amplitude(orbit: Orbit) -> float:
@@ -71,7 +76,7 @@ def cycles_around(base: Orbit, expected: bool) -> tuple[list[Orbit], bool]:
 
     orbits, last = [], first
     for count, node in enumerate(curve.walk(first, size, longest)):
-        orbits += [replace(orbit, push=None) for orbit in curve.passes(last, node)]
+        orbits += [replace(orbit, push=0j) for orbit in curve.passes(last, node)]
         last, orbit = node, node.orbit
         receding = orbit.strength * node.tangent[-1] > 0
         too_strong = receding and abs(orbit.strength) > (_PERSISTENT if expected and not orbits else _CASUAL)

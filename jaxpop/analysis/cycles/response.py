@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.orbit import Orbit
-from jaxpop.analysis.cycles.ranks import Ranks
-from jaxpop.analysis.periodic.life import NODES
+from jaxpop.analysis.cycles.ranks import COHORTS, Ranks
+from jaxpop.analysis.periodic.nodes import NODES
 
 Changes = Float[np.ndarray, "state column"]  # a state runs over the lanes, and in each over the rows that vary
 
@@ -88,17 +88,21 @@ class LapBuilder:
         state_by_state, state_by_felt, sums_by_state, sums_by_felt = self._split(slopes)
         sums = self._summed(sums_by_state)
         sums[:, columns] += sums_by_felt.sum(0) @ to_nodes
-        if self.joined:
-            ranked = slice(NODES * common, None)
+        ranked, alive = slice(NODES * common, None), np.flatnonzero(sums_by_state.any((1, 2))) // COHORTS
+        if has_ranks := self.joined and alive.size:
+            # Only those who are alive matter, and only the columns that have reached them.
+            lanes = slice(COHORTS * alive[0], COHORTS * (alive[-1] + 1))
+            reached = np.union1d(np.flatnonzero(self.changes[lanes].any((0, 1))), columns)
             rows = (NODES * np.array(self.ranks.integrals)[:, None] + np.arange(NODES)).ravel()
-            own = sums_by_state[:, rows] @ self.changes
-            own[..., columns] += sums_by_felt[:, rows] @ to_nodes
-            below = self._below(own, sums_by_felt[:, rows, ranked], born_in)
-            sums += np.tensordot(sums_by_felt[..., ranked], below, ([0, 2], [0, 1]))
+            by_felt = sums_by_felt[lanes][:, rows]
+            own = sums_by_state[lanes][:, rows] @ self.changes[lanes][..., reached]
+            own[..., np.searchsorted(reached, columns)] += by_felt @ to_nodes
+            below = self._below(own, by_felt[..., ranked], born_in - alive[0] if born_in in alive else None)
+            sums[:, reached] += np.tensordot(sums_by_felt[lanes, :, ranked], below, ([0, 2], [0, 1]))
         self._advance(state_by_state)
         self.changes[..., columns] += state_by_felt @ to_nodes
-        if self.joined:
-            self.changes += state_by_felt[..., ranked] @ below
+        if has_ranks:
+            self.changes[lanes][..., reached] += state_by_felt[lanes, :, ranked] @ below
         self.moments[:, index] = sums.reshape(-1, NODES, sums.shape[1])
 
     def _below(
@@ -106,7 +110,7 @@ class LapBuilder:
     ) -> Float[np.ndarray, "lane node column"]:
         """The changes of what lies below each lane, given those of its moments at a fixed rank."""
         below, change = np.zeros_like(moments), moments
-        while True:
+        while True:  # the series of a Volterra equation, which converges
             by_mode = change.transpose(1, 0, 2).reshape(-1, NODES, *change.shape[::2])
             further = self.ranks.within_lap(by_mode, born_in).reshape(-1, *change.shape[::2]).transpose(1, 0, 2)
             below += further

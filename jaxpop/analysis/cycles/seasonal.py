@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxpop.analysis.cycles import grid as grids
 from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE
+from jaxpop.analysis.cycles.births import NOBODY
 from jaxpop.analysis.cycles.collection import Collection, may_be_absent, may_be_logarithm
 from jaxpop.analysis.cycles.curves import Boost, Curve, Node
-from jaxpop.analysis.cycles.equations import TRACE, evaluate, newborns
+from jaxpop.analysis.cycles.equations import evaluate, newborns
 from jaxpop.analysis.cycles.kernels import shape_of
-from jaxpop.analysis.cycles.measures import measure
+from jaxpop.analysis.cycles.measures import Measures, measure
 from jaxpop.analysis.cycles.newton import ROUGH, Shift
 from jaxpop.analysis.cycles.orbit import FEWEST_SPANS, Orbit, sampled
 from jaxpop.analysis.cycles.resonance import cycles_around
@@ -28,7 +29,8 @@ from jaxpop.numerics.flow import HOST
 
 _RARE = (1e-9, 1e-2, 1e3)  # newborns in a period, with which to start. The later serve if lives are endless when rare
 _SMALLEST, _LARGEST = 1e-20, 1e24
-_HOPELESS = 4.0  # the logarithm of a factor beyond which, if it is still moving away from 1, the search ends
+_LABORIOUS = 0.3  # if steps are shorter than this, the search ends sooner: once the factor is past e
+_HOPELESS = 3.0  # the logarithm of a factor beyond which, if it is still moving away from 1, the search ends
 _FELT = 0.03  # the slope of that logarithm at which crowding starts to matter
 _MOST_NODES = 200
 _MOST_LAPS = 4  # seasonal periods in the period of a solution
@@ -112,17 +114,17 @@ def rare(resident: Orbit, invader: int, level: float) -> tuple[Orbit, Shift] | N
         return orbit, np.append(own, [0.0, 0.0])
     orbit = replace(resident, present=resident.present | (np.arange(layout.species) == invader))
     made = (layout.variable < layout.integrals) | (layout.variable >= len(layout.series))
-    is_new = made & (resident.scales() < 1e20 * TRACE)[layout.variable]
+    is_new = made & (resident.scales() < NOBODY)[layout.variable]
     orbit = replace(orbit, unknowns=np.where(is_new, level, orbit.unknowns))
     for sweep in range(8):  # the power method, which averaging keeps from going round the seasons
-        if not (born := abundance(orbit, invader)) > 1e20 * TRACE:
+        if not (born := abundance(orbit, invader)) > NOBODY:
             return None
         orbit = Boost(invader).moved(orbit, np.log(level / born))
         if (evaluation := evaluate(orbit, ROUGH.accuracy)).failed:
             return None
         mixed = (evaluation.image + orbit.unknowns) / 2 if sweep else evaluation.image
         orbit = replace(orbit, unknowns=np.where(is_new, mixed, orbit.unknowns))
-    return orbit, np.append(is_new * orbit.unknowns / orbit.scales()[layout.variable], [0.0, 0.0])
+    return orbit, np.append(is_new * orbit.unknowns / orbit.sizes(), [0.0, 0.0])
 
 
 def first_node(curve: Curve, resident: Orbit, invader: int, boosted: bool = True) -> Node | None:
@@ -137,7 +139,9 @@ def first_node(curve: Curve, resident: Orbit, invader: int, boosted: bool = True
 
 def _longest(node: Node) -> float:
     """In e-folds. Where invaders hardly feel each other, the slope grows with their number, and a step may leap."""
-    return float(np.clip(np.log(_FELT / (abs(node.tangent[-1]) + 1e-30)), 2.0, 10.0))
+    slope, boost = abs(node.tangent[-1]) + 1e-30, abs(node.orbit.boosts).max()
+    # So it may while the factor is far from 1, as it is for very few who lack mates or arrive from outside.
+    return float(np.clip(max(np.log(_FELT / slope), (boost - _HOPELESS) / slope), 2.0, 10.0))
 
 
 def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
@@ -145,13 +149,15 @@ def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
     curve = Curve(Boost(invader), ROUGH)
     if (first := first_node(curve, resident, invader)) is None:
         return [], _is_barren(resident, invader)
-    orbits, finished = [], True
+    orbits: list[Orbit] = []
+    finished = True
     for sign in (1, -1):
         last = replace(first, tangent=sign * first.tangent)
         nodes = curve.walk(last, _longest(last), _longest)
         for _ in range(_MOST_NODES):
             boost, slope = last.orbit.boosts[invader], last.tangent[-1]
-            hopeless = abs(boost) > _HOPELESS and boost * slope > 0
+            is_laborious = 0 < last.step < _LABORIOUS and abs(boost) > 1 and abs(slope) > 0.3
+            hopeless = (abs(boost) > _HOPELESS or is_laborious) and boost * slope > 0
             settled = sign < 0 and abs(slope) < 0.1 * abs(boost) and abs(slope) < 1e-3
             displaced = any(
                 abundance(last.orbit, each) < 1e-8 * abundance(resident, each) for each in members(resident)
@@ -182,12 +188,13 @@ def members(orbit: Orbit) -> list[int]:
 def is_closed(orbit: Orbit) -> bool:
     """Whether all that is absent stays so, with no immigration or stocking."""
     everyone = replace(orbit, present=orbit.present | True)
-    return all(abundance(everyone, each) < 1e20 * TRACE for each in np.flatnonzero(~orbit.present))
+    return all(abundance(everyone, each) < NOBODY for each in np.flatnonzero(~orbit.present).tolist())
 
 
 def solutions(model: Model, params: Params, notes: list[str]) -> list[Orbit]:
     """Those with the period of the seasons, on rough grids."""
-    residents, seen = [vacant(model, params)], []
+    residents = [vacant(model, params)]
+    seen: list[Measures] = []
     for resident in residents:
         for invader in invaders(resident):
             if resident.present.any() or invader < resident.layout.species:

@@ -39,9 +39,10 @@ def _slope(node: Node) -> float:
 def _sharpened(curve: Curve, node: Node, test: Callable[[Node], float], reach: float) -> tuple[Node, bool]:
     """The same point on ever finer grids, and whether two agreed."""
     assert isinstance(curve.control, Parameter)
-    curve, axis = replace(curve, precision=FINE), curve.control.axis
+    axis = curve.control.axis
+    curve = replace(curve, precision=FINE)
     while True:
-        guess = checking.refined(node.linear.evaluation, 2 * node.orbit.grid.spans)
+        guess = checking.refined(node.linear.evaluation, 2)
         one = curve.node(guess, carried(node.orbit, node.tangent, guess), adapts=False)
         other = one and curve.ahead(one, reach, adapts=False)
         found = one and other and curve.locate(one, other, test, 1e-6)

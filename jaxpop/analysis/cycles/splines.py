@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.nodes import NODES, RULE
 
 DEGREE = NODES - 1
 SMOOTH, KINK, JUMP = 1, DEGREE, DEGREE + 1  # how often a knot is repeated

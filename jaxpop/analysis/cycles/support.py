@@ -97,7 +97,7 @@ def require_supported(model: Model, params: Params) -> None:
             "depends on the population or its environment. Smooth the step with tanh."
         )
     jumping = _jumping_integrals(model) if has_pulses(model) else set()
-    for rate in model.dynamics():
+    for rate in model.behind(*model.dynamics())[::-1]:
         if rate not in [model.rates.get(name) for name in model.totals] and _degree(model, rate, jumping) > 1:
             name = min(model.needs(rate) & jumping)
             raise InputError(

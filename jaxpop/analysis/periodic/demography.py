@@ -17,9 +17,9 @@ from jaxpop.analysis.periodic.vacant import nobody
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.core.seasons import event_limits, limit_message, require_seasons
-from jaxpop.core.validity import check_values, complete, require_success
+from jaxpop.core.validity import complete, require_success
 from jaxpop.errors import InputError
-from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision, full_products
 from jaxpop.numerics.tracing import is_traced, to_numpy, via_forward_mode
@@ -31,7 +31,7 @@ _TRACED_LEVEL = 1  # traced code cannot refine, so it starts on a finer mesh
 
 def kinds_for(outputs: tuple[str, ...]) -> list[bool]:
     """Which of R0 (false) and the growth rate (true) these outputs need."""
-    return [is_rate for is_rate, name in enumerate(OUTPUTS[:2]) if {name, OUTPUTS[2]} & set(outputs)]  # type: ignore[misc]
+    return [name == "growth_rate" for name in OUTPUTS[:2] if {name, "generation_time"} & set(outputs)]
 
 
 def results(found: Mapping[bool, Solution], outputs: tuple[str, ...]) -> tuple[dict[str, Array], Array]:
@@ -54,7 +54,7 @@ def solved(model: Model, params: Params, is_rate: bool, first: Plan | None = Non
     own = (growth.plan_for(model, params, level) for level in range(growth.LEVELS))
     finer = (plan for plan in own if not first or plan.spans > first.spans)
     for count, plan in enumerate(chain(filter(None, [first]), finer)):
-        solution = to_numpy(compiled(growth.solve, QUICK)(plan, params, np.bool_(is_rate)))
+        solution = to_numpy(compiled(growth.solve, STEPWISE)(plan, params, np.bool_(is_rate)))
         # One finer mesh may let the environment's own course be found.
         if solution.status not in (Status.INACCURATE, *[Status.NOT_FINITE] * (count == 0)):
             break
@@ -65,22 +65,22 @@ def slopes_of(found: Solved, params: Params, is_rate: bool, names: tuple[str, ..
     root = found.solution.root
     if not (names and np.isfinite(root)):
         return np.full(len(names), np.nan)
-    return np.asarray(compiled(growth.slopes, QUICK)((found.plan, names), params, root, np.bool_(is_rate)))
+    return np.asarray(compiled(growth.slopes, STEPWISE)((found.plan, names), params, root, np.bool_(is_rate)))
 
 
 def _require_success(status: Array, model: Model, params: Params) -> None:
-    if status == Status.INVALID_PARAMETERS and event_limits(model):
-        check_values(model, params)
+    if status == Status.INVALID_EVENT:
         rates = list(event_limits(model))
         unknown = {*model.integrals, *model.environment, *model.state_names}
-        raise InputError(" Or ".join(limit_message(model, rate) for rate in rates if model.reads(rate) & unknown))
+        suspects = [rate for rate in rates if model.reads(rate) & unknown] or rates
+        raise InputError(" Or ".join(limit_message(model, rate) for rate in suspects))
     require_success(status, model, params)
 
 
 @full_products
 def _traced(static: tuple[Plan, str], params: Params) -> tuple[Array, Array]:
     plan, output = static
-    found = {kind: growth.differentiable(plan, params, jnp.array(bool(kind))) for kind in kinds_for((output,))}
+    found = {kind: growth.differentiable(plan, params, jnp.array(kind)) for kind in kinds_for((output,))}
     values, status = results(found, (output,))
     return values[output], status
 
@@ -122,9 +122,9 @@ def _law_when_rare(model: Model, params: Params) -> tuple[Array, Array]:
     given = params | {name: value(params) for name, value in model.initial.items()} | {"t": times}
     empty = Scope(model, given | nobody(model))
     stocks = [stock.number for event in model.events.values() for stock in event.stock]
-    arrivals = sum(jnp.any(rate(empty) > 0) for rate in (*model.births.values(), *stocks))
+    arrivals = jnp.array([jnp.any(rate(empty) > 0) for rate in (*model.births.values(), *stocks)])
     few = Scope(model, given | dict.fromkeys(model.integrals, by_precision(1e-60, 1e-15)))
-    return arrivals > 0, few["births"] / model.ideal_births(few) if model.ideal_births else jnp.ones(())
+    return arrivals.any(), few["births"] / model.ideal_births(few) if model.ideal_births else jnp.ones(())
 
 
 @lru_cache(maxsize=16)

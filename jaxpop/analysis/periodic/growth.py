@@ -155,7 +155,8 @@ def solve(plan: Plan, params: Params, is_rate: Bool[Array, ""]) -> Solution:
         is_rate & exists, excess, jnp.where(fine.value == coarse.value, 0, excess - jnp.log(coarse.value))
     )
     status = first_failure(
-        (~allowed | coarse.invalid | fine.invalid, Status.INVALID_PARAMETERS),
+        (~allowed, Status.INVALID_PARAMETERS),
+        (coarse.invalid | fine.invalid, Status.INVALID_EVENT),
         (jnp.isnan(fine.value), Status.NOT_FINITE),
         (
             ~(abs(difference) <= (plan.accepted or accepted_difference())) | ~done | ~fits | fine.failed,

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from jaxpop.analysis.periodic.life import Cohorts, Lanes, Population, grows_steadily, individuals
+from jaxpop.analysis.periodic.nodes import Lanes
+from jaxpop.analysis.periodic.span import Cohorts, Population, grows_steadily, individuals
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
@@ -56,7 +57,7 @@ def strike(
     event, nothing = model.events[name], jnp.zeros(is_pulse.shape)
     after, offspring, sums = {}, dict.fromkeys(model.births, nothing), dict.fromkeys(integrals, nothing)
     faults = dict.fromkeys(event_limits(model), nothing != 0)
-    for stage, (number, traits, present) in population.items():
+    for stage, (number, traits, present, stride) in population.items():
         here = individuals(model, given, stage, traits.at[0].set(_as_seen(model, stage, given, traits[0], is_pulse)))
 
         def times_number(rate: Rate, here=here, number=number, present=present) -> Lanes:  # type: ignore[no-untyped-def]
@@ -73,7 +74,7 @@ def strike(
             if reset := event.states.get(stage, {}).get(state):
                 traits = traits.at[row].set(jnp.where(present, reset(here), traits[row]))
         survivors = times_number(event.survival[stage]) if stage in event.survival else number
-        after[stage] = Cohorts(survivors, traits, present)
+        after[stage] = Cohorts(survivors, traits, present, stride)
     return Outcome(after, offspring, sums, jnp.array(list(faults.values()), bool).reshape(-1, is_pulse.size))
 
 

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.periodic import life
 from jaxpop.analysis.periodic.calendar import Calendar, Echoes, Mesh, occasions
-from jaxpop.analysis.periodic.life import NODES, Lanes, Population
+from jaxpop.analysis.periodic.nodes import NODES, Lanes, polynomial
 from jaxpop.analysis.periodic.pulses import strike
+from jaxpop.analysis.periodic.span import Population, Span, grows_steadily
 from jaxpop.analysis.periodic.vacant import nobody, vacant_course
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
@@ -60,7 +61,7 @@ class World:
         environment = []
         if self.course:
             nodes = jnp.moveaxis(self.course.nodes[born.span], 0, -1)
-            steady = jnp.stack([life.polynomial(each, born.share) for each in nodes])
+            steady = jnp.stack([polynomial(each, born.share) for each in nodes])
             environment = list(jnp.where(born.is_pulse, self.course.before[born.span].T, steady))
         time = self.mesh.edges[born.span] + self.mesh.widths[born.span] * born.share
         if self.days.events.size:
@@ -103,9 +104,9 @@ class World:
             population = _mixed(arrives, waiting, population)
 
             def surroundings(share: Array) -> Params:
-                return self.given([life.polynomial(each, share) for each in course.nodes] if course else [])
+                return self.given([polynomial(each, share) for each in course.nodes] if course else [])
 
-            stretch = life.Span(model, self.params, start, width, surroundings, tolerance, discount)
+            stretch = Span(model, self.params, start, width, surroundings, tolerance, discount)
             crossed = life.cross(stretch, population, jnp.where(arrives, born.share, 0), integrals, records)
             none = jnp.zeros((NODES, lanes))
             moments = jnp.array(
@@ -177,7 +178,7 @@ def shaping_rates(model: Model) -> list[Rate]:
 def has_clocks(model: Model) -> bool:
     """Whether every rate jumps at fixed ages only."""
     has_thresholds = any(each.jumps for own in model.thresholds.values() for each in own.each)
-    return not has_thresholds and all(life.grows_steadily(model, name) for name in model.stages)
+    return not has_thresholds and all(grows_steadily(model, name) for name in model.stages)
 
 
 def _ages_by_the_clock(model: Model, params: Params) -> Float[Array, " crossing"]:

@@ -20,7 +20,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.periodic.calendar import occasions
-from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.rare import Birthdays, World, alive
 from jaxpop.core.model import Model
 from jaxpop.core.scope import Scope
@@ -210,7 +210,8 @@ def spectral_radius(world: World, discount: Float[Array, ""], tolerance: float, 
     generation = world.days.period * (left @ _matrix(model, *fixed, right, 1) @ right) / (radius * left @ right)
 
     def residual(pair: Array, moving: tuple, _: None) -> Array:
-        return jnp.append(_matrix(model, *moving, pair[:-1]) @ pair[:-1] - pair[-1] * pair[:-1], pair[:-1].sum() - 1)
+        (given, sums), vector = moving, pair[:-1]
+        return jnp.append(_matrix(model, given, sums, vector) @ vector - pair[-1] * vector, vector.sum() - 1)
 
     radius = implicit_root(residual, jnp.append(right, radius), moving, None)[-1]
     return Radius(jnp.where(lives.endless, jnp.inf, radius), jax.lax.stop_gradient(generation), *lives[2:])

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpop.analysis.periodic.calendar import Calendar, Mesh, occasions
-from jaxpop.analysis.periodic.life import NODES, RULE
+from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.pulses import reset_environment
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
