@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 import jaxpop
 from jaxpop import fit, fit_many, load_fit, log_likelihood
 from jaxpop.cli import main
-from jaxpop.numerics.flow import quick_compile
+from jaxpop.numerics.compiling import quick_compile
 
 # P = n0 exp((b − m) t), and R0 = b / m.
 MODEL = jaxpop.models.two_sex(

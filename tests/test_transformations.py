@@ -7,7 +7,7 @@ import pytest
 from conftest import extended, load_case
 
 import jaxpop
-from jaxpop.numerics.flow import quick_compile
+from jaxpop.numerics.compiling import quick_compile
 
 MODEL, _ = load_case("size_structured_feedback")
 NAMES = ("b", "maturation_size")  # the second moves a break

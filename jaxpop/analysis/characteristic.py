@@ -15,8 +15,8 @@ from jaxpop.analysis.linearisation import Linear, Passage, Reading
 from jaxpop.analysis.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model
-from jaxpop.numerics.arrays import Either
-from jaxpop.numerics.flow import AnyArray, Flow, array_library
+from jaxpop.numerics.arrays import AnyArray, Either, array_library
+from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import determinant
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar

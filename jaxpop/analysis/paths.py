@@ -23,7 +23,7 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import AnyArray
+from jaxpop.numerics.arrays import AnyArray
 from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision, epsilon
 

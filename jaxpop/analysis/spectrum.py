@@ -18,7 +18,8 @@ from jaxpop.analysis.winding import LEAST_TURNING, Count, count_roots
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import HOST, TRACED, AnyArray
+from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.flow import HOST, TRACED
 from jaxpop.numerics.precision import by_precision
 
 _CAPACITIES = (96, 512, 8192)  # panels

@@ -17,7 +17,8 @@ from jaxpop.analysis.unknowns import fed_from_outside, unknowns, vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.errors import InputError
-from jaxpop.numerics.flow import HOST, AnyArray
+from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 
 

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.numerics.flow import HOST, AnyArray, Flow
+from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.flow import HOST, Flow
 from jaxpop.numerics.linear import solve
 from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian

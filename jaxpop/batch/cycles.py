@@ -12,6 +12,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.errors import InputError, SolverError
 from jaxpop.status import Status
 
+_CHUNK = 16  # points, each of which takes seconds
 _EVERY = 5  # of the times at which a single call reports an orbit
 PHASES = np.linspace(0, 1, 41)
 _MEASURES = ("mean", "min", "max")
@@ -64,4 +65,4 @@ def _alone(model: Model, wrt: tuple[str, ...], params: Params) -> Results:
 
 def plan(model: Model, base: Params, pilot: Values, wrt: tuple[str, ...]) -> Solver:
     require_supported(model, rows_of(base, pilot)[0])
-    return Solver(None, (each_point(partial(_alone, model, wrt), base),), _dims(model, wrt))
+    return Solver((each_point(partial(_alone, model, wrt), base),), _dims(model, wrt), chunk=_CHUNK)

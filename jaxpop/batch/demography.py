@@ -16,7 +16,8 @@ from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, ea
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
-from jaxpop.numerics.flow import TRACED, AnyArray
+from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.flow import TRACED
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
 
@@ -97,4 +98,4 @@ def plan(
         each_point(partial(_alone, model, outputs, wrt), base),
     )
     slopes = {f"{name}_sensitivity": ("wrt",) for name in outputs if wrt and name in OUTPUTS[:2]}
-    return Solver(None, attempts, {**dict.fromkeys(outputs, ()), **slopes})
+    return Solver(attempts, {**dict.fromkeys(outputs, ()), **slopes})

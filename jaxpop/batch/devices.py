@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.batch import mixed_precision
 from jaxpop.errors import InputError
-from jaxpop.numerics.devices import check_platform, find_devices, host_device, on_host  # noqa: F401
+from jaxpop.numerics import mixed_precision
+from jaxpop.numerics.devices import on_host
 
 PRECISIONS = ("float64", "float32")
 

@@ -53,4 +53,4 @@ def plan(model: Model, horizon: float, base: Params, pilot: Values, engine: str,
     middle = np.argmin(sum(abs(np.argsort(np.argsort(values)) - len(values) / 2) for values in pilot.values()))
     model, engines = prepare(model, check_horizon(horizon), cases, engine, rough=True)
     solve = partial(_solve, model, horizon, base, cases[middle], engines, scale)
-    return Solver(None, (Attempt(solve),), dict.fromkeys(("fate", "period", "amplitude"), ()))
+    return Solver((Attempt(solve),), dict.fromkeys(("fate", "period", "amplitude"), ()))

@@ -1,4 +1,4 @@
-"""Reduces trajectories to a few numbers on the device, so that neither the host nor the store sees them."""
+"""Reduces trajectories to a few numbers as they are computed, so that neither memory nor the store holds them all."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Attempt, Results, Run, Solver, joined, some
 from jaxpop.engines.accuracy import Job
-from jaxpop.numerics.flow import array_library
+from jaxpop.numerics.arrays import array_library
 
 _VALUES_AT_ONCE = 2**22
 REDUCTIONS = ("final", "mean", "min", "max")
@@ -51,9 +51,8 @@ def _reduced(attempt: Attempt, reduction: _Reduction, varied: Values, run: Run) 
 
 def reduced(solver: Solver, job: Job, kinds: tuple[str, ...]) -> Solver:
     """The solver of trajectories, giving these reductions of each total in their place."""
-    attempts = [each for each in solver.cures if isinstance(each, Attempt)]
     names = [f"{name}_{kind}" for name in job.outputs for kind in kinds]
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(names, ())
     dims |= {f"{name}_sensitivity": ("wrt",) for name in names if job.wrt}
-    cures = tuple(each._replace(solve=partial(_reduced, each, _Reduction(job, kinds))) for each in attempts)
-    return replace(solver, cures=cures, dims=dims)
+    attempts = tuple(each._replace(solve=partial(_reduced, each, _Reduction(job, kinds))) for each in solver.attempts)
+    return replace(solver, attempts=attempts, dims=dims)

@@ -19,6 +19,7 @@ from jaxpop.batch.store import Store
 from jaxpop.batch.tiling import Tiling
 from jaxpop.errors import SolverError
 from jaxpop.numerics import threads
+from jaxpop.numerics.devices import find_devices
 from jaxpop.status import first_failure
 
 _MOST_LANES = 2**16
@@ -55,7 +56,7 @@ class Runner:
 
     def __init__(self, work: Work) -> None:
         self.work = work
-        self.devices = devices.find_devices(work.platform)
+        self.devices = find_devices(work.platform)
         self.stopped = Event()
         self._batches: dict[Kernel, Batch] = {}
         self._lock = Lock()

@@ -11,7 +11,7 @@ from jaxpop.analysis.periodic import demography, growth
 from jaxpop.analysis.periodic.calendar import Room
 from jaxpop.analysis.periodic.growth import Plan, Solution
 from jaxpop.batch.points import Values
-from jaxpop.batch.solver import Kernel, Results, Solver, each_point, rows_of
+from jaxpop.batch.solver import Kernel, Results, Solver, each_point, in_batches, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.seasons import require_seasons
 from jaxpop.numerics.compiling import STEPWISE
@@ -19,7 +19,7 @@ from jaxpop.numerics.precision import by_precision
 
 _FEW = 256  # up to so many points are solved from Python sooner than a kernel is compiled
 _LANES = 4  # each point is already some hundred cohorts wide
-_MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is left to the cure
+_MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solved apart
 
 
 def _named(found: dict[bool, Solution], slopes: Mapping[bool, Array | np.ndarray], outputs: tuple[str, ...]) -> dict:
@@ -61,15 +61,16 @@ def _covering(plans: list[Plan]) -> Plan:
 def plan(
     model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], size: int
 ) -> Solver:
-    """The arrays have room for every jump of the pilot's points. A point with more is cured on arrays of its own."""
+    """The arrays have room for every jump of the pilot's points. A point with more is solved on arrays of its own."""
     rows = rows_of(base, pilot)
     require_seasons(model, rows[0])
     coarse, finer = (_covering([growth.plan_for(model, params, level) for params in rows]) for level in (0, 1))
     dims: dict = dict.fromkeys(outputs, ())
     dims |= {f"{name}_sensitivity": ("wrt",) for name in demography.OUTPUTS[:2] if wrt and name in outputs}
     if size <= _FEW:
-        return Solver(None, (each_point(partial(_alone, model, outputs, wrt, coarse), base),), dims)
+        return Solver((each_point(partial(_alone, model, outputs, wrt, coarse), base),), dims, chunk=_FEW // 16)
     # The finer of two meshes that differ by this much errs by about a tenth of it, or less.
     fast = coarse._replace(most_periods=_MOST_PERIODS, accepted=by_precision(1e-5, 1e-3))
-    cure = each_point(partial(_alone, model, outputs, wrt, finer._replace(accepted=fast.accepted)), base)
-    return Solver(Kernel(_kernel, (fast, outputs, wrt), _LANES, base, effort=STEPWISE), (cure,), dims)
+    kernel = Kernel(_kernel, (fast, outputs, wrt), _LANES, base, effort=STEPWISE)
+    singly = each_point(partial(_alone, model, outputs, wrt, finer._replace(accepted=fast.accepted)), base)
+    return Solver((in_batches(kernel), singly), dims, chunk=64 * _LANES)

@@ -1,4 +1,4 @@
-"""What a sweep asks of each kind of output: a fast kernel for every point, and a slow cure for those it flags."""
+"""What a sweep asks of each kind of output: a fast attempt on every point, and slower ones on those it flags."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpop.batch.devices import host_device
 from jaxpop.batch.points import Values
 from jaxpop.core.model import Params
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.compiling import FULL, QUICK, compiled
+from jaxpop.numerics.devices import host_device
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
-_CURED_AT_ONCE = 16
+_SINGLY_BETWEEN_CHECKS = 16  # points that are solved one by one before an interrupt is looked for
 
 
 class Scale(Enum):
@@ -146,44 +146,45 @@ def joined(parts: Sequence[Results]) -> Results:
 
 
 class Attempt(NamedTuple):
-    """A way to solve any number of points, and the failures of earlier ways that it may cure: by default, all."""
+    """A way to solve any number of points, and the failures of earlier ways that it retries: by default, all."""
 
     solve: Callable[[Values, Run], Results]
-    cures: tuple[Status, ...] = tuple(set(Status) - {Status.SUCCESS, Status.INVALID_PARAMETERS})
+    retries: tuple[Status, ...] = tuple(set(Status) - {Status.SUCCESS, Status.INVALID_PARAMETERS})
+    at_once: int | None = None  # the most points to retry in one call
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The kernel, or else the first of the `cures`, solves every point. Each further one takes those still flagged."""
+    """The first attempt takes every point, and each further one those that are still flagged."""
 
-    kernel: Kernel | None
-    cures: tuple[Attempt | Callable[[Values], Results], ...]
+    attempts: tuple[Attempt, ...]
     dims: dict[str, tuple[str, ...]]  # of each variable, after those of the points
-    finish: Callable[[Results], Results] = lambda results: results
     slots: int = 0  # the most equilibria that a point may have
     chunk: int | None = None  # the most points that a CPU should take at a time
 
     def solve(self, varied: Values, run: Run, check: Callable[[], Any]) -> Results:
         """One chunk. `check` is called between steps, and may raise to give up."""
-        first, *cures = [self.kernel, *self.cures] if self.kernel else self.cures
-
-        def attempt(way: Any, varied: Values) -> Results:
-            check()
-            if isinstance(way, Kernel):
-                return run(way, varied)
-            return way.solve(varied, run) if isinstance(way, Attempt) else way(varied)
-
-        results = attempt(first, varied)
-        for cure in cures:
-            is_batched = isinstance(cure, Attempt)
-            hard = np.flatnonzero(np.isin(results["status"], cure.cures if is_batched else Attempt(cure).cures))  # type: ignore
-            for start in range(0, hard.size, size := hard.size + 1 if is_batched else _CURED_AT_ONCE):
-                rows = hard[start : start + size]
-                better = attempt(cure, {name: values[rows] for name, values in varied.items()})
+        check()
+        results = self.attempts[0].solve(varied, run)
+        for attempt in self.attempts[1:]:
+            flagged = np.flatnonzero(np.isin(results["status"], attempt.retries))
+            size = attempt.at_once or max(flagged.size, 1)
+            for start in range(0, flagged.size, size):
+                check()
+                rows = flagged[start : start + size]
+                better = attempt.solve(some(varied, rows), run)
                 results = {name: widened(values, better[name].shape[1:]) for name, values in results.items()}
                 for name, values in results.items():
                     values[rows] = widened(better[name], values.shape[1:])
-        return self.finish(results)
+        return results
+
+
+def in_batches(kernel: Kernel) -> Attempt:
+    return Attempt(partial(_by_kernel, kernel))
+
+
+def _by_kernel(kernel: Kernel, varied: Values, run: Run) -> Results:
+    return run(kernel, varied)
 
 
 def widened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -192,10 +193,10 @@ def widened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.pad(values, missing, constant_values=np.nan) if any(after for _, after in missing) else values
 
 
-def each_point(solve: Callable[[Params], Results], base: Params) -> Callable[[Values], Results]:
-    """A cure that solves from Python, one point after another."""
+def each_point(solve: Callable[[Params], Results], base: Params) -> Attempt:
+    """Solves from Python, one point after another."""
 
-    def cure(varied: Values) -> Results:
+    def in_turn(varied: Values, _: Run) -> Results:
         rows = [solve(params) for params in rows_of(base, varied)]
         shapes = {name: tuple(np.max([np.shape(row[name]) for row in rows], 0).astype(int)) for name in rows[0]}
         return {
@@ -203,7 +204,7 @@ def each_point(solve: Callable[[Params], Results], base: Params) -> Callable[[Va
             for name, shape in shapes.items()
         }
 
-    return cure
+    return Attempt(in_turn, at_once=_SINGLY_BETWEEN_CHECKS)
 
 
 def rows_of(base: Params, varied: Values) -> list[Params]:

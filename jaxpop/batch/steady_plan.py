@@ -79,7 +79,7 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
     dims |= {f"equilibrium_{name}": ("equilibrium",) for name in model.outputs}
     dims |= {f"equilibrium_{name}_sensitivity": ("equilibrium", "wrt") for name in model.outputs if task.wrt}
     dims |= {"equilibrium_stable": ("equilibrium",), "extinction_stable": ()} if task.stability else {}
-    return Solver(None, attempts, dims, slots=task.width)
+    return Solver(attempts, dims, slots=task.width)
 
 
 def _pilot(task: Task, base: Params, pilot: Values) -> tuple[Quadrature, Found]:

@@ -23,7 +23,7 @@ from jaxpop.batch.layout import Layout, lay_out
 from jaxpop.batch.planning import Request, make_request, plan
 from jaxpop.batch.points import Points, as_points
 from jaxpop.batch.runner import Work, run_here
-from jaxpop.batch.solver import Attempt, Results, Solver
+from jaxpop.batch.solver import Results, Solver
 from jaxpop.batch.store import Store
 from jaxpop.batch.summary import count_codes
 from jaxpop.batch.tiling import Tiling
@@ -32,6 +32,7 @@ from jaxpop.core.validity import complete, require_plain
 from jaxpop.engines.simulation import RTOL
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.numerics import threads
+from jaxpop.numerics.devices import check_platform, find_devices
 from jaxpop.saving import provenance
 from jaxpop.status import Status
 
@@ -40,8 +41,8 @@ if TYPE_CHECKING:
     import xarray
 
 MAX_CHUNKS = 10**7
-_CPU_CHUNK_BYTES = 2**24
-_SEARCHED_CHUNK = (2**11, 2**15)  # points
+_CPU_CHUNK = (2**11, 2**15)  # the fewest and the most points
+_ACCELERATOR_CHUNK = 2**18
 _MOST_CHUNK_BYTES = 2**28
 
 
@@ -86,8 +87,8 @@ def sweep(
         progress: Show a bar on stderr. By default, only on a terminal.
     """
     precision = devices.as_precision(precision)
-    devices.check_platform(device)
-    hardware = devices.find_devices(device) if client is None else ()
+    check_platform(device)
+    hardware = find_devices(device) if client is None else ()
     if chunk_size is not None and not (isinstance(chunk_size, Integral) and chunk_size >= 1):
         raise InputError(f"chunk_size: {chunk_size!r} cannot be used. Give a whole number of points, at least 1.")
     if not isinstance(attrs, Mapping | None) or not all(
@@ -134,7 +135,7 @@ class _Run:
 
     def in_memory(self, attrs: Mapping[str, Any]) -> xarray.Dataset:
         solvers, layout = self._plan()
-        tiling = self._tiling((self.points.size,), solvers, layout, calls=8 if self.client else 1)
+        tiling = self._tiling((self.points.size,), solvers, layout)
         with self._chunks(solvers, layout, tiling, None, range(len(tiling))) as chunks:
             return gather(layout, ((tiling.span(number), results) for number, results in chunks), attrs)
 
@@ -142,7 +143,7 @@ class _Run:
         earlier = store.attributes()
         if earlier is None:
             solvers, layout = self._plan()
-            store.create(layout, self._tiling(tuple(layout.dims.values()), solvers, layout, calls=16), attrs)
+            store.create(layout, self._tiling(tuple(layout.dims.values()), solvers, layout), attrs)
         with store.locked():
             store.require_points(self.points.dims)
             if (missing := store.missing()).size:
@@ -179,23 +180,14 @@ class _Run:
             solvers = plan(self.request, self.points)
         return solvers, lay_out(self.request, self.points, solvers, self.precision)
 
-    def _tiling(self, shape: tuple[int, ...], solvers: Sequence[Solver], layout: Layout, calls: int) -> Tiling:
-        """On a CPU a chunk is a few `calls` long, or shorter if that would leave cores idle."""
-        kernels = [solver.kernel for solver in solvers if solver.kernel]
+    def _tiling(self, shape: tuple[int, ...], solvers: Sequence[Solver], layout: Layout) -> Tiling:
         if self.hardware[0].platform != "cpu" if self.hardware else self.platform in ("gpu", "tpu"):
-            size = 2**18 * max(len(self.hardware), 1)
-        elif not kernels and all(isinstance(solver.cures[0], Attempt) for solver in solvers):
+            size = _ACCELERATOR_CHUNK * max(len(self.hardware), 1)
+        else:
             # The hard points of a chunk are solved together, so few chunks are best.
             cores = sum(self.client.nthreads().values()) if self.client else threads.cores()
-            size = int(np.clip(math.ceil(self.points.size / max(cores, 2)), *_SEARCHED_CHUNK))
+            size = int(np.clip(math.ceil(self.points.size / max(cores, 2)), *_CPU_CHUNK))
             size = min([size, *(solver.chunk for solver in solvers if solver.chunk)])
-        else:
-            lanes = max((kernel.lanes for kernel in kernels), default=16) * max(len(self.hardware), 1)
-            cores = sum(self.client.nthreads().values()) if self.client else threads.cores()
-            shares = 8 * max(cores, 2)
-            in_a_call = min((kernel.blocks for kernel in kernels), default=1)
-            blocks = min(calls * in_a_call, self.points.size // (shares * lanes))
-            size = lanes * max(min(blocks, _CPU_CHUNK_BYTES // (layout.point_bytes * lanes)), 1)
         most = max(_MOST_CHUNK_BYTES // layout.point_bytes, 1)
         size = min(int(self.chunk_size or size), most)
         tiling = Tiling(shape, (min(size, shape[0]),)) if len(shape) == 1 else Tiling.of(shape, size)

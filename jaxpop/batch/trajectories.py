@@ -227,6 +227,4 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale:
     attempts = [Attempt(partial(_on_schedule, task, schedule), _HANDED_OVER) for schedule in schedules]
     remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
     chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, 64, 2048)) if schedules else 16
-    return Solver(
-        None, (*attempts, Attempt(partial(_with_care, task, remaining))), dims, chunk=1 << chunk.bit_length() - 1
-    )
+    return Solver((*attempts, Attempt(partial(_with_care, task, remaining))), dims, chunk=1 << chunk.bit_length() - 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.numerics.flow import array_library
+from jaxpop.numerics.arrays import array_library
 
 LIKELIHOODS = ("normal", "lognormal", "poisson", "negative_binomial")
 COUNTS = ("poisson", "negative_binomial")

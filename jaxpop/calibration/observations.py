@@ -13,7 +13,7 @@ from jaxpop.core.model import Model
 from jaxpop.core.validity import require_autonomous
 from jaxpop.engines.engine import require_initial
 from jaxpop.errors import InputError, suggest
-from jaxpop.numerics.flow import array_library
+from jaxpop.numerics.arrays import array_library
 from jaxpop.tables.table import Table
 
 EQUILIBRIUM = "equilibrium_"

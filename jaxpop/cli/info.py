@@ -10,6 +10,7 @@ from jaxpop.batch import devices
 from jaxpop.cli.request import AsJson
 from jaxpop.cli.text import sections, table
 from jaxpop.numerics import kernel_cache, threads
+from jaxpop.numerics.devices import find_devices
 
 
 def info(as_json: AsJson = False) -> None:
@@ -18,7 +19,7 @@ def info(as_json: AsJson = False) -> None:
     found: dict[str, Any] = {
         "devices": [
             {"platform": device.platform, "kind": device.device_kind, "free_memory": devices.free_memory(device)}
-            for device in devices.find_devices()
+            for device in find_devices()
         ],
         "cores": threads.cores(),
         "memory": memory if math.isfinite(memory) else None,

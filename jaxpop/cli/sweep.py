@@ -18,7 +18,7 @@ from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, reques
 from jaxpop.cli.text import paragraph, sections, table
 from jaxpop.engines.fates import KINDS
 from jaxpop.errors import InputError
-from jaxpop.numerics.devices import start_only
+from jaxpop.numerics.devices import find_devices, start_only
 from jaxpop.status import Status
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def sweep(
     start_only(device)
     devices.as_precision(precision)
     if scheduler is None:
-        devices.find_devices(device)
+        find_devices(device)
     store = out if out and out.suffix.lower() == ".zarr" else None
     with requested(study, assignments, as_json, None if store else out, plot) as request:
         model, settings = request.study.model, request.study.sweep

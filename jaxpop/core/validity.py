@@ -18,7 +18,7 @@ from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.core.seasons import require_seasons, seasons_hold
 from jaxpop.errors import InputError, ModelWarning, SolverError
-from jaxpop.numerics.flow import quick_compile
+from jaxpop.numerics.compiling import quick_compile
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import is_traced, to_numpy
 from jaxpop.status import Status

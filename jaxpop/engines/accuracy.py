@@ -19,8 +19,8 @@ from jaxpop.core.geometry import geometry_parameters, ties
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.choice import can_be_thrown
 from jaxpop.engines.trajectory import MAX_STEPS, Method, Run, as_lanes, run
+from jaxpop.numerics.arrays import array_library
 from jaxpop.numerics.compiling import STEPWISE, compiled
-from jaxpop.numerics.flow import array_library
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from jaxpop.numerics.flow import AnyArray, array_library
+from jaxpop.numerics.arrays import AnyArray, array_library
 
 _UNROLLED = 3  # up to this size the loop is written out, which runs faster and compiles more slowly
 

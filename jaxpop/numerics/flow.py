@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.numerics.arrays import AnyArray, array_library  # noqa: F401
 from jaxpop.numerics.calling import call
-from jaxpop.numerics.compiling import quick_compile  # noqa: F401
 
 State = TypeVar("State")
 

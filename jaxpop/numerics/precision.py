@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxpop.numerics import mixed_precision
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -20,6 +22,7 @@ def full_products(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+        mixed_precision.watch()
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 

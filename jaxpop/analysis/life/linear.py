@@ -15,7 +15,7 @@ from jaxpop.analysis.paths import RULE, Path
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.life.individual import individual
 from jaxpop.core.model import Model
-from jaxpop.numerics.flow import AnyArray, array_library
+from jaxpop.numerics.arrays import AnyArray, array_library
 from jaxpop.numerics.linear import determinant
 
 

@@ -20,8 +20,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.mesh import RULE
+from jaxpop.numerics.arrays import AnyArray, array_library
 from jaxpop.numerics.elimination import solve_at_nodes
-from jaxpop.numerics.flow import AnyArray, array_library
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar
 

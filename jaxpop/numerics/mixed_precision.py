@@ -12,6 +12,15 @@ import numpy as np
 
 from jaxpop.errors import SolverError
 
+_SEEN: set[bool] = set()
+
+
+def watch() -> None:
+    """Call before tracing. It acts once the process has traced in both precisions."""
+    _SEEN.add(jax.dtypes.canonicalize_dtype(float) == np.float64)
+    if len(_SEEN) > 1:
+        allow()
+
 
 def _is_confused() -> bool:
     constant, traces = np.ones(2), []
