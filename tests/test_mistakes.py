@@ -62,3 +62,9 @@ def test_a_function_with_declared_breaks_equals_the_formula():
     window = jaxpop.rate(lambda a, b, maturity: jnp.where((maturity <= a) & (a <= 6), b, 0), breaks=["maturity", 6])
     expected = float(jaxpop.reproduction_number(MODEL))
     assert jaxpop.reproduction_number(two_sex(fertility=window)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["initial", "environment", "integrals"])
+def test_a_formula_in_place_of_a_dict_is_named(name):
+    with pytest.raises(jaxpop.InputError, match=f"{name}: .* dict"):
+        jaxpop.models.custom({}, variable="a", mortality=1, fertility=2, **{name: "exp(-a)"})

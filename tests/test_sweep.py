@@ -250,3 +250,25 @@ def test_the_gradient_of_a_fit_does_not_need_the_host():
     params = {name: np.asarray(value) for name, value in model.params.items()}
     runs_and_slopes = partial(fitting.trajectories, program, params, np.array(TIMES), np.int32(16), 1e4)
     assert not host_work(lambda values: runs_and_slopes(values).slopes, np.ones((1, 1)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::jaxpop.ModelWarning")
+def test_points_that_divide_by_zero_are_solved_or_flagged_without_numpy_warnings():
+    model = jaxpop.models.custom({"b": 2, "c": 1, "m": 1}, variable="a", fertility="b / (1 + c * P)", mortality="m")
+    grid = {"b": [0, 2], "c": [0, 1], "m": [0, 1]}
+    found = jaxpop.sweep(model, grid, outputs=["R0", "equilibria", "stability"])
+    assert found["equilibrium_P"].sel(b=2, c=1, m=1)[0] == pytest.approx(1)
+    assert found["status"].sel(b=2, c=1, m=0) != Status.SUCCESS
+
+
+@pytest.mark.filterwarnings("ignore::jaxpop.ModelWarning")
+def test_a_tail_that_outlasts_the_range_is_flagged_in_a_sweep():
+    """Survival is (1 + a)^-k, so a life lasts 1 / (k - 1)."""
+    model = jaxpop.models.custom(
+        {"k": 3}, variable="a", mortality="k / (1 + a)", fertility="9 * exp(-a)", births="offspring / (1 + offspring)"
+    )
+    k = np.array([0.9, 1.05, 2, 4])
+    found = jaxpop.sweep(model, {"k": k}, outputs="equilibria")
+    lifetime = (found["equilibrium_P"] / found["equilibrium_births"]).values[:, 0]
+    assert (found["status"].values != 0).tolist() == [True, True, False, False]
+    np.testing.assert_allclose(lifetime[2:], 1 / (k[2:] - 1), rtol=1e-6)

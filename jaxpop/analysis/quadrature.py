@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, Point, Problem, TracedEquations
+from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, Point, Problem, Survey, TracedEquations
 from jaxpop.analysis.life.mesh import segment_count
 from jaxpop.analysis.paths import RULE, Meshes, Path
 from jaxpop.core.model import Model, Params
@@ -148,6 +148,18 @@ def compare_halves(
             is_large, is_not_falling = beyond > 1e-3, last > 0.999 * first
             diverges |= (is_large & is_not_falling).any()
     return Errors(errors, tail, diverges)
+
+
+def truncation_error(model: Model, survey: Survey) -> Float[Either, ""]:
+    """The `tail` of the errors alone, from one survey on a fixed mesh."""
+    xp = array_library(*survey.parts.values())
+    size: Any = sum(abs(part).sum((1, 2)) for part in survey.parts.values())
+    error = xp.zeros(())
+    for name in sorted(model.unbounded):
+        path = survey.paths[name]
+        last = abs(survey.parts[name][:, path.hazard.size - 1, -1]) / RULE.weights[-1]
+        error += xp.where(size > 0, last / size, 0).sum() * path.tail
+    return error
 
 
 def worst(errors: Errors, counted: Bool[Either, " case"]) -> Errors:

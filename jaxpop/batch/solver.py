@@ -162,6 +162,7 @@ class Solver:
     slots: int = 0  # the most equilibria that a point may have
     chunk: int | None = None  # the most points that a CPU should take at a time
 
+    @np.errstate(all="ignore")  # a point that overflows or divides by 0 is flagged
     def solve(self, varied: Values, run: Run, check: Callable[[], Any]) -> Results:
         """One chunk. `check` is called between steps, and may raise to give up."""
         check()

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.analysis.characteristic import Characteristic
-from jaxpop.analysis.equations import Outputs, Problem, with_slopes
+from jaxpop.analysis.equations import Outputs, Problem, Survey, with_slopes
 from jaxpop.analysis.linearisation import Linear, linearise
-from jaxpop.analysis.quadrature import accepted_error
+from jaxpop.analysis.quadrature import accepted_error, truncation_error
 from jaxpop.analysis.search import held
 from jaxpop.analysis.unknowns import fed_from_outside, unknowns, vacant_state
 from jaxpop.analysis.winding import count_roots
@@ -45,7 +45,7 @@ def _split(problem: Problem, point: Params) -> tuple[Array, Params]:
     return point[STATE], with_located_shoulders(TRACED.call, problem.model, params)
 
 
-def _totals(problem: Problem, outputs: Outputs) -> Array:
+def _totals(problem: Problem, outputs: Outputs | Survey) -> Array:
     return jnp.stack([outputs.totals[name] for name in problem.model.outputs])
 
 
@@ -85,11 +85,12 @@ def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, 
     def predicted(totals: Array, shift: Array) -> Array:
         return totals + jnp.where(shift == 0, 0, last.total_slopes[:, :size] * shift).sum(1)
 
-    missing, fine = layout.missing(last.state), problem.halved().outputs(last.state, params)
+    missing, fine = layout.missing(last.state), problem.halved().survey(list(last.state), params)
     correction = -(last.inverse_jacobian * jnp.where(missing, 0, fine.mismatch)).sum(1)
     totals, rough = _totals(problem, fine), predicted(last.totals, last.shift)
     has_births = ~missing[: layout.species].all()
     totals_agree = (abs(totals - rough) <= accepted_error() * abs(totals)).all()
+    totals_agree &= truncation_error(problem.model, fine) <= accepted_error()
     pushes = jnp.where(missing[:, None], 0, last.mismatch_slopes[:, size:])
     moves = -(last.inverse_jacobian[..., None] * pushes).sum(1)
     return {

@@ -176,7 +176,7 @@ class _Run:
             from rich.console import Console
 
             waiting = Console(stderr=True).status("Solving a pilot")
-        with waiting, devices.host_in(self.precision):
+        with waiting, devices.host_in(self.precision), np.errstate(all="ignore"):
             solvers = plan(self.request, self.points)
         return solvers, lay_out(self.request, self.points, solvers, self.precision)
 

@@ -64,6 +64,11 @@ def custom(
         **rates: `growth`, `mortality`, `fertility`, and any further quantities that other rates use by name.
             `growth` is 1 by default if the variable is `a` or `age`.
     """
+    dicts = {"stages": stages, "integrals": integrals, "hierarchies": hierarchies, "environment": environment}
+    for name in dicts:
+        _table(dicts, name)
+    if initial and not isinstance(initial, Mapping):
+        raise InputError('initial: give a dict, such as {"density": "exp(-s)"}.')
     # Any of these four words may also name a helper, and is then a number, a formula or a function.
     tables: dict[str, Any] = {"states": states, "newborns": newborns, "seasons": seasons, "events": events}
     rates |= {name: tables.pop(name) for name, given in list(tables.items()) if _is_helper(given)}
@@ -170,7 +175,7 @@ def _is_helper(given: Any) -> bool:
 def _table(tables: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     given = tables.get(name) or {}
     if not isinstance(given, Mapping):
-        raise InputError(f"{name}: a list cannot be used. Give a dict, with a name for each.")
+        raise InputError(f"{name}: a {type(given).__name__} cannot be used. Give a dict, with a name for each.")
     return given
 
 
