@@ -158,3 +158,11 @@ def test_the_stepper_meets_windows_and_pulses():
     while state.time < 3:
         state = step(state, None, 3.0)
     assert state.steps < 300 and totals(state)["P"] == pytest.approx(math.exp(-1.3), rel=1e-3)
+
+
+def test_an_output_time_cuts_the_length_that_refining_divides():
+    pieces = timeline(harvested("t > 1"), {}, jnp.array([1.01, 5.0]))
+    lengths = [
+        pieces.next_stop(pieces.start(), jnp.array(t), *ends)[2] for t, ends in ((1.0, (1.01, 0)), (2.0, (5.0, 1.01)))
+    ]
+    np.testing.assert_allclose(lengths, [0.01, 3.99])

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxpop.batch.points import Values
 from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, rows_of, run_here, some
+from jaxpop.core.forcing import forcing_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, warn_of_initial
 from jaxpop.engines import accuracy, trajectory
@@ -109,6 +110,8 @@ def _is_smooth(model: Model) -> bool:
 
 def _trusted_order(model: Model, engine: str) -> float:
     """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
+    if engine == "galerkin" and forcing_of(model):
+        return 1.0  # a short season of births leaves a narrow cohort, whose error falls irregularly
     return 2.5 if engine == "galerkin" else 3.0 if _is_smooth(model) else 2.0
 
 

@@ -71,8 +71,13 @@ class Timeline:
             peaks = _largest(self._forcing.sample(self._spread(_SURVEY, start, self._horizon), self._values).curves, 1)
         return Ahead(jnp.stack([start] * kept), start, peaks)
 
-    def next_stop(self, ahead: Ahead, time: Times, target: Float[Array, ""]) -> tuple[Ahead, Times, Times]:
-        """Where the step from `time` must end at the latest, and the length of the piece that it lies in."""
+    def next_stop(
+        self, ahead: Ahead, time: Times, target: Float[Array, ""], since: Float[Array, ""] | float = 0.0
+    ) -> tuple[Ahead, Times, Times]:
+        """Where the step from `time` must end at the latest, and the length to take several steps in.
+
+        That is the part of its piece between the output times `since` and `target`, so that refining divides it too.
+        """
         now = _just_after(jax.lax.stop_gradient(time))
         # Lanes that share their pieces keep one until the slowest has left it. The others wait if need be.
         slowest = now if ahead.searched.shape == now.shape else jnp.nanmin(now)
@@ -94,10 +99,12 @@ class Timeline:
         moving_end = self._forcing.with_derivative(end, self._params, self._times)
         on_target = target + jnp.where(end <= _just_after(target), moving_end - end, 0)
         stop = jnp.where(_just_after(end) < target, moving_end, on_target)
+        length = jnp.minimum(end, jax.lax.stop_gradient(target)) - jnp.maximum(begin, since)
+        length = jnp.maximum(length, by_precision(1e-10, 1e-4) * end)  # a sliver's steps would round to nothing
         return (
             ahead,
             jnp.where(found, stop, jnp.where(now < target, time, target)),
-            jnp.where(found, end - begin, jnp.inf),
+            jnp.where(found, length, jnp.inf),
         )
 
     def next_stop_afresh(self, last: Ahead, time: Times, target: Float[Array, ""]) -> tuple[Ahead, Times, Times]:

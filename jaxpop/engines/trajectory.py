@@ -82,7 +82,8 @@ def run(
 
         def advance(state: State, slot: Array) -> State:
             if pieces:
-                ahead, stop, length = pieces.next_stop(state.ahead, state.time, times[slot])
+                since = jnp.where(slot > 0, times[slot - 1], 0)
+                ahead, stop, length = pieces.next_stop(state.ahead, state.time, times[slot], since)
                 moved = engine.advance(
                     state._replace(ahead=None), stop, jnp.minimum(longest[slot], length / (level // 4))
                 )
