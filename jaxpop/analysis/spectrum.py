@@ -28,6 +28,7 @@ _NEGLIGIBLE = 1e-11  # a panel's share in every response, below which it need no
 _MOST_TURNING = 1e5  # radians of exp(−λ delay), beyond which roots are not counted
 _EASY_TURNING = 30.0  # the first line lies far enough right to need no more than this
 _MOST_LINES = 12
+_CLEAR_OF_AXIS = 1e-3  # a root's error, as a share of its real part
 _GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
 _DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
 
@@ -234,6 +235,18 @@ class Spectral:
         if on_axis is None or on_axis.clearance < by_precision(1e-6, 1e-3):
             return Roots(values[:wanted], None, None, right_of)
         return Roots(values[:wanted], bool(on_axis.roots == 0), int(on_axis.roots), right_of)
+
+    def unstable_root_near(self, guesses: np.ndarray) -> complex | None:
+        """One root well right of the axis proves instability, and costs far less than counting them."""
+        if not guesses.size or not self.resolve(guesses.real.min(), guesses.imag.max(), _CAPACITIES[1] // 2):
+            return None
+        found = self.polish(guesses)
+        found = found[found.real > max(self.floor(), 0)]
+        if not found.size:
+            return None
+        errors = abs(self.polish(found, self.halved(), 6) - found)
+        confirmed = found[errors < _CLEAR_OF_AXIS * found.real]
+        return complex(confirmed[confirmed.real.argmax()]) if confirmed.size else None
 
     def root_sensitivity(self, root: complex, moves: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
         """The derivatives of a simple root by the named parameters, given those of the state."""

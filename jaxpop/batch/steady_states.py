@@ -191,13 +191,17 @@ class OnMesh:
                 found = run(finer.kernel("verdict"), some(cases, rows))
                 stable[rows], is_sure[rows] = found["stable"], found["is_sure"]
         problem, varied = self.problem.halved(), {name: x for name, x in cases.items() if name != STATE}
+        recent = np.zeros(0, complex)  # unstable roots of the points before, as guesses
         for row in np.flatnonzero(~is_sure):
             (params,) = rows_of(self.base, some(varied, np.array([row])))
-            with np.errstate(all="ignore"):
-                roots = Spectral(
-                    problem.model, params, cases[STATE][row], problem.meshes(), problem.stalls, near_axis=True
-                ).roots(1)
+            state = cases[STATE][row]
+            spectral = Spectral(problem.model, params, state, problem.meshes(), problem.stalls, near_axis=True)
+            if (root := spectral.unstable_root_near(recent)) is not None:
+                stable[row], is_sure[row], recent = False, True, np.append(root, recent[:2])
+                continue
+            roots = spectral.roots(1)
             stable[row], is_sure[row] = bool(roots.stable), roots.stable is not None
+            recent = np.append(roots.values[roots.values.real > 0], recent[:2])
         return stable, is_sure
 
 

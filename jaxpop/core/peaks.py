@@ -116,8 +116,8 @@ def _reach(static: tuple[Model, str], params: Params) -> Float[Array, ""]:
 
 def _sampling(model: Model, stage: str, lanes: Params) -> _Sampling:
     """The reach is rounded, so that nearby parameters share their kernels."""
-    powers = np.log2(call_lanes(_reach, (model, stage), lanes))
-    powers = powers[np.isfinite(powers)]
+    reach = call_lanes(_reach, (model, stage), lanes)
+    powers = np.log2(reach[np.isfinite(reach) & (reach > 0)])
     if powers.size and np.ptp(powers) > _SHARED_REACH:
         return _Sampling(model, stage, None)
     return _Sampling(model, stage, 2.0 ** math.ceil((powers.min() + powers.max()) / 2) if powers.size else 1.0)
