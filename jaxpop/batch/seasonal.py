@@ -23,8 +23,8 @@ _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solv
 
 
 def _named(found: dict[bool, Solution], slopes: Mapping[bool, Array | np.ndarray], outputs: tuple[str, ...]) -> dict:
-    values: dict
-    values, status = demography.results(found, outputs)
+    numbers, status = demography.results(found, outputs)
+    values: dict = dict(numbers)
     for is_rate, name in zip((False, True), demography.OUTPUTS, strict=False):
         if name in values and slopes:
             values[f"{name}_sensitivity"] = slopes[is_rate]
