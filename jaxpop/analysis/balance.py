@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis.equations import Survey
+from jaxpop.analysis.equations import Evaluation
 from jaxpop.analysis.life.mesh import carried
 from jaxpop.analysis.paths import Meshes, Path, follow_all, is_lean, sample, weigh
 from jaxpop.analysis.unknowns import unknowns
@@ -66,7 +66,7 @@ class Balance:
         """Zero at a steady state. For what is absent it is positive if it can invade."""
         return self._solve(state, meshes)[0]
 
-    def survey(self, state: Array, meshes: Meshes) -> Survey:
+    def evaluate(self, state: Array, meshes: Meshes) -> Evaluation:
         model, layout = self.model, self.layout
         mismatch, values, paths, scope = self._solve(state, meshes)
 
@@ -83,4 +83,4 @@ class Balance:
             scope = self.census(values, self.samples(left))
         births = dict(zip(model.births, values, strict=False)) | {"births": values[: layout.species].sum()}
         totals = {name: births[name] if name in births else scope[name] for name in model.outputs}
-        return Survey(mismatch, totals, paths, parts)
+        return Evaluation(mismatch, totals, paths, parts)

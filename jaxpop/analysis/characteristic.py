@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.linear import Response
-from jaxpop.analysis.linearisation import Linear, Passage, Reading
+from jaxpop.analysis.linearisation import Linear, LinearStage, SumSlopes
 from jaxpop.analysis.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core.model import Model
@@ -45,21 +45,21 @@ class Characteristic:
         self.is_environment = np.isin(self.layout.names, list(model.environment))
         self.clocks: dict[str, Clock] = {}
         for name, stage in model.stages.items():
-            duration = linear.passages[name].duration
+            duration = linear.stages[name].duration
             panel = duration @ RULE.weights
             entered = self.clocks[stage.inflow].since_birth[-1] if stage.inflow in self.clocks else 0
             self.clocks[name] = Clock(duration @ RULE.integral.T, panel, entered + sum_before(flow.xp.append(panel, 0)))
-        tracked = {name: each for name in model.stages if (each := linear.passages[name].tracked)}
+        tracked = {name: each for name in model.stages if (each := linear.stages[name].tracked)}
         self.lives = Response(model, tracked, linear.direct) if tracked else None
 
     def responses(self, root: Roots) -> Complex[Either, "*root unknown unknown"]:
         if self.lives:
             return self.linear.direct + self.lives(root)
         total, leaving = self.linear.direct, dict[str, AnyArray]()
-        for name, stage in self.model.stages.items():
-            passage = self.linear.passages[name]
-            entry = leaving[stage.inflow] if stage.inflow in self.model.stages else passage.entry + 0 * root[..., None]
-            part, leaving[name] = _through(self.flow, passage, self.clocks[name], root, entry)
+        for name in self.model.stages:
+            stage, inflow = self.linear.stages[name], self.model.stages[name].inflow
+            entry = leaving[inflow] if inflow in self.model.stages else stage.entry + 0 * root[..., None]
+            part, leaving[name] = _through(self.flow, stage, self.clocks[name], root, entry)
             total = total + part
         return total
 
@@ -73,12 +73,12 @@ class Characteristic:
 
     def has_ranked_pool(self) -> Any:
         """Whether a hierarchy acts among individuals who have stopped growing, which is not linearised."""
-        passages = [p for p in self.linear.passages.values() if p.ranks and p.pool is not None]
-        return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in passages], bool).any()  # type: ignore[union-attr]
+        stages = [p for p in self.linear.stages.values() if p.ranks and p.pool is not None]
+        return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in stages], bool).any()  # type: ignore[union-attr]
 
     def _halting(self, name: str, shift: Real) -> Float[Either, ""]:
         """The discount on reaching the size at which growth halts, or 0 if there is none."""
-        xp, pool = self.flow.xp, self.linear.passages[name].pool
+        xp, pool = self.flow.xp, self.linear.stages[name].pool
         assert pool is not None
         return (pool.contraction == 0) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[-1], 600))
 
@@ -86,14 +86,14 @@ class Characteristic:
         """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
         xp = self.flow.xp
         sizes = {
-            name: abs(passage.reading.number).sum(-1)
+            name: abs(stage.sum_slopes.number).sum(-1)
             * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], 600))
-            for name, passage in self.linear.passages.items()
+            for name, stage in self.linear.stages.items()
         }
         whole: Any = 0
-        for name, passage in self.linear.passages.items():
-            if (pool := passage.pool) is not None:
-                pooled, last = abs(pool.weight * pool.number), np.arange(passage.duration.shape[0])[::-1] == 0
+        for name, stage in self.linear.stages.items():
+            if (pool := stage.pool) is not None:
+                pooled, last = abs(pool.weight * pool.number), np.arange(stage.duration.shape[0])[::-1] == 0
                 # Where growth fades the pool only continues the path. Where it halts, arriving there is an event.
                 sizes[name] += pooled[:, None] * last * self._halting(name, shift)
                 whole += xp.where((shift > 0) | (pool.contraction == 0), 0, pooled)
@@ -119,17 +119,15 @@ class Characteristic:
     def renewal_bound(self, shift: Real) -> Float[Either, ""]:
         """A frequency past which births no longer echo themselves: the total variation of the renewal kernel."""
         xp, variation = self.flow.xp, 0.0
-        for name, passage in self.linear.passages.items():
+        for name, stage in self.linear.stages.items():
             clock, row = self.clocks[name], self.layout.names.index(self.model.species_of(name))
-            live = passage.duration > 0
+            live = stage.duration > 0
             ages = clock.since_birth[:-1, None] + clock.within
-            kernel = (
-                passage.reading.number[row] / xp.where(live, passage.duration * RULE.weights, 1) * passage.entry[row]
-            )
+            kernel = stage.sum_slopes.number[row] / xp.where(live, stage.duration * RULE.weights, 1) * stage.entry[row]
             kernel = (kernel * xp.exp(xp.minimum(-shift * ages, 600))).ravel()
             variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
-            if (pool := passage.pool) is not None:
-                variation += 2 * abs(pool.weight[row] * pool.inflow * passage.entry[row]) * self._halting(name, shift)
+            if (pool := stage.pool) is not None:
+                variation += 2 * abs(pool.weight[row] * pool.inflow * stage.entry[row]) * self._halting(name, shift)
         return 1.2 * variation
 
 
@@ -147,7 +145,9 @@ def _recur(factors: AnyArray, terms: AnyArray) -> AnyArray:
     return terms
 
 
-def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _through(
+    flow: Flow, stage: LinearStage, clock: Clock, root: AnyArray, entry: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """A stage's part of the responses, and the relative change of its outflow, each by unknown."""
     xp = flow.xp
     rate = root[..., None, None]
@@ -158,9 +158,9 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: 
     since = clock.since_birth - clock.since_birth[0]
     entering = entry[..., None] * delayed(rate, since)  # at each edge, from the change of the inflow alone
     number = lead = edge_lead = None
-    if passage.speed is None and passage.loss is None:
+    if stage.speed is None and stage.loss is None:
         carried = delayed(rate[..., None], since[:-1, None] + clock.within)
-        part, edge_number = _read(passage.reading.number, carried) * entry[..., None, :], entering[..., 1:]
+        part, edge_number = _read(stage.sum_slopes.number, carried) * entry[..., None, :], entering[..., 1:]
     else:
         # A panel too long for this λ is one where nobody is left. It only has to stay finite.
         exponent = xp.minimum(rate.real[..., None] * clock.within, 10)
@@ -173,27 +173,27 @@ def _through(flow: Flow, passage: Passage, clock: Clock, root: AnyArray, entry: 
 
         def driven(source: AnyArray, free: AnyArray) -> tuple[AnyArray, AnyArray]:
             """The solution of dy/dτ = −λ y + source, at the nodes and at each panel's far edge."""
-            scaled = (source * passage.duration) * rise
+            scaled = (source * stage.duration) * rise
             forced = _recur(across, across * _over_panels(scaled))
             edges = free + xp.concatenate([xp.zeros_like(forced[..., :1]), forced], -1)
             return (edges[..., :-1, None] + within_panels(scaled)) * fall, edges[..., 1:]
 
         def solve(below: dict[str, AnyArray]) -> tuple:
-            speed, loss = passage.speed, 0 if passage.loss is None else passage.loss
-            for hierarchy, rank in passage.ranks.items():
+            speed, loss = stage.speed, 0 if stage.loss is None else stage.loss
+            for hierarchy, rank in stage.ranks.items():
                 speed = None if speed is None else speed + rank.speed * below[hierarchy]
                 loss = loss + rank.loss * below[hierarchy]
-            numbers = driven(-loss if speed is None else passage.mortality * speed - loss, entering)
+            numbers = driven(-loss if speed is None else stage.mortality * speed - loss, entering)
             return *numbers, *((None, None) if speed is None else driven(speed, 0))
 
-        like = entering[..., 1:, None] * fall if passage.ranks else None
-        number, edge_number, lead, edge_lead = solve(_settle(flow, passage, solve, like))
-        part = _read(passage.reading.number, number)
+        like = entering[..., 1:, None] * fall if stage.ranks else None
+        number, edge_number, lead, edge_lead = solve(_settle(flow, stage, solve, like))
+        part = _read(stage.sum_slopes.number, number)
 
-    reading, end_lead = passage.reading, 0 if edge_lead is None else edge_lead[..., -1]
+    sum_slopes, end_lead = stage.sum_slopes, 0 if edge_lead is None else edge_lead[..., -1]
     if lead is not None and edge_lead is not None:
-        part = part + _read(reading.lead, lead) + _read(reading.edge_lead[..., None], edge_lead[..., None])
-    if (pool := passage.pool) is not None:
+        part = part + _read(sum_slopes.lead, lead) + _read(sum_slopes.edge_lead[..., None], edge_lead[..., None])
+    if (pool := stage.pool) is not None:
         drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (
             rate[..., 0] + pool.mortality + pool.contraction
         )
@@ -213,26 +213,26 @@ def _read(weights: AnyArray, values: AnyArray) -> AnyArray:
     return (flat @ weights.reshape(len(weights), -1).T).swapaxes(-1, -2)
 
 
-def _settle(flow: Flow, passage: Passage, solve: Any, like: AnyArray) -> dict[str, AnyArray]:
+def _settle(flow: Flow, stage: LinearStage, solve: Any, like: AnyArray) -> dict[str, AnyArray]:
     """The change in how much of each hierarchy lies below each node, by Picard iteration."""
     xp = flow.xp
 
-    def below(reading: Reading, reweighted: AnyArray, crossing: AnyArray, solution: tuple) -> AnyArray:
+    def below(sum_slopes: SumSlopes, reweighted: AnyArray, crossing: AnyArray, solution: tuple) -> AnyArray:
         number, _, lead, edge_lead = solution
-        own = reading.number[0] * number + reweighted
+        own = sum_slopes.number[0] * number + reweighted
         if lead is None:
             return cumulative(own)
-        jumps = reading.edge_lead[0] * edge_lead
-        return cumulative(own + reading.lead[0] * lead) + (xp.cumsum(jumps, -1) - jumps)[..., None] - crossing * lead
+        jumps = sum_slopes.edge_lead[0] * edge_lead
+        return cumulative(own + sum_slopes.lead[0] * lead) + (xp.cumsum(jumps, -1) - jumps)[..., None] - crossing * lead
 
     def again(state: tuple) -> tuple:
         old, _, count = state
         solution = solve(old)
-        new = {name: below(*rank[:3], solution) for name, rank in passage.ranks.items()}
+        new = {name: below(*rank[:3], solution) for name, rank in stage.ranks.items()}
         sizes = [abs(new[h] - old[h]).max((-1, -2)) / (abs(new[h]).max((-1, -2)) + 1e-37) for h in new]
         return new, xp.nan_to_num(xp.stack(sizes)).max(), count + 1
 
-    start = {name: xp.zeros_like(like) for name in passage.ranks}
+    start = {name: xp.zeros_like(like) for name in stage.ranks}
     if not start:
         return start
     tolerance = by_precision(1e-10, 1e-5)

@@ -26,7 +26,7 @@ Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
 _MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not as lanes
 
 
-class Survey(NamedTuple):
+class Evaluation(NamedTuple):
     mismatch: Point
     totals: dict[str, AnyArray]
     paths: dict[str, Path]
@@ -40,7 +40,7 @@ class Outputs(NamedTuple):
     totals: dict[str, AnyArray]
 
 
-# family(model, params, stalls) has the methods mismatch(unknowns, meshes) and survey(unknowns, meshes).
+# family(model, params, stalls) has the methods mismatch(unknowns, meshes) and evaluate(unknowns, meshes).
 Family = Callable[[Model, Params, bool], Any]
 
 
@@ -52,9 +52,9 @@ class Problem(NamedTuple):
     stalls: bool
     marks: Marks | None = None
 
-    def survey(self, point: Sequence[Array], params: Params, meshes: Meshes | None = None) -> Survey:
+    def evaluate(self, point: Sequence[Array], params: Params, meshes: Meshes | None = None) -> Evaluation:
         meshes = self.meshes() if meshes is None else meshes
-        return self.family(self.model, untie(self.model, params), self.stalls).survey(point, meshes)
+        return self.family(self.model, untie(self.model, params), self.stalls).evaluate(point, meshes)
 
     def outputs(self, point: Point, params: Params, meshes: Meshes | None = None) -> Outputs:
         return _outputs(self, list(point), params, meshes)
@@ -71,7 +71,7 @@ class Problem(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def _outputs(problem: Problem, point: list[Array], params: Params, meshes: Meshes | None) -> Outputs:
     """Jitted so that all derivatives share one trace."""
-    return Outputs(*problem.survey(point, params, meshes)[:2])
+    return Outputs(*problem.evaluate(point, params, meshes)[:2])
 
 
 def with_slopes(
@@ -114,14 +114,14 @@ class TracedEquations:
         self.model, self._problem = problem.model, problem
         self.params = with_located_shoulders(TRACED.call, self.model, jax.lax.stop_gradient(params))
 
-    def survey(self, point: Point, meshes: Meshes) -> Survey:
-        return self._problem.survey(point, self.params, meshes)  # type: ignore[arg-type]
+    def evaluate(self, point: Point, meshes: Meshes) -> Evaluation:
+        return self._problem.evaluate(point, self.params, meshes)  # type: ignore[arg-type]
 
     def outputs(self, point: Point, meshes: Meshes) -> Outputs:
-        return Outputs(*self.survey(point, meshes)[:2])
+        return Outputs(*self.evaluate(point, meshes)[:2])
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
-        return value_and_jacobian(lambda moved: self.survey(moved, meshes).mismatch, point)
+        return value_and_jacobian(lambda moved: self.evaluate(moved, meshes).mismatch, point)
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
         if lanes.size > 1:
@@ -142,13 +142,13 @@ class HostEquations:
         self.model, self._problem = problem.model, problem._replace(marks=None)
         self.params = with_located_shoulders(HOST.call, self.model, params)
 
-    def survey(self, point: Point, meshes: Meshes) -> Survey:
-        return HOST.call(Problem.survey, self._problem, point, self.params, panels.standard(meshes))
+    def evaluate(self, point: Point, meshes: Meshes) -> Evaluation:
+        return HOST.call(Problem.evaluate, self._problem, point, self.params, panels.standard(meshes))
 
     def outputs(self, point: Point, meshes: Meshes) -> Outputs:
         meshes = panels.standard(meshes)
         if all(marks.size > panels.SMALLEST + 1 for marks in meshes.values()):  # `measure` has traced that already
-            return Outputs(*self.survey(point, meshes)[:2])
+            return Outputs(*self.evaluate(point, meshes)[:2])
         return HOST.call(Problem.outputs, self._problem, point, self.params, meshes)
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:

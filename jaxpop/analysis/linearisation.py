@@ -22,7 +22,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.numerics.tracing import value_and_jacobian
 
 
-class Reading(NamedTuple):
+class SumSlopes(NamedTuple):
     """How sums over a stage respond: to η and to ξ at the nodes, and to ξ at each panel's far edge."""
 
     number: Float[Array, "sum panel node"]
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 class Rank(NamedTuple):
     """A hierarchy that growth or mortality feels."""
 
-    reading: Reading  # of its integral
+    sum_slopes: SumSlopes  # of its integral
     reweighted: Array  # the direct change in what each node adds, by unknown
     crossing: Array  # its weight times the flux
     speed: Array  # δg/g for a unit more below
@@ -55,7 +55,7 @@ class Pool(NamedTuple):
     weight_slope: Array
 
 
-class Passage(NamedTuple):
+class LinearStage(NamedTuple):
     """One stage. A term that the model cannot have is None."""
 
     duration: Float[Array, "panel node"]
@@ -64,25 +64,25 @@ class Passage(NamedTuple):
     entry: Float[Array, " unknown"]  # the relative change of the births
     speed: Float[Array, "unknown panel node"] | None  # δg/g
     loss: Float[Array, "unknown panel node"] | None  # δμ
-    reading: Reading  # of the responses
+    sum_slopes: SumSlopes  # of the responses
     ranks: dict[str, Rank]
     pool: Pool | None
     tracked: Tracked | None = None  # takes the place of speed, ranks and pool where individuals are tracked
 
 
 class Linear(NamedTuple):
-    passages: dict[str, Passage]
+    stages: dict[str, LinearStage]
     direct: Float[Array, "unknown unknown"]  # the responses by the unknowns, with the population held
     mismatch: Array
 
 
-def _reading(weights: Array, path: Path, mortality: Array, pooled: Array | float) -> Reading:
+def _sum_slopes(weights: Array, path: Path, mortality: Array, pooled: Array | float) -> SumSlopes:
     """A lead ξ trades each individual's weight for that a little further on, which at an edge may be a jump."""
     count = path.duration.shape[0]
     number = weights * path.number[:count]
     lead = (weights @ RULE.derivative.T) * RULE.weights * path.flux - number * mortality
     beyond = jnp.concatenate([(weights @ RULE.left)[:, 1:], jnp.broadcast_to(pooled, weights.shape[:1])[:, None]], 1)
-    return Reading(number, lead, (beyond - weights @ RULE.right) * path.entering[1:])
+    return SumSlopes(number, lead, (beyond - weights @ RULE.right) * path.entering[1:])
 
 
 def linearise(model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool) -> Linear:
@@ -91,8 +91,10 @@ def linearise(model: Model, params: Params, state: Array, meshes: Meshes, stalls
     paths = balance.paths(values, meshes)
     if model.tracks_individuals:
         direct, found, lives = linearise_lives(balance, values, paths)
-        passages = {name: _tracked_passage(balance, name, values, paths[name], *life) for name, life in lives.items()}
-        return Linear(passages, direct, balance.compare(state, found))
+        stages = {
+            name: _linearise_tracked_stage(balance, name, values, paths[name], *life) for name, life in lives.items()
+        }
+        return Linear(stages, direct, balance.compare(state, found))
     nodes = {name: (path.x, path.number) for name, path in paths.items()}
 
     def responses(values: Array, nodes: dict) -> tuple[Array, Array]:
@@ -100,8 +102,8 @@ def linearise(model: Model, params: Params, state: Array, meshes: Meshes, stalls
         return (result := balance.responses(balance.census(values, samples))), result
 
     (direct, by_nodes), found = jax.jacrev(responses, argnums=(0, 1), has_aux=True)(values, nodes)
-    passages = {name: _passage(balance, name, values, path, *by_nodes[name]) for name, path in paths.items()}
-    return Linear(passages, direct, balance.compare(state, found))
+    stages = {name: _linearise_stage(balance, name, values, path, *by_nodes[name]) for name, path in paths.items()}
+    return Linear(stages, direct, balance.compare(state, found))
 
 
 def _entry(balance: Balance, name: str, values: Array) -> Array:
@@ -109,16 +111,18 @@ def _entry(balance: Balance, name: str, values: Array) -> Array:
     return jnp.where(jnp.array([other == source for other in balance.layout.names]), 1 / values, 0)
 
 
-def _tracked_passage(
+def _linearise_tracked_stage(
     balance: Balance, name: str, values: Array, path: Path, number: Array, tracked: Tracked
-) -> Passage:
+) -> LinearStage:
     none, entry = jnp.zeros_like(path.duration), _entry(balance, name, values)
-    reading = Reading(number, 0 * number, 0 * number[..., 0])
+    sum_slopes = SumSlopes(number, 0 * number, 0 * number[..., 0])
     loss = none[None] if tracked.entry.by_unknown.size else None  # which tells that the unknowns drive the stage
-    return Passage(path.duration, none, path.entering, entry, None, loss, reading, {}, None, tracked)
+    return LinearStage(path.duration, none, path.entering, entry, None, loss, sum_slopes, {}, None, tracked)
 
 
-def _passage(balance: Balance, name: str, values: Array, path: Path, by_position: Array, weights: Array) -> Passage:
+def _linearise_stage(
+    balance: Balance, name: str, values: Array, path: Path, by_position: Array, weights: Array
+) -> LinearStage:
     model, stage, count = balance.model, balance.model.stages[name], path.duration.shape[0]
     live = path.duration > 0
 
@@ -161,18 +165,18 @@ def _passage(balance: Balance, name: str, values: Array, path: Path, by_position
             (path.below[hierarchy],),
             (jnp.ones_like(path.x),),
         )
-        reading = _reading(on_path(weight)[None], path, on_path(mortality), 0.0)
+        sum_slopes = _sum_slopes(on_path(weight)[None], path, on_path(mortality), 0.0)
         reweighted = on_path(jnp.moveaxis(by, -1, 0) * path.number)
-        return Rank(reading, reweighted, on_path(weight) * path.flux, on_path(felt[0] / growth), on_path(felt[1]))
+        return Rank(sum_slopes, reweighted, on_path(weight) * path.flux, on_path(felt[0] / growth), on_path(felt[1]))
 
-    return Passage(
+    return LinearStage(
         duration=path.duration,
         mortality=on_path(mortality),
         entering=path.entering,
         entry=_entry(balance, name, values),
         speed=on_path(growth_by / growth) if model.reads(stage.growth) & unknown else None,
         loss=on_path(mortality_by) if model.reads(stage.mortality) & unknown else None,
-        reading=_reading(on_path(weights), path, on_path(mortality), pooled_weight),
+        sum_slopes=_sum_slopes(on_path(weights), path, on_path(mortality), pooled_weight),
         ranks={hierarchy: rank(hierarchy) for hierarchy in path.below},
         pool=pool,
     )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis.equations import Equations, Problem, Survey, TracedEquations
+from jaxpop.analysis.equations import Equations, Evaluation, Problem, TracedEquations
 from jaxpop.analysis.paths import Meshes, Path, at_nodes, follow_all, may_stall, weigh
 from jaxpop.analysis.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
 from jaxpop.analysis.unknowns import absent, environment_of, vacant_state, with_resting_environment
@@ -75,7 +75,7 @@ class Lotka:
         slope = jax.jvp(law, (tiny * jnp.nan_to_num(integrals, posinf=1.0),), (integrals,))[1]
         return jnp.where(abs(slope) < math.sqrt(tiny), 0, slope)
 
-    def survey(self, discount: Array, meshes: Meshes) -> Survey:
+    def evaluate(self, discount: Array, meshes: Meshes) -> Evaluation:
         model = self.model
         paths = follow_all(self.scope(), meshes, discount[0], self.stalls, dict.fromkeys(model.births, 1.0))
         parts = {name: self.parts(name, path) for name, path in paths.items()}
@@ -84,10 +84,10 @@ class Lotka:
             for flux in model.births
         ]
         offspring = perron_root(jnp.stack([self.births(lifetime) for lifetime in lifetimes]))
-        return Survey(offspring[None], {name: self.given[name] for name in model.environment}, paths, parts)
+        return Evaluation(offspring[None], {name: self.given[name] for name in model.environment}, paths, parts)
 
     def mismatch(self, discount: Array, meshes: Meshes) -> Array:
-        return self.survey(discount, meshes).mismatch
+        return self.evaluate(discount, meshes).mismatch
 
 
 def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer:
@@ -97,17 +97,17 @@ def reproduction(model: Model, params: Params, quadrature: Quadrature) -> Answer
     xp, zero = flow.xp, flow.xp.zeros(1)
     meshes, errors = fit_mesh(quadrature, equations, zero, quadrature.meshes(model))
     if quadrature.on_host:
-        survey = equations.outputs(zero, meshes)
+        evaluation = equations.outputs(zero, meshes)
     else:
-        survey = Lotka(model, untie(model, params), quadrature.stalls).survey(zero, meshes)
-    value = xp.where(errors.diverges, xp.inf, survey.mismatch[0])
+        evaluation = Lotka(model, untie(model, params), quadrature.stalls).evaluate(zero, meshes)
+    value = xp.where(errors.diverges, xp.inf, evaluation.mismatch[0])
     inaccurate = xp.isfinite(value) & ~(errors.total <= accepted_error())
     inaccurate |= quadrature.adapts and not quadrature.on_host and has_unseen_peak(model, params)
     # NaN or infinity may also mean that growth stalls where nobody looked.
     overlooked = not quadrature.stalls and any(may_stall(model, name) for name in model.stages)
     status = first_failure(
         (~flow.call(admissible, model, params), Status.INVALID_PARAMETERS),
-        (~xp.isfinite(xp.array(list(survey.totals.values()))).all(), Status.NOT_FINITE),
+        (~xp.isfinite(xp.array(list(evaluation.totals.values()))).all(), Status.NOT_FINITE),
         (xp.isnan(value) & (not overlooked), Status.NOT_FINITE),
         (inaccurate | (~xp.isfinite(value) & overlooked), Status.INACCURATE),
     )

@@ -72,7 +72,7 @@ def _equilibrium(model: Model, params: Params, state: Array, meshes: Meshes, pos
 
 def _stable(model: Model, params: Params, rate: Array, meshes: Meshes, positions: dict) -> dict:
     linear = lotka.Lotka(model, untie(model, params), True)
-    paths = linear.survey(rate[None], meshes).paths
+    paths = linear.evaluate(rate[None], meshes).paths
     total = sum(path.number.sum() for path in paths.values())
     return {name: values / total for name, values in _densities(linear.scope(), paths, meshes, rate, positions).items()}
 
@@ -80,7 +80,7 @@ def _stable(model: Model, params: Params, rate: Array, meshes: Meshes, positions
 def _reproductive(model: Model, params: Params, rate: Array, meshes: Meshes, positions: dict) -> dict:
     linear = lotka.Lotka(model, untie(model, params), True)
     scope = linear.scope()
-    lifetime = sum(part.sum((1, 2)) for part in linear.survey(rate[None], meshes).parts.values())
+    lifetime = sum(part.sum((1, 2)) for part in linear.evaluate(rate[None], meshes).parts.values())
 
     def future(stage: str, start: Array | None) -> Array:
         path = follow(scope, stage, meshes[stage], jnp.ones(()), rate, start=start)

@@ -12,7 +12,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpop.analysis.equations import Equations, Family, HostEquations, Marks, Point, Problem, Survey, TracedEquations
+from jaxpop.analysis.equations import (
+    Equations,
+    Evaluation,
+    Family,
+    HostEquations,
+    Marks,
+    Point,
+    Problem,
+    TracedEquations,
+)
 from jaxpop.analysis.life.mesh import segment_count
 from jaxpop.analysis.paths import RULE, Meshes, Path
 from jaxpop.core.model import Model, Params
@@ -97,7 +106,7 @@ def measure(equations: Equations, unknowns: Point, meshes: Meshes) -> Errors:
     own = panels.standard(meshes) if equations.flow is HOST else meshes
 
     def cut(share: Float[Either, ""]) -> tuple:
-        return equations.survey(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:]
+        return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:]
 
     errors = compare_halves(model, *equations.flow.each(cut, xp.array([0.0, 0.5])))
     return errors if own is meshes else _sized_as(meshes, errors)
@@ -107,8 +116,8 @@ def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes
     """The same from Python, for several lanes of unknowns and parameters."""
     own, params = panels.standard(meshes), with_located_shoulders(call_lanes, problem.model, params)
     cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
-    surveys = [call_lanes(Problem.survey, problem, unknowns, params, each)[2:] for each in cuts]
-    leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *surveys))
+    evaluations = [call_lanes(Problem.evaluate, problem, unknowns, params, each)[2:] for each in cuts]
+    leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *evaluations))
     lanes = (jax.tree.unflatten(tree, [leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
     return [_sized_as(meshes, compare_halves(problem.model, *lane)) for lane in lanes]
 
@@ -122,7 +131,7 @@ def _sized_as(meshes: Meshes, errors: Errors) -> Errors:
 def compare_halves(
     model: Model, paths: dict[str, Path], parts: dict[str, Float[Either, "2 integral panel node"]]
 ) -> Errors:
-    """From two surveys along a first axis: each panel beside one of no width, and each panel halved."""
+    """From two evaluations along a first axis: each panel beside one of no width, and each panel halved."""
     xp = array_library(*parts.values())
     size: Any = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
     per_size = xp.where((size > 0) & xp.isfinite(size), 1 / size, xp.where(xp.isnan(size), xp.nan, 0))[:, None]
@@ -150,14 +159,14 @@ def compare_halves(
     return Errors(errors, tail, diverges)
 
 
-def truncation_error(model: Model, survey: Survey) -> Float[Either, ""]:
-    """The `tail` of the errors alone, from one survey on a fixed mesh."""
-    xp = array_library(*survey.parts.values())
-    size: Any = sum(abs(part).sum((1, 2)) for part in survey.parts.values())
+def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
+    """The `tail` of the errors alone, from one evaluation on a fixed mesh."""
+    xp = array_library(*evaluation.parts.values())
+    size: Any = sum(abs(part).sum((1, 2)) for part in evaluation.parts.values())
     error = xp.zeros(())
     for name in sorted(model.unbounded):
-        path = survey.paths[name]
-        last = abs(survey.parts[name][:, path.hazard.size - 1, -1]) / RULE.weights[-1]
+        path = evaluation.paths[name]
+        last = abs(evaluation.parts[name][:, path.hazard.size - 1, -1]) / RULE.weights[-1]
         error += xp.where(size > 0, last / size, 0).sum() * path.tail
     return error
 

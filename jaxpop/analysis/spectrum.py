@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.analysis.characteristic import Characteristic
-from jaxpop.analysis.linearisation import Linear, Passage, Rank, Reading, linearise
+from jaxpop.analysis.linearisation import Linear, LinearStage, Rank, SumSlopes, linearise
 from jaxpop.analysis.paths import Meshes
 from jaxpop.analysis.winding import LEAST_TURNING, Count, count_roots
 from jaxpop.core.geometry import untie
@@ -53,17 +53,19 @@ def _linearised(static: tuple[Model, bool], params: Params, state: AnyArray, mes
     return linearise(model, untie(model, params), state, meshes, stalls)
 
 
-def _without_spare(passage: Passage, spare: int) -> Passage:
+def _without_spare(stage: LinearStage, spare: int) -> LinearStage:
     def nodes(values: AnyArray | None) -> AnyArray | None:
         return None if values is None else values[..., spare:, :]
 
-    def reading(old: Reading) -> Reading:
-        return Reading(old.number[:, spare:], old.lead[:, spare:], old.edge_lead[:, spare:])
+    def sum_slopes(old: SumSlopes) -> SumSlopes:
+        return SumSlopes(old.number[:, spare:], old.lead[:, spare:], old.edge_lead[:, spare:])
 
-    ranks = {name: Rank(reading(rank.reading), *map(nodes, rank[1:])) for name, rank in passage.ranks.items()}  # type: ignore[arg-type]
-    trimmed = {name: nodes(getattr(passage, name)) for name in ("duration", "mortality", "speed", "loss")}
-    passage = passage._replace(tracked=passage.tracked and passage.tracked.from_panel(spare))
-    return passage._replace(entering=passage.entering[spare:], reading=reading(passage.reading), ranks=ranks, **trimmed)  # type: ignore[arg-type]
+    ranks = {name: Rank(sum_slopes(rank.sum_slopes), *map(nodes, rank[1:])) for name, rank in stage.ranks.items()}  # type: ignore[arg-type]
+    trimmed: dict = {name: nodes(getattr(stage, name)) for name in ("duration", "mortality", "speed", "loss")}
+    stage = stage._replace(tracked=stage.tracked and stage.tracked.from_panel(spare))
+    return stage._replace(
+        entering=stage.entering[spare:], sum_slopes=sum_slopes(stage.sum_slopes), ranks=ranks, **trimmed
+    )
 
 
 class Spectral:
@@ -90,8 +92,8 @@ class Spectral:
         size = min(size for size in self._capacities if size >= max(marks.size for marks in meshes.values()))
         padded = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in meshes.items()}
         linear = HOST.call(_linearised, (self.model, self.stalls), self.params, self.state, padded)
-        passages = {name: _without_spare(linear.passages[name], size - marks.size) for name, marks in meshes.items()}
-        return Characteristic(HOST, self.model, linear._replace(passages=passages))
+        stages = {name: _without_spare(linear.stages[name], size - marks.size) for name, marks in meshes.items()}
+        return Characteristic(HOST, self.model, linear._replace(stages=stages))
 
     def halved(self) -> Characteristic:
         return self.on({name: panels.cut(marks) for name, marks in self.meshes.items()})  # type: ignore[arg-type, misc]
@@ -131,11 +133,11 @@ class Spectral:
     def floor(self) -> float:
         """Left of this the function means nothing: the long-lived die out more slowly than such a mode would."""
         floor = np.inf if self.function.has_ranked_pool() else -np.inf
-        for name, passage in self.function.linear.passages.items():
-            if passage.pool is not None and passage.pool.inflow > 0:
-                floor = max(floor, -0.98 * float(passage.pool.mortality))
-            elif passage.tracked.is_outlived if passage.tracked else name in self.model.unbounded:
-                ages, hazard = self.function.clocks[name].since_birth, np.log(passage.entering[0] / passage.entering)
+        for name, stage in self.function.linear.stages.items():
+            if stage.pool is not None and stage.pool.inflow > 0:
+                floor = max(floor, -0.98 * float(stage.pool.mortality))
+            elif stage.tracked.is_outlived if stage.tracked else name in self.model.unbounded:
+                ages, hazard = self.function.clocks[name].since_birth, np.log(stage.entering[0] / stage.entering)
                 floor = max(floor, float(np.min(((20 - hazard) / ages)[1:][np.isfinite(hazard[1:])], initial=np.inf)))
         return floor
 

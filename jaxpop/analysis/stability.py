@@ -57,11 +57,12 @@ def spectrum_of(
     sensitivities: bool,
 ) -> Spectrum:
     equations = quadrature.equations(Balance, model, params)
-    survey = equations.outputs(state, meshes)
+    evaluation = equations.outputs(state, meshes)
     missing = unknowns(model).missing(state)
-    invasion = np.max(survey.mismatch[missing], initial=-np.inf)
+    invasion = np.max(evaluation.mismatch[missing], initial=-np.inf)
     totals = {
-        name: float(survey.totals[name]) * (not missing.all() or name in model.environment) for name in model.outputs
+        name: float(evaluation.totals[name]) * (not missing.all() or name in model.environment)
+        for name in model.outputs
     }
     if missing[: len(model.births)].all():
         totals |= {name: 0.0 for name in totals if abs(totals[name]) < by_precision(1e-40, 1e-16)}

@@ -160,7 +160,7 @@ def differentiable_totals(model: Model, params: Params, steady: Steady, stalls: 
 
     def totals(state: Array) -> dict[str, Array]:
         state = differentiable_state(model, balance.params, state, steady.meshes, stalls)
-        return balance.survey(state, steady.meshes).totals
+        return balance.evaluate(state, steady.meshes).totals
 
     padding = jnp.where(steady.populated, 1, jnp.nan)
     return {name: total * padding for name, total in jax.vmap(totals)(steady.states).items()}

@@ -55,7 +55,7 @@ def count_roots(
     delay = function.delay(shift)
     least = xp.maximum(function.renewal_bound(shift), LEAST_TURNING / delay)
     lengths = xp.concatenate([clock.panel for clock in function.clocks.values()])
-    driven = any(p.speed is not None or p.loss is not None for p in function.linear.passages.values())
+    driven = any(p.speed is not None or p.loss is not None for p in function.linear.stages.values())
     # With feedback on growth or mortality, an error made in one panel is carried to all later ones.
     importance = function.onward_importance(shift) if driven else function.importance(shift)
     shares = xp.concatenate([importance[name] for name in function.clocks])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.analysis.characteristic import Characteristic
-from jaxpop.analysis.equations import Outputs, Problem, Survey, with_slopes
+from jaxpop.analysis.equations import Evaluation, Outputs, Problem, with_slopes
 from jaxpop.analysis.linearisation import Linear, linearise
 from jaxpop.analysis.quadrature import accepted_error, truncation_error
 from jaxpop.analysis.search import held
@@ -45,7 +45,7 @@ def _split(problem: Problem, point: Params) -> tuple[Array, Params]:
     return point[STATE], with_located_shoulders(TRACED.call, problem.model, params)
 
 
-def _totals(problem: Problem, outputs: Outputs | Survey) -> Array:
+def _totals(problem: Problem, outputs: Outputs | Evaluation) -> Array:
     return jnp.stack([outputs.totals[name] for name in problem.model.outputs])
 
 
@@ -85,7 +85,7 @@ def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, 
     def predicted(totals: Array, shift: Array) -> Array:
         return totals + jnp.where(shift == 0, 0, last.total_slopes[:, :size] * shift).sum(1)
 
-    missing, fine = layout.missing(last.state), problem.halved().survey(list(last.state), params)
+    missing, fine = layout.missing(last.state), problem.halved().evaluate(list(last.state), params)
     correction = -(last.inverse_jacobian * jnp.where(missing, 0, fine.mismatch)).sum(1)
     totals, rough = _totals(problem, fine), predicted(last.totals, last.shift)
     has_births = ~missing[: layout.species].all()

@@ -99,7 +99,7 @@ def check_values(model: Model, params: Params | None = None) -> None:
     conditions: list[tuple[Array, str, tuple[str, ...]]] = []
 
     @partial(jax.jit, compiler_options=quick_compile())
-    def survey(params: Params) -> tuple[list, dict]:
+    def probe_rates(params: Params) -> tuple[list, dict]:
         conditions.extend(_conditions(model, params))
         probes = {name: _probe(model, params, model.rates[name]) for name in model.limits if name in model.rates}
         return [holds for holds, _, _ in conditions], {
@@ -107,7 +107,7 @@ def check_values(model: Model, params: Params | None = None) -> None:
         }
 
     with jax.core.eval_context():
-        holding, probes = to_numpy(survey(params))
+        holding, probes = to_numpy(probe_rates(params))
     for holds, (_, message, names) in zip(holding, conditions, strict=True):
         if not holds:
             values = ", ".join(f"{name} = {params[name]:g}" for name in names)

@@ -113,7 +113,7 @@ def _axis(model: Model, params: Params, name: str, bounds: Any, key: str) -> Axi
 
 def _one_parameter(
     model: Model, params: Params, axis: Axis, samples: int
-) -> tuple[Family, list[points.Surveyed], list[str]]:
+) -> tuple[Family, list[points.Classified], list[str]]:
     family = Family(model, params, (axis,), Quadrature(stalls=False, on_host=True))
     seeds = branches.seeds(family, samples)
     if len(seeds.failures) > samples / 2:
@@ -121,19 +121,19 @@ def _one_parameter(
     family = Family(model, params, (axis,), seeds.quadrature)
     steady = [at for at in seeds.points if not fed_from_outside(family.outputs(at).mismatch[family.missing(at)]).any()]
     followed, finished = branches.follow(family, steady)
-    surveyed = [points.survey(family, branches.curve_of(family), nodes) for nodes in followed]
+    classified = [points.classify(family, branches.curve_of(family), nodes) for nodes in followed]
 
     # A branch may leave a branch point and end again between two samples.
     leaving = [
         branches.invader_seed(
             family, special.node, special.invader, branches.typical_level(family, steady, special.invader)
         )
-        for each in surveyed
+        for each in classified
         for special in each.specials
         if special.invader is not None
     ]
     more, also_finished = branches.follow(family, [point for point in leaving if point is not None], followed)
-    surveyed += [points.survey(family, branches.curve_of(family), nodes) for nodes in more]
+    classified += [points.classify(family, branches.curve_of(family), nodes) for nodes in more]
 
     notes = [
         f"At {axis.name} = {value:.6g} the search for branches failed. {status.message}"
@@ -141,26 +141,26 @@ def _one_parameter(
     ]
     if not (finished and also_finished):
         notes.append("A branch could not be followed to its end. Look for a rate that jumps with the density.")
-    if not all(each.complete for each in surveyed):
+    if not all(each.complete for each in classified):
         notes.append("Stability changes somewhere at a point that could not be located.")
-    if any(each.unstable.count(None) > len(each.specials) + 2 for each in surveyed):
+    if any(each.unstable.count(None) > len(each.specials) + 2 for each in classified):
         notes.append(
             f"Stability is undecided on part of a branch, which is shown as not stable. {Status.MARGINAL.message}"
         )
     if not family.accurate:
         notes.append(f"Part of a branch is inaccurate. {Status.INACCURATE.message}")
-    return family, surveyed, notes
+    return family, classified, notes
 
 
-def _branch(family: Family, surveyed: points.Surveyed) -> Branch:
-    rows = [family.totals(family.visit(node).at) for node in surveyed.nodes]
-    counts = surveyed.unstable
+def _branch(family: Family, classified: points.Classified) -> Branch:
+    rows = [family.totals(family.visit(node).at) for node in classified.nodes]
+    counts = classified.unstable
     # A special point, or an end that has faded into one, goes with a stable neighbour, so that the line reaches it.
     stable = [
         count == 0 or (count is None and 0 in counts[max(index - 1, 0) : index + 2])
         for index, count in enumerate(counts)
     ]
-    values = family.axes[0].value(np.clip([node.at[-1] for node in surveyed.nodes], 0, 1))
+    values = family.axes[0].value(np.clip([node.at[-1] for node in classified.nodes], 0, 1))
     return Branch(values, {name: np.array([row[name] for row in rows]) for name in rows[0]}, np.array(stable))
 
 
@@ -172,8 +172,8 @@ def _loci(family: Family, specials: list[points.Special], second: Axis, samples:
     notes = []
     for share in (0.02, 0.98) if 0.2 < own < 0.8 else (0.02, 0.5, 0.98):
         moved = params | {second.name: np.asarray(second.value(share), params[second.name].dtype)}
-        _, surveyed, remarks = _one_parameter(model, moved, first, samples // 3)
-        starts += [(special, share) for each in surveyed for special in each.specials]
+        _, classified, remarks = _one_parameter(model, moved, first, samples // 3)
+        starts += [(special, share) for each in classified for special in each.specials]
         notes += remarks
     plane = Family(model, params, (first, second), family.quadrature)
     found, finished = curves.follow(plane, starts)
@@ -190,13 +190,13 @@ def _loci(family: Family, specials: list[points.Special], second: Axis, samples:
 
 
 def _of_steady_states(model: Model, params: Params, axis: Axis, other: Axis | None, samples: int) -> Diagram:
-    family, surveyed, notes = _one_parameter(model, params, axis, samples)
-    specials = sorted((special for each in surveyed for special in each.specials), key=lambda s: s.node.at[-1])
+    family, classified, notes = _one_parameter(model, params, axis, samples)
+    specials = sorted((special for each in classified for special in each.specials), key=lambda s: s.node.at[-1])
     found = [
         Point(s.type, float(axis.value(s.node.at[-1])), family.totals(family.visit(s.node).at), s.frequency)
         for s in specials
     ]
-    diagram = Diagram(axis.name, [_branch(family, each) for each in surveyed], found, notes=notes)
+    diagram = Diagram(axis.name, [_branch(family, each) for each in classified], found, notes=notes)
     if not other:
         return diagram
     loci, remarks = _loci(family, specials, other, samples)

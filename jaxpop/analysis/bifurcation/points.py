@@ -32,7 +32,7 @@ class Special(NamedTuple):
     invader: int | None = None
 
 
-class Surveyed(NamedTuple):
+class Classified(NamedTuple):
     """A branch with its special points among the nodes."""
 
     nodes: list[Node]
@@ -98,7 +98,7 @@ def _steady_points(family: Family, curve: Curve, one: Node, other: Node) -> list
     return [Special(kind, node, None, invader) for kind, node, invader in found]
 
 
-def survey(family: Family, curve: Curve, branch: list[Node]) -> Surveyed:
+def classify(family: Family, curve: Curve, branch: list[Node]) -> Classified:
     def counted(node: Node) -> tuple[Node, int | None]:
         return node, _unstable_roots(family, family.visit(node))
 
@@ -138,4 +138,4 @@ def survey(family: Family, curve: Curve, branch: list[Node]) -> Surveyed:
     merged = rows[:1]
     for left, right in pairwise(rows):
         merged += [*between(left, right, 0), right]
-    return Surveyed([node for node, _ in merged], [count for _, count in merged], specials, complete)
+    return Classified([node for node, _ in merged], [count for _, count in merged], specials, complete)

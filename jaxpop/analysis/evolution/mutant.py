@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis.equations import Survey
+from jaxpop.analysis.equations import Evaluation
 from jaxpop.analysis.paths import RULE, Meshes, Path, at_nodes, follow, weigh
 from jaxpop.analysis.unknowns import unknowns
 from jaxpop.core import geometry
@@ -50,14 +50,14 @@ def ranked_stages(model: Model) -> dict[str, str]:
     return {each.integral: next(iter(model.integrals[each.integral])) for each in model.hierarchies.values()}
 
 
-def world_of(model: Model, state: Array, survey: Survey) -> World:
+def world_of(model: Model, state: Array, evaluation: Evaluation) -> World:
     layout = unknowns(model)
     held = np.where(layout.is_optional, np.exp(state) * ~layout.missing(state), np.sinh(state) * layout.scales)
     values = dict(zip(layout.names, held, strict=True))
-    integrals = np.sum([part.sum((1, 2)) for part in survey.parts.values()], 0)
+    integrals = np.sum([part.sum((1, 2)) for part in evaluation.parts.values()], 0)
     values |= zip(model.integrals, integrals, strict=True)
     rankings = {
-        integral: _ranking(survey.paths[stage], survey.parts[stage][list(model.integrals).index(integral)])
+        integral: _ranking(evaluation.paths[stage], evaluation.parts[stage][list(model.integrals).index(integral)])
         for integral, stage in ranked_stages(model).items()
     }
     return World(values, rankings)
@@ -117,11 +117,11 @@ def birth_law(static: tuple[Model, str], params: Params, values: Params) -> Arra
     return model.births[flux](Scope(model, params | values))
 
 
-def _kernel(static: tuple, point: Array, direction: Array, world: World, meshes: Meshes) -> tuple[Survey, Array]:
-    """The survey's `mismatch` is the fitness. Its derivative along the direction comes with it."""
+def _kernel(static: tuple, point: Array, direction: Array, world: World, meshes: Meshes) -> tuple[Evaluation, Array]:
+    """The evaluation's `mismatch` is the fitness. Its derivative along the direction comes with it."""
     model, flux, stalls = static
 
-    def evaluate(point: Array) -> tuple[Array, Survey]:
+    def evaluate(point: Array) -> tuple[Array, Evaluation]:
         scope = _Among(model, geometry.untie(model, dict(zip(model.params, point, strict=True))), world)
         paths: dict[str, Path] = {}
         parts = {}
@@ -137,10 +137,10 @@ def _kernel(static: tuple, point: Array, direction: Array, world: World, meshes:
         # The resident's lifetime output is its integral over its births; and its births are its birth law.
         relative = output / jnp.stack([world.values[parent] for parent in model.parents[flux]])
         fitness = relative.mean() * model.births[flux](scope)
-        return fitness, Survey(fitness, {}, paths, parts)
+        return fitness, Evaluation(fitness, {}, paths, parts)
 
-    _, slope, survey = jax.jvp(evaluate, (point,), (direction,), has_aux=True)
-    return survey, slope
+    _, slope, evaluation = jax.jvp(evaluate, (point,), (direction,), has_aux=True)
+    return evaluation, slope
 
 
 class Mutant:
@@ -157,10 +157,10 @@ class Mutant:
     def unit(self, trait: str | None) -> np.ndarray:
         return np.array([name == trait for name in self.model.params], self.point.dtype)
 
-    def survey(self, point: Array, meshes: Meshes) -> Survey:
+    def evaluate(self, point: Array, meshes: Meshes) -> Evaluation:
         return HOST.call(_kernel, self._static, point, self.unit(None), self._world, meshes)[0]
 
     def fitness(self, trait: str | None, world: World, meshes: Meshes) -> np.ndarray:
         """The fitness, and its derivative by a trait."""
-        survey, slope = HOST.call(_kernel, self._static, self.point, self.unit(trait), world, meshes)
-        return np.array([survey.mismatch, slope])
+        evaluation, slope = HOST.call(_kernel, self._static, self.point, self.unit(trait), world, meshes)
+        return np.array([evaluation.mismatch, slope])

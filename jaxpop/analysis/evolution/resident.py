@@ -58,7 +58,7 @@ class Resident:
         equations, state = self._quadrature.equations(Balance, model.steady, values), found.states[slot]
         halved = {name: panels.cut(marks) for name, marks in found.meshes.items()}
         with np.errstate(all="ignore"):
-            self._worlds = [world_of(model.steady, state, equations.survey(state, m)) for m in (found.meshes, halved)]
+            self._worlds = [world_of(model.steady, state, equations.evaluate(state, m)) for m in (found.meshes, halved)]
         self._require_descent()
         if model.hierarchies and not abs(self.fitness({}).value - 1) < 4 * accepted_error():
             raise SolverError(

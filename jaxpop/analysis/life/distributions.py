@@ -42,8 +42,8 @@ def densities(model: Model, births: Mapping[str, Any], levels: Mapping[str, Numb
     found = {name: np.zeros(x.size) for name, x in levels.items()}
     for name, x in levels.items():
         for stage, over in _over(model, name):
-            passages = tables[stage].passages(over, x)
-            density = np.bincount(passages.level, tables[stage].density(over, passages), x.size)
+            crossings = tables[stage].crossings(over, x)
+            density = np.bincount(crossings.level, tables[stage].density(over, crossings), x.size)
             found[name] += density * births[model.species_of(stage)] * (tables[stage].inflow > 0)
     return found
 
@@ -70,10 +70,10 @@ def reproductive_values(
         value, number = np.zeros(x.size), np.zeros(x.size)
         for stage, over in _over(model, name):
             table = tables[stage]
-            passages = table.passages(over, x)
-            place, density = (passages.panel, passages.share), table.density(over, passages) * (table.inflow > 0)
+            crossings = table.crossings(over, x)
+            place, density = (crossings.panel, crossings.share), table.density(over, crossings) * (table.inflow > 0)
             future = (table.beyond(gains[stage], *place) + later(stage)) / table.flux(*place)
-            value += np.bincount(passages.level, density * future, x.size)
-            number += np.bincount(passages.level, density, x.size)
+            value += np.bincount(crossings.level, density * future, x.size)
+            number += np.bincount(crossings.level, density, x.size)
         found[name] = np.where(number > 0, value / number, 0)
     return found

@@ -95,7 +95,7 @@ class Table:
     def total(self, weight: Nodes | float) -> float:
         return float((weight * np.exp(self.log_flux)) @ RULE.weights @ self.width)
 
-    def passages(self, name: str, levels: Numbers) -> "Passages":
+    def crossings(self, name: str, levels: Numbers) -> "Crossings":
         """Every place at which a state passes one of these levels."""
         curve, cells = self.curves[name], _CELLS.size - 1
         values = np.append((curve @ RULE.basis(_CELLS[:-1]).T).ravel(), curve[-1] @ RULE.right)
@@ -113,21 +113,21 @@ class Table:
             middle = (low + high) / 2
             is_past = (read(curve, panel, middle) > levels[level]) == rises
             low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-        return Passages(level, panel, high, rises, above[:, 0] > 0)
+        return Crossings(level, panel, high, rises, above[:, 0] > 0)
 
-    def density(self, name: str, passages: "Passages") -> Numbers:
-        """Per unit of a state, at each passage: the flux over the speed."""
-        place = passages.panel, passages.share
+    def density(self, name: str, crossings: "Crossings") -> Numbers:
+        """Per unit of a state, at each crossing: the flux over the speed."""
+        place = crossings.panel, crossings.share
         return self.flux(*place) / abs(read(self.speeds[name], *place))
 
     def number_above(self, name: str, levels: Numbers) -> Numbers:
         """How many have a state at or above each level."""
-        found, ones = self.passages(name, levels), np.ones_like(self.log_flux)
+        found, ones = self.crossings(name, levels), np.ones_like(self.log_flux)
         changes = np.where(found.rises, 1, -1) * self.beyond(ones, found.panel, found.share)
         return found.starts_above * self.total(1.0) + np.bincount(found.level, changes, levels.size)
 
 
-class Passages(NamedTuple):
+class Crossings(NamedTuple):
     level: np.ndarray  # its index
     panel: np.ndarray
     share: np.ndarray

@@ -33,7 +33,7 @@ def equilibrium_worlds(model: Model, params: Params, max_equilibria: int = MAX_E
     equations, worlds = quadrature.equations(Balance, model.steady, params), []
     for state in found.states[found.populated]:
         with np.errstate(all="ignore"):
-            worlds.append(world_of(model.steady, state, equations.survey(state, found.meshes)).values)
+            worlds.append(world_of(model.steady, state, equations.evaluate(state, found.meshes)).values)
     return worlds
 
 
