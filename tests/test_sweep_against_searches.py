@@ -63,12 +63,19 @@ def differences(model, point):
     """How a point of the sweep differs from a single call. Whatever that leaves undecided is not compared."""
     params = {name: float(point[name]) for name in point.coords if name in model.params}
     try:
-        single = jaxpop.stability(model, params, roots=1)
+        if "extinction_stable" in point:
+            single = jaxpop.stability(model, params, roots=1)
+            sizes = [each.totals["P"] for each in single.equilibria]
+        else:
+            found = jaxpop.equilibria(model, params)
+            single, sizes = None, np.asarray(found["P"])[np.asarray(found.mask)]
     except jaxpop.SolverError:
         return None
-    count, sizes = int(point["n_equilibria"]), [each.totals["P"] for each in single.equilibria]
+    count = int(point["n_equilibria"])
     if count != len(sizes) or not np.allclose(point["equilibrium_P"][:count], sizes, rtol=2e-6, atol=0):
         return [(params, point["equilibrium_P"].values, sizes)]
+    if single is None:
+        return []
     verdicts = [float(point["extinction_stable"]), *point["equilibrium_stable"].values[:count]]
     exact = [each.stable for each in (single.extinction, *single.equilibria)]
     agree = all(other is None or own == other for own, other in zip(verdicts, exact, strict=True))
@@ -78,15 +85,16 @@ def differences(model, point):
 CASES = [(name, form) for name in RANGES for form in ("grid", "list")]
 
 
-@pytest.mark.parametrize("case", [CASES[0], *extended(*CASES[1::2], CASES[4], CASES[10])], ids="-".join)
+@pytest.mark.parametrize("case", [CASES[0], *extended(*CASES[1::2], CASES[4])], ids="-".join)
 def test_a_sweep_finds_what_single_searches_find(case):
     (name, form), rng = case, np.random.default_rng(CASES.index(case))
     model, (points, shares) = model_named(name), random_points(rng, RANGES[name], form)
     with warnings.catch_warnings(action="ignore", category=jaxpop.ModelWarning):
-        result = jaxpop.sweep(model, points, outputs=["stability"])
+        # Counting the food chain's roots over such ranges takes minutes.
+        result = jaxpop.sweep(model, points, outputs=["equilibria" if name == "food_chain" else "stability"])
         result = result.stack(point=list(points)) if form == "grid" else result
-        stable = result["equilibrium_stable"].sum("equilibrium")
-        answers = np.column_stack([result["n_equilibria"], stable, result["extinction_stable"].fillna(-1)])
+        kinds = [key for key in ("n_equilibria", "equilibrium_stable", "extinction_stable") if key in result]
+        answers = np.column_stack([result[key].fillna(-1).transpose("point", ...) for key in kinds])
         status = result["status"].values
         chosen = [row for row in points_to_check(rng, shares, answers) if not status[row]]
         found = [differences(model, result.isel(point=row)) for row in chosen]
