@@ -72,7 +72,8 @@ def test_a_narrowing_pulse_tends_to_the_event():
     event = custom({}, mortality=0.3, events={"cull": {"time": 0.5, "survival": "exp(-0.2 * a)"}}, **life)
     pulse = "0.3 + 0.2 * a * exp(-((mod(t, 1) - 0.5) / width)^2) / (width * sqrt(pi))"
     smooth = custom({"width": 0.1}, mortality=pulse, **life)
-    gaps = [abs(jaxpop.growth_rate(smooth, {"width": each}) - jaxpop.growth_rate(event)) for each in (0.01, 0.001)]
+    limit = float(jaxpop.growth_rate(event))
+    gaps = [abs(float(jaxpop.growth_rate(smooth, {"width": each})) - limit) for each in (0.01, 0.001)]
     assert gaps[1] == approx(gaps[0] / 10, rel=0.1)  # births go on during the pulse, so the gap is of first order
     assert 0 < gaps[1] < 1e-4
 
