@@ -16,16 +16,16 @@ try:
     from jaxpop import models, papers, plot, shapes
     from jaxpop.analysis.bifurcation.diagram import bifurcate
     from jaxpop.analysis.cycles.finding import cycles
-    from jaxpop.analysis.demography import generation_time, growth_rate, reproduction_number
-    from jaxpop.analysis.equilibrium import equilibria
+    from jaxpop.analysis.demography.measures import generation_time, growth_rate, reproduction_number
+    from jaxpop.analysis.equilibria.equilibrium import equilibria
     from jaxpop.analysis.evolution.invasion import invasion_fitness, selection_gradient
     from jaxpop.analysis.evolution.strategies import singular_strategies
     from jaxpop.analysis.life.history import life_history
     from jaxpop.analysis.profiles import equilibrium_profiles, reproductive_value, stable_profile
     from jaxpop.analysis.report import analyze
-    from jaxpop.analysis.stability import stability
-    from jaxpop.batch.indices import sobol_indices
-    from jaxpop.batch.sampling import sample
+    from jaxpop.analysis.stability.states import stability
+    from jaxpop.batch.parameters.indices import sobol_indices
+    from jaxpop.batch.parameters.sampling import sample
     from jaxpop.batch.sweeping import sweep
     from jaxpop.calibration.fitting import fit, fit_many
     from jaxpop.calibration.pure import log_likelihood

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpop.analysis import lotka
-from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
+from jaxpop.analysis.demography import lotka
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.life import distributions
 from jaxpop.analysis.life.table import from_tables
 from jaxpop.analysis.life.worlds import empty_world, equilibrium_worlds, worth_of_integrals
-from jaxpop.analysis.paths import Meshes, Path, follow, individuals
-from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature
+from jaxpop.analysis.lifetime.paths import Meshes, Path, follow, individuals
+from jaxpop.analysis.lifetime.pure import on_host
+from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.core.geometry import edges, untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope

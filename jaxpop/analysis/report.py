@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis import lotka, steady
-from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.demography import generation_from, slopes_from
-from jaxpop.analysis.equilibrium import steady_kernel
+from jaxpop.analysis.demography import lotka
+from jaxpop.analysis.demography.measures import generation_from, slopes_from
+from jaxpop.analysis.equilibria import steady
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.equilibria.equilibrium import steady_kernel
+from jaxpop.analysis.lifetime.pure import on_host
+from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.analysis.periodic import demography as seasonal
-from jaxpop.analysis.pure import on_host
-from jaxpop.analysis.quadrature import Quadrature
-from jaxpop.analysis.stability import extinction_is_stable, finite_names, spectrum_of
+from jaxpop.analysis.stability.states import extinction_is_stable, finite_names, spectrum_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.numerics.threads import in_this_precision

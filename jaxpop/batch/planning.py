@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.batch import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectories
-from jaxpop.batch.points import Points
-from jaxpop.batch.reductions import REDUCTIONS, reduced
+from jaxpop.batch.outputs import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectories
+from jaxpop.batch.outputs.reductions import REDUCTIONS, reduced
+from jaxpop.batch.parameters.points import Points
 from jaxpop.batch.solver import Scale, Solver, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_shoulders

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpop.batch.points import Values
+from jaxpop.batch.parameters.points import Values
 from jaxpop.core.model import Params
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.compiling import FULL, QUICK, compiled

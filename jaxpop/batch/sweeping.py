@@ -15,18 +15,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.batch import devices
-from jaxpop.batch.cluster import connected, run_on_cluster
-from jaxpop.batch.gathering import gather, require_room
-from jaxpop.batch.identity import identify
-from jaxpop.batch.layout import Layout, lay_out
+from jaxpop.batch.parameters.points import Points, as_points
 from jaxpop.batch.planning import Request, make_request, plan
-from jaxpop.batch.points import Points, as_points
-from jaxpop.batch.runner import Work, run_here
+from jaxpop.batch.running import devices
+from jaxpop.batch.running.cluster import connected, run_on_cluster
+from jaxpop.batch.running.runner import Work, run_here
 from jaxpop.batch.solver import Results, Solver
-from jaxpop.batch.store import Store
-from jaxpop.batch.summary import count_codes
-from jaxpop.batch.tiling import Tiling
+from jaxpop.batch.storage.gathering import gather, require_room
+from jaxpop.batch.storage.identity import identify
+from jaxpop.batch.storage.layout import Layout, lay_out
+from jaxpop.batch.storage.store import Store
+from jaxpop.batch.storage.summary import count_codes
+from jaxpop.batch.storage.tiling import Tiling
 from jaxpop.core.model import Model
 from jaxpop.core.validity import complete, require_plain
 from jaxpop.engines.simulation import RTOL

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpop.analysis.demography import growth_rate, reproduction_number
-from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, equilibria
+from jaxpop.analysis.demography.measures import growth_rate, reproduction_number
+from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, equilibria
 from jaxpop.calibration.observations import EQUILIBRIUM
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible

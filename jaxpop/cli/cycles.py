@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop import plot as plots
 from jaxpop.analysis.cycles.finding import Cycle, find
-from jaxpop.analysis.stability import finite_names
+from jaxpop.analysis.stability.states import finite_names
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import paragraph, sections, table, verdict
 from jaxpop.core.model import Model

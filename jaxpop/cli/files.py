@@ -11,7 +11,7 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxpop.batch.store import IDENTITY
+from jaxpop.batch.storage.store import IDENTITY
 from jaxpop.errors import InputError
 from jaxpop.saving import FORMAT_VERSION, replacing, write_netcdf, write_zarr
 

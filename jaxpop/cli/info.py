@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from jaxpop.batch import devices
+from jaxpop.batch.running import devices
 from jaxpop.cli.request import AsJson
 from jaxpop.cli.text import sections, table
 from jaxpop.numerics import kernel_cache, threads

@@ -10,10 +10,10 @@ import typer
 
 import jaxpop
 from jaxpop import plot as plots
-from jaxpop.batch import devices
-from jaxpop.batch.indices import sobol_indices
-from jaxpop.batch.points import as_points
-from jaxpop.batch.summary import count_codes, extremes, greatest_at
+from jaxpop.batch.parameters.indices import sobol_indices
+from jaxpop.batch.parameters.points import as_points
+from jaxpop.batch.running import devices
+from jaxpop.batch.storage.summary import count_codes, extremes, greatest_at
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import paragraph, sections, table
 from jaxpop.engines.fates import KINDS

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.batch.summary import extremes
+from jaxpop.batch.storage.summary import extremes
 from jaxpop.errors import InputError, suggest
 from jaxpop.plot._style import BLUE, GREY, VERMILION, label, line, panels, scale_of
 from jaxpop.plot._sweep_maps import THRESHOLDS, categories, draw_map

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.batch.outputs.reductions import REDUCTIONS
+from jaxpop.batch.parameters.points import MAX_POINTS, Listed, Points
+from jaxpop.batch.parameters.sampling import MAX_SAMPLE, METHODS, sample
 from jaxpop.batch.planning import MOST_SLOTS, OUTPUTS
-from jaxpop.batch.points import MAX_POINTS, Listed, Points
-from jaxpop.batch.reductions import REDUCTIONS
-from jaxpop.batch.sampling import MAX_SAMPLE, METHODS, sample
 from jaxpop.core.model import Model
 from jaxpop.errors import prefixed, suggest
 from jaxpop.study.document import Section

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.analysis.balance import Balance
 from jaxpop.analysis.bifurcation.family import Family
-from jaxpop.analysis.equations import LaneEquations
-from jaxpop.analysis.equilibrium import steady_kernel
-from jaxpop.analysis.pure import ladder, on_host
-from jaxpop.analysis.quadrature import Quadrature, measure_lanes, most_careful
-from jaxpop.analysis.search import EXHAUSTIVE, search
-from jaxpop.analysis.steady import NEAR_MISS, NEGLIGIBLE, slots_for
-from jaxpop.analysis.unknowns import vacant_state
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.equilibria.equilibrium import steady_kernel
+from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search
+from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, slots_for
+from jaxpop.analysis.lifetime.equations import LaneEquations
+from jaxpop.analysis.lifetime.pure import ladder, on_host
+from jaxpop.analysis.lifetime.quadrature import Quadrature, measure_lanes, most_careful
+from jaxpop.analysis.lifetime.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.continuation import Curve, Node

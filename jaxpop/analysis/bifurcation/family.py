@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.equations import Outputs
-from jaxpop.analysis.paths import Meshes
-from jaxpop.analysis.quadrature import Quadrature, accepted_error, fit_mesh, measure
-from jaxpop.analysis.spectrum import Spectral
-from jaxpop.analysis.unknowns import search_range, unknowns
-from jaxpop.analysis.winding import Count
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.lifetime.equations import Outputs
+from jaxpop.analysis.lifetime.paths import Meshes
+from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh, measure
+from jaxpop.analysis.lifetime.unknowns import search_range, unknowns
+from jaxpop.analysis.stability.spectrum import Spectral
+from jaxpop.analysis.stability.winding import Count
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.continuation import Node

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.analysis.bifurcation.family import Family
-from jaxpop.analysis.spectrum import Line
+from jaxpop.analysis.stability.spectrum import Line
 from jaxpop.numerics.continuation import Curve, Node
 
 _STANDING_STILL = 1e-7  # a tangent's part in the parameter. On the way to a branch point rounding alone turns it

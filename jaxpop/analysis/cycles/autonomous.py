@@ -16,7 +16,7 @@ from jaxpop.analysis.cycles.newton import ROUGH
 from jaxpop.analysis.cycles.orbit import FEWEST_SPANS, Orbit, sampled
 from jaxpop.analysis.cycles.resonance import amplitude, cycles_around
 from jaxpop.analysis.periodic.calendar import Room
-from jaxpop.analysis.stability import Spectrum, stability
+from jaxpop.analysis.stability.states import Spectrum, stability
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import as_rate, combined
 from jaxpop.engines.simulation import simulate

@@ -12,7 +12,7 @@ from jaxpop import progress
 from jaxpop.analysis.cycles import checking, measures
 from jaxpop.analysis.cycles.checking import Checked
 from jaxpop.analysis.cycles.orbit import Orbit
-from jaxpop.analysis.unknowns import unknowns
+from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.core.model import Model
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Scope

@@ -16,7 +16,7 @@ from jaxpop.analysis.cycles.collection import Collection
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.support import quietly, require_supported
 from jaxpop.analysis.periodic import calendar
-from jaxpop.analysis.stability import finite_names
+from jaxpop.analysis.stability.states import finite_names
 from jaxpop.core.model import Model, Params
 from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import complete, require_plain

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis.equations import Evaluation
-from jaxpop.analysis.paths import RULE, Meshes, Path, at_nodes, follow, weigh
-from jaxpop.analysis.unknowns import unknowns
+from jaxpop.analysis.lifetime.equations import Evaluation
+from jaxpop.analysis.lifetime.paths import RULE, Meshes, Path, at_nodes, follow, weigh
+from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import rate

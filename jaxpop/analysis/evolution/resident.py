@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.evolution.mutant import Mutant, birth_law, world_of
-from jaxpop.analysis.pure import ladder, on_host
-from jaxpop.analysis.quadrature import accepted_error, fit_mesh
+from jaxpop.analysis.lifetime.pure import ladder, on_host
+from jaxpop.analysis.lifetime.quadrature import accepted_error, fit_mesh
 from jaxpop.core.model import Model
 from jaxpop.core.validity import admissible, complete, require_plain, require_success
 from jaxpop.errors import InputError, SolverError, suggest

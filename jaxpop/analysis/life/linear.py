@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
-from jaxpop.analysis.balance import Balance
+from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.life import coefficients as derive
 from jaxpop.analysis.life.transfer import NODES, Coefficients, Entry, instant, respond, transfer
-from jaxpop.analysis.paths import RULE, Path
-from jaxpop.analysis.unknowns import unknowns
+from jaxpop.analysis.lifetime.paths import RULE, Path
+from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.core.life.individual import individual
 from jaxpop.core.model import Model
 from jaxpop.numerics.arrays import AnyArray, array_library

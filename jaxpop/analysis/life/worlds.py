@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analysis.balance import Balance
-from jaxpop.analysis.equilibrium import MAX_EQUILIBRIA, steady_kernel
+from jaxpop.analysis.demography.lotka import Lotka
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.evolution.mutant import world_of
-from jaxpop.analysis.lotka import Lotka
-from jaxpop.analysis.pure import on_host
+from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import require_success
 from jaxpop.numerics.flow import HOST

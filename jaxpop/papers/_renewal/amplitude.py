@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxpop.analysis.demography import growth_rate
+from jaxpop.analysis.demography.measures import growth_rate
 from jaxpop.core.model import Model, Params
 from jaxpop.engines.engine import require_initial
 from jaxpop.errors import InputError, SolverError

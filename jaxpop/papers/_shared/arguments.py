@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.analysis.equilibrium import equilibria
+from jaxpop.analysis.equilibria.equilibrium import equilibria
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import admissible, complete, require_autonomous, require_plain, require_success
 from jaxpop.engines.simulation import make_job

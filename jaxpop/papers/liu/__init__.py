@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.analysis.demography import growth_rate
+from jaxpop.analysis.demography.measures import growth_rate
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.positions import positions_for
 from jaxpop.errors import InputError

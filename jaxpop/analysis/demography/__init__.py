@@ -1,0 +1,1 @@
+"""A rare population: R0, the growth rate and the generation time."""

@@ -1,0 +1,1 @@
+"""Steady states: their equations, the search for all of them, and their derivatives."""

@@ -1,0 +1,196 @@
+"""The one view that searches have of a model: a few equations in a few unknowns, evaluated on a mesh."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpop.analysis.lifetime.paths import Meshes, Path
+from jaxpop.analysis.lifetime.unknowns import bare_state, unknowns
+from jaxpop.core.geometry import untie
+from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
+from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import AnyArray, Either
+from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.curve import Count, Matrix, Vector
+from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.tracing import value_and_jacobian
+
+Point = Float[Either, " unknown"]
+Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
+_MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not as lanes
+
+
+class Evaluation(NamedTuple):
+    mismatch: Point
+    totals: dict[str, AnyArray]
+    paths: dict[str, Path]
+    parts: dict[str, AnyArray]  # what each stage's nodes add to the integrals that matter, as (integral, panel, node)
+
+
+class Outputs(NamedTuple):
+    """Values, or their derivatives along a last axis."""
+
+    mismatch: AnyArray
+    totals: dict[str, AnyArray]
+
+
+# family(model, params, stalls) has the methods mismatch(unknowns, meshes) and evaluate(unknowns, meshes).
+Family = Callable[[Model, Params, bool], Any]
+
+
+class Problem(NamedTuple):
+    """All that is fixed when the equations are traced. Without `marks`, the meshes are an argument."""
+
+    family: Family
+    model: Model
+    stalls: bool
+    marks: Marks | None = None
+
+    def evaluate(self, point: Sequence[Array], params: Params, meshes: Meshes | None = None) -> Evaluation:
+        meshes = self.meshes() if meshes is None else meshes
+        return self.family(self.model, untie(self.model, params), self.stalls).evaluate(point, meshes)
+
+    def outputs(self, point: Point, params: Params, meshes: Meshes | None = None) -> Outputs:
+        return _outputs(self, list(point), params, meshes)
+
+    def meshes(self) -> dict[str, np.ndarray]:
+        assert self.marks is not None
+        return {name: np.array(own) for name, own in zip(self.model.stages, self.marks, strict=True)}
+
+    def halved(self) -> "Problem":
+        assert self.marks is not None
+        return self._replace(marks=tuple(tuple(panels.cut(np.array(own)).tolist()) for own in self.marks))
+
+
+@partial(jax.jit, static_argnums=0)
+def _outputs(problem: Problem, point: list[Array], params: Params, meshes: Meshes | None) -> Outputs:
+    """Jitted so that all derivatives share one trace."""
+    return Outputs(*problem.evaluate(point, params, meshes)[:2])
+
+
+def with_slopes(
+    static: tuple[Problem, tuple[str, ...]], point: Point, params: Params, meshes: Meshes | None = None
+) -> tuple[Outputs, Outputs]:
+    """The outputs, and their derivatives by the unknowns and then by the named parameters."""
+    problem, names = static
+
+    def evaluate(scalars: Sequence[Array]) -> Outputs:
+        moved = dict(zip(names, scalars[len(point) :], strict=True))
+        return _outputs(problem, list(scalars[: len(point)]), params | moved, meshes)
+
+    scalars = [*point, *(params[name] for name in names)]
+    # One at a time, each derivative costs only the part of the model that it touches.
+    columns = [
+        jax.jvp(lambda x, at=at: evaluate([*scalars[:at], x, *scalars[at + 1 :]]), (own,), (jnp.ones_like(own),))[1]
+        for at, own in enumerate(scalars)
+    ]
+    return evaluate(scalars), jax.tree.map(lambda *each: jnp.stack(each, -1), *columns)
+
+
+def _along(problem: Problem, direction: tuple[Point, Params], point: Point, params: Params, meshes: Meshes) -> Outputs:
+    def evaluate(point: Point, moved: Params) -> Outputs:
+        return _outputs(problem, list(point), params | moved, meshes)
+
+    return jax.jvp(evaluate, (point, {name: params[name] for name in direction[1]}), direction)[1]
+
+
+def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
+    values, slopes = with_slopes((problem, ()), point, params, meshes)
+    return values.mismatch, slopes.mismatch
+
+
+class TracedEquations:
+    """One point, inside a trace. Nothing carries derivatives by the parameters."""
+
+    flow = TRACED
+
+    def __init__(self, problem: Problem, params: Params) -> None:
+        self.model, self._problem = problem.model, problem
+        self.params = with_located_shoulders(TRACED.call, self.model, jax.lax.stop_gradient(params))
+
+    def evaluate(self, point: Point, meshes: Meshes) -> Evaluation:
+        return self._problem.evaluate(point, self.params, meshes)  # type: ignore[arg-type]
+
+    def outputs(self, point: Point, meshes: Meshes) -> Outputs:
+        return Outputs(*self.evaluate(point, meshes)[:2])
+
+    def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
+        return value_and_jacobian(lambda moved: self.evaluate(moved, meshes).mismatch, point)
+
+    def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+        if lanes.size > 1:
+            return jax.vmap(lambda state: self.linearise(state, meshes), -1, -1)(states)
+        mismatch, jacobian = self.linearise(states[:, 0], meshes)
+        return mismatch[..., None], jacobian[..., None]
+
+    def bare(self) -> Vector:
+        return bare_state(self.model, self.params)[:, None]
+
+
+class HostEquations:
+    """One point, from Python. Meshes are padded to a few sizes, so that few kernels serve every question."""
+
+    flow = HOST
+
+    def __init__(self, problem: Problem, params: Params) -> None:
+        self.model, self._problem = problem.model, problem._replace(marks=None)
+        self.params = with_located_shoulders(HOST.call, self.model, params)
+
+    def evaluate(self, point: Point, meshes: Meshes) -> Evaluation:
+        return HOST.call(Problem.evaluate, self._problem, point, self.params, panels.standard(meshes))
+
+    def outputs(self, point: Point, meshes: Meshes) -> Outputs:
+        meshes = panels.standard(meshes)
+        if all(marks.size > panels.SMALLEST + 1 for marks in meshes.values()):  # `measure` has traced that already
+            return Outputs(*self.evaluate(point, meshes)[:2])
+        return HOST.call(Problem.outputs, self._problem, point, self.params, meshes)
+
+    def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
+        return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
+
+    def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+        mismatch, jacobian = zip(*(self.linearise(state, meshes) for state in states.T), strict=True)
+        return np.stack(mismatch, -1), np.stack(jacobian, -1)
+
+    def with_slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> tuple[Outputs, Outputs]:
+        return HOST.call(with_slopes, (self._problem, names), point, self.params, panels.standard(meshes))
+
+    def slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> Outputs:
+        """Partial derivatives by the unknowns and then by the named parameters."""
+        if len(names) <= _MOST_SEPARATE:
+            return self.with_slopes(point, meshes, names)[1]
+        basis = np.eye(len(point) + len(names), dtype=point.dtype)
+        directions = basis[: len(point)], dict(zip(names, basis[len(point) :], strict=True))
+        shared = jax.tree.map(lambda x: np.asarray(x)[..., None], (point, self.params, panels.standard(meshes)))
+        return call_lanes(_along, self._problem, directions, *shared)
+
+    def bare(self) -> Vector:
+        return HOST.call(bare_state, self.model, self.params)[:, None]
+
+
+class LaneEquations:
+    """Many points on one mesh, from Python. Each parameter has a value for each lane, or one for all."""
+
+    flow = HOST
+
+    def __init__(self, problem: Problem, params: Params) -> None:
+        self.model, self._problem = problem.model, problem
+        self.params = with_located_shoulders(call_lanes, self.model, params)
+
+    def linearise_lanes(self, states: Vector, meshes: Meshes | None, lanes: Count) -> tuple[Vector, Matrix]:
+        params = {name: x if x.shape[-1] == 1 else x[..., lanes] for name, x in self.params.items()}
+        return call_lanes(_linearised, self._problem, states, params, jax.tree.map(lambda x: x[:, None], meshes))
+
+    def bare(self) -> Vector:
+        count = max(values.shape[-1] for values in self.params.values())
+        states = call_lanes(bare_state, self.model, self.params)
+        return np.broadcast_to(states, (len(unknowns(self.model).names), count))
+
+
+Equations = TracedEquations | HostEquations

@@ -1,0 +1,207 @@
+"""Adaptive Gauss-Legendre quadrature over a life.
+
+Each panel is compared with its two halves. An error in a panel's hazard scales the number of all who pass it, so it is
+charged to that panel with the weight of everything after it. The worst panels are then halved.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxpop.analysis.life.mesh import segment_count
+from jaxpop.analysis.lifetime.equations import (
+    Equations,
+    Evaluation,
+    Family,
+    HostEquations,
+    Marks,
+    Point,
+    Problem,
+    TracedEquations,
+)
+from jaxpop.analysis.lifetime.paths import RULE, Meshes, Path
+from jaxpop.core.model import Model, Params
+from jaxpop.core.peaks import with_located_shoulders
+from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import Either, array_library
+from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.flow import HOST, TRACED, Flow
+from jaxpop.numerics.precision import by_precision
+
+_FIRST_PANELS = 12
+_LETHAL = 60.0  # a hazard within one panel, at which those who enter it can be dead before its first node
+_WORST_SHARE = 1 / 8  # panels with at least this share of the largest error are halved together
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """A mesh that adapts itself to each point, with `spare` panels to spend; or fixed marks that a pilot chose.
+
+    Without `stalls`, growth must stay positive, which saves looking for where it does not.
+    """
+
+    spare: int = 40
+    marks: Marks | None = None
+    stalls: bool = True
+    on_host: bool = False
+
+    @property
+    def adapts(self) -> bool:
+        return self.marks is None
+
+    @property
+    def flow(self) -> Flow:
+        return HOST if self.on_host else TRACED
+
+    def meshes(self, model: Model) -> Meshes:
+        if self.marks is not None:
+            return {name: np.array(marks) for name, marks in zip(model.stages, self.marks, strict=True)}
+        return {name: self.flow.xp.asarray(self._first(segment_count(model, name))) for name in model.stages}
+
+    def _first(self, segments: int) -> np.ndarray:
+        each = -(-_FIRST_PANELS // segments)
+        # A life can be far shorter than its range, and would slip between evenly spread nodes.
+        early = np.array([1 / 16, 1 / 256]) / each
+        return np.sort(np.concatenate([panels.uniform(segments, each, self.spare), early]))
+
+    def equations(self, family: Family, model: Model, params: Params) -> Any:
+        return (HostEquations if self.on_host else TracedEquations)(self.problem(family, model), params)
+
+    def problem(self, family: Family, model: Model) -> Problem:
+        return Problem(family, model, self.stalls, self.marks)
+
+
+def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
+    return max(quadratures, key=lambda quadrature: (quadrature.spare, quadrature.stalls))
+
+
+def mesh_tolerance() -> float:
+    return by_precision(1e-10, 2e-5)
+
+
+def accepted_error() -> float:
+    """The largest estimated relative error of a result that is not flagged."""
+    return by_precision(5e-7, 1e-3)
+
+
+class Errors(NamedTuple):
+    """Relative errors of the integrals."""
+
+    panels: dict[str, Float[Either, " panel"]]
+    tail: Float[Either, ""]  # from cutting an infinite range short
+    diverges: Bool[Either, ""]
+
+    @property
+    def total(self) -> Float[Either, ""]:
+        return sum((errors.sum(-1) for errors in self.panels.values()), self.tail)
+
+
+def measure(equations: Equations, unknowns: Point, meshes: Meshes) -> Errors:
+    """Compare each panel with its two halves."""
+    model, xp = equations.model, equations.flow.xp
+    own = panels.standard(meshes) if equations.flow is HOST else meshes
+
+    def cut(share: Float[Either, ""]) -> tuple:
+        return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:]
+
+    errors = compare_halves(model, *equations.flow.each(cut, xp.array([0.0, 0.5])))
+    return errors if own is meshes else _sized_as(meshes, errors)
+
+
+def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes: Meshes) -> list[Errors]:
+    """The same from Python, for several lanes of unknowns and parameters."""
+    own, params = panels.standard(meshes), with_located_shoulders(call_lanes, problem.model, params)
+    cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
+    evaluations = [call_lanes(Problem.evaluate, problem, unknowns, params, each)[2:] for each in cuts]
+    leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *evaluations))
+    lanes = (jax.tree.unflatten(tree, [leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
+    return [_sized_as(meshes, compare_halves(problem.model, *lane)) for lane in lanes]
+
+
+def _sized_as(meshes: Meshes, errors: Errors) -> Errors:
+    """With as many spare panels as these meshes have."""
+    sized = {name: np.append(np.zeros(m.size), errors.panels[name])[1 - m.size :] for name, m in meshes.items()}
+    return errors._replace(panels=sized)
+
+
+def compare_halves(
+    model: Model, paths: dict[str, Path], parts: dict[str, Float[Either, "2 integral panel node"]]
+) -> Errors:
+    """From two evaluations along a first axis: each panel beside one of no width, and each panel halved."""
+    xp = array_library(*parts.values())
+    size: Any = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
+    per_size = xp.where((size > 0) & xp.isfinite(size), 1 / size, xp.where(xp.isnan(size), xp.nan, 0))[:, None]
+    errors, tail, diverges = {}, xp.zeros(()), xp.array(False)
+    for name, path in paths.items():
+        count = path.hazard.shape[1] // 2
+        shares = xp.where(per_size == 0, 0, parts[name].sum(-1) * per_size)
+        whole, halves = shares[..., : 2 * count].reshape(2, -1, count, 2).sum(-1)
+        hazard = path.hazard.reshape(2, count, 2).sum(-1)
+        # Errors made upstream are charged to the panels that made them.
+        entering = path.entering[:, :-1:2]
+        own = abs(whole * xp.where(entering[0] > 0, entering[1] / entering[0], 0) - halves).sum(0)
+        later = xp.append(xp.cumsum(abs(shares[1]).sum(0)[::-1])[::-1], 0)[2 : 2 * count + 1 : 2]
+        if model.successors(name):
+            later += path.outflow[1] > 0
+        passed_on = xp.where(later > 0, abs(hazard[0] - hazard[1]) * later, 0)
+        unseen = (hazard[1] > _LETHAL) & (entering[1] > 1e-12 * entering[1, 0])
+        errors[name] = xp.minimum(own + passed_on + unseen, 1)
+        if name in model.unbounded:
+            first, last = (abs(parts[name][1, :, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))
+            beyond = xp.where(per_size[:, 0] > 0, last * per_size[:, 0], 0) * path.tail[1]
+            tail += beyond.sum()
+            is_large, is_not_falling = beyond > 1e-3, last > 0.999 * first
+            diverges |= (is_large & is_not_falling).any()
+    return Errors(errors, tail, diverges)
+
+
+def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
+    """The `tail` of the errors alone, from one evaluation on a fixed mesh."""
+    xp = array_library(*evaluation.parts.values())
+    size: Any = sum(abs(part).sum((1, 2)) for part in evaluation.parts.values())
+    error = xp.zeros(())
+    for name in sorted(model.unbounded):
+        path = evaluation.paths[name]
+        last = abs(evaluation.parts[name][:, path.hazard.size - 1, -1]) / RULE.weights[-1]
+        error += xp.where(size > 0, last / size, 0).sum() * path.tail
+    return error
+
+
+def worst(errors: Errors, counted: Bool[Either, " case"]) -> Errors:
+    """The largest errors over a leading axis of cases."""
+    xp = array_library(counted, errors.tail)
+    return jax.tree.map(lambda e: xp.where(counted, e.T, xp.zeros_like(e.T)).max(-1), errors)
+
+
+def refine(
+    flow: Flow, errors_on: Callable[[Meshes], Errors], meshes: Meshes, tolerance: float
+) -> tuple[Meshes, Errors]:
+    """Halve the worst panels until the tolerance is met or no spare panel is left."""
+    xp = flow.xp
+
+    def step(state: tuple) -> tuple:
+        meshes, _, _ = state
+        errors = errors_on(meshes)
+        largest = xp.stack([each.max() for each in errors.panels.values()]).max()
+        threshold = xp.where(errors.total - errors.tail > tolerance, _WORST_SHARE * largest, xp.inf)
+        finer = {name: panels.split_worst(marks, errors.panels[name], threshold) for name, marks in meshes.items()}
+        return finer, errors, differ(finer, meshes)
+
+    blank = Errors({name: xp.zeros(marks.size - 1) for name, marks in meshes.items()}, xp.zeros(()), xp.array(False))
+    meshes, errors, _ = flow.loop(lambda state: state[2], step, (dict(meshes), blank, xp.array(True)))
+    return meshes, errors
+
+
+def differ(one: Meshes, other: Meshes) -> Bool[Either, ""]:
+    return sum((one[name] != other[name]).sum() for name in one) > 0  # type: ignore[return-value]
+
+
+def fit_mesh(quadrature: Quadrature, equations: Equations, unknowns: Point, meshes: Meshes) -> tuple[Meshes, Errors]:
+    """Refine a mesh that adapts; only measure one that is fixed."""
+    if not quadrature.adapts:
+        return meshes, measure(equations, unknowns, meshes)
+    return refine(equations.flow, lambda meshes: measure(equations, unknowns, meshes), meshes, mesh_tolerance())

@@ -1,0 +1,275 @@
+"""Finds the rightmost characteristic roots of one steady state, from Python.
+
+Roots are located by Newton's method on the characteristic function itself, so none is spurious. The argument
+principle says how many there must be, so none is missed. A mesh of half the width confirms each.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.analysis.lifetime.paths import Meshes
+from jaxpop.analysis.stability.characteristic import Characteristic
+from jaxpop.analysis.stability.linearisation import Linear, LinearStage, Rank, SumSlopes, linearise
+from jaxpop.analysis.stability.winding import LEAST_TURNING, Count, count_roots
+from jaxpop.core.geometry import untie
+from jaxpop.core.model import Model, Params
+from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.precision import by_precision
+
+_CAPACITIES = (96, 512, 8192)  # panels
+_BLOCK = 16  # frequencies that are evaluated at once
+_NEGLIGIBLE = 1e-11  # a panel's share in every response, below which it need not follow any frequency
+_MOST_TURNING = 1e5  # radians of exp(−λ delay), beyond which roots are not counted
+_EASY_TURNING = 30.0  # the first line lies far enough right to need no more than this
+_MOST_LINES = 12
+_CLEAR_OF_AXIS = 1e-3  # a root's error, as a share of its real part
+_GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
+_DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
+
+
+class Roots(NamedTuple):
+    values: np.ndarray  # those with im ≥ 0, rightmost first
+    stable: bool | None
+    unstable: int | None  # how many lie right of the axis, if that is known
+    right_of: float  # every root right of this is listed
+
+
+class Line(NamedTuple):
+    """The roots right of Re λ = shift, and the function on the mesh that counted them."""
+
+    shift: float
+    count: Count  # type: ignore[assignment]
+    function: Characteristic
+
+
+def _linearised(static: tuple[Model, bool], params: Params, state: AnyArray, meshes: Meshes) -> Linear:
+    model, stalls = static
+    return linearise(model, untie(model, params), state, meshes, stalls)
+
+
+def _without_spare(stage: LinearStage, spare: int) -> LinearStage:
+    def nodes(values: AnyArray | None) -> AnyArray | None:
+        return None if values is None else values[..., spare:, :]
+
+    def sum_slopes(old: SumSlopes) -> SumSlopes:
+        return SumSlopes(old.number[:, spare:], old.lead[:, spare:], old.edge_lead[:, spare:])
+
+    ranks = {name: Rank(sum_slopes(rank.sum_slopes), *map(nodes, rank[1:])) for name, rank in stage.ranks.items()}  # type: ignore[arg-type]
+    trimmed: dict = {name: nodes(getattr(stage, name)) for name in ("duration", "mortality", "speed", "loss")}
+    stage = stage._replace(tracked=stage.tracked and stage.tracked.from_panel(spare))
+    return stage._replace(
+        entering=stage.entering[spare:], sum_slopes=sum_slopes(stage.sum_slopes), ranks=ranks, **trimmed
+    )
+
+
+class Spectral:
+    """The characteristic function of a steady state, on a mesh that grows with the frequencies asked of it."""
+
+    def __init__(
+        self,
+        model: Model,
+        params: Params,
+        state: AnyArray,
+        meshes: Meshes,
+        stalls: bool,
+        phase: float = 4.0,
+        near_axis: bool = False,
+    ) -> None:
+        # Each size of mesh is traced anew, so a small one pays only where it will mostly be enough.
+        self._capacities = _CAPACITIES if near_axis and not model.tracks_individuals else _CAPACITIES[1:]
+        self.phase = phase  # the most radians that a panel may span
+        self.model, self.params, self.state, self.stalls = model, params, np.asarray(state), stalls
+        self.meshes = {name: panels.trim(marks) for name, marks in meshes.items()}
+        self.function = self.on(self.meshes)
+
+    def on(self, meshes: dict[str, np.ndarray]) -> Characteristic:
+        size = min(size for size in self._capacities if size >= max(marks.size for marks in meshes.values()))
+        padded = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in meshes.items()}
+        linear = HOST.call(_linearised, (self.model, self.stalls), self.params, self.state, padded)
+        stages = {name: _without_spare(linear.stages[name], size - marks.size) for name, marks in meshes.items()}
+        return Characteristic(HOST, self.model, linear._replace(stages=stages))
+
+    def halved(self) -> Characteristic:
+        return self.on({name: panels.cut(marks) for name, marks in self.meshes.items()})  # type: ignore[arg-type, misc]
+
+    def resolve(self, shift: float, frequency: float, most: int) -> bool:
+        """Split the panels that matter until they follow a frequency, unless that takes too many."""
+        meshes, function = self.meshes, self.function
+        while True:
+            finer = {}
+            for name, matters in function.onward_importance(shift).items():
+                # The fewer individuals are left, the less accurately they need to be followed.
+                long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > self.phase
+                middles = (meshes[name][:-1] + meshes[name][1:]) / 2
+                finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > _NEGLIGIBLE)]))
+            if all(finer[name].size == marks.size for name, marks in meshes.items()):
+                self.meshes, self.function = meshes, function
+                return True
+            if max(marks.size for marks in finer.values()) > most:
+                return False
+            meshes, function = finer, self.on(finer)
+
+    def count(self, shift: float, most: int = _CAPACITIES[1] // 2, highest: float = np.inf) -> Count | None:
+        """The roots right of a line, or None if there are too many frequencies to follow."""
+        frequency = float(max(self.function.renewal_bound(shift), LEAST_TURNING / self.function.delay(shift)))
+        while frequency < highest and self.resolve(shift, frequency, most):
+            count = count_roots(self.function, shift, _BLOCK, highest=1.5 * frequency)
+            if count.resolved:
+                return count
+            if np.isnan(count.clearance) or frequency * self.function.delay(shift) > _MOST_TURNING:
+                break
+            frequency *= 1.7
+        return None
+
+    def count_unstable(self) -> Count | None:
+        return self.count(0.0, _CAPACITIES[-1] // 2) if self.floor() < 0 else None
+
+    def floor(self) -> float:
+        """Left of this the function means nothing: the long-lived die out more slowly than such a mode would."""
+        floor = np.inf if self.function.has_ranked_pool() else -np.inf
+        for name, stage in self.function.linear.stages.items():
+            if stage.pool is not None and stage.pool.inflow > 0:
+                floor = max(floor, -0.98 * float(stage.pool.mortality))
+            elif stage.tracked.is_outlived if stage.tracked else name in self.model.unbounded:
+                ages, hazard = self.function.clocks[name].since_birth, np.log(stage.entering[0] / stage.entering)
+                floor = max(floor, float(np.min(((20 - hazard) / ages)[1:][np.isfinite(hazard[1:])], initial=np.inf)))
+        return floor
+
+    def polish(self, guesses: np.ndarray, function: Characteristic | None = None, steps: int = 20) -> np.ndarray:
+        """Newton's method from each guess. One that does not converge gives NaN."""
+        function, roots = function or self.function, np.array(guesses, complex)
+        unit, pole = 1 / float(function.delay(0.0)), 10 * min(roots.real.min(initial=0), 0) - 1
+        moving, leftmost = np.ones(roots.size, bool), roots.real.min(initial=np.inf) - unit
+        for _ in range(steps):
+            if not moving.any():
+                break
+            at = roots[moving]
+            nudge = by_precision(1e-6, 1e-3) * (abs(at) + unit)
+            value, beside = function(np.stack([at, at + nudge]), pole)
+            step = value * nudge / (beside - value)
+            roots[moving] = at - step * np.minimum(1, (unit + abs(at.real) / 4) / (abs(step) + 1e-300))
+            roots[roots.real < leftmost] = np.nan
+            moving[moving] = abs(step) > by_precision(1e-9, 1e-4) * (abs(at) + unit)
+        return np.where(moving, np.nan, roots)
+
+    def locate(self, lines: Sequence[Line]) -> np.ndarray | None:
+        """All the roots that were counted right of the last line, or None. Those before it bound where they lie."""
+        shift, count, _ = lines[-1]
+        unit, found = 1 / float(self.function.delay(shift)), np.zeros(0, complex)
+        rightmost = min(line.shift + abs(line.shift) * 2 + float(line.count.frequency) for line in lines)
+        rightmost = min([rightmost, *(line.shift for line in lines if not line.count.roots)])
+        for density in _DENSITIES:
+            width = np.log1p((rightmost - shift) / unit)
+            reals = shift + unit * np.expm1(np.linspace(0, width, int(density * (2 + 2 * width))))
+            grid = reals[:, None] + 1j * np.arange(0, float(count.frequency) + unit, _GRID_SPACING * unit / density)
+            size = np.full(grid.shape, np.inf)
+            for row, real in enumerate(reals):
+                line = next(line for line in lines if line.shift <= real)
+                below = grid[row].imag < line.count.frequency + unit
+                size[row, below] = abs(line.function(grid[row, below], shift - unit))
+            # A modulus has no local minimum but at a zero.
+            around = np.pad(size, 1, constant_values=np.inf)
+            least = (size <= around[1:-1, :-2]) & (size <= around[1:-1, 2:]) & np.isfinite(size)
+            if density == 1:
+                least &= (size <= around[:-2, 1:-1]) & (size <= around[2:, 1:-1])
+            starts = np.concatenate([grid[least], grid[:, 0][least[:, 0]] + 0.3j * unit / density])
+            for root in self.polish(starts):
+                root = complex(root.real, abs(root.imag) * (abs(root.imag) > by_precision(1e-7, 1e-3) * unit))
+                if root.real > shift and not (abs(found - root) < by_precision(1e-6, 1e-3) * (abs(root) + unit)).any():
+                    found = np.append(found, root)
+            if np.sum(1 + (found.imag > 0)) == count.roots:
+                return found[np.argsort(-found.real)]
+        return None
+
+    def _lines(self, wanted: int) -> list[Line]:
+        """Lines ever further left, with their counts, until enough roots lie to the right or too many would."""
+        unit, floor = 1 / float(self.function.delay(0.0)), self.floor()
+        shift, lines = 0.31 * unit, []  # an odd number, so that no line falls on a root that is a round one
+        while self.function.renewal_bound(shift) > _EASY_TURNING / self.function.delay(shift) and shift < 1e12 * unit:
+            shift *= 1.3
+        step, highest = max(0.84 * unit, 0.2 * shift), np.inf
+        for _ in range(_MOST_LINES * (floor < np.inf)):
+            count = self.count(shift, highest=highest)
+            if count is not None and count.clearance > 0:
+                lines.append(Line(shift, count, self.function))
+                if shift <= floor or count.roots >= 2 * wanted - 1:
+                    break
+                # Roots crowd together towards the left, and each costs more than the last.
+                highest = 1.5 * float(count.frequency) + 6 * wanted * unit
+                step *= 1 if count.roots else 1.3
+            elif lines:
+                step /= 2.5
+            shift = max((lines[-1].shift if lines else shift + 2 * step) - step, floor)
+        return lines
+
+    def roots(self, wanted: int) -> Roots:
+        values, right_of = np.zeros(0, complex), np.inf
+        lines = self._lines(wanted)
+        for last, (shift, count, _) in reversed(list(enumerate(lines))):
+            found = self.locate(lines[: last + 1]) if count.roots else values
+            if found is not None:
+                values, right_of = found, shift
+                break
+        unit = 1 / float(self.function.delay(0.0))
+        error = np.zeros(0)
+        if values.size:
+            confirmed = self.polish(values, self.halved(), 6)
+            error = abs(confirmed - values)
+            good = np.cumsum(~(error < by_precision(2e-6, 1e-2) * (abs(values) + unit))) == 0
+            if not good.all():
+                right_of = float(values[~good][0].real)
+            values, error = np.where(values.imag == 0, confirmed.real, confirmed)[good], error[good]
+        if values.size > wanted:
+            right_of = float(values[wanted].real)
+        doubt = 3 * error + by_precision(1e-8, 1e-3) * (abs(values) + unit)
+        unstable = int(np.sum((values.real > doubt) * (1 + (values.imag > 0))))
+        marginal = (abs(values.real) <= doubt).any()
+        if right_of < 0 or unstable:
+            stable = False if unstable else None if marginal else True
+            return Roots(values[:wanted], stable, unstable if right_of < 0 and not marginal else None, right_of)
+        on_axis = self.count_unstable()
+        if on_axis is None or on_axis.clearance < by_precision(1e-6, 1e-3):
+            return Roots(values[:wanted], None, None, right_of)
+        return Roots(values[:wanted], bool(on_axis.roots == 0), int(on_axis.roots), right_of)
+
+    def unstable_root_near(self, guesses: np.ndarray) -> complex | None:
+        """One root well right of the axis proves instability, and costs far less than counting them."""
+        if not guesses.size or not self.resolve(guesses.real.min(), guesses.imag.max(), _CAPACITIES[1] // 2):
+            return None
+        found = self.polish(guesses)
+        found = found[found.real > max(self.floor(), 0)]
+        if not found.size:
+            return None
+        errors = abs(self.polish(found, self.halved(), 6) - found)
+        confirmed = found[errors < _CLEAR_OF_AXIS * found.real]
+        return complex(confirmed[confirmed.real.argmax()]) if confirmed.size else None
+
+    def root_sensitivity(self, root: complex, moves: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """The derivatives of a simple root by the named parameters, given those of the state."""
+        size = 2 ** int(np.ceil(np.log2(max(marks.size for marks in self.meshes.values()))))
+        meshes = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in self.meshes.items()}
+        directions = np.block(
+            [[moves.T, np.eye(len(names)), np.zeros((len(names), 1))], [np.zeros(len(moves) + len(names)), 1]]
+        )
+        slopes = HOST.call(_slopes, (self.model, self.stalls, names), self.params, self.state, meshes, root, directions)
+        return -slopes[:-1] / slopes[-1]
+
+
+def _slopes(
+    static: tuple, params: Params, state: AnyArray, meshes: Meshes, root: AnyArray, directions: AnyArray
+) -> AnyArray:
+    """The derivatives of the characteristic function along directions in (state, named parameters, root)."""
+    model, stalls, names = static
+
+    def value(step: AnyArray) -> AnyArray:
+        moved = params | {name: params[name] + step[state.size + index] for index, name in enumerate(names)}
+        linear = _linearised((model, stalls), moved, state + step[: state.size], meshes)
+        return Characteristic(TRACED, model, linear)(root + step[-1], jax.lax.stop_gradient(root.real - abs(root) - 1))
+
+    return jax.vmap(lambda direction: jax.jvp(value, (jnp.zeros_like(direction),), (direction,))[1])(directions)

@@ -1,0 +1,1 @@
+"""How each output of a sweep is planned and solved."""

@@ -1,0 +1,56 @@
+"""Fates across a sweep. The devices run and summarise; the host reads all the summaries of a chunk at once."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from jaxpop.batch.parameters.points import Values
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, rows_of, some
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import warn_of_initial
+from jaxpop.engines.choice import prepare
+from jaxpop.engines.envelope import Setting, Shared, summarise
+from jaxpop.engines.fates import RESOLUTIONS, Runs, check_horizon, judge
+from jaxpop.numerics.compiling import STEPWISE
+from jaxpop.numerics.threads import in_this_precision
+
+_CACHED = 768  # lanes times resolution that suit a CPU's cache
+_LEAST_LANES, _MOST_LANES = 8, 64
+_INSTANT = 1e-6  # of the horizon, for a run that is only made to compile its kernel
+
+
+def _compute(run: Run, scale: Scale, setting: Setting, shared: Shared, varied: Values) -> Results:
+    lanes = _LEAST_LANES if scale is Scale.FEW else int(np.clip(_CACHED // setting.capacity, _LEAST_LANES, _MOST_LANES))
+    return run(Kernel(summarise, setting, lanes, shared, blocks=4, effort=STEPWISE), varied)
+
+
+def _solve(
+    model: Model,
+    horizon: float,
+    base: Params,
+    reference: Params,
+    engines: tuple[str, ...],
+    scale: Scale,
+    varied: Values,
+    run: Run,
+) -> Results:
+    runs = Runs(model, engines, base, reference, horizon, partial(_compute, run, scale))
+    with ThreadPoolExecutor(1) as pool:
+        if scale is not Scale.FEW:
+            # Every point is run at the first two resolutions, so each gets its own kernel. They compile side by side.
+            runs = runs._replace(capacities=(RESOLUTIONS[0], *runs.capacities))
+            brief = in_this_precision(runs._replace(horizon=_INSTANT * horizon).__call__)
+            pool.submit(brief, engines[0], RESOLUTIONS[1], some(varied, np.arange(1)), np.ones(1))
+        (kind, period, amplitude), status = judge(runs, varied, len(next(iter(varied.values()))))
+    return {"fate": kind.astype(np.int8), "period": period, "amplitude": amplitude, "status": status}
+
+
+def plan(model: Model, horizon: float, base: Params, pilot: Values, engine: str, scale: Scale) -> Solver:
+    """The pilot holds valid points only. Its middle one shapes the mesh, and none of it needs to be run."""
+    cases = rows_of(base, pilot)
+    warn_of_initial(model, *cases)
+    middle = np.argmin(sum(abs(np.argsort(np.argsort(values)) - len(values) / 2) for values in pilot.values()))
+    model, engines = prepare(model, check_horizon(horizon), cases, engine, rough=True)
+    solve = partial(_solve, model, horizon, base, cases[middle], engines, scale)
+    return Solver((Attempt(solve),), dict.fromkeys(("fate", "period", "amplitude"), ()))

@@ -1,0 +1,170 @@
+"""A skeleton of points that were searched in full, from which the rest of a sweep is continued.
+
+A polynomial through an anchor and its like neighbours guesses the steady states of a point nearby. If the point turns
+out to have just those kinds of state, it is trusted to have no others, provided that
+
+- the anchor is far from a fold, compared with how much that distance changes between neighbours,
+- no anchor around the point has more states, unless one more goes with an invader whose growth has changed sign, and
+- nowhere has a pair of states appeared beside an anchor of that class with no warning from its distance to a fold.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxpop.batch.parameters.points import Values
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+Coordinates = Float[np.ndarray, "point parameter"]
+NO_STATE, UNKNOWN = -1, -2  # among the kinds of state: an empty slot, and the first slot of a point that failed
+_QUANTILES = 257
+_MOST_CURVED = 3  # parameters for which the polynomial is quadratic; with more it is linear
+_FAR_FROM_A_FOLD = 3.0  # in the logarithm of the births' replacement
+_WIDEST_GAP = 1 / 64  # between anchors, in any one parameter's ranks. A narrower band of other states can be missed
+_REACH = 0.75  # how far from an anchor it is trusted, as a share of the way to its farthest neighbour
+
+
+class Ranks(NamedTuple):
+    """Gives each parameter's values their rank from 0 to 1, so that neither units nor spacing matter."""
+
+    levels: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, sample: Values) -> "Ranks":
+        levels = {name: np.unique(values[np.isfinite(values)]) for name, values in sample.items()}
+        shares = np.linspace(0, 1, _QUANTILES)
+        rows = {name: np.unique(np.rint(shares * (own.size - 1)).astype(int)) for name, own in levels.items()}
+        return cls({name: own[rows[name]] for name, own in levels.items() if own.size > 1})
+
+    def __call__(self, values: Values) -> Coordinates:
+        columns = [np.interp(values[name], own, np.linspace(0, 1, own.size)) for name, own in self.levels.items()]
+        return np.nan_to_num(np.stack(columns or [0 * next(iter(values.values()))], 1))
+
+
+def spread_out(coordinates: Coordinates, count: int) -> Int[np.ndarray, " anchor"]:
+    """Rows that cover the rest evenly, corners and edges included: each is the farthest from those before it.
+
+    Such rows line up, so a few more fill the gaps that they leave along each parameter. With few
+    anchors the gaps may be wider, so that filling them costs little.
+    """
+    columns = np.ascontiguousarray(coordinates.T, np.float32)
+    chosen, gaps = list[np.intp](), ((columns - 0.5) ** 2).sum(0) + 1e3
+    while len(chosen) < count and gaps.max() > 0:
+        chosen.append(gaps.argmax())
+        np.minimum(gaps, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=gaps)
+    reach, is_open = max(_WIDEST_GAP, 4 / count) / 2, np.ones(columns.shape, bool)
+    for row in chosen:
+        is_open &= abs(columns - columns[:, row, None]) > reach
+    while is_open.any():
+        chosen.append(is_open.sum(0).argmax())
+        is_open &= abs(columns - columns[:, chosen[-1], None]) > reach
+    return np.array(chosen)
+
+
+class Anchors(NamedTuple):
+    """States lie in their slots in an order that neighbours share."""
+
+    at: Coordinates
+    states: Float[np.ndarray, "point slot unknown"]
+    kinds: Int[np.ndarray, "point slot"]
+    invasible: Bool[np.ndarray, " point"]  # the empty world is
+    invaders: Int[np.ndarray, " point"]  # how many could invade, over all states
+    fold_margin: Float[np.ndarray, "point invasion"]
+
+
+class Prediction(NamedTuple):
+    trusted: Bool[np.ndarray, " point"]
+    states: Float[np.ndarray, "point slot unknown"]
+    kinds: Int[np.ndarray, "point slot"]
+    invasible: Bool[np.ndarray, " point"]
+
+
+def _monomials(offsets: Float[np.ndarray, "*point parameter"]) -> Float[np.ndarray, "*point term"]:
+    width = offsets.shape[-1]
+    pairs = combinations_with_replacement(range(width), 2) if width <= _MOST_CURVED else ()
+    return np.concatenate([offsets, *((offsets[..., i] * offsets[..., j])[..., None] for i, j in pairs)], -1)
+
+
+def _surprised(anchors: Anchors, around: Int[np.ndarray, "anchor neighbour"]) -> Int[np.ndarray, " some"]:
+    """Anchors that see no fold coming, though one beside them has two more states, as at the edge of a narrow niche."""
+    counts = (anchors.kinds >= 0).sum(1)
+    sees_none = (anchors.fold_margin >= _FAR_FROM_A_FOLD).all(1) & (anchors.kinds[:, 0] != UNKNOWN)
+    same_invaders = anchors.invaders[:, None] == anchors.invaders[around]
+    return around[(counts[:, None] - counts[around] >= 2) & same_invaders & sees_none[around]]
+
+
+@dataclass(frozen=True, eq=False)
+class Skeleton:
+    ranks: Ranks
+    anchors: Anchors
+    tree: "KDTree"
+    classes: Int[np.ndarray, " anchor"]  # equal where two anchors have the same kinds of state
+    sound: Bool[np.ndarray, " anchor"]  # it was solved, and is far from a fold
+    interior: Bool[np.ndarray, " anchor"]  # all its neighbours are of its class
+    coefficients: Float[np.ndarray, "anchor term slot*unknown"]
+
+    @classmethod
+    def of(cls, ranks: Ranks, anchors: Anchors) -> "Skeleton":
+        from scipy.spatial import KDTree
+
+        (count, width), tree = anchors.at.shape, KDTree(anchors.at)
+        _, classes = np.unique(np.column_stack([anchors.kinds, anchors.invasible]), axis=0, return_inverse=True)
+        terms = _monomials(anchors.at[0]).size
+        neighbours = tree.query(anchors.at, range(1, min(max(2 * terms, 4 * width) + 1, count) + 1))[1]
+        alike = (classes[neighbours] == classes[:, None])[..., None]
+        design = alike * _monomials(anchors.at[neighbours] - anchors.at[:, None])
+        states = anchors.states.reshape(count, -1)
+        coefficients = np.linalg.pinv(design, rcond=1e-4) @ (alike * (states[neighbours] - states[:, None]))
+
+        margins = np.minimum(anchors.fold_margin, _FAR_FROM_A_FOLD)
+        change = (alike * abs(margins[neighbours] - margins[:, None])).max(1)
+        sound = (margins > _REACH * change).all(1) & (alike.sum((1, 2)) > width) & (anchors.kinds[:, 0] != UNKNOWN)
+        sound &= ~np.isin(classes, classes[_surprised(anchors, neighbours[:, : 2 * width + 1])])
+        return cls(ranks, anchors, tree, classes, sound, alike.all((1, 2)), coefficients)
+
+    def nearest(self, varied: Values) -> Prediction:
+        """From the nearest anchor."""
+        at = self.ranks(varied)
+        distance, anchor = self.tree.query(at)
+        trusted = self.sound[anchor]
+        if (rows := np.flatnonzero(trusted & ~self.interior[anchor])).size:
+            trusted[rows] = self._none_richer(anchor[rows], self._around(at[rows]))
+        is_anchor = (distance == 0) & (self.anchors.kinds[anchor, 0] != UNKNOWN)
+        return self._predict(at, anchor, (trusted | is_anchor) & self._within_range(varied))
+
+    def across(self, varied: Values) -> Prediction:
+        """From the nearest anchor of another class, for the points that lie beyond a boundary."""
+        at = self.ranks(varied)
+        around = self._around(at)
+        differs = self.classes[around] != self.classes[around[:, :1]]
+        anchor = around[np.arange(len(at)), differs.argmax(1)]
+        trusted = differs.any(1) & self.sound[anchor] & self._none_richer(anchor, around)
+        return self._predict(at, anchor, trusted & self._within_range(varied))
+
+    def _around(self, at: Coordinates) -> Int[np.ndarray, "point neighbour"]:
+        return self.tree.query(at, range(1, min(2 * at.shape[1] + 1, self.tree.n) + 1))[1]
+
+    def _none_richer(
+        self, anchor: Int[np.ndarray, " point"], around: Int[np.ndarray, "point neighbour"]
+    ) -> Bool[np.ndarray, " point"]:
+        kinds, invaders, own = self.anchors.kinds, self.anchors.invaders, anchor[:, None]
+        counts = (kinds >= 0).sum(1)
+        more, by_invasion = counts[around] - counts[own], invaders[around] != invaders[own]
+        explained = (self.classes[around] == self.classes[own]) | (more < 0) | ((more <= 1) & by_invasion)
+        return (explained & (kinds[around, 0] != UNKNOWN)).all(1)
+
+    def _predict(self, at: Coordinates, anchor: Int[np.ndarray, " point"], trusted: np.ndarray) -> Prediction:
+        anchors = self.anchors
+        shift = np.einsum("pt,ptu->pu", _monomials(at - anchors.at[anchor]), self.coefficients[anchor])
+        states = anchors.states[anchor] + shift.reshape(len(at), *anchors.states.shape[1:])
+        return Prediction(trusted, states, anchors.kinds[anchor], anchors.invasible[anchor])
+
+    def _within_range(self, varied: Values) -> Bool[np.ndarray, " point"]:
+        """The ranks say nothing of a point that lies beyond the sample they were taken from."""
+        inside = [(varied[name] >= own[0]) & (varied[name] <= own[-1]) for name, own in self.ranks.levels.items()]
+        return np.all(inside, 0)

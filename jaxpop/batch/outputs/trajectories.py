@@ -1,0 +1,233 @@
+"""Trajectories across a sweep. Every point is run at two resolutions, and their difference is its error estimate.
+
+The resolution is an argument of the kernel, so one compiled kernel serves the pilot, the runs and their checks. Points
+that fail are taken up a ladder of their own, in narrower batches.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.batch.parameters.points import Values
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, rows_of, run_here, some
+from jaxpop.core.forcing import forcing_of
+from jaxpop.core.model import Model, Params
+from jaxpop.core.validity import admissible, warn_of_initial
+from jaxpop.engines import accuracy, trajectory
+from jaxpop.engines.accuracy import Converged, Errors, Job, Rows, Solution
+from jaxpop.engines.choice import engines_for
+from jaxpop.engines.trajectory import Method
+from jaxpop.numerics.compiling import STEPWISE
+from jaxpop.status import Status, first_failure
+
+# The ladders of resolutions that a pilot tries, and three from which it measures the order. If none will do, all
+# are doubled.
+_LADDERS = {"galerkin": ((4, 8, 12), (6, 10), (6, 12), (8, 12)), "cohorts": ((8, 12, 18, 24), (12, 18, 24), (15, 24))}
+_TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (8, 12, 24)}
+_DOUBLINGS = 4
+_PILOT_TOLERANCE = 0.7  # times rtol, since the pilot does not hold the hardest point
+_PASSING = 0.8  # the share of the pilot that a ladder must pass
+_COST_OF_FAILING = 20  # a point that is done apart, in runs at the top of the ladder
+_CACHED = {"galerkin": 768, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
+_COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
+_CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
+_CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
+_STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
+_HANDED_OVER = (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)
+
+
+class Setting(NamedTuple):
+    """What is fixed when the kernel is compiled."""
+
+    job: Job
+    engine: str
+    capacity: int
+
+
+class Task(NamedTuple):
+    job: Job
+    base: Params
+    reference: Params  # typical values, which shape the mesh of an infinite range
+    rtol: float
+
+
+class Schedule(NamedTuple):
+    """How most points are solved."""
+
+    engine: str
+    capacity: int
+    resolutions: tuple[int, ...]
+    order: float  # as the pilot measured it
+    max_steps: int
+    cost: float = 0.0  # of a point
+
+
+def _kernel(setting: Setting, shared: tuple[Params, Params, Array, Array], varied: Params) -> dict:
+    (job, engine, capacity), (base, reference, resolution, max_steps) = setting, shared
+    valid = jax.vmap(lambda own: admissible(job.model, base | own))(varied)
+    # An invalid point runs as a typical one, since it might otherwise never finish.
+    params = base | {name: jnp.where(valid, values, reference[name]) for name, values in varied.items()}
+    solution = accuracy.solve(job, Method(engine, capacity, max_steps), params, reference, None, resolution)  # type: ignore[arg-type]
+    status = first_failure((~valid, Status.INVALID_PARAMETERS), (True, solution.run.status))
+    return _by_point(job, solution) | {"status": status, "steps taken": solution.run.steps + 0 * status}
+
+
+def _by_point(job: Job, solution: Solution) -> dict:
+    slopes = {f"{name}_sensitivity": own.swapaxes(0, 1) for name, own in solution.slopes.items() if job.wrt}
+    return {name: total.T for name, total in solution.run.totals.items()} | slopes
+
+
+def kernel(task: Task, engine: str, capacity: int, resolution: int, max_steps: int) -> Kernel:
+    lanes = 2 ** int(np.log2(max(_CACHED[engine] / capacity / (1 + len(task.job.wrt)), 1)))
+    lanes = min(lanes, 4) if accuracy.has_many_breaks(task.job.model) else lanes
+    shared = (task.base, task.reference, np.int32(resolution), np.float32(max_steps))
+    return Kernel(_kernel, Setting(task.job, engine, capacity), lanes, shared, blocks=4, effort=STEPWISE)
+
+
+def _solution(job: Job, results: Results) -> Solution:
+    totals = {name: results[name].T for name in job.outputs}
+    slopes = {name: results[f"{name}_sensitivity"].swapaxes(0, 1) for name in job.outputs if job.wrt}
+    return Solution(trajectory.Run(totals, {}, results["steps taken"], results["status"]), slopes)  # type: ignore[arg-type]
+
+
+def _results(job: Job, solution: Solution) -> Results:
+    status = np.asarray(solution.run.status)
+    found = _by_point(job, solution).items()
+    return {name: np.where((status == 0).reshape(-1, *[1] * (own.ndim - 1)), own, np.nan) for name, own in found} | {
+        "status": status
+    }
+
+
+def _is_smooth(model: Model) -> bool:
+    return not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
+
+
+def _trusted_order(model: Model, engine: str) -> float:
+    """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
+    if engine == "galerkin" and forcing_of(model):
+        return 1.0  # a short season of births leaves a narrow cohort, whose error falls irregularly
+    return 2.5 if engine == "galerkin" else 3.0 if _is_smooth(model) else 2.0
+
+
+def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
+    orders = accuracy.Orders(schedule.order, _trusted_order(task.job.model, schedule.engine))
+    ladders = {schedule.engine: schedule.resolutions}
+    return accuracy.refine(task.job, task.base | varied, _count(varied), task.rtol, ladders, compute, orders)
+
+
+def _count(varied: Values) -> int:
+    return len(next(iter(varied.values())))
+
+
+def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
+    def compute(engine: str, resolution: int, rows: Rows) -> Solution:
+        own = kernel(task, engine, schedule.capacity, resolution, schedule.max_steps)
+        return _solution(task.job, run(own, some(varied, rows)))
+
+    return _results(task.job, _climb(task, schedule, varied, compute).solution)
+
+
+def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -> Results:
+    """Each point as `simulate` would solve it."""
+    model = task.job.model
+
+    def compute(engine: str, resolution: int, rows: Rows) -> Solution:
+        capacity, steps = accuracy.capacity_for(model, engine, resolution), accuracy.patience(model, engine, engines)
+        return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
+
+    ladders = {engine: accuracy.ladder(model, engine) for engine in engines}
+    found = accuracy.refine(task.job, task.base | varied, _count(varied), task.rtol, ladders, compute)
+    return _results(task.job, found.solution)
+
+
+def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solution], triple: list[int]) -> float:
+    """An order that three quarters of the pilot reach."""
+    gaps = [np.asarray(accuracy.gap(runs[b], runs[a], task.base | pilot, task.job)) for a, b in pairwise(triple)]
+    trusted = _trusted_order(task.job.model, engine)
+    # Differences far below the tolerance are too irregular to show an order.
+    orders = np.where(gaps[1] < task.rtol / 100, trusted, accuracy.measured_order(triple, *gaps))
+    return min(float(np.quantile(orders, 0.25)), trusted)
+
+
+def _rehearse(task: Task, schedule: Schedule, pilot: Values, runs: dict[int, Solution]) -> tuple[Schedule, Errors]:
+    """The schedule with its cost for each point, and the pilot's errors over what they may be."""
+    steps = []
+
+    def compute(_: str, resolution: int, rows: Rows) -> Solution:
+        steps.append(int(runs[resolution].run.steps[rows].sum()))
+        return accuracy.lanes_of(runs[resolution], rows)
+
+    stricter = task._replace(rtol=_PILOT_TOLERANCE * task.rtol)
+    excess = _climb(stricter, schedule, pilot, compute).error / stricter.rtol
+    finest = np.asarray(runs[schedule.resolutions[-1]].run.steps)
+    work = sum(steps) + _COST_OF_FAILING * finest[~(excess <= 1)].sum()
+    cost = float(_COST[schedule.engine] * schedule.capacity * work / excess.size)
+    most = min(_STEPS_OVER_PILOT * int(finest.max()), schedule.max_steps)
+    return schedule._replace(max_steps=most, cost=cost), excess
+
+
+def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
+    """The cheapest schedule that most of the pilot passes, and the points that this engine cannot run at all."""
+    # Across jumps the errors of cohorts scatter widely. Room for the harder points saves compiling a kernel for them.
+    doubling = first = int(engine == "cohorts" and not _is_smooth(task.job.model))
+    while doubling <= _DOUBLINGS:
+        ladders = [tuple(rung << doubling for rung in ladder) for ladder in _LADDERS[engine]]
+        triple = [rung << doubling for rung in _TRIPLES[engine]]
+        runs = {
+            rung: _solution(task.job, run_here(kernel(task, engine, triple[-1], rung, max_steps), pilot))
+            for rung in {*triple, *chain(*ladders)}
+        }
+        status = np.asarray(runs[triple[-1]].run.status)
+        is_refused = np.isin(status, _HANDED_OVER)
+        if is_refused.mean() > 0.5 or (doubling > first and status.all()):
+            break
+        kept = np.flatnonzero(~is_refused)
+        own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
+        order = _pilot_order(task, engine, own, runs, triple)
+        # Only a vast sweep repays a second kernel, whose arrays are no larger than its ladder needs.
+        capacities = [ladder[-1] if scale is Scale.VAST else triple[-1] for ladder in ladders]
+        tried = [
+            _rehearse(task, Schedule(engine, capacity, ladder, order, max_steps), own, runs)
+            for ladder, capacity in zip(ladders, capacities, strict=True)
+        ]
+        if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
+            return min(passing, key=lambda schedule: schedule.cost), np.flatnonzero(is_refused)
+        # A doubling gains a factor of 32 at best, so one that cannot be enough is not compiled.
+        shortfall = np.quantile(np.nan_to_num(tried[-1][1], nan=1, posinf=1), _PASSING)
+        doubling += max(int(np.ceil(np.log2(max(shortfall, 1)) / 5)), 1)
+    return None, np.flatnonzero(is_refused)
+
+
+def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale) -> list[Schedule]:
+    """The first solves every point. A second takes those that the first one's engine cannot run."""
+    steps = partial(accuracy.patience, task.job.model, engines=engines)
+    first, refused = _calibrate(task, engines[0], steps(engines[0]), pilot, scale)
+    if len(engines) == 1 or (first and first.cost < _CHEAP and not refused.size):
+        return [first] if first else []
+    is_rival = not first or first.cost >= _CHEAP
+    second, _ = _calibrate(task, engines[1], steps(engines[1]), pilot if is_rival else some(pilot, refused), scale)
+    if first and second and is_rival and second.cost < first.cost:
+        return [second]
+    return [schedule for schedule in (first, second) if schedule]
+
+
+def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale: Scale) -> Solver:
+    """The pilot holds valid points only."""
+    cases = rows_of(base, pilot)
+    warn_of_initial(job.model, *cases)
+    middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
+    engines = engines_for(job.model, job.times[-1], cases, engine)
+    task = Task(job, base, cases[middle], rtol)
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(job.outputs, ("time",))
+    dims |= {f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt}
+    schedules = [] if scale is Scale.FEW else _schedules(task, engines, pilot, scale)
+    attempts = [Attempt(partial(_on_schedule, task, schedule), _HANDED_OVER) for schedule in schedules]
+    remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
+    chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, 64, 2048)) if schedules else 16
+    return Solver((*attempts, Attempt(partial(_with_care, task, remaining))), dims, chunk=1 << chunk.bit_length() - 1)

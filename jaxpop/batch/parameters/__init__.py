@@ -1,0 +1,1 @@
+"""The parameter sets of a sweep: grids, lists and samples."""

@@ -1,0 +1,1 @@
+"""Runs a sweep's chunks on this machine's devices, or on a cluster."""
