@@ -115,12 +115,17 @@ def first_gradient() -> Rows:
     for name in ("size_structured", "juvenile_adult", "hierarchical", "two_sex", "hermaphrodite"):
         model = getattr(jaxpop.models, name)()
 
-        def cost(params: dict, model: jaxpop.Model = model) -> jax.Array:
+        def simulate(params: dict, model: jaxpop.Model = model) -> jax.Array:
             return jaxpop.simulate(model, params, np.linspace(0, 20, 21))["P"].sum()
 
+        def equilibria(params: dict, model: jaxpop.Model = model) -> jax.Array:
+            return jaxpop.equilibria(model, params)["P"][0]
+
         finite = {key: value for key, value in model.params.items() if np.isfinite(value)}
-        _, seconds, cpu = timed(partial(jax.jit(jax.grad(cost)), finite))
-        rows.append((f"first gradient of {name} (target: under 15 s)", f"{seconds:.1f} s ({cpu:.1f} CPU s)"))
+        for cost in (simulate, equilibria):
+            _, seconds, cpu = timed(partial(jax.jit(jax.grad(cost)), finite))
+            label = f"first gradient of {cost.__name__}, {name} (target: under 15 s)"
+            rows.append((label, f"{seconds:.1f} s ({cpu:.1f} CPU s)"))
     return rows
 
 
