@@ -210,7 +210,8 @@ class Galerkin:
             pace = jnp.maximum(pace, jnp.where(stalls, _NO_GROWTH, needed).max((0, 1)))
         speed = environment_speed(model, self.params | state.integrals | {"t": time}, state.environment)
         # The environment's steps shrink with the mesh, so that refining shows their error too.
-        return StepLimits(jax.lax.stop_gradient(pace + speed * (0.4 + self.resolution / 32)), pace != _NO_GROWTH)
+        steps_a_time_scale = 0.4 + self.resolution / 32
+        return StepLimits(jax.lax.stop_gradient(pace + speed * steps_a_time_scale), pace != _NO_GROWTH)
 
     def _plan_step(self, state: State, stop: PerLane, longest: PerLane, pace: PerLane) -> Step:
         """A step ends early where a front leaves its element, since the flux jumps there."""

@@ -21,6 +21,8 @@ from jaxpop.status import Status, first_failure
 
 ENGINES = ("galerkin", "cohorts")
 MAX_STEPS = 2_000_000
+_TRIAL_STEPS = 50  # before a lane's pace is judged
+_HOPELESS = 50  # times max_steps: a lane on course to need more is dropped
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,8 @@ def run(
                 moved = engine.advance(state, times[slot] + 0 * state.time, longest[slot])
             # A lane that could never finish is dropped now, so that it does not hold up the rest.
             # One that starts with a pulse takes many short steps, and is given longer to show its pace.
-            has_settled = moved.steps > (50 * level if pieces or method.engine == "cohorts" else 50)
-            crawls = has_settled & (moved.time * method.max_steps * 50 < times[-1] * moved.steps)
+            has_settled = moved.steps > _TRIAL_STEPS * (level if pieces or method.engine == "cohorts" else 1)
+            crawls = has_settled & (moved.time * method.max_steps * _HOPELESS < times[-1] * moved.steps)
             spent = (moved.steps > method.max_steps) | crawls
             status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
             return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)

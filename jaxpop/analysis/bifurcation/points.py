@@ -42,6 +42,7 @@ class Classified(NamedTuple):
 
 
 def _invasion(family: Family, node: Node, invader: Any = ...) -> Any:
+    """Positive for an absent unknown that can invade, and −1 for one that is present. By default, for all."""
     return np.where(family.missing(node.at), family.outputs(node.at).mismatch, -1)[invader]
 
 
@@ -84,7 +85,7 @@ def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -
     return specials
 
 
-def _steady_points(family: Family, curve: Curve, one: Node, other: Node) -> list[Special]:
+def _folds_and_branch_points(family: Family, curve: Curve, one: Node, other: Node) -> list[Special]:
     """Those where a real root passes through zero."""
     found: list[tuple] = []
     family.visit(one)
@@ -111,9 +112,10 @@ def classify(family: Family, curve: Curve, branch: list[Node]) -> Classified:
         """What to insert. An interval is halved until it holds one kind of event."""
         nonlocal complete
         (one, before), (other, after) = left, right
-        found = _steady_points(family, curve, one, other)
+        found = _folds_and_branch_points(family, curve, one, other)
         change = 0 if before is None or after is None else after - before
         extinct = bool(family.missing(one.at)[: family.layout.species].all())
+        # One fold or branch point changes the count by one. Two in an interval are parted by halving.
         explained = abs(change) == len(found) < 2 or (change == 0 and (extinct or before is None or after is None))
         if not explained and not found and change % 2 == 0:
             found = _hopf(family, curve, one, other, change)

@@ -217,6 +217,7 @@ class Store:
         dims = self._arrays["status"].metadata.dimension_names
         for name, array in self._arrays.items():
             folder, own = self._folder(name), array.metadata.dimension_names
+            # Only arrays with a value at each point are written by chunk. An axis's labels are written at creation.
             if own[: len(dims)] == dims and own != (folder.name,):
                 present = np.zeros_like(whole)
                 for entry in os.scandir(folder):
@@ -231,7 +232,7 @@ class Store:
         box = self.tiling.box(number)
         sides = [side.stop - side.start for side in box]
         with self._writing():
-            for name in sorted(results, key="status".__eq__):
+            for name in sorted(results, key=lambda name: name == "status"):  # the status last
                 array, file = self._arrays[name], self._file(name, number)
                 inner = array.shape[len(box) :]
                 file.unlink(missing_ok=True)  # Zarr would read what an interrupted run left, to merge with it

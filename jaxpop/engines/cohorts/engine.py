@@ -141,6 +141,7 @@ class CohortEngine(RungeKutta):
             (is_active & is_invalid, Status.INVALID_EVENT),
             (is_lost, Status.NOT_FINITE),
         )
+        # The time loop sees `shown`, which stays short of the stop until the lane has arrived.
         shown = jnp.where(has_arrived, stop, jnp.minimum(time, _just_before(stop)))
         shown = jnp.where(status != 0, jnp.nan, jnp.where(is_active, shown, state.time))
         return State(

@@ -139,6 +139,7 @@ def judge(
 ) -> tuple[Bool[Array, " lane"], Pace]:
     """Whether the step stands. `flicks` says whether a switch on the totals was thrown at any stage of it."""
     length = lax.stop_gradient(planned.end - time)
+    # For dy/dt = r y the error is (r dt)³ / 4, so this allows r dt up to PACE / resolution.
     excess = lax.stop_gradient(error) * 4 * (resolution / PACE) ** 3
     is_shortest = length <= 1.01 * planned.shortest
     is_accurate = (excess <= _REJECTED_ABOVE) | is_shortest

@@ -43,9 +43,9 @@ class Progress(NamedTuple):
     environment: Params
     integrals: Params
     history: Float[Array, "stage name lane"]
-    first: list[Rows]
-    mean: Slopes
-    bend: Slopes
+    first: list[Rows]  # dt k1
+    mean: Slopes  # dt (k1 + 2 k2 + 2 k3 + k4) / 6, as far as it is summed
+    bend: Slopes  # dt (k1 − k2 − k3 + k4), which estimates the error
 
 
 class RungeKutta:
