@@ -244,12 +244,12 @@ def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
     assert_agrees_with_float64_on_the_cpu(found, 1e-9)
 
 
-def test_the_gradient_of_a_fit_does_not_need_the_host():
+def test_the_search_of_a_fit_does_not_need_the_host():
     model = study("custom")[0]
-    program = fitting.Program(model, ("P",), ("b",), "galerkin", 16, slopes=True)
+    program = fitting.Program(model, ("P",), ("b",), "galerkin", 16)
     params = {name: np.asarray(value) for name, value in model.params.items()}
-    runs_and_slopes = partial(fitting.trajectories, program, params, np.array(TIMES), np.int32(16), 1e4)
-    assert not host_work(lambda values: runs_and_slopes(values).slopes, np.ones((1, 1)))
+    runs = partial(fitting.trajectories, program, params, np.array(TIMES), np.int32(16), 1e4)
+    assert not host_work(lambda values: runs(values).totals, np.ones((1, 1)))
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::jaxpop.ModelWarning")
