@@ -64,8 +64,9 @@ class Kernel:
         results = self._compiled((self.function, self.static, mesh), self.shared, padded, used)
 
         def unpadded(values: np.ndarray) -> np.ndarray:
-            inner = values.shape[2:]
-            return values.reshape(shards, blocks * lanes, *inner)[:, : used * lanes].reshape(-1, *inner)[:count]
+            inner = values.shape[2:]  # may hold a 0, so no length is left to be inferred
+            solved = values.reshape(shards, blocks * lanes, *inner)[:, : used * lanes]
+            return solved.reshape(shards * used * lanes, *inner)[:count]
 
         return {name: unpadded(np.asarray(values)) for name, values in results.items()}
 

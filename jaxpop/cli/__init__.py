@@ -62,6 +62,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(_OBJECTS_A_COLLECTION)
         atexit.register(gc.freeze)
+        if not any(word.startswith("--scheduler") for word in sys.argv):
+            # xarray would spend half a second on importing these, only to learn that no array is theirs.
+            for package in ("dask", "distributed"):
+                sys.modules.setdefault(package, None)  # type: ignore[arg-type]
     shown = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -7,6 +7,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -80,6 +81,11 @@ def _replacing(path: Path, flag: str) -> Iterator[Path]:
     except OSError as error:
         cause = error.strerror or error
         raise InputError(f"{flag} {path}: writing failed ({cause}). Make room, or choose another place.") from None
+
+
+def import_writers() -> None:
+    for name in ("xarray", "h5netcdf"):
+        import_module(name)
 
 
 def write_data(dataset: Dataset, path: Path, rows: Sequence[str]) -> None:

@@ -30,7 +30,7 @@ _NUMBER_IN_BRIEF_CODE = 0.003  # one number, in code that was compiled without o
 _MOST_STEPS = 60_000  # a program that takes more a call spends its time in Python even on a wide batch
 _COMPILED_LANES = 32
 _LANES_AROUND_A_SUBROUTINE = 256  # its results are large, but little of them is read
-_NUMBERS_AN_ARRAY = 2**17  # enough to hide the cost of a call, and few enough for the cache
+_NUMBERS_AN_ARRAY = 2**19  # in the largest: enough that threads seldom wait for Python's lock, and few for the cache
 
 
 class _Function:

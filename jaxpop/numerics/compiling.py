@@ -9,7 +9,7 @@ import pickle
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache, lru_cache
-from threading import Lock, local
+from threading import Lock, Thread, local
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxpop.numerics.precision import full_products
 BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
 STEPWISE = 2  # as QUICK, for a time loop of many short kernels over arrays that fit the cache
 _KEPT_IN_MEMORY = 512
+_LONG_PROGRAM = 50_000  # characters, which take a good part of a second to compile
 
 
 @cache
@@ -105,6 +106,9 @@ class Compiled:
         if "callback" in program:  # it points into this process
             return lowered.compile(options)
         digest = hashlib.sha256(f"{program}{lowered.in_tree}{lowered.out_tree}{target}".encode()).hexdigest()[:40]
+        while _CHORES and len(program) > _LONG_PROGRAM:
+            with suppress(IndexError):  # another thread took it
+                Thread(target=_CHORES.pop()).start()
         found = _load(digest, devices) or _compile_and_save(digest, lowered, options)
         if shortcut:
             kernel_cache.write(shortcut, digest.encode())
@@ -139,6 +143,14 @@ def _load(name: str, devices: list[Any]) -> Callable[..., Any] | None:
             code, arguments, results = pickle.loads(content)
             return serialize_executable.deserialize_and_load(code, arguments, results, devices[0].client, devices)
     return None
+
+
+_CHORES: list[Callable[[], object]] = []
+
+
+def while_compiling(chore: Callable[[], object]) -> None:
+    """Do some work on another thread during the next long compilation, if any, since XLA leaves Python idle."""
+    _CHORES.append(chore)
 
 
 _JAX_CACHE = local()

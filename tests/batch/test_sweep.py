@@ -244,6 +244,14 @@ def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
     assert_agrees_with_float64_on_the_cpu(found, 1e-9)
 
 
+def test_compiled_kernels_need_no_sensitivities(monkeypatch):
+    monkeypatch.setattr(planning, "_MANY", dict.fromkeys(planning._MANY, 0))
+    model = jaxpop.models.custom({"b": 2}, variable="a", end=40, fertility="b / (1 + P)", mortality=1)
+    b = np.linspace(1.5, 4, 300)
+    found = jaxpop.sweep(model, {"b": b}, outputs="equilibria")
+    np.testing.assert_allclose(found["equilibrium_P"][:, 0], b - 1, rtol=1e-6)
+
+
 def test_the_search_of_a_fit_does_not_need_the_host():
     model = study("custom")[0]
     program = fitting.Program(model, ("P",), ("b",), "galerkin", 16)
