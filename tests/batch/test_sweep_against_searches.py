@@ -21,6 +21,7 @@ CALLS = int(os.environ.get("CALLS", 4))  # of each of the three kinds
 STARTERS = Path(jaxpop.models.__file__).parent / "starters"
 
 # Each range runs to the end of what the model allows, or far into extinction. Those that start above 0 are logarithmic.
+# A grid takes the first two.
 RANGES = {
     "two_sex": {"b": (0, 30), "maturity": (0, 6), "half_mating": (0.01, 1000), "theta": (0.5, 12)},
     "hermaphrodite": {"mean_age": (0.05, 200), "handling_time": (0, 2), "b0": (0, 3)},
@@ -43,7 +44,7 @@ def spaced(low, high, shares):
 def random_points(rng, ranges, form):
     """The sweep's argument, and where each point lies from 0 to 1 along each range."""
     if form == "grid":
-        names = [next(iter(ranges)), str(rng.choice(list(ranges)[1:]))]
+        names = list(ranges)[:2]
         axes = [np.concatenate([[0], np.sort(rng.random(34)), [1]]) for _ in names]
         grid = {name: spaced(*ranges[name], axis) for name, axis in zip(names, axes, strict=True)}
         return grid, np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
