@@ -23,6 +23,7 @@ from jaxpop.numerics.tracing import value_and_jacobian
 
 Point = Float[Either, " unknown"]
 Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
+_MANY_UNKNOWNS = 4  # from so many on, a single point takes all its derivatives in one pass
 _MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not as lanes
 
 
@@ -100,6 +101,11 @@ def _along(problem: Problem, direction: tuple[Point, Params], point: Point, para
     return jax.jvp(evaluate, (point, {name: params[name] for name in direction[1]}), direction)[1]
 
 
+def _linearised_at_once(problem: Problem, point: Point, params: Params, meshes: Meshes) -> tuple[Point, Array]:
+    """With more arithmetic and less to trace: the better trade for one point with many unknowns."""
+    return value_and_jacobian(lambda moved: _outputs(problem, list(moved), params, meshes).mismatch, point)
+
+
 def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
     values, slopes = with_slopes((problem, ()), point, params, meshes)
     return values.mismatch, slopes.mismatch
@@ -152,7 +158,8 @@ class HostEquations:
         return HOST.call(Problem.outputs, self._problem, point, self.params, meshes)
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
-        return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
+        kernel = _linearised if len(point) < _MANY_UNKNOWNS else _linearised_at_once
+        return HOST.call(kernel, self._problem, point, self.params, panels.standard(meshes))
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
         mismatch, jacobian = zip(*(self.linearise(state, meshes) for state in states.T), strict=True)
