@@ -58,6 +58,10 @@ def main() -> None:
     row(f"yardstick, {hand['cells']} cells", hand["runs_per_second"], None, hand["error"])
     timing, built_in = swept("jaxpop", study.model)
     _, custom = swept("jaxpop as custom", as_custom(study.model))
+    grid = {name: np.linspace(axis[0], axis[-1], 320) for name, axis in study.sweep["grid"].items()}
+    large = timed(lambda: jaxpop.sweep(study.model, **study.sweep | {"grid": grid}), 1)
+    at_corners = np.array([large.result["P"].sel(b=x, m0=y) for x, y in zip(b, m0, strict=True)])
+    row("jaxpop, 102,400 runs", 320**2 / large.seconds, large.start_up, error(at_corners, exact))
     vmapped = best_diffrax(b, m0, exact, int(hand["cells"]))
 
     points = timing.result["P"].stack(point=("b", "m0")).T

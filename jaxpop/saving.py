@@ -69,17 +69,17 @@ def write_zarr(dataset: "Dataset", path: Path) -> None:
 
 
 def write_netcdf(dataset: "Dataset", path: Path) -> None:
-    """With no 64-bit integers among the attributes, of which R's ncdf4 would warn."""
     dataset = dataset.copy()
-    dataset.attrs = {name: _narrowed(value) for name, value in dataset.attrs.items()}
+    dataset.attrs = {name: narrowed(value) for name, value in dataset.attrs.items()}
     for variable in dataset.variables.values():
-        variable.attrs = {name: _narrowed(value) for name, value in variable.attrs.items()}
+        variable.attrs = {name: narrowed(value) for name, value in variable.attrs.items()}
         if "flag_values" in variable.attrs:  # the CF conventions ask for the variable's own type
-            variable.attrs["flag_values"] = _narrowed(np.asarray(variable.attrs["flag_values"], variable.dtype))
+            variable.attrs["flag_values"] = narrowed(np.asarray(variable.attrs["flag_values"], variable.dtype))
     dataset.to_netcdf(path, engine="h5netcdf")
 
 
-def _narrowed(value: Any) -> Any:
+def narrowed(value: Any) -> Any:
+    """An attribute without 64-bit integers, of which R's ncdf4 would warn."""
     values = np.asarray(value)
     if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:
         return value

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxpop
 from jaxpop import plot as plots
+from jaxpop.cli.arrays import Arrays
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import cell, paragraph, sections, table, verdict
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 _SCALARS = ("R0", "growth_rate", "generation_time")
 
@@ -28,7 +26,7 @@ def analyze(
         request.deliver(
             record=report,
             text=_text(report, model),
-            dataset=lambda: _dataset(report, model),
+            dataset=lambda: _arrays(report, model),
             rows=(),
             figure=lambda: plots.sensitivities(report),
         )
@@ -63,10 +61,8 @@ def _root(roots: list[list[float]]) -> str:
     return f"{real:.4g} +/- {imaginary:.4g}i" if imaginary else f"{real:.4g}"
 
 
-def _dataset(report: dict[str, Any], model: jaxpop.Model) -> Dataset:
+def _arrays(report: dict[str, Any], model: jaxpop.Model) -> Arrays:
     """Named as one point of a sweep would be."""
-    import xarray as xr
-
     equilibria, wrt = report["equilibria"], list(report["sensitivity"]["R0"])
     data: dict[str, Any] = {name: report[name] for name in _SCALARS}
     data |= {"extinction_stable": np.array(report["extinction_stable"], float), "n_equilibria": len(equilibria)}
@@ -81,4 +77,4 @@ def _dataset(report: dict[str, Any], model: jaxpop.Model) -> Dataset:
         for name in model.outputs:
             values = [[each[kind][name][by] for by in wrt] for each in equilibria]
             data[f"equilibrium_{name}_{kind}"] = ("equilibrium", "wrt"), np.reshape(values, (len(values), len(wrt)))
-    return xr.Dataset(data, {"wrt": np.array(wrt, str)}, {"notes": " ".join(report["notes"])})
+    return Arrays(data, {"wrt": np.array(wrt, str)}, {"notes": " ".join(report["notes"])})

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxpop
 from jaxpop import plot as plots
 from jaxpop.analysis.bifurcation.diagram import Diagram
+from jaxpop.cli.arrays import Arrays
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import sections, table
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 
 def bifurcate(
@@ -26,7 +24,7 @@ def bifurcate(
         request.deliver(
             record=diagram.to_dict(),
             text=_text(diagram, model),
-            dataset=lambda: _dataset(diagram, model),
+            dataset=lambda: _arrays(diagram, model),
             rows=("row",),
             figure=lambda: plots.bifurcation(diagram),
         )
@@ -81,10 +79,8 @@ def _stability(stable: np.ndarray) -> str:
     return "throughout" if np.all(stable) else "in part" if np.any(stable) else "nowhere"
 
 
-def _dataset(diagram: Diagram, model: jaxpop.Model) -> Dataset:
+def _arrays(diagram: Diagram, model: jaxpop.Model) -> Arrays:
     """One table: a row for each sample of a branch or curve, and for each point."""
-    import xarray as xr
-
     parts: list[dict[str, Any]] = [
         {"kind": "equilibrium", "number": number, "parameter": each.parameter, "stable": each.stable, **each.totals}
         for number, each in enumerate(diagram.branches, 1)
@@ -120,4 +116,4 @@ def _dataset(diagram: Diagram, model: jaxpop.Model) -> Dataset:
     numbers = ["parameter", *(["second"] if diagram.second else []), *model.outputs, "stable", "frequency", *of_cycles]
     data = {"kind": column("kind", str), "number": column("number", int)}
     data |= {name: column(name, float) for name in numbers}
-    return xr.Dataset(data, attrs={"parameter": diagram.parameter, "second": diagram.second or ""})
+    return Arrays(data, attrs={"parameter": diagram.parameter, "second": diagram.second or ""})

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxpop.batch.storage.store import IDENTITY
+from jaxpop.cli.arrays import Arrays
 from jaxpop.errors import InputError
 from jaxpop.saving import FORMAT_VERSION, replacing, write_netcdf, write_zarr
 
@@ -88,8 +89,12 @@ def import_writers() -> None:
         import_module(name)
 
 
-def write_data(dataset: Dataset, path: Path, rows: Sequence[str]) -> None:
+def write_data(data: Dataset | Arrays, path: Path, rows: Sequence[str]) -> None:
     with _replacing(path, "--out") as scratch:
+        if isinstance(data, Arrays) and scratch.suffix == ".nc":
+            data.write_netcdf(scratch)
+            return
+        dataset = data.to_dataset() if isinstance(data, Arrays) else data
         if scratch.suffix == ".nc":
             write_netcdf(dataset, scratch)
         elif scratch.suffix == ".zarr":

@@ -14,6 +14,7 @@ import jax
 import typer
 
 from jaxpop.cli import files
+from jaxpop.cli.arrays import Arrays
 from jaxpop.errors import InputError, prefixed
 from jaxpop.numerics.compiling import while_compiling
 from jaxpop.saving import provenance, strict_json
@@ -47,7 +48,7 @@ class Request:
         *,
         record: Mapping[str, Any],
         text: str,
-        dataset: Callable[[], Dataset],
+        dataset: Callable[[], Dataset | Arrays],
         rows: Sequence[str],
         figure: Callable[[], Figure],
     ) -> None:

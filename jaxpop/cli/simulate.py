@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxpop
 from jaxpop import plot as plots
+from jaxpop.cli.arrays import Arrays
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import sections, table
 from jaxpop.engines.simulation import Trajectory
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 _MOST_ROWS = 30
 
@@ -31,7 +29,7 @@ def simulate(
         request.deliver(
             record=columns,
             text=_text(columns),
-            dataset=lambda: _dataset(result),
+            dataset=lambda: _arrays(result),
             rows=("time",),
             figure=lambda: plots.trajectory(result, model),
         )
@@ -44,13 +42,11 @@ def _text(columns: dict[str, np.ndarray]) -> str:
     return sections(table(list(columns), ([values[row] for values in columns.values()] for row in shown)), note)
 
 
-def _dataset(result: Trajectory) -> Dataset:
-    import xarray as xr
-
+def _arrays(result: Trajectory) -> Arrays:
     data: dict[str, Any] = {name: ("time", np.asarray(values)) for name, values in result.totals.items()}
     coordinates = {"time": np.asarray(result.time)}
     for name, values in result.densities.items():
         data[name] = ("time", f"{name}_position"), np.asarray(values)
         coordinates[f"{name}_position"] = np.asarray(result.positions[name])
     attributes = {"engine": result.engine, "resolution": result.resolution, "error_estimate": float(result.error)}
-    return xr.Dataset(data, coordinates, attributes)
+    return Arrays(data, coordinates, attributes)

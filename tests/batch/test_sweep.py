@@ -280,3 +280,13 @@ def test_a_tail_that_outlasts_the_range_is_flagged_in_a_sweep():
     lifetime = (found["equilibrium_P"] / found["equilibrium_births"]).values[:, 0]
     assert (found["status"].values != 0).tolist() == [True, True, False, False]
     np.testing.assert_allclose(lifetime[2:], 1 / (k[2:] - 1), rtol=1e-6)
+
+
+def test_the_kernels_of_a_vast_sweep_give_the_same_trajectories(monkeypatch):
+    model, grid = jaxpop.models.size_structured(), {"b": np.linspace(1, 3, 40)}
+    usual = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
+    monkeypatch.setattr(planning, "_MANY", dict.fromkeys(planning._MANY, 0))
+    planning._plan.cache_clear()
+    vast = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
+    assert (vast["status"] == 0).all()
+    assert (abs(vast["P"] - usual["P"]) <= 1e-4 * usual["P"].max("time")).all()

@@ -66,6 +66,7 @@ class Schedule(NamedTuple):
     order: float  # as the pilot measured it
     max_steps: int
     cost: float = 0.0  # of a point
+    fitted: bool = False  # each resolution has a kernel of its own capacity
 
 
 def _kernel(setting: Setting, shared: tuple[Params, Params, Array, Array], varied: Params) -> dict:
@@ -127,7 +128,7 @@ def _count(varied: Values) -> int:
 
 def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
-        own = kernel(task, engine, schedule.capacity, resolution, schedule.max_steps)
+        own = kernel(task, engine, resolution if schedule.fitted else schedule.capacity, resolution, schedule.max_steps)
         return _solution(task.job, run(own, some(varied, rows)))
 
     return _results(task.job, _climb(task, schedule, varied, compute).solution)
@@ -190,10 +191,11 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
         kept = np.flatnonzero(~is_refused)
         own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
         order = _pilot_order(task, engine, own, runs, triple)
-        # Only a vast sweep repays a second kernel, whose arrays are no larger than its ladder needs.
+        # Only a vast sweep repays further kernels, whose arrays are no larger than its ladder needs.
+        fitted = scale is Scale.VAST and engine == "galerkin"
         capacities = [ladder[-1] if scale is Scale.VAST else triple[-1] for ladder in ladders]
         tried = [
-            _rehearse(task, Schedule(engine, capacity, ladder, order, max_steps), own, runs)
+            _rehearse(task, Schedule(engine, capacity, ladder, order, max_steps, fitted=fitted), own, runs)
             for ladder, capacity in zip(ladders, capacities, strict=True)
         ]
         if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
