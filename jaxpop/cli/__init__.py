@@ -4,7 +4,8 @@ import atexit
 import gc
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -56,16 +57,25 @@ def _application() -> typer.Typer:
     return application
 
 
+@contextmanager
+def _without_dask(wanted: bool) -> Iterator[None]:
+    """xarray would spend half a second on importing Dask, only to learn that no array is Dask's."""
+    hidden = [name for name in ("dask", "distributed") if wanted and name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 2 for bad input, 1 for a failed computation and 130 for Ctrl-C."""
     if arguments is None:  # the process is the command's own
         gc.freeze()
         gc.set_threshold(_OBJECTS_A_COLLECTION)
         atexit.register(gc.freeze)
-        if not any(word.startswith("--scheduler") for word in sys.argv):
-            # xarray would spend half a second on importing these, only to learn that no array is theirs.
-            for package in ("dask", "distributed"):
-                sys.modules.setdefault(package, None)  # type: ignore[arg-type]
+    needs_no_dask = arguments is None and not any(word.startswith("--scheduler") for word in sys.argv)
     shown = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -73,7 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             shown.add(line)
             print(f"warning: {line}", file=sys.stderr)
 
-    with warnings.catch_warnings(action="always", category=ModelWarning):
+    with warnings.catch_warnings(action="always", category=ModelWarning), _without_dask(needs_no_dask):
         warnings.showwarning = show_once
         try:
             _application()(arguments, prog_name="jaxpop")
