@@ -256,7 +256,7 @@ def test_the_search_of_a_fit_does_not_need_the_host():
     model = study("custom")[0]
     program = fitting.Program(model, ("P",), ("b",), "galerkin", 16)
     params = {name: np.asarray(value) for name, value in model.params.items()}
-    runs = partial(fitting.trajectories, program, params, np.array(TIMES), np.int32(16), 1e4)
+    runs = partial(fitting.trajectories, program, params, jnp.array(TIMES), np.int32(16), 1e4)
     assert not host_work(lambda values: runs(values).totals, np.ones((1, 1)))
 
 
