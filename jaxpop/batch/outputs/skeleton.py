@@ -114,6 +114,7 @@ class Skeleton:
 
         (count, width), tree = anchors.at.shape, KDTree(anchors.at)
         _, classes = np.unique(np.column_stack([anchors.kinds, anchors.invasible]), axis=0, return_inverse=True)
+        classes = classes.ravel()  # NumPy 2.0.0 gives a column
         terms = _monomials(anchors.at[0]).size
         neighbours = tree.query(anchors.at, range(1, min(max(2 * terms, 4 * width) + 1, count) + 1))[1]
         alike = (classes[neighbours] == classes[:, None])[..., None]
