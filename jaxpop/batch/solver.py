@@ -39,8 +39,7 @@ class Kernel:
     lanes: int
     shared: Any = field(compare=False)
     blocks: int = 16  # batches in one call on a CPU: enough that Python's share of the time is small
-    quick: bool = False  # compiles in half the time, and runs about a tenth slower
-    effort: int | None = None  # of compiling, in place of that choice
+    effort: int = FULL  # of compiling. QUICK takes half the time, and runs about a tenth slower
     interpreted: bool = False  # on a CPU it is not compiled at all. Only `pointwise` kernels can be
 
     def __call__(self, varied: Values) -> Results:
@@ -51,7 +50,7 @@ class Kernel:
         """Up to `blocks` batches on each device. Only those that hold points are run, so any number compiles once."""
         if self.interpreted and list(devices) in ([], [host_device()]):
             return self._interpret(varied)
-        count, shards = len(next(iter(varied.values()))), max(len(devices), 1)
+        count, shards = count_of(varied), max(len(devices), 1)
         used = -(-count // (lanes * shards))
         place = np.arange(shards)[:, None] * used * lanes + np.arange(blocks * lanes)
         place, dtype = np.minimum(place, count - 1).reshape(-1, lanes), jnp.result_type(float)
@@ -72,12 +71,12 @@ class Kernel:
 
     @property
     def _compiled(self) -> Any:
-        return compiled(_in_blocks, self.effort or (QUICK if self.quick else FULL))
+        return compiled(_in_blocks, self.effort)
 
     def _interpret(self, varied: Values) -> Results:
         point = {name: np.asarray(value)[None] for name, value in self.shared.items()}
         point |= {name: np.moveaxis(values, 0, -1) for name, values in varied.items()}
-        count, results = len(next(iter(varied.values()))), call_lanes(*self.static, point)
+        count, results = count_of(varied), call_lanes(*self.static, point)
         return {name: np.moveaxis(values, -1, 0)[:count] for name, values in results.items()}
 
     def lane_bytes(self, varied: Values, device: Any) -> float:
@@ -99,7 +98,7 @@ def pointwise(function: Callable[[Any, Params], dict], static: Any, base: Params
     """The kernel of a function(static, params) of one point."""
     if scale is Scale.VAST:
         return Kernel(_each_lane, (function, static), 256, base)
-    return Kernel(_each_lane, (function, static), 256, base, blocks=256, quick=True, interpreted=True)
+    return Kernel(_each_lane, (function, static), 256, base, blocks=256, effort=QUICK, interpreted=True)
 
 
 def _each_lane(static: tuple, base: Params, varied: Params) -> dict:
@@ -138,7 +137,7 @@ def _in_blocks(fixed: tuple[Callable, Any, Mesh | None], shared: Any, blocks: Pa
 
 
 def _parts(varied: Values, size: int) -> Iterator[Values]:
-    for start in range(0, len(next(iter(varied.values()))), size):
+    for start in range(0, count_of(varied), size):
         yield {name: values[start : start + size] for name, values in varied.items()}
 
 
@@ -215,6 +214,10 @@ def rows_of(base: Params, varied: Values) -> list[Params]:
         base | {name: np.asarray(value, dtype) for name, value in zip(varied, row, strict=True)}
         for row in zip(*varied.values(), strict=True)
     ]
+
+
+def count_of(varied: Values) -> int:
+    return len(next(iter(varied.values())))
 
 
 def some(varied: Values, rows: np.ndarray) -> Values:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, rows_of, some
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, count_of, rows_of, some
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import warn_of_initial
 from jaxpop.engines.choice import prepare
@@ -42,7 +42,7 @@ def _solve(
             runs = runs._replace(capacities=(RESOLUTIONS[0], *runs.capacities))
             brief = in_this_precision(runs._replace(horizon=_INSTANT * horizon).__call__)
             pool.submit(brief, engines[0], RESOLUTIONS[1], some(varied, np.arange(1)), np.ones(1))
-        (kind, period, amplitude), status = judge(runs, varied, len(next(iter(varied.values()))))
+        (kind, period, amplitude), status = judge(runs, varied, count_of(varied))
     return {"fate": kind.astype(np.int8), "period": period, "amplitude": amplitude, "status": status}
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Results, Run, Solver, joined, some
+from jaxpop.batch.solver import Attempt, Results, Run, Solver, count_of, joined, some
 from jaxpop.engines.accuracy import Job
 from jaxpop.numerics.arrays import array_library
 
@@ -43,7 +43,7 @@ class _Reduction(NamedTuple):
 
 def _reduced(attempt: Attempt, reduction: _Reduction, varied: Values, run: Run) -> Results:
     """In slices, since whole trajectories of a chunk may not fit in memory."""
-    job, count = reduction.job, len(next(iter(varied.values())))
+    job, count = reduction.job, count_of(varied)
     size = max(_VALUES_AT_ONCE // (len(job.times) * len(job.outputs) * (1 + len(job.wrt))), 1)
     slices = np.split(np.arange(count), range(size, count, size))
     return joined([reduction(attempt.solve(some(varied, rows), run)) for rows in slices])

@@ -81,7 +81,7 @@ class OnMesh:
 
     def kernel(self, name: str) -> Kernel:
         # With states, counting roots is slow to interpret, so that compiling it soon pays.
-        is_compiled = self.task.model.tracks_individuals and self.scale is not Scale.FEW and not self.is_for_few
+        is_compiled = self.task.model.tracks_individuals and not self.is_for_few
         statics = {"settle": (self.problem, self.task.wrt), "verdict": (self.spectral, is_compiled)}
         return pointwise(getattr(steady_kernels, name), statics.get(name, self.problem), self.base, self.scale)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, rows_of, run_here, some
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, count_of, rows_of, run_here, some
 from jaxpop.core.forcing import forcing_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible, warn_of_initial
@@ -119,11 +119,7 @@ def _trusted_order(model: Model, engine: str) -> float:
 def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
     orders = accuracy.Orders(schedule.order, _trusted_order(task.job.model, schedule.engine))
     ladders = {schedule.engine: schedule.resolutions}
-    return accuracy.refine(task.job, task.base | varied, _count(varied), task.rtol, ladders, compute, orders)
-
-
-def _count(varied: Values) -> int:
-    return len(next(iter(varied.values())))
+    return accuracy.refine(task.job, task.base | varied, count_of(varied), task.rtol, ladders, compute, orders)
 
 
 def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
@@ -143,7 +139,7 @@ def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -
         return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
 
     ladders = {engine: accuracy.ladder(model, engine) for engine in engines}
-    found = accuracy.refine(task.job, task.base | varied, _count(varied), task.rtol, ladders, compute)
+    found = accuracy.refine(task.job, task.base | varied, count_of(varied), task.rtol, ladders, compute)
     return _results(task.job, found.solution)
 
 

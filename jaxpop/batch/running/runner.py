@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpop.batch.parameters.points import Points, Values
 from jaxpop.batch.running import devices
-from jaxpop.batch.solver import Kernel, Results, Solver, joined
+from jaxpop.batch.solver import Kernel, Results, Solver, count_of, joined
 from jaxpop.batch.storage.layout import Layout
 from jaxpop.batch.storage.store import Store
 from jaxpop.batch.storage.tiling import Tiling
@@ -83,7 +83,7 @@ class Runner:
             raise CancelledError
 
     def _solve(self, kernel: Kernel, varied: Values) -> Results:
-        count, start, parts = len(next(iter(varied.values()))), 0, []
+        count, start, parts = count_of(varied), 0, []
         with self._lock:
             if kernel not in self._batches:
                 self._batches[kernel] = self._fitting(kernel, varied)
