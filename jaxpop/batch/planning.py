@@ -147,7 +147,7 @@ def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solv
     if "cycles" in outputs:
         solvers.append(cycles.plan(model, base, pilot, wrt))
     if job and "trajectory" in outputs:
-        solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, scale("trajectories"))
+        solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, size, scale("trajectories"))
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)
     if job and "fate" in outputs:
         solvers.append(fates.plan(model, job.times[-1], base, pilot, request.engine, scale("trajectories")))

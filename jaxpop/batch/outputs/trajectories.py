@@ -5,6 +5,7 @@ that fail are taken up a ladder of their own, in narrower batches.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain, pairwise
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from jaxpop.engines.accuracy import Converged, Errors, Job, Rows, Solution
 from jaxpop.engines.choice import engines_for
 from jaxpop.engines.trajectory import Method
 from jaxpop.numerics.compiling import STEPWISE
+from jaxpop.numerics.threads import cores, in_this_precision
 from jaxpop.status import Status, first_failure
 
 # The ladders of resolutions that a pilot tries, and three from which it measures the order. If none will do, all
@@ -39,6 +41,7 @@ _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
 _CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
 _CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
 _STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
+_POINTS_FOR_TWO_KERNELS = 512  # from so many on, fine runs of cohorts repay a smaller kernel for their coarse ones
 _HANDED_OVER = (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)
 
 
@@ -55,18 +58,22 @@ class Task(NamedTuple):
     base: Params
     reference: Params  # typical values, which shape the mesh of an infinite range
     rtol: float
+    size: int = 0  # the number of points
 
 
 class Schedule(NamedTuple):
     """How most points are solved."""
 
     engine: str
-    capacity: int
+    capacities: tuple[int, ...]  # each has a kernel. A run takes the smallest that holds it
     resolutions: tuple[int, ...]
     order: float  # as the pilot measured it
     max_steps: int
     cost: float = 0.0  # of a point
-    fitted: bool = False  # each resolution has a kernel of its own capacity
+
+
+def _smallest(capacities: tuple[int, ...], resolution: int) -> int:
+    return min(capacity for capacity in capacities if capacity >= resolution)
 
 
 def _kernel(setting: Setting, shared: tuple[Params, Params, Array, Array], varied: Params) -> dict:
@@ -124,18 +131,20 @@ def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[st
 
 def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
-        own = kernel(task, engine, resolution if schedule.fitted else schedule.capacity, resolution, schedule.max_steps)
+        own = kernel(task, engine, _smallest(schedule.capacities, resolution), resolution, schedule.max_steps)
         return _solution(task.job, run(own, some(varied, rows)))
 
     return _results(task.job, _climb(task, schedule, varied, compute).solution)
 
 
-def _with_care(task: Task, engines: tuple[str, ...], varied: Values, run: Run) -> Results:
-    """Each point as `simulate` would solve it."""
+def _with_care(task: Task, engines: tuple[str, ...], schedules: list[Schedule], varied: Values, run: Run) -> Results:
+    """Each point as `simulate` would solve it, in the kernels of the schedules for as long as they are large enough."""
     model = task.job.model
 
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
-        capacity, steps = accuracy.capacity_for(model, engine, resolution), accuracy.patience(model, engine, engines)
+        compiled = [size for each in schedules if each.engine == engine for size in each.capacities]
+        capacity = _smallest((*compiled, accuracy.capacity_for(model, engine, resolution)), resolution)
+        steps = accuracy.patience(model, engine, engines)
         return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
 
     ladders = {engine: accuracy.ladder(model, engine) for engine in engines}
@@ -154,19 +163,27 @@ def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solutio
 
 def _rehearse(task: Task, schedule: Schedule, pilot: Values, runs: dict[int, Solution]) -> tuple[Schedule, Errors]:
     """The schedule with its cost for each point, and the pilot's errors over what they may be."""
-    steps = []
+    work = []
 
     def compute(_: str, resolution: int, rows: Rows) -> Solution:
-        steps.append(int(runs[resolution].run.steps[rows].sum()))
+        work.append(_smallest(schedule.capacities, resolution) * int(runs[resolution].run.steps[rows].sum()))
         return accuracy.lanes_of(runs[resolution], rows)
 
     stricter = task._replace(rtol=_PILOT_TOLERANCE * task.rtol)
     excess = _climb(stricter, schedule, pilot, compute).error / stricter.rtol
     finest = np.asarray(runs[schedule.resolutions[-1]].run.steps)
-    work = sum(steps) + _COST_OF_FAILING * finest[~(excess <= 1)].sum()
-    cost = float(_COST[schedule.engine] * schedule.capacity * work / excess.size)
+    work.append(_COST_OF_FAILING * max(schedule.capacities) * finest[~(excess <= 1)].sum())
+    cost = float(_COST[schedule.engine] * sum(work) / excess.size)
     most = min(_STEPS_OVER_PILOT * int(finest.max()), schedule.max_steps)
     return schedule._replace(max_steps=most, cost=cost), excess
+
+
+def _pilot_runs(task: Task, kernels: dict[int, Kernel], pilot: Values) -> dict[int, Solution]:
+    """Side by side, the finest and the coarsest first, so that two kernels are also compiled side by side."""
+    rungs = [max(kernels), *sorted(kernels)[:-1]]
+    with ThreadPoolExecutor(min(cores(), len(rungs))) as pool:
+        results = pool.map(in_this_precision(lambda rung: run_here(kernels[rung], pilot)), rungs)
+        return {rung: _solution(task.job, each) for rung, each in zip(rungs, results, strict=True)}
 
 
 def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
@@ -176,10 +193,11 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
     while doubling <= _DOUBLINGS:
         ladders = [tuple(rung << doubling for rung in ladder) for ladder in _LADDERS[engine]]
         triple = [rung << doubling for rung in _TRIPLES[engine]]
-        runs = {
-            rung: _solution(task.job, run_here(kernel(task, engine, triple[-1], rung, max_steps), pilot))
-            for rung in {*triple, *chain(*ladders)}
-        }
+        has_two_kernels = engine == "cohorts" and doubling > 0 and task.size >= _POINTS_FOR_TWO_KERNELS
+        capacities = tuple(triple[1:] if has_two_kernels else triple[2:])
+        rungs = {*triple, *chain(*ladders)}
+        kernels = {rung: kernel(task, engine, _smallest(capacities, rung), rung, max_steps) for rung in rungs}
+        runs = _pilot_runs(task, kernels, pilot)
         status = np.asarray(runs[triple[-1]].run.status)
         is_refused = np.isin(status, _HANDED_OVER)
         if is_refused.mean() > 0.5 or (doubling > first and status.all()):
@@ -188,11 +206,10 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
         own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
         order = _pilot_order(task, engine, own, runs, triple)
         # Only a vast sweep repays further kernels, whose arrays are no larger than its ladder needs.
-        fitted = scale is Scale.VAST and engine == "galerkin"
-        capacities = [ladder[-1] if scale is Scale.VAST else triple[-1] for ladder in ladders]
+        is_fitted = scale is Scale.VAST and engine == "galerkin"
         tried = [
-            _rehearse(task, Schedule(engine, capacity, ladder, order, max_steps, fitted=fitted), own, runs)
-            for ladder, capacity in zip(ladders, capacities, strict=True)
+            _rehearse(task, Schedule(engine, ladder if is_fitted else capacities, ladder, order, max_steps), own, runs)
+            for ladder in ladders
         ]
         if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
             return min(passing, key=lambda schedule: schedule.cost), np.flatnonzero(is_refused)
@@ -215,17 +232,19 @@ def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale
     return [schedule for schedule in (first, second) if schedule]
 
 
-def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, scale: Scale) -> Solver:
+def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, size: int, scale: Scale) -> Solver:
     """The pilot holds valid points only."""
     cases = rows_of(base, pilot)
     warn_of_initial(job.model, *cases)
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
     engines = engines_for(job.model, job.times[-1], cases, engine)
-    task = Task(job, base, cases[middle], rtol)
+    task = Task(job, base, cases[middle], rtol, size)
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(job.outputs, ("time",))
     dims |= {f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt}
     schedules = [] if scale is Scale.FEW else _schedules(task, engines, pilot, scale)
     attempts = [Attempt(partial(_on_schedule, task, schedule), _HANDED_OVER) for schedule in schedules]
     remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
     chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, 64, 2048)) if schedules else 16
-    return Solver((*attempts, Attempt(partial(_with_care, task, remaining))), dims, chunk=1 << chunk.bit_length() - 1)
+    return Solver(
+        (*attempts, Attempt(partial(_with_care, task, remaining, schedules))), dims, chunk=1 << chunk.bit_length() - 1
+    )
