@@ -1,80 +1,64 @@
 """`fit`: from observations to estimates, by a search, a refinement and a check."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Unpack, cast
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxpop.calibration import checks, uncertainty
+from jaxpop.calibration import uncertainty
+from jaxpop.calibration.columns import Data
 from jaxpop.calibration.descent import descend
-from jaxpop.calibration.objective import Objective
-from jaxpop.calibration.observations import Observations, gather
-from jaxpop.calibration.parameters import free_parameters
+from jaxpop.calibration.objective import Objective, Sets
+from jaxpop.calibration.observations import ObservationOptions, Observations, gather
+from jaxpop.calibration.parameters import Points, free_parameters
 from jaxpop.calibration.predictions import DIAGONAL, Mesh, Predictor
-from jaxpop.calibration.refine import carry_over, check_optimizer, refine
+from jaxpop.calibration.refine import carry_over, refine
 from jaxpop.calibration.report import Outcome, describe, why_nothing_ran
 from jaxpop.calibration.result import Fit
-from jaxpop.calibration.search import Basins, search, spread
+from jaxpop.calibration.search import Basins, latin_hypercube, search
+from jaxpop.calibration.settings import FitOptions, Settings
 from jaxpop.core.model import Given, Model
 from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.validity import complete
-from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.devices import find_devices, on_host
 
-MAX_STARTS = 2**20
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+# Resolutions. A search is quickest on the coarsest, but its optima may then be the mesh's and not the model's.
 _COARSEST = 4
 _FINEST_SEARCH = 32
 _FINEST = 128  # which is checked against twice that
-_RIVALS = 3
-_PILOTS = 15
-_EXAMINED = 32
+_SEARCH_ERROR_OF_NOISE, _SEARCH_ERROR_OF_VALUE = 0.3, 0.03  # a search's mesh may err by the larger of these shares
+_JUDGED_SETS = 5  # the data sets at whose optima that is tested
 
-
-class Settings(NamedTuple):
-    """How to search, as opposed to what to fit."""
-
-    starts: int = 1024
-    optimizer: Any = "lbfgs"
-    profile: bool = True
-    confidence: float = 0.95
-    engine: str = "auto"
-    seed: int = 0
-    progress: Callable[[str], None] | None = None
-    device: str | None = None
-
-    def check(self) -> None:
-        if checks.whole(self.starts, "fit.starts", 0) > MAX_STARTS:
-            raise InputError(f"fit.starts: {self.starts:,} is too many. Give at most {MAX_STARTS:,}.")
-        check_optimizer(self.optimizer)
-        checks.flag(self.profile, "fit.profile")
-        if not 0.5 <= checks.number(self.confidence, "fit.confidence") < 1:
-            raise InputError(f"fit.confidence: {self.confidence} is out of range. Give a share, such as 0.95.")
-        checks.choice(self.engine, "fit.engine", ("auto", *ENGINES))
-        checks.whole(self.seed, "fit.seed", 0)
-        if self.progress is not None and not callable(self.progress):
-            raise InputError("fit.progress: give a function that takes a line of text, such as print.")
-
-    def report(self, message: str) -> None:
-        if self.progress:
-            self.progress(message)
+_PILOTS = 15  # runs that show how many time steps are usual
+_EXAMINED = 32  # points of the box at which the rates are examined for narrow peaks
+_RIVALS, _RIVAL_COST = 3, 10  # so many optima, within this cost of the best, are ranked again on a fine mesh
+_RIVAL_TOLERANCE, _RIVAL_STEPS = 0.5, 20  # enough to rank them
+_BEATEN_BY, _ATTEMPTS = 0.05, 3  # a profile that finds a cost this much lower starts the refinement again, so often
 
 
 def fit(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     *,
-    free: Mapping[str, Any],
-    data: Any = None,
+    free: Mapping[str, object],
+    data: Data | None = None,
     time: str = "time",
-    observe: Mapping[str, Any] | None = None,
+    observe: Mapping[str, object] | None = None,
     likelihood: str = "normal",
-    bins: Mapping[str, Any] | None = None,
+    bins: Mapping[str, object] | None = None,
     replicate: str | None = None,
     start_time: float | None = None,
-    targets: Mapping[str, Any] | None = None,
+    targets: Mapping[str, object] | None = None,
     starts: int = 1024,
-    optimizer: Any = "lbfgs",
+    optimizer: str | GradientTransformation = "lbfgs",
     profile: bool = True,
     confidence: float = 0.95,
     engine: str = "auto",
@@ -107,10 +91,10 @@ def fit(
         device: "cpu", "gpu" or "tpu", for the wide batches of the search. By default an accelerator if there is one.
             The refinement is a few runs wide, and always takes the CPU.
     """
-    observed = {"time": time, "observe": observe, "likelihood": likelihood, "bins": bins, "replicate": replicate}
+    observed = ObservationOptions(time=time, observe=observe, likelihood=likelihood, bins=bins, replicate=replicate)
+    observed |= ObservationOptions(start_time=start_time, targets=targets)
     settings = Settings(starts, optimizer, profile, confidence, engine, seed, progress, device)
-    arguments: dict[str, Any] = observed | {"start_time": start_time, "targets": targets} | settings._asdict()
-    (result,) = fit_many(model, params, free=free, data=[data], **arguments)
+    (result,) = fit_many(model, params, free=free, data=[data], **observed, **settings._asdict())
     if not np.isfinite(result.log_likelihood):
         raise SolverError(result.notes[0])
     return result
@@ -118,11 +102,11 @@ def fit(
 
 def fit_many(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     *,
-    free: Mapping[str, Any],
-    data: Sequence[Any],
-    **arguments: Any,
+    free: Mapping[str, object],
+    data: Sequence[Data | None],
+    **arguments: Unpack[FitOptions],
 ) -> list[Fit]:
     """Fit a list of data sets as one batch, each on its own. They must share their times, and may differ in gaps.
 
@@ -130,28 +114,31 @@ def fit_many(
     """
     if not isinstance(data, list | tuple) or not data:
         raise InputError("fit.data: give a list of data sets. For a single one, use fit.")
-    settings = Settings(**{name: arguments.pop(name) for name in Settings._fields if name in arguments})
+    settings = Settings.among(arguments)
+    about_data = cast(
+        ObservationOptions, {name: own for name, own in arguments.items() if name not in Settings._fields}
+    )
     settings.check()
     device = find_devices(settings.device)[0]
     with on_host():
-        return _fit_many(model, params, free, data, arguments, settings, device)
+        return _fit_many(model, params, free, data, about_data, settings, device)
 
 
 def _fit_many(
     model: Model,
     params: Given,
-    free: Mapping[str, Any],
-    data: Sequence[Any],
-    arguments: dict[str, Any],
+    free: Mapping[str, object],
+    data: Sequence[Data | None],
+    arguments: ObservationOptions,
     settings: Settings,
-    device: Any,
+    device: jax.Device,
 ) -> list[Fit]:
     model, values = complete(model, params)
     observed = gather(model, data, **arguments)
     box = free_parameters(observed.model, free, observed.replicates)
     _require_enough(observed, len(box))
     # A narrow peak in a rate needs breaks of its own, and may exist in only part of the box.
-    points = spread(len(box), _EXAMINED, np.random.default_rng(0))
+    points = latin_hypercube(len(box), _EXAMINED, np.random.default_rng(0))
     examined = box.values(np.vstack([points, np.outer(DIAGONAL, np.ones(len(box)))]))
     varied = {each.parameter: own for each, own in zip(box.free, examined.T, strict=True)}
     if (widened := with_shoulders(model, values | varied)) is not model:
@@ -172,49 +159,54 @@ def _require_enough(observed: Observations, size: int) -> None:
     """With no more observations than parameters a series can be matched exactly, which tells nothing of its noise."""
     for series in observed.series:
         seen = np.isfinite(series.values).sum(1).min()
-        if series.noise is None and series.likelihood != "negative_binomial" and seen <= size:
+        estimates_sd = series.noise is None and series.likelihood != "negative_binomial"
+        if estimates_sd and seen <= size:
             raise InputError(
                 f"fit.observe.{series.name}: {seen} observations are too few to estimate their noise as well as "
                 f"{size} parameters. Free fewer, or give the noise, as in {series.name} = {{ column = ..., sd = 0.1 }}."
             )
 
 
-def _explore(predictor: Predictor, start: np.ndarray, count: int, settings: Settings) -> tuple[list[Basins], int]:
+def _explore(
+    predictor: Predictor, start: Float[np.ndarray, " free"], count: int, settings: Settings
+) -> tuple[list[Basins], int]:
     """Search on the coarsest mesh that describes the optima it finds. Also gives the resolution to go on with."""
     rng, resolution = np.random.default_rng(settings.seed), _COARSEST
     if not settings.starts:
         predictor.allow_steps(start[None], Mesh(2 * resolution, True))
         return [Basins(start[None], np.zeros(1), True)] * count, 2 * resolution
     predictor.compile_ahead(Mesh(2 * resolution, True))
-    predictor.allow_steps(np.vstack([start, spread(start.size, _PILOTS, rng)]), Mesh(resolution, False))
+    predictor.allow_steps(np.vstack([start, latin_hypercube(start.size, _PILOTS, rng)]), Mesh(resolution, False))
     while True:
         predictor.compile_ahead(Mesh(4 * resolution, True))  # which will check the refinement
         objective = Objective(predictor, Mesh(resolution, False))
         basins = search(objective, start, count, settings.starts, rng, settings.report)
-        sets = np.flatnonzero([own.costs.size for own in basins])[:5]
+        sets = np.flatnonzero([own.costs.size for own in basins])[:_JUDGED_SETS]
         if resolution >= (_FINEST_SEARCH if sets.size else 2 * _COARSEST) or not predictor.observed.series:
             return basins, max(resolution, 2 * _COARSEST)
         resolution *= 2
-        if sets.size and _describes(objective, np.array([basins[index].points[0] for index in sets]), sets):
+        if sets.size and _is_fine_enough(objective, np.array([basins[index].points[0] for index in sets]), sets):
             return basins, resolution
 
 
-def _describes(objective: Objective, points: np.ndarray, sets: np.ndarray) -> bool:
+def _is_fine_enough(objective: Objective, points: Points, sets: Sets) -> bool:
     """Whether a search's mesh errs by well under the noise, or by a few percent, at most of these points."""
     coarse = objective.predictor.values(points, objective.mesh)
     fine = objective.predictor.values(points, Mesh(2 * objective.mesh.resolution, True))
     scales = np.concatenate([score.scales for score in objective.scores(coarse, sets)], 1)
-    errors = (fine - coarse) / np.maximum(0.3 * scales, 0.03 * abs(coarse))
+    errors = (fine - coarse) / np.maximum(_SEARCH_ERROR_OF_NOISE * scales, _SEARCH_ERROR_OF_VALUE * abs(coarse))
     return bool(np.mean((errors**2).mean(1) < 1) >= 0.5)
 
 
-def _rivals(objective: Objective, basins: list[Basins]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+def _rivals(
+    objective: Objective, basins: list[Basins]
+) -> dict[int, tuple[Float[np.ndarray, "rival free"], Float[np.ndarray, " rival"]]]:
     """For each data set that has any, the best few optima by rising cost. A coarse mesh may have misranked them."""
-    close = [own.points[own.costs < own.costs[:1].sum() + 10][:_RIVALS] for own in basins]
+    close = [own.points[own.costs < own.costs[:1].sum() + _RIVAL_COST][:_RIVALS] for own in basins]
     sets = np.repeat(np.arange(len(basins)), [len(points) for points in close])
     if not sets.size:
         return {}
-    local = descend(objective, objective(np.concatenate(close), sets), sets, 0.5, 20)
+    local = descend(objective, objective(np.concatenate(close), sets), sets, _RIVAL_TOLERANCE, _RIVAL_STEPS)
     order = np.argsort(local.cost, kind="stable")
     ranked = {int(index): order[(sets[order] == index) & np.isfinite(local.cost[order])] for index in np.unique(sets)}
     return {index: (local.point[rows], local.cost[rows]) for index, rows in ranked.items() if rows.size}
@@ -232,7 +224,7 @@ def _settle(
     while points:
         settings.report(f"Refining at resolution {resolution}")
         objective, finer = (Objective(predictor, Mesh(level, True)) for level in (resolution, 2 * resolution))
-        for attempt in range(3):
+        for attempt in range(_ATTEMPTS):
             sets = np.array([index for index in points if attempt == 0 or index in outcomes])
             if not sets.size:
                 break
@@ -246,7 +238,7 @@ def _settle(
                 limits[rows], met = uncertainty.profile(walked, local.take(rows), sets[rows], margins.rise[sets[rows]])
                 lowest.put(rows, met)
             # A profile can stray into a better optimum. Then all starts again from there.
-            beaten = lowest.cost < local.cost - 0.05
+            beaten = lowest.cost < local.cost - _BEATEN_BY
             for row, index in enumerate(sets.tolist()):
                 outcomes.pop(index, None)
                 points[index] = (lowest if beaten[row] else fine).point[row]
@@ -254,7 +246,7 @@ def _settle(
                 if done[row] and np.isfinite(best.cost[row]):
                     verdicts = bool(optimal[row] and not beaten[row]), bool(accurate[row]), basins[index].confirmed
                     outcomes[index] = Outcome(best.take(np.array([row])), mesh, limits[row], rivals[index], *verdicts)
-                if done[row] and (attempt == 2 or not beaten[row]):
+                if done[row] and (attempt == _ATTEMPTS - 1 or not beaten[row]):
                     del points[index]
         resolution *= 2
     return outcomes

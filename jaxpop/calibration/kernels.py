@@ -16,11 +16,13 @@ from jaxpop.calibration.observations import EQUILIBRIUM
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
 from jaxpop.engines.trajectory import Method, run
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.threads import cores, in_this_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
 
 T = TypeVar("T")
+Wanted = tuple[tuple[str, int | None], ...]  # each target's name, and the index of its equilibrium
 
 
 class Program(NamedTuple):
@@ -36,9 +38,9 @@ class Program(NamedTuple):
 class Runs(NamedTuple):
     """One that failed holds NaN."""
 
-    totals: Float[np.ndarray, "run output time"]
-    steps: Int[np.ndarray, " run"]
-    status: Int[np.ndarray, " run"]
+    totals: Float[Either, "run output time"]
+    steps: Int[Either, " run"]
+    status: Int[Either, " run"]
 
 
 def trajectories(
@@ -56,11 +58,11 @@ def trajectories(
     result = run(model, method, program.outputs, reference | free, reference, times, None, resolution)
     status = first_failure((~valid, Status.INVALID_PARAMETERS), (True, result.status))
     totals = jnp.stack([result.totals[name].T for name in program.outputs], 1)
-    return Runs(jnp.where(valid[:, None, None], totals, jnp.nan), result.steps + 0 * status, status)  # type: ignore[arg-type]
+    return Runs(jnp.where(valid[:, None, None], totals, jnp.nan), result.steps + 0 * status, status)
 
 
-def target_values(model: Model, wanted: tuple[tuple[str, int | None], ...], params: Params) -> Array:
-    """Traced. Each target comes as its name, and the index of its equilibrium. One that does not exist is NaN."""
+def target_values(model: Model, wanted: Wanted, params: Params) -> Float[Array, " target"]:
+    """Traced. A target that does not exist is NaN."""
     found, steady = [], None
     for name, index in wanted:
         if name.startswith(EQUILIBRIUM):
@@ -73,19 +75,21 @@ def target_values(model: Model, wanted: tuple[tuple[str, int | None], ...], para
 
 
 def targets(
-    static: tuple[Model, tuple, tuple[str, ...]], reference: Params, values: Float[Array, "run free"]
+    static: tuple[Model, Wanted, tuple[str, ...]], reference: Params, values: Float[Array, "run free"]
 ) -> tuple[Float[Array, "run target"], Float[Array, "run target free"]]:
     """The targets and their slopes. These solvers check their own accuracy."""
     model, wanted, free = static
 
-    def one(row: Array) -> tuple[Array, Array]:
+    def one(row: Float[Array, " free"]) -> tuple[Float[Array, " target"], Float[Array, "target free"]]:
         params = reference | dict(zip(free, row, strict=True))
         return with_sensitivities(partial(target_values, model, wanted), params, free)
 
     return jax.lax.map(one, values)
 
 
-def in_chunks(kernel: Callable[[np.ndarray], T], rows: Float[np.ndarray, "run free"], width: int) -> T:
+def in_chunks(
+    kernel: Callable[[Float[np.ndarray, "width free"]], T], rows: Float[np.ndarray, "run free"], width: int
+) -> T:
     """Run a kernel over rows, a fixed number at a call so that it compiles once, and a call a core."""
     padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % width, 0)]).astype(jnp.result_type(float))
     call = in_this_precision(lambda chunk: to_numpy(kernel(chunk)))

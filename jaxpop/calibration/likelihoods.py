@@ -5,20 +5,23 @@ scale for the lognormal, or the negative binomial's dispersion k: its variance i
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxpop.numerics.arrays import array_library
+from jaxpop.numerics.arrays import Either, array_library
 
 LIKELIHOODS = ("normal", "lognormal", "poisson", "negative_binomial")
 COUNTS = ("poisson", "negative_binomial")
 NOISE_NAMES = {"normal": "sd", "lognormal": "sd", "negative_binomial": "dispersion"}
-DISPERSIONS = (1e-3, 1e6)
+DISPERSIONS = (1e-3, 1e6)  # the range that is searched. At its top, counts are as good as Poisson
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN_STEPS = 28  # which find the dispersion to about 3e-5 of itself
+
+Values = Float[Either, "*#observation"] | float
 
 
-def _log_gamma(x: Any) -> Any:
+def _log_gamma(x: Values) -> Float[Either, "*#observation"]:
     if array_library(x) is np:
         from scipy.special import gammaln
     else:
@@ -26,12 +29,12 @@ def _log_gamma(x: Any) -> Any:
     return gammaln(x)
 
 
-def misfit(likelihood: str, value: Any, mean: Any) -> Any:
+def misfit(likelihood: str, value: Values, mean: Values) -> Float[Either, "*#observation"]:
     """Observed minus predicted, on the likelihood's scale."""
     return array_library(value, mean).log(value / mean) if likelihood == "lognormal" else value - mean
 
 
-def log_density(likelihood: str, value: Any, mean: Any, noise: Any) -> Any:
+def log_density(likelihood: str, value: Values, mean: Values, noise: Values) -> Float[Either, "*#observation"]:
     xp = array_library(value, mean, noise)
     if likelihood == "poisson":
         return value * xp.log(mean) - mean - _log_gamma(value + 1)
@@ -42,7 +45,12 @@ def log_density(likelihood: str, value: Any, mean: Any, noise: Any) -> Any:
     return normal - xp.log(value) if likelihood == "lognormal" else normal
 
 
-def standardise(likelihood: str, value: Any, mean: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+def standardise(
+    likelihood: str,
+    value: Float[np.ndarray, "*#observation"] | float,
+    mean: Float[np.ndarray, "*#observation"],
+    noise: Float[np.ndarray, "*#observation"] | float,
+) -> tuple[Float[np.ndarray, "*#observation"], Float[np.ndarray, "*#observation"]]:
     """The residual in standard deviations, and the change of the mean that amounts to one.
 
     The log density's slope by the mean is their ratio, and its expected curvature is one over the second squared.
@@ -53,15 +61,20 @@ def standardise(likelihood: str, value: Any, mean: Any, noise: Any) -> tuple[np.
     return misfit(likelihood, value, mean) / noise, noise * (mean if likelihood == "lognormal" else np.ones_like(mean))
 
 
-def likeliest_noise(likelihood: str, value: np.ndarray, mean: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The maximum-likelihood noise of each row, as a column."""
+def likeliest_noise(
+    likelihood: str,
+    value: Float[np.ndarray, "point observation"],
+    mean: Float[np.ndarray, "point observation"],
+    seen: Bool[np.ndarray, "point observation"],
+) -> Float[np.ndarray, "point 1"]:
+    """The maximum-likelihood noise at each point."""
     if likelihood != "negative_binomial":
         squares = np.where(seen, misfit(likelihood, value, mean), 0) ** 2
         return np.sqrt(squares.sum(-1, keepdims=True) / seen.sum(-1, keepdims=True))
 
     counts, expected = np.where(seen, value, 0), np.where(seen, mean, 0)  # a gap then adds nothing
 
-    def height(at: np.ndarray) -> np.ndarray:
+    def log_likelihood(at: Float[np.ndarray, "point 1"]) -> Float[np.ndarray, "point 1"]:
         """The terms of the log-likelihood that depend on k."""
         k = np.exp(at)
         terms = _log_gamma(counts + k) - _log_gamma(k) - (counts + k) * np.log1p(expected / k) - counts * at
@@ -70,10 +83,10 @@ def likeliest_noise(likelihood: str, value: np.ndarray, mean: np.ndarray, seen: 
     # A golden-section search in log k, for every row at once. The best point so far lies nearer to `near`.
     near, far = (np.full((*mean.shape[:-1], 1), math.log(end)) for end in DISPERSIONS)
     best = far + _GOLDEN * (near - far)
-    highest = height(best)
-    for _ in range(28):
+    highest = log_likelihood(best)
+    for _ in range(_GOLDEN_STEPS):
         trial = near + _GOLDEN * (far - near)
-        found = height(trial)
+        found = log_likelihood(trial)
         better = found > highest
         near, far = np.where(better, best, trial), np.where(better, far, near)
         best, highest = np.where(better, trial, best), np.where(better, found, highest)

@@ -1,22 +1,31 @@
 """What was observed: series over time, and targets on R0, the growth rate or an equilibrium."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypedDict
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpop.calibration import checks
-from jaxpop.calibration.columns import Columns, from_table, opened
+from jaxpop.calibration.columns import Columns, Data, from_table, opened
 from jaxpop.calibration.likelihoods import COUNTS, LIKELIHOODS, NOISE_NAMES
 from jaxpop.calibration.outputs import Bin, read_bins, with_outputs
 from jaxpop.core.model import Model
 from jaxpop.core.validity import require_autonomous
 from jaxpop.engines.engine import require_initial
 from jaxpop.errors import InputError, suggest
-from jaxpop.numerics.arrays import array_library
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.tables.table import Table
 
 EQUILIBRIUM = "equilibrium_"
+_LEAST_MEAN = (
+    1e-9  # as a share of the data's mean. It keeps logarithms finite, and bounds what one empty prediction costs
+)
+_YEARS_FROM, _YEARS_SPANS = (
+    1000,
+    3,
+)  # times that begin later than this, and than so many of their spans, look like years
+_COUNT_ROUNDING = 1e-6  # how far from a whole number a count may be
 
 
 class Series(NamedTuple):
@@ -25,11 +34,11 @@ class Series(NamedTuple):
     name: str
     output: str  # what the model calls it
     likelihood: str
-    values: np.ndarray  # (data set, observation), with the offset added and NaN for gaps
-    noise: np.ndarray | None  # shaped as the values, or None if it is to be estimated
+    values: Float[np.ndarray, "set observation"]  # with the offset added and NaN for gaps
+    noise: Float[np.ndarray, "set observation"] | None  # None if it is to be estimated
     offset: float = 0.0
-    times: np.ndarray = np.full(1, np.nan)
-    replicates: np.ndarray = np.zeros(1, int)
+    times: Float[np.ndarray, " observation"] = np.full(1, np.nan)
+    replicates: Int[np.ndarray, " observation"] = np.zeros(1, int)
     equilibrium: int | None = None  # which one a target means, by rising P; None is the largest
 
     @property
@@ -38,9 +47,9 @@ class Series(NamedTuple):
 
     @property
     def least_mean(self) -> float:
-        return -np.inf if self.likelihood == "normal" else 1e-9 * (float(np.nanmean(self.values)) or 1.0)
+        return -np.inf if self.likelihood == "normal" else _LEAST_MEAN * (float(np.nanmean(self.values)) or 1.0)
 
-    def mean(self, predicted: Any) -> Any:
+    def mean(self, predicted: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
         """A prediction as the likelihood takes it. Near zero it can come out negative, so it is held above that."""
         return array_library(predicted).maximum(predicted + self.offset, self.least_mean)
 
@@ -50,8 +59,20 @@ class Observations(NamedTuple):
     series: tuple[Series, ...]
     targets: tuple[Series, ...]
     replicates: tuple[str, ...]
-    times: np.ndarray  # the model's, distinct and rising
+    times: Float[np.ndarray, " time"]  # the model's, distinct and rising
     start_time: float  # the data's time at the model's time 0
+
+
+class ObservationOptions(TypedDict, total=False):
+    """The arguments of `fit` that say what the data are."""
+
+    time: str
+    observe: Mapping[str, object] | None
+    likelihood: str
+    bins: Mapping[str, object] | None
+    replicate: str | None
+    start_time: float | None
+    targets: Mapping[str, object] | None
 
 
 class Entry(NamedTuple):
@@ -65,7 +86,7 @@ class Entry(NamedTuple):
     offset: float
 
 
-def read_entries(observe: Any, likelihood: Any) -> list[Entry]:
+def read_entries(observe: object, likelihood: object) -> list[Entry]:
     checks.choice(likelihood, "fit.likelihood", LIKELIHOODS)
     found = []
     for name, entry in checks.entries(observe, "fit.observe", 'P = "count"').items():
@@ -93,7 +114,7 @@ def columns_of(entries: list[Entry]) -> dict[str, str]:
     return {name: entry.name for entry in entries for name in (*entry.columns, entry.noise) if isinstance(name, str)}
 
 
-def read_targets(targets: Any, count: int = 1) -> tuple[Series, ...]:
+def read_targets(targets: object, count: int = 1) -> tuple[Series, ...]:
     found = []
     for name, entry in checks.entries(targets, "fit.targets", "R0 = [2.5, 0.1]").items():
         key = f"fit.targets.{name}"
@@ -114,15 +135,15 @@ def read_targets(targets: Any, count: int = 1) -> tuple[Series, ...]:
 
 def gather(
     model: Model,
-    datasets: Sequence[Any],
+    datasets: Sequence[Data | None],
     *,
     time: str = "time",
-    observe: Any = None,
+    observe: Mapping[str, object] | None = None,
     likelihood: str = "normal",
-    bins: Any = None,
+    bins: Mapping[str, object] | None = None,
     replicate: str | None = None,
     start_time: float | None = None,
-    targets: Any = None,
+    targets: Mapping[str, object] | None = None,
 ) -> Observations:
     """Check the observations against the model. Several data sets must share their times and replicates."""
     own_bins, own_targets = read_bins(bins), read_targets(targets, len(datasets))
@@ -142,7 +163,8 @@ def gather(
         tables = [Columns(data, f"fit.data[{i}]" if many else "fit.data") for i, data in enumerate(datasets)]
         model, outputs = _resolve(model, own_bins, entries)
         times, labels = _design(tables, time, replicate, start)
-        if start_time is None and times.min() > max(1000, 3 * np.ptp(times)):
+        look_like_years = times.min() > max(_YEARS_FROM, _YEARS_SPANS * np.ptp(times))
+        if start_time is None and look_like_years:
             raise InputError(
                 f"fit.start_time: missing. The times begin at {times.min():g}, as calendar years do, but a run begins "
                 f"at 0. Give the time at which the initial state holds, as in start_time = {times.min():g}."
@@ -185,7 +207,9 @@ def _resolve(model: Model, bins: tuple[Bin, ...], entries: list[Entry]) -> tuple
     return with_outputs(model, bins, tuple(formulas)), outputs
 
 
-def _design(tables: list[Columns], time: str, replicate: str | None, start: float) -> tuple[np.ndarray, list[str]]:
+def _design(
+    tables: list[Columns], time: str, replicate: str | None, start: float
+) -> tuple[Float[np.ndarray, " row"], list[str]]:
     """Each row's time in the model, and its replicate."""
     designs = []
     for table in tables:
@@ -201,7 +225,13 @@ def _design(tables: list[Columns], time: str, replicate: str | None, start: floa
     return designs[0]
 
 
-def _series(entry: Entry, output: str, tables: list[Columns], times: np.ndarray, replicates: np.ndarray) -> Series:
+def _series(
+    entry: Entry,
+    output: str,
+    tables: list[Columns],
+    times: Float[np.ndarray, " row"],
+    replicates: Int[np.ndarray, " row"],
+) -> Series:
     key = f"fit.observe.{entry.name}"
     values = np.array([np.concatenate([_values(entry, table, name) for name in entry.columns]) for table in tables])
     seen = ~np.isnan(values)
@@ -220,7 +250,7 @@ def _series(entry: Entry, output: str, tables: list[Columns], times: np.ndarray,
     return Series(entry.name, output, entry.likelihood, values[:, kept], noise, entry.offset, times, replicates)
 
 
-def _values(entry: Entry, table: Columns, column: str) -> np.ndarray:
+def _values(entry: Entry, table: Columns, column: str) -> Float[np.ndarray, " row"]:
     values = table.numbers(column, f"fit.observe.{entry.name}") + entry.offset
     if entry.likelihood == "lognormal":
         table.refuse(
@@ -230,6 +260,6 @@ def _values(entry: Entry, table: Columns, column: str) -> np.ndarray:
             f'observe = {{ {entry.name} = {{ column = "{column}", offset = 1 }} }}.',
         )
     if entry.likelihood in COUNTS:
-        wrong = (values < 0) | (abs(values - np.round(values)) > 1e-6)
+        wrong = (values < 0) | (abs(values - np.round(values)) > _COUNT_ROUNDING)
         table.refuse(column, wrong, f'is not a count, as "{entry.likelihood}" needs. Use "normal" or "lognormal".')
     return values

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpop.calibration import checks
 from jaxpop.core.model import Model
@@ -19,7 +19,7 @@ class Bin(NamedTuple):
     state: str | None  # that the range is of, in place of age or size
 
 
-def read_bins(bins: Any) -> tuple[Bin, ...]:
+def read_bins(bins: object) -> tuple[Bin, ...]:
     found = []
     for name, entry in checks.entries(bins, "fit.bins", "small = [0, 2]").items():
         key = f"fit.bins.{name}"

@@ -1,13 +1,16 @@
 """The free parameters. A search sees each as a number from 0 to 1, between its bounds, on a linear or a log scale."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.calibration import checks
 from jaxpop.core.model import Model, Params
 from jaxpop.errors import InputError
+
+Points = Float[np.ndarray, "point free"]  # in the unit box
 
 
 class Prior(NamedTuple):
@@ -27,7 +30,7 @@ class Free(NamedTuple):
 
 
 class Box:
-    """Points have the free parameters along their last axis."""
+    """Takes points of the unit box to the values of the free parameters."""
 
     def __init__(self, free: Sequence[Free]) -> None:
         self.free = tuple(free)
@@ -41,25 +44,25 @@ class Box:
     def __len__(self) -> int:
         return len(self.free)
 
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
+    def _scaled(self, values: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
         return np.where(self._log, np.log(np.where(self._log, values, 1)), values)
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def values(self, points: Float[np.ndarray, "*point free"]) -> Float[np.ndarray, "*point free"]:
         scaled = self._origin + self._width * points
         values = np.where(self._log, np.exp(np.where(self._log, scaled, 0)), scaled)
         return np.where(points <= 0, self.low, np.where(points >= 1, self.high, values))
 
-    def stretch(self, points: np.ndarray) -> np.ndarray:
+    def derivatives(self, points: Float[np.ndarray, "*point free"]) -> Float[np.ndarray, "*point free"]:
         """The derivative of each value by its own coordinate."""
         return self._width * np.where(self._log, self.values(points), 1)
 
-    def point(self, params: Params) -> np.ndarray:
+    def point(self, params: Params) -> Float[np.ndarray, " free"]:
         """The point nearest to some parameters."""
         values = np.clip([float(params[each.parameter]) for each in self.free], self.low, self.high)
         return np.clip((self._scaled(values) - self._origin) / self._width, 0, 1)
 
-    def selection(self, replicates: int) -> np.ndarray:
-        """As (replicate, parameter, free): 1 where a free parameter gives a model's parameter its value."""
+    def selection(self, replicates: int) -> Float[np.ndarray, "replicate parameter free"]:
+        """1 where a free parameter gives a model's parameter its value."""
         chosen = np.zeros((replicates, len(self.parameters), len(self)))
         for index, each in enumerate(self.free):
             rows = slice(None) if each.replicate is None else each.replicate
@@ -71,7 +74,7 @@ def replicate_label(parameter: str, replicate: str) -> str:
     return f"{parameter}[{replicate}]"
 
 
-def free_parameters(model: Model, free: Any, replicates: Sequence[str]) -> Box:
+def free_parameters(model: Model, free: object, replicates: Sequence[str]) -> Box:
     found = []
     used = model.reads(*model.every_rate())
     for name, entry in checks.entries(free, "fit.free", "b = [1, 40]").items():
@@ -91,7 +94,7 @@ def free_parameters(model: Model, free: Any, replicates: Sequence[str]) -> Box:
     return Box(found)
 
 
-def read_free(name: str, entry: Any) -> tuple[Free, bool]:
+def read_free(name: str, entry: object) -> tuple[Free, bool]:
     """One entry of `free`, and whether each replicate has its own value."""
     key = f"fit.free.{name}"
     given = checks.options(entry, key, ("bounds", "log", "prior", "each"))
@@ -100,13 +103,14 @@ def read_free(name: str, entry: Any) -> tuple[Free, bool]:
         raise InputError(f"{key}: the lower bound {low:g} must be below the upper bound {high:g}.")
     log = checks.flag(given.get("log", low > 0), f"{key}.log")
     prior = _prior(given["prior"], f"{key}.prior") if "prior" in given else None
-    if low <= 0 and (log or (prior and prior.likelihood == "lognormal")):
+    takes_logarithm = log or (prior and prior.likelihood == "lognormal")
+    if low <= 0 and takes_logarithm:
         needs = "a log scale" if log else "a lognormal prior"
         raise InputError(f"{key}: {needs} needs a positive lower bound, not {low:g}.")
     return Free(name, name, None, low, high, log, prior), checks.flag(given.get("each", False), f"{key}.each")
 
 
-def _prior(entry: Any, key: str) -> Prior:
+def _prior(entry: object, key: str) -> Prior:
     if not isinstance(entry, Mapping) or len(entry) != 1:
         raise InputError(f"{key}: give either {{ normal = [mean, sd] }} or {{ lognormal = [median, sd] }}.")
     ((kind, numbers),) = entry.items()

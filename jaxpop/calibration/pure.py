@@ -1,18 +1,21 @@
 """The log-likelihood as a pure function of the parameters, for samplers."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from jaxpop.calibration.columns import Data
 from jaxpop.calibration.kernels import target_values
 from jaxpop.calibration.likelihoods import log_density
-from jaxpop.calibration.observations import Observations, Series, gather
+from jaxpop.calibration.observations import ObservationOptions, Observations, Series, gather
 from jaxpop.calibration.parameters import replicate_label
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import complete
 from jaxpop.engines.simulation import simulate
 from jaxpop.errors import InputError, suggest
@@ -20,14 +23,14 @@ from jaxpop.errors import InputError, suggest
 
 def log_likelihood(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     *,
-    data: Any = None,
+    data: Data | None = None,
     rtol: float = 1e-3,
     engine: str = "auto",
     resolution: int | None = None,
-    **observations: Any,
-) -> Callable[[Mapping[str, Any]], Array]:
+    **observations: Unpack[ObservationOptions],
+) -> Callable[[Mapping[str, ArrayLike]], Float[Array, ""]]:
     """A function from a dict of values to the log-likelihood, which composes with `jit`, `vmap` and `grad`.
 
     The dict holds the parameters that differ from `params`, and the noise of each series that does not state its own:
@@ -46,12 +49,12 @@ def log_likelihood(
     model = observed.model
     outputs = list(dict.fromkeys(series.output for series in observed.series))
 
-    def totals(params: Params) -> Params:
-        options: dict[str, Any] = {"rtol": rtol, "totals": outputs, "engine": engine, "resolution": resolution}
-        return dict(simulate(model, params, observed.times, **options).totals)
+    def totals(params: Params) -> dict[str, Float[Array, " time"]]:
+        run = simulate(model, params, observed.times, rtol=rtol, totals=outputs, engine=engine, resolution=resolution)
+        return dict(run.totals)
 
     @jax.jit
-    def evaluate(given: Mapping[str, Any]) -> Array:
+    def evaluate(given: Mapping[str, ArrayLike]) -> Float[Array, ""]:
         shared, separate = _split(observed, given)
         # Traced even if only the noise is given, so that a failure is a number and not an exception.
         shared = shared or {name: jnp.asarray(value) for name, value in list(model.params.items())[:1]}
@@ -71,12 +74,12 @@ def log_likelihood(
     return evaluate
 
 
-def _sum(series: Series, predicted: Array, given: Mapping[str, Any]) -> Array:
+def _sum(series: Series, predicted: Float[Array, "*observation"], given: Mapping[str, ArrayLike]) -> Float[Array, ""]:
     noise = given[series.noise_name] if series.noise is None else series.noise[0]
     return log_density(series.likelihood, series.values[0], series.mean(predicted), noise).sum()
 
 
-def _split(observed: Observations, given: Mapping[str, Any]) -> tuple[Params, Params]:
+def _split(observed: Observations, given: Mapping[str, ArrayLike]) -> tuple[Params, Params]:
     """The parameters that all replicates share, and those with a value for each."""
     params, noises = observed.model.params, [series.noise_name for series in observed.series if series.noise is None]
     labels = {name: [replicate_label(name, each) for each in observed.replicates] for name in params}

@@ -1,9 +1,10 @@
 """Turns an optimum into a result, and says plainly what is doubtful about it."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxpop.calibration import uncertainty
 from jaxpop.calibration.likelihoods import DISPERSIONS, misfit
@@ -11,9 +12,18 @@ from jaxpop.calibration.objective import Local, Objective, Score
 from jaxpop.calibration.parameters import Box
 from jaxpop.calibration.predictions import Mesh, Predictor, differences
 from jaxpop.calibration.result import Fit
-from jaxpop.calibration.search import MOST_SEARCHES
+from jaxpop.calibration.search import MOST_SEARCHES, SIGNIFICANT_TREND
+from jaxpop.calibration.settings import Settings
 from jaxpop.calibration.uncertainty import Margins
 from jaxpop.status import Status
+
+# When a note is due. Stricter limits miss fewer faults, and warn of more fits that are sound.
+_MANY_FAILURES = 0.1  # as a share of the runs
+_AT_BOUND, _OUTSIDE_INTERVAL = 1e-6, 0.01  # distances in the unit box
+_UNSEEN = 10  # a standard error of so many times the whole range says only that the data do not see the parameter
+_CONFOUNDED = 0.99  # the correlation at which two parameters trade off
+_UNDERSTATED = 2  # how many times as far as the standard error suggests an interval may reach
+_SCATTER_P_VALUE, _SCATTER_RATIO = 1e-3, 1.5  # of a variance above the stated one: it must be both sure and large
 
 
 class Outcome(NamedTuple):
@@ -21,8 +31,10 @@ class Outcome(NamedTuple):
 
     local: Local
     mesh: Mesh
-    limits: np.ndarray
-    rivals: tuple[np.ndarray, np.ndarray]  # the points and costs of the best few optima
+    limits: Float[np.ndarray, "free 2"]  # of the profile intervals, in the unit box
+    rivals: tuple[
+        Float[np.ndarray, "rival free"], Float[np.ndarray, " rival"]
+    ]  # the points and costs of the best few optima
     optimal: bool
     accurate: bool
     confirmed: bool
@@ -45,7 +57,7 @@ def why_nothing_ran(predictor: Predictor) -> str:
     return f"The likelihood could not be computed at any start. {reason} Change the bounds or the fixed parameters."
 
 
-def describe(predictor: Predictor, index: int, outcome: Outcome | None, margins: Margins, settings: Any) -> Fit:
+def describe(predictor: Predictor, index: int, outcome: Outcome | None, margins: Margins, settings: Settings) -> Fit:
     box, observed = predictor.box, predictor.observed
     if outcome is None:
         blank = dict.fromkeys(box.labels, np.nan)
@@ -63,8 +75,7 @@ def describe(predictor: Predictor, index: int, outcome: Outcome | None, margins:
     log_likelihood = float(sum(score.log_likelihood[0] for score in scores))
     table, misfits = _observations(objective, local, scores, index)
     pooled = [misfits[series.name] for series in observed.series or observed.targets]
-    # An error wider than the whole range says only that the data do not see the parameter.
-    standard_errors = np.where(errors > 10, np.inf, errors * box.stretch(point))
+    standard_errors = np.where(errors > _UNSEEN, np.inf, errors * box.derivatives(point))
     correlations = covariance / np.outer(errors, errors)
     return Fit(
         estimates=estimates,
@@ -99,11 +110,13 @@ def describe(predictor: Predictor, index: int, outcome: Outcome | None, margins:
     )
 
 
-def _root_mean_square(values: np.ndarray) -> float:
+def _root_mean_square(values: Float[np.ndarray, " observation"]) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _observations(objective: Objective, local: Local, scores: list[Score], index: int) -> tuple[dict, dict]:
+def _observations(
+    objective: Objective, local: Local, scores: list[Score], index: int
+) -> tuple[dict[str, Shaped[np.ndarray, " row"]], dict[str, Float[np.ndarray, " observation"]]]:
     """The columns of the table of observations, and each series' misfits on its likelihood's scale."""
     observed, parts, misfits = objective.predictor.observed, [], {}
     for term, span, score in zip(objective.terms, objective.spans, scores, strict=True):
@@ -123,7 +136,11 @@ def _observations(objective: Objective, local: Local, scores: list[Score], index
 
 
 def _band(
-    predictor: Predictor, outcome: Outcome, scores: list[Score], covariance: np.ndarray, margin: Margins
+    predictor: Predictor,
+    outcome: Outcome,
+    scores: list[Score],
+    covariance: Float[np.ndarray, "free free"],
+    margin: Margins,
 ) -> dict[str, np.ndarray]:
     observed = predictor.observed
     if not observed.series:
@@ -144,7 +161,9 @@ def _band(
     } | {name: np.array([each[name] for each in bands]) for name in uncertainty.BAND}
 
 
-def _search_notes(predictor: Predictor, outcome: Outcome, limits: np.ndarray, rise: float) -> Iterator[str]:
+def _search_notes(
+    predictor: Predictor, outcome: Outcome, limits: Float[np.ndarray, "free 2"], rise: float
+) -> Iterator[str]:
     if not outcome.optimal:
         yield (
             "The search did not converge: the fit could still be improved, or the model fails close by. Narrow the "
@@ -161,8 +180,9 @@ def _search_notes(predictor: Predictor, outcome: Outcome, limits: np.ndarray, ri
             'sharp pulse, which engine = "cohorts" suits.'
         )
     points, costs = outcome.rivals
-    outside = ((points < limits[:, 0] - 0.01) | (points > limits[:, 1] + 0.01)).any(1) & (costs < costs[0] + rise)
-    for rival in points[1:][outside[1:]][:1]:
+    outside = ((points < limits[:, 0] - _OUTSIDE_INTERVAL) | (points > limits[:, 1] + _OUTSIDE_INTERVAL)).any(1)
+    as_good = costs < costs[0] + rise
+    for rival in points[1:][(outside & as_good)[1:]][:1]:
         values = zip(predictor.box.labels, predictor.box.values(rival), strict=True)
         listed = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         yield (
@@ -170,19 +190,24 @@ def _search_notes(predictor: Predictor, outcome: Outcome, limits: np.ndarray, ri
             " The data cannot choose between them; bounds or a prior can."
         )
     share, reason = _failures(predictor)
-    if share > 0.1:
+    if share > _MANY_FAILURES:
         yield f"{share:.0%} of the runs failed, so part of the range was not searched. {reason}"
 
 
 def _parameter_notes(
-    box: Box, point: np.ndarray, errors: np.ndarray, correlations: np.ndarray, limits: np.ndarray, quantile: float
+    box: Box,
+    point: Float[np.ndarray, " free"],
+    errors: Float[np.ndarray, " free"],
+    correlations: Float[np.ndarray, "free free"],
+    limits: Float[np.ndarray, "free 2"],
+    quantile: float,
 ) -> Iterator[str]:
     for index, free in enumerate(box.free):
         bounds = f"lower bound {free.low:g}", f"upper bound {free.high:g}"
         reaches = bool(limits[index, 0] <= 0), bool(limits[index, 1] >= 1)
-        at = bool(point[index] < 1e-6), bool(point[index] > 1 - 1e-6)
-        if all(reaches) or errors[index] > (10 if any(at) else 1):
-            twins = [name for name, r in zip(box.labels, correlations[index], strict=True) if abs(r) > 0.99]
+        at = bool(point[index] < _AT_BOUND), bool(point[index] > 1 - _AT_BOUND)
+        if all(reaches) or errors[index] > (_UNSEEN if any(at) else 1):
+            twins = [name for name, r in zip(box.labels, correlations[index], strict=True) if abs(r) > _CONFOUNDED]
             twins.remove(free.label)
             why = f"it trades off against {', '.join(twins)}" if twins else "the data say little about it"
             yield f"{free.label} cannot be identified within its bounds: {why}. Fix it, give it a prior, or add data."
@@ -193,7 +218,7 @@ def _parameter_notes(
             )
         elif any(reaches):
             yield f"The interval of {free.label} is cut off by its {bounds[reaches[1]]}: the data set no limit there."
-        elif (abs(limits[index] - point[index]) > 2 * quantile * errors[index]).any():
+        elif (abs(limits[index] - point[index]) > _UNDERSTATED * quantile * errors[index]).any():
             yield f"The standard error of {free.label} understates its uncertainty. Quote its interval instead."
         if np.isnan(limits[index]).any():
             yield f"A limit of the interval of {free.label} was not found: the model fails or jumps on the way to it."
@@ -202,20 +227,21 @@ def _parameter_notes(
 def _residual_notes(objective: Objective, local: Local, scores: list[Score], index: int) -> Iterator[str]:
     from scipy.special import chdtrc
 
-    correlations, trends = objective.persistence(scores)[:, :, 0]
+    correlations, trends = objective.autocorrelation(scores)[:, :, 0]
     for number, (term, span, score) in enumerate(zip(objective.terms, objective.spans, scores, strict=True)):
         values, squares = term.values[index], float((score.residuals**2).sum())
         count = int(np.isfinite(values).sum())
         if score.exact[0]:
             yield f"{term.name} is matched to the solver's accuracy, so the standard errors reflect that, not noise."
-        elif number < trends.size and trends[number] > 3:
+        elif number < trends.size and trends[number] > SIGNIFICANT_TREND:
             r = correlations[number]
             yield (
                 f"Successive residuals of {term.name} are correlated ({r:.2f}), so the model misses a pattern. "
                 "Standard errors and intervals assume independence, and may be "
                 f"{np.sqrt((1 + r) / (1 - r)):.1f} times too narrow or more."
             )
-        if term.noise is not None and chdtrc(count, squares) < 1e-3 and squares > 1.5 * count:
+        is_overdispersed = chdtrc(count, squares) < _SCATTER_P_VALUE and squares > _SCATTER_RATIO * count
+        if term.noise is not None and is_overdispersed:
             if number >= trends.size:
                 yield f"The target {term.name} is missed by {np.sqrt(squares):.1f} standard deviations."
             else:
@@ -226,7 +252,8 @@ def _residual_notes(objective: Objective, local: Local, scores: list[Score], ind
                     f"{term.name} scatters {np.sqrt(squares / count):.1f} times as widely as its noise allows, so the "
                     f"standard errors are too small. {fix}"
                 )
-        if term.noise is None and term.likelihood == "negative_binomial" and score.noise[0, 0] > DISPERSIONS[1] / 2:
+        estimates_dispersion = term.noise is None and term.likelihood == "negative_binomial"
+        if estimates_dispersion and score.noise[0, 0] > DISPERSIONS[1] / 2:
             yield f'{term.name} scatters no more than Poisson counts do, so likelihood = "poisson" fits as well.'
         if empty := int(((term.mean(local.predicted[0, span]) <= term.least_mean) & (values > 0)).sum()):
             yield (

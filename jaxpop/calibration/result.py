@@ -4,11 +4,14 @@ import json
 import math
 import os
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar
 
 import numpy as np
+from jaxtyping import Float, Shaped
+from numpy.typing import ArrayLike
 
 from jaxpop.calibration.uncertainty import BAND
 from jaxpop.errors import InputError
@@ -22,6 +25,21 @@ _COLUMNS = ("series", "replicate", "time", "observed", "fitted", "residual")
 _AXES = ("series", "replicate", "time")
 _SUMMARY = ("params", "noise", "rmse", "rmse_by_series", "log_likelihood", "aic", "converged", "notes", "details")
 
+T = TypeVar("T")
+
+
+class Details(TypedDict, total=False):
+    """How a fit was made."""
+
+    confidence: float
+    intervals: str
+    likelihoods: dict[str, str]
+    bounds: dict[str, list[float]]
+    seed: int
+    starts: int
+    runs: int
+    resolution: int
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -30,7 +48,7 @@ class Fit:
     estimates: dict[str, float]
     standard_errors: dict[str, float]  # infinite where the data say nothing
     intervals: dict[str, tuple[float, float]]
-    correlations: np.ndarray  # in the order of the estimates
+    correlations: Float[np.ndarray, "free free"]  # in the order of the estimates
     params: dict[str, float] = field(default_factory=dict)  # all of the model's, ready for `simulate`
     noise: dict[str, float] = field(default_factory=dict)  # sd_SERIES or dispersion_SERIES, where estimated
     rmse: float = math.nan  # on the likelihood's scale
@@ -39,9 +57,9 @@ class Fit:
     aic: float = math.nan
     converged: bool = False
     notes: list[str] = field(default_factory=list)
-    observations: dict[str, np.ndarray] = field(default_factory=dict)  # columns, with a row an observation
+    observations: dict[str, Shaped[np.ndarray, " observation"]] = field(default_factory=dict)  # columns
     band: dict[str, np.ndarray] = field(default_factory=dict)  # axes, and arrays over (series, replicate, time)
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Details = field(default_factory=Details)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the observations and the band, fit for strict JSON: None is undefined or infinite."""
@@ -75,7 +93,7 @@ class Fit:
 
         names = np.array(list(self.estimates), object)
         low, high = np.array(list(self.intervals.values())).T
-        variables: dict[str, Any] = {
+        variables: dict[str, tuple[str | tuple[str, ...], ArrayLike]] = {
             "estimate": ("parameter", list(self.estimates.values())),
             "standard_error": ("parameter", list(self.standard_errors.values())),
             "interval_low": ("parameter", low),
@@ -114,8 +132,10 @@ def load_fit(path: str | os.PathLike) -> Fit:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the name.")
     try:
-        options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "h5netcdf"}
-        saved = xr.load_dataset(path, **options)
+        if path.is_dir():
+            saved = xr.load_dataset(path, engine="zarr", consolidated=False)
+        else:
+            saved = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError):
         saved = xr.Dataset()
     if saved.attrs.get("jaxpop_result") != "fit":
@@ -127,7 +147,7 @@ def load_fit(path: str | os.PathLike) -> Fit:
         values = saved[name].values
         return values if values.dtype.kind == "f" else np.array(values.tolist(), str)
 
-    def by_parameter(values: Any) -> dict[str, Any]:
+    def by_parameter(values: Iterable[T]) -> dict[str, T]:
         return dict(zip(column("parameter").tolist(), values, strict=True))
 
     return Fit(
