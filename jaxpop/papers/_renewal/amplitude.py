@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.demography.measures import growth_rate
 from jaxpop.core.model import Model, Params
@@ -12,6 +13,11 @@ from jaxpop.papers._renewal.equation import RULE, History, Renewal
 from jaxpop.papers._renewal.fixed_rates import Factor
 from jaxpop.papers._shared.piecewise import tabulate
 
+_MATING_LIMIT_TOLERANCE = 1e-9
+_FIRST_HORIZON, _HORIZONS = 24, 7  # in e-folds of growth, and how many are tried, each twice the last
+_ROUGH_RTOL = 1e-2  # enough to tell whether a horizon is long enough
+_DIED_OUT = 1e-9  # as a share of the founders
+
 
 def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, float]:
     """The limit of births × exp(−α t), and α.
@@ -20,13 +26,13 @@ def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, f
     is also the discounted reproductive value that is left once mates abound, which is what is summed here.
     """
     require_initial(model)
-    if abs((limit := Factor(model, params, "mating").limit) - 1) > 1e-9:
+    if abs((limit := Factor(model, params, "mating").limit) - 1) > _MATING_LIMIT_TOLERANCE:
         raise InputError(f"rates.mating: it tends to {limit:.6g}, not 1. Move that factor into the fertility.")
     rate = float(growth_rate(model, params))
     if not rate > 0:
         raise InputError("R0 is not above 1, so the population does not grow. Raise the fertility.")
-    for doubling in range(7):
-        system = Renewal(model, params, 24 / rate * 2**doubling)
+    for doubling in range(_HORIZONS):
+        system = Renewal(model, params, _FIRST_HORIZON / rate * 2**doubling)
         if (b0 := _amplitude_within(system, rate, rtol)) is not None:
             return b0, rate
     raise SolverError("Mates are still short after a long run. Start further above the equilibrium, or raise rtol.")
@@ -35,19 +41,19 @@ def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, f
 def _amplitude_within(system: Renewal, rate: float, rtol: float) -> float | None:
     """None if mates are still short, or the founders still count, at the horizon."""
     horizon = system.horizon
-    rough = system.solve(np.array([0, horizon]), 1e-2)
+    rough = system.solve(np.array([0, horizon]), _ROUGH_RTOL)
     first, last = rough.scaled["P"]
-    if last <= 1e-9 * first * math.exp(-rough.log_scale[-1]):
+    if last <= _DIED_OUT * first * math.exp(-rough.log_scale[-1]):
         raise InputError("initial: the population dies out from this state. Start it above the equilibrium.")
 
-    def discounted(age: np.ndarray) -> np.ndarray:
+    def discounted(age: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
         return system.kernels(age)[:, 0] * np.exp(-rate * age)
 
     so_far = tabulate(discounted, system.marks).columns(0).integral()
     end = system.marks[-1]
     mean_age = so_far(end) * end - so_far.integral()(end)
 
-    def times(history: History) -> np.ndarray:
+    def times(history: History) -> Float[np.ndarray, "step node"]:
         return (np.arange(len(history.births))[:, None] + RULE.nodes) * history.step
 
     history = rough.history
@@ -56,8 +62,10 @@ def _amplitude_within(system: Renewal, rate: float, rtol: float) -> float | None
     founders = system.forcing(times(history)[late])[..., 0].sum() * math.exp(-history.log_scale[-1])
     offspring = history.offspring[late] * scale
     unmated = abs(offspring - history.births[late] * scale).sum() / max(offspring.sum(), 1e-300)
+    founders_are_gone = founders < 0.1 * rtol * offspring.sum()
     # The mean favours the last generations, so it tells what is yet to be lost.
-    if not founders < 0.1 * rtol * offspring.sum() or unmated * horizon / mean_age > rtol:
+    mates_are_short = unmated * horizon / mean_age > rtol
+    if mates_are_short or not founders_are_gone:
         return None
 
     def amplitude(history: History) -> float:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxpop.core.model import Model, Params
@@ -26,6 +27,11 @@ _NODES = 4
 RULE, _MOMENTS = gauss(_NODES), gauss(6)
 _BLOCK = 64  # steps that are solved together
 _MAX_STEPS, _MAX_WORK = 10**6, 10**9
+_LEAST_RTOL = 1e-8  # the kernels are tabulated to little better
+_STEPS_A_LIFETIME = 8  # at first
+_NEGLIGIBLE_MASS = 1e-16  # the share of a kernel beyond an age, at which older ones add nothing
+_FORCING_RTOL = 0.01  # steps whose nodes miss more of the founders' part are too long for a pulse of it
+_ITERATIONS, _ITERATION_RTOL = 40, 1e-11  # of the fixed point in a block. One that needs more is halved
 
 T = TypeVar("T")
 
@@ -35,15 +41,15 @@ class History:
     """Births at the nodes of each step. The true values are these times exp(log_scale)."""
 
     step: float
-    births: np.ndarray
-    offspring: np.ndarray
-    log_scale: np.ndarray
+    births: Float[np.ndarray, "step node"]
+    offspring: Float[np.ndarray, "step node"]
+    log_scale: Float[np.ndarray, " step"]
 
-    def locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, time: Float[np.ndarray, "*time"]) -> tuple[Int[np.ndarray, "*time"], Float[np.ndarray, "*time"]]:
         index = np.clip(time / self.step + 1e-9, 0, len(self.births) - 1).astype(int)
         return index, np.maximum(time / self.step - index, 0)
 
-    def before(self, stop: int, count: int, log_scale: float) -> np.ndarray:
+    def before(self, stop: int, count: int, log_scale: float) -> Float[np.ndarray, "count node"]:
         """Some steps up to `stop`, oldest first and on one scale. Before time 0 they are zero."""
         steps = slice(max(stop - count, 0), stop)
         values = self.births[steps] * np.exp(self.log_scale[steps] - log_scale)[:, None]
@@ -54,11 +60,11 @@ class History:
 class Solution:
     """Births and each integral at the times asked for. The true values are these times exp(log_scale)."""
 
-    scaled: dict[str, np.ndarray]
-    log_scale: np.ndarray
+    scaled: dict[str, Float[np.ndarray, " time"]]
+    log_scale: Float[np.ndarray, " time"]
     history: History
 
-    def totals(self) -> dict[str, np.ndarray]:
+    def totals(self) -> dict[str, Float[np.ndarray, " time"]]:
         with np.errstate(over="ignore", invalid="ignore"):
             totals = {name: values * np.exp(self.log_scale) for name, values in self.scaled.items()}
         if not all(np.isfinite(values).all() for values in totals.values()):
@@ -92,7 +98,7 @@ class Renewal:
         ages = self.marks[:-1, None] + widths * _MOMENTS.nodes
         masses = _MOMENTS.weights @ abs(self.kernels(ages)) * widths
         remaining = np.cumsum(masses[::-1], 0)[::-1]
-        self._reach = self.marks[(remaining > 1e-16 * remaining[0]).any(1).sum()]  # older ones add nothing
+        self._reach = self.marks[(remaining > _NEGLIGIBLE_MASS * remaining[0]).any(1).sum()]
         self._lifetime = remaining[0, 1]
 
         last = min(horizon, self.marks[-1])
@@ -100,16 +106,21 @@ class Renewal:
         edges = np.unique(np.round(np.clip([*kinks / last, *0.5 ** np.arange(4)], 0, 1), 10)) * last
         self._forcing = tabulate(self.exact_forcing, edges)
 
-    def kernels(self, age: np.ndarray) -> np.ndarray:
+    def kernels(self, age: Float[np.ndarray, "*age"]) -> Float[np.ndarray, "*age integral"]:
         return np.sum([lineage.kernels(age) for lineage in self.lineages], 0)
 
-    def exact_forcing(self, times: np.ndarray) -> np.ndarray:
+    def exact_forcing(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time integral"]:
         return np.sum([lineage.forcing(times) for lineage in self.lineages], 0)
 
-    def forcing(self, times: np.ndarray) -> np.ndarray:
+    def forcing(self, times: Float[np.ndarray, "*time"]) -> Float[np.ndarray, "*time integral"]:
         return self._forcing(times) * (times < self.marks[-1])[..., None]
 
-    def solve(self, times: np.ndarray, rtol: float, distance: Callable = Solution.distance) -> Solution:
+    def solve(
+        self,
+        times: Float[np.ndarray, " time"],
+        rtol: float,
+        distance: Callable[[Solution, Solution], float] = Solution.distance,
+    ) -> Solution:
         forcing = self.exact_forcing(times)
         return self.converge(lambda history: self._observe(history, times, forcing), distance, rtol, times.size - 1)
 
@@ -117,9 +128,9 @@ class Renewal:
         self, observe: Callable[[History], T], distance: Callable[[T, T], float], rtol: float, intervals: int = 1
     ) -> T:
         """Halve the step until it no longer matters. Kinks make errors erratic, so two halvings must agree."""
-        if not isinstance(rtol, float | int) or not 1e-8 <= rtol < 1:
-            raise InputError(f"rtol: {rtol!r} is out of range. Give a number from 1e-08 to below 1.")
-        steps = math.ceil(8 * max(self.horizon / self._lifetime, 1))
+        if not isinstance(rtol, float | int) or not _LEAST_RTOL <= rtol < 1:
+            raise InputError(f"rtol: {rtol!r} is out of range. Give a number from {_LEAST_RTOL:g} to below 1.")
+        steps = math.ceil(_STEPS_A_LIFETIME * max(self.horizon / self._lifetime, 1))
         unit = intervals if 0 < intervals < steps else 1  # evenly spaced times then share their moments
         steps = unit * math.ceil(steps / unit)
         coarse, last_error = None, np.inf
@@ -141,7 +152,7 @@ class Renewal:
         step = self.horizon / steps
         forcing = self.forcing((np.arange(steps)[:, None] + RULE.nodes) * step)
         exact = self._forcing.integral()(self.horizon)
-        if (abs((RULE.weights @ forcing).sum(0) * step - exact) > 0.01 * abs(exact)).any():
+        if (abs((RULE.weights @ forcing).sum(0) * step - exact) > _FORCING_RTOL * abs(exact)).any():
             return None
         lags = self._lags(step)
         moments = np.stack([self._moments(node, step) for node in RULE.nodes], 2)  # (lag, from, to, integral)
@@ -168,16 +179,23 @@ class Renewal:
             done, log_scale = block.stop, log_scale + math.log(max(solved[0].max(), 1))
         return history
 
-    def _iterate(self, known: np.ndarray, within: np.ndarray, log_scale: float) -> tuple[np.ndarray, ...] | None:
+    def _iterate(
+        self,
+        known: Float[np.ndarray, "step node integral"],
+        within: Float[np.ndarray, "step*node step*node*integral"],
+        log_scale: float,
+    ) -> tuple[Float[np.ndarray, "step node"], Float[np.ndarray, "step node"]] | None:
         births = np.zeros(known.shape[:2])
-        for _ in range(40):
+        for _ in range(_ITERATIONS):
             integrals = known + (births.ravel() @ within).reshape(known.shape)
             births, previous = self._births(integrals, log_scale), births
-            if abs(births - previous).max() <= 1e-11 * abs(births).max():
+            if abs(births - previous).max() <= _ITERATION_RTOL * abs(births).max():
                 return births, integrals[..., 0]
         return None
 
-    def _births(self, integrals: np.ndarray, log_scale: np.ndarray | float) -> np.ndarray:
+    def _births(
+        self, integrals: Float[np.ndarray, "*time integral"], log_scale: Float[np.ndarray, "*time"] | float
+    ) -> Float[np.ndarray, "*time"]:
         births = integrals[..., 0]
         for factor in self.factors:
             values = factor.at_scale(integrals[..., self.names.index(factor.total)], log_scale)
@@ -189,7 +207,7 @@ class Renewal:
     def _lags(self, step: float) -> int:
         return math.ceil(min(self._reach, self.horizon) / step) + 1
 
-    def _moments(self, fraction: float, step: float) -> np.ndarray:
+    def _moments(self, fraction: float, step: float) -> Float[np.ndarray, "lag node integral"]:
         """What each nodal value of births adds to each integral, some steps and a fraction of a step later."""
         cuts = np.maximum(np.arange(self._lags(step) + 1) + fraction - 1, 0) * step
         edges = np.union1d(cuts, self.marks[self.marks < cuts[-1]])
@@ -200,7 +218,9 @@ class Renewal:
         np.add.at(moments, lag, basis.transpose(0, 2, 1) @ self.kernels(ages))
         return moments
 
-    def _observe(self, history: History, times: np.ndarray, forcing: np.ndarray) -> Solution:
+    def _observe(
+        self, history: History, times: Float[np.ndarray, " time"], forcing: Float[np.ndarray, "time integral"]
+    ) -> Solution:
         index, fraction = history.locate(times)
         fraction, log_scale = fraction.round(10), history.log_scale[index]
         integrals = forcing * np.exp(-log_scale)[:, None]
@@ -211,8 +231,10 @@ class Renewal:
         scaled = dict(zip(self.names, integrals.T, strict=True)) | {"births": self._births(integrals, log_scale)}
         return Solution(scaled, log_scale, history)
 
-    def density(self, solution: Solution, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """By (time, age), on the scale of the solution."""
+    def density(
+        self, solution: Solution, times: Float[np.ndarray, " time"], ages: Float[np.ndarray, " age"]
+    ) -> Float[np.ndarray, "time age"]:
+        """On the scale of the solution."""
         history, now, log_scale = solution.history, times[:, None], solution.log_scale[:, None]
         index, fraction = history.locate(now - ages)
         births = (history.births[index] * RULE.basis(fraction)).sum(-1) * np.exp(history.log_scale[index] - log_scale)

@@ -7,14 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope, empty
 from jaxpop.errors import SolverError
 from jaxpop.papers._shared.resolved_life import Life, edges_of, evaluator, resolve
 
+_SETTLED_STEP, _SETTLED_REST = 1e-12, 1e-9  # at its limit, a factor's change over one decade and over all later ones
+_LARGEST_LOG = 345  # of a total: about 1e150, whose square is still a float
+_LARGE_LOG = 20  # beyond it a NaN is taken for inf / inf, which a Hill function gives much sooner
 
-def _stage_kernel(static: tuple[Model, str], given: Params, x: Array) -> dict[str, Array]:
+
+def _stage_kernel(static: tuple[Model, str], given: Params, x: Float[Array, " x"]) -> dict[str, Float[Array, " x"]]:
     model, name = static
     stage = model.stages[name]
     here = empty(model, given, {}).at(name, stage.start(given) + x)
@@ -40,18 +45,22 @@ class StageRates:
         """A life that resolves these weights, discounted by age."""
         return resolve(self.rates, self.edges, lambda life: [life[n] * life.density(discount) for n in names], discount)
 
-    def transforms(self, names: Sequence[str], discount: complex) -> np.ndarray:
+    def transforms(self, names: Sequence[str], discount: complex) -> Inexact[np.ndarray, " weight"]:
         """For each weight, its integral over the stage for one newborn, discounted by age."""
         life = self.life(names, discount)
         return self.share * np.array([life.total(life[name] * life.density(discount)) for name in names])
 
 
-def _factor_kernel(static: tuple[Model, str, str], given: Params, x: Array) -> dict[str, Array]:
+def _factor_kernel(
+    static: tuple[Model, str, str], given: Params, x: Float[Array, " x"]
+) -> dict[str, Float[Array, " x"]]:
     model, name, total = static
     return {"value": Scope(model, given | {total: x})[name] + jnp.zeros_like(x)}
 
 
-def _slope_kernel(static: tuple[Model, str, str], given: Params, x: Array) -> dict[str, Array]:
+def _slope_kernel(
+    static: tuple[Model, str, str], given: Params, x: Float[Array, " x"]
+) -> dict[str, Float[Array, " x"]]:
     return jax.jvp(partial(_factor_kernel, static, given), (x,), (jnp.ones_like(x),))[1]
 
 
@@ -64,7 +73,7 @@ class Factor:
         static = (model, name, self.total)
         self._value, self._slope = evaluator(_factor_kernel, static, params), evaluator(_slope_kernel, static, params)
 
-    def __call__(self, x: np.ndarray | float) -> np.ndarray:
+    def __call__(self, x: Float[np.ndarray, "*x"] | float) -> Float[np.ndarray, "*x"]:
         return self._value(np.asarray(x))["value"]
 
     def slope(self, x: float) -> float:
@@ -75,16 +84,19 @@ class Factor:
         """The value for an endless population, read where the formula does not yet overflow."""
         values = self(10.0 ** np.arange(1, 150))
         steps = abs(np.diff(values))
-        if not (steady := np.flatnonzero(steps < 1e-12)).size or np.nansum(steps[steady[-1] :]) > 1e-9:
+        steady = np.flatnonzero(steps < _SETTLED_STEP)
+        if not steady.size or np.nansum(steps[steady[-1] :]) > _SETTLED_REST:
             raise SolverError(f"rates.{self.name} has not settled on a limit by {self.total} = 1e150.")
         return float(values[steady[-1]])
 
-    def at_scale(self, scaled: np.ndarray, log_scale: np.ndarray | float) -> np.ndarray:
+    def at_scale(
+        self, scaled: Float[np.ndarray, "*x"], log_scale: Float[np.ndarray, "*#x"] | float
+    ) -> Float[np.ndarray, "*x"]:
         """At totals of scaled × exp(log_scale), which may be too large for a float."""
         if not self.varies:
             return np.full_like(scaled, self.limit)
         with np.errstate(divide="ignore"):
             logs = np.log(np.maximum(scaled, 0)) + log_scale
-        values = self(np.exp(np.minimum(logs, 345)))
-        beyond = (logs > 345) | ((logs > 20) & np.isnan(values))  # a Hill function gives inf / inf much sooner
+        values = self(np.exp(np.minimum(logs, _LARGEST_LOG)))
+        beyond = (logs > _LARGEST_LOG) | ((logs > _LARGE_LOG) & np.isnan(values))
         return np.where(beyond, self.limit, values) if beyond.any() else values

@@ -1,8 +1,13 @@
-"""A chain of stages laid end to end by age since birth: the kernels and forcing terms of a renewal equation."""
+"""A chain of stages laid end to end by age since birth: the kernels and forcing terms of a renewal equation.
+
+With the hazard H, an integral of weight w has the kernel w(a) exp(−H(a)). Founders of density p0 add the forcing
+∫ w(a) p0(a − t) exp(H(a − t) − H(a)) da, over the ages above t.
+"""
 
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.core.model import Model, Params
 from jaxpop.errors import InputError
@@ -12,6 +17,15 @@ from jaxpop.papers._shared.piecewise import tabulate
 from jaxpop.papers._shared.resolved_life import RULE, Diverges, resolve
 
 _RULE = gauss(12)
+_NEWTON_STEPS = 5  # from an age to its position, starting at an interpolated one
+_FOUNDERS_LEFT_OUT = 1e-13  # the share of them who may be older than an endless range is cut at
+_NEGLIGIBLE_LOSS = 60  # e-folds of survival, past which nobody counts
+_LOSS_A_PANEL, _MOST_LOSS = (
+    5,
+    200,
+)  # e-folds. A quadrature is exact enough across the first, and is not cut past the last
+_DEADLY = 1e9  # mortality × age that kills at once. More would swamp differences of the hazard
+_NARROWEST = 1e-7  # relative to its position: a narrower panel adds work to the forcing, and no accuracy
 
 
 class Clock:
@@ -24,15 +38,15 @@ class Clock:
         self.age = self._pace.integral()
         self.duration = float(self.age(self.edges[-1]))
 
-    def position(self, age: np.ndarray) -> np.ndarray:
+    def position(self, age: Float[np.ndarray, " age"]) -> Float[np.ndarray, " age"]:
         marks = self._pace.marks
         known = np.union1d(marks, marks[:-1, None] + np.diff(marks)[:, None] * RULE.nodes)
         x = np.interp(age, self.age(known), known)
-        for _ in range(5):
+        for _ in range(_NEWTON_STEPS):
             x = np.clip(x - (self.age(x) - age) / self._pace(x), 0, marks[-1] * (1 - 1e-15))
         return x
 
-    def _finite_edges(self, horizon: float) -> np.ndarray:
+    def _finite_edges(self, horizon: float) -> Float[np.ndarray, " edge"]:
         """Only a stage structured by age can be endless here."""
         rates, breaks = self.stage.rates, self.stage.edges[:-1]
         try:
@@ -40,9 +54,9 @@ class Clock:
         except Diverges:
             raise InputError("initial: the density has no finite total. Let it fall off with age.") from None
         counted = life.at_marks(life["p"])
-        oldest = max(life.marks[np.argmax(counted >= counted[-1] * (1 - 1e-13))], breaks[-1])
+        oldest = max(life.marks[np.argmax(counted >= counted[-1] * (1 - _FOUNDERS_LEFT_OUT))], breaks[-1])
         ages = oldest + np.geomspace(1e-9 * horizon, horizon, 1024)
-        dead = np.cumsum(rates(ages[:-1])["mortality"] * np.diff(ages)) > 60
+        dead = np.cumsum(rates(ages[:-1])["mortality"] * np.diff(ages)) > _NEGLIGIBLE_LOSS
         end = ages[1 + dead.argmax()] if dead.any() else ages[-1]
         return np.union1d(breaks, [*life.marks[life.marks < end], end])
 
@@ -59,7 +73,7 @@ class Lineage:
         self._entries = np.cumsum([0, *(clock.duration for clock in self._clocks)])
         self.share, self.end = self._clocks[0].stage.share, self._entries[-1]
 
-        def ages(edges_in: list[np.ndarray]) -> np.ndarray:
+        def ages(edges_in: list[Float[np.ndarray, " edge"]]) -> Float[np.ndarray, " age"]:
             inner = zip(self._entries, self._clocks, edges_in, strict=False)
             return np.concatenate([*(at + clock.age(x[:-1]) for at, clock, x in inner), [self.end]])
 
@@ -72,31 +86,32 @@ class Lineage:
         self._founders, self._weights = table.columns(1), table.columns(slice(2, None))
         fine = np.union1d(table.marks, np.linspace(0, self.end, 1000))
         losses = np.maximum.accumulate(self.hazard(fine))
-        levels = np.interp(np.arange(5, min(losses[-1], 200), 5), losses, fine)
+        levels = np.interp(np.arange(_LOSS_A_PANEL, min(losses[-1], _MOST_LOSS), _LOSS_A_PANEL), losses, fine)
         self.marks = np.union1d(table.marks, levels)  # between them every integrand is smooth and mild
 
-    def _rates(self, age: np.ndarray) -> np.ndarray:
+    def _rates(self, age: Float[np.ndarray, " age"]) -> Float[np.ndarray, "age column"]:
         found = np.zeros((age.size, 2 + len(self._names)))
         for clock, (entry, leaving) in zip(self._clocks, pairwise(self._entries), strict=True):
             if (inside := (entry <= age) & (age <= leaving)).any():
                 rates = {"P": np.ones(inside.sum())} | clock.stage.rates(clock.position(age[inside] - entry))
-                # A mortality this high kills at once. Higher still, it would swamp differences of the hazard.
-                mortality = np.minimum(rates["mortality"], 1e9 / age[inside])
+                mortality = np.minimum(rates["mortality"], _DEADLY / age[inside])
                 columns = [mortality, rates["founders"] * rates["growth"], *(rates[name] for name in self._names)]
                 found[inside] = np.stack(columns, 1)
         return found
 
-    def kernels(self, age: np.ndarray) -> np.ndarray:
+    def kernels(self, age: Float[np.ndarray, "*age"]) -> Float[np.ndarray, "*age integral"]:
         """What one birth adds to each integral at some age."""
         return self._weights(age) * (self.share * np.exp(-self.hazard(age)) * (age < self.end))[..., None]
 
-    def founders(self, age: np.ndarray, time: np.ndarray | float) -> np.ndarray:
+    def founders(
+        self, age: Float[np.ndarray, "*#age"], time: Float[np.ndarray, "*#age"] | float
+    ) -> Float[np.ndarray, "*#age"]:
         """The density by age of those who were there at time 0, at ages from `time` to the end."""
         return self._founders(age - time) * np.exp(self.hazard(age - time) - self.hazard(age))
 
-    def forcing(self, times: np.ndarray) -> np.ndarray:
+    def forcing(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time integral"]:
         """What those who were there at time 0 add to each integral."""
-        wide = np.diff(self.marks, append=np.inf) > 1e-7 * self.marks
+        wide = np.diff(self.marks, append=np.inf) > _NARROWEST * self.marks
         marks = np.union1d(self.marks[wide], self.breaks)
         found = np.zeros((times.size, len(self._names)))
         for rows in np.array_split(np.arange(times.size), 1 + times.size * marks.size // 20_000):

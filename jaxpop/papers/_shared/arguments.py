@@ -1,9 +1,11 @@
 """Checks what the papers' functions are given."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float, Inexact
+from numpy.typing import ArrayLike
 
 from jaxpop.analysis.equilibria.equilibrium import equilibria
 from jaxpop.core.model import Given, Model, Params
@@ -11,7 +13,15 @@ from jaxpop.core.validity import admissible, complete, require_autonomous, requi
 from jaxpop.engines.simulation import make_job
 from jaxpop.errors import InputError
 from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.precision import by_precision
 from jaxpop.status import Status
+
+Number = TypeVar("Number", float, complex)
+
+
+def balance_tolerance() -> float:
+    """How far from 1 lifetime offspring may be at a given equilibrium: loose enough for its solver's error."""
+    return by_precision(1e-5, 1e-2)
 
 
 def checked(model: Model, params: Given, family: str) -> tuple[Model, Params]:
@@ -26,11 +36,13 @@ def checked(model: Model, params: Given, family: str) -> tuple[Model, Params]:
     return model, values
 
 
-def checked_times(model: Model, times: Any) -> np.ndarray:
+def checked_times(model: Model, times: ArrayLike) -> Float[np.ndarray, " time"]:
     return np.array(make_job(model, times, None, 0.1, "auto").times)
 
 
-def each_number(function: Callable[..., Any], kind: type, **arrays: Any) -> Any:
+def each_number(
+    function: Callable[..., Number], kind: type[Number], **arrays: ArrayLike
+) -> Inexact[np.ndarray, "..."] | Number:
     """Map over arrays that broadcast. Numbers give a number."""
     try:
         values = np.broadcast_arrays(*(np.asarray(array, kind) for array in arrays.values()))

@@ -1,12 +1,18 @@
-"""One life in a frozen environment, on Gauss panels that are split until polynomials resolve every integrand."""
+"""One life in a frozen environment, by adaptive Gauss-Legendre quadrature.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+With growth g and mortality μ, age is τ(x) = ∫ 1 / g and the hazard is H(x) = ∫ μ / g. A unit inflow, discounted at the
+rate λ, has the density exp(−H − λ τ) / g. Panels are halved until the last Legendre modes of each integrand are small.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
 from jaxpop.core.model import Params
@@ -17,21 +23,34 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.status import Status
 
 RULE = gauss(16)
-_CHUNK = 1024
+_CHUNK = 1024  # positions in one call, so that a kernel is traced for one shape
 _MAX_PANELS = 20_000
+_RTOL, _WORST_RTOL = 1e-11, 1e-7  # the error that is sought, and the one that is accepted where panels run out
+_SPLIT_WITHIN = (
+    100  # a round halves the panels within this factor of the worst. More takes fewer rounds, and more panels
+)
+_NARROWEST, _NARROWEST_AT_ZERO = 2e-13, 1e-60  # relative to a panel's position, and absolute: rounding forbids less
+_TAIL_SHARE = 1e-8  # an integral with more than this in the last panel of an endless range is taken to diverge
+# In e-folds. A life is cut off where survival is negligible, counted from its last break, or where exp would fail.
+_NEGLIGIBLE_LOSS, _UNDERFLOW, _OVERFLOW = 60, 700, -600
+_MOST_LOSS, _MOST_TURN = 30, 10  # across one panel, of survival and of the discount. More could hide between its nodes
 
-Rates = Callable[[np.ndarray], dict[str, np.ndarray]]
+Static = TypeVar("Static", bound=Hashable)
+Rates = Callable[[Float[np.ndarray, "*x"]], dict[str, Float[np.ndarray, "*x"]]]
+AtNodes = Inexact[np.ndarray, "panel node"]
 
 
 class Diverges(SolverError):
     """An integral over an infinite range has no finite value."""
 
 
-def evaluator(kernel: Callable, static: Any, given: Mapping[str, Any]) -> Rates:
+def evaluator(
+    kernel: Callable[[Static, Params, Float[Array, " x"]], dict[str, Float[Array, " x"]]], static: Static, given: Params
+) -> Rates:
     """kernel(static, given, x) at any positions, compiled once, and in double precision whatever JAX is set to."""
     doubles = {name: np.asarray(value, np.float64) for name, value in given.items()}
 
-    def rates(x: np.ndarray) -> dict[str, np.ndarray]:
+    def rates(x: Float[np.ndarray, "*x"]) -> dict[str, Float[np.ndarray, "*x"]]:
         chunks = np.resize(np.asarray(x, np.float64), (-(-x.size // _CHUNK), _CHUNK))
         with jax.enable_x64(True):
             parts = [HOST.call(kernel, static, doubles, chunk) for chunk in chunks]
@@ -40,11 +59,13 @@ def evaluator(kernel: Callable, static: Any, given: Mapping[str, Any]) -> Rates:
     return rates
 
 
-def _positions(breaks: tuple[Rate, ...], params: Params) -> list:
+def _positions(breaks: tuple[Rate, ...], params: Params) -> list[Float[Array, ""]]:
     return [at(params) for at in breaks]
 
 
-def edges_of(breaks: Iterable[Rate], params: Params, end: float, extra: Iterable[float] = ()) -> np.ndarray:
+def edges_of(
+    breaks: Iterable[Rate], params: Params, end: float, extra: Iterable[float] = ()
+) -> Float[np.ndarray, " edge"]:
     """0, the breaks that lie inside the range, and its end."""
     with jax.enable_x64(True):
         inner = HOST.call(_positions, tuple(breaks), {name: np.float64(value) for name, value in params.items()})
@@ -53,53 +74,53 @@ def edges_of(breaks: Iterable[Rate], params: Params, end: float, extra: Iterable
 
 @dataclass(frozen=True)
 class Life:
-    """Arrays over (panel, node). `life["fertility"]` is a rate there."""
+    """A mesh over a life. `life["fertility"]` is a rate at its nodes."""
 
-    marks: np.ndarray  # the ends of the panels
+    marks: Float[np.ndarray, " mark"]  # the ends of the panels
     rates: Rates
 
     @cached_property
-    def width(self) -> np.ndarray:
+    def width(self) -> Float[np.ndarray, "panel 1"]:
         return np.diff(self.marks)[:, None]
 
     @cached_property
-    def x(self) -> np.ndarray:
+    def x(self) -> Float[np.ndarray, "panel node"]:
         return self.marks[:-1, None] + self.width * RULE.nodes
 
     @cached_property
-    def _values(self) -> dict[str, np.ndarray]:
+    def _values(self) -> dict[str, Float[np.ndarray, "panel node"]]:
         return {"growth": np.ones_like(self.x), "mortality": np.zeros_like(self.x)} | self.rates(self.x)
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Float[np.ndarray, "panel node"]:
         return self._values[name]
 
     @cached_property
-    def age(self) -> np.ndarray:
+    def age(self) -> Float[np.ndarray, "panel node"]:
         return self.cumulative(1 / self["growth"])
 
     @cached_property
-    def hazard(self) -> np.ndarray:
+    def hazard(self) -> Float[np.ndarray, "panel node"]:
         return self.cumulative(self["mortality"] / self["growth"])
 
-    def density(self, discount: complex = 0.0) -> np.ndarray:
+    def density(self, discount: complex = 0.0) -> AtNodes:
         """Of a unit inflow, with each individual discounted by its age."""
         return np.exp(-self.hazard - discount * self.age) / self["growth"]
 
-    def by_panel(self, integrand: np.ndarray) -> np.ndarray:
+    def by_panel(self, integrand: Inexact[np.ndarray, "*each panel node"]) -> Inexact[np.ndarray, "*each panel"]:
         return (integrand * self.width) @ RULE.weights
 
-    def total(self, integrand: np.ndarray) -> Any:
+    def total(self, integrand: Inexact[np.ndarray, "*each panel node"]) -> Inexact[np.ndarray, "*each"]:
         return self.by_panel(integrand).sum(-1)
 
-    def at_marks(self, integrand: np.ndarray) -> np.ndarray:
+    def at_marks(self, integrand: AtNodes) -> Inexact[np.ndarray, " mark"]:
         """The integral from 0 to each end of a panel."""
         return np.append(0, np.cumsum(self.by_panel(integrand)))
 
-    def cumulative(self, integrand: np.ndarray) -> np.ndarray:
+    def cumulative(self, integrand: AtNodes) -> AtNodes:
         """The integral from 0 to each node."""
         return self.at_marks(integrand)[:-1, None] + (integrand * self.width) @ RULE.integral.T
 
-    def delayed(self, source: np.ndarray, root: complex, start: complex = 0.0) -> np.ndarray:
+    def delayed(self, source: AtNodes, root: complex, start: complex = 0.0) -> Complex[np.ndarray, "panel node"]:
         """The density of a unit inflow, times a sum over each past: `start` at birth, and `source` a unit of size.
 
         The past is discounted at the rate `root`.
@@ -113,25 +134,28 @@ class Life:
         before = np.array(carried[:-1])[:, None] * np.exp(losses[:-1, None] - self.hazard) / self["growth"]
         return (before + self.density() * ((source * self.width) @ RULE.integral.T)) / phase
 
-    def interpolate(self, values: np.ndarray, x: float) -> float:
+    def interpolate(self, values: Float[np.ndarray, "panel node"], x: float) -> float:
         panel = int(np.clip(np.searchsorted(self.marks, x) - 1, 0, len(values) - 1))
         return float(
             legendre.legval(2 * (x - self.marks[panel]) / self.width[panel, 0] - 1, RULE.modes @ values[panel])
         )
 
-    def split(self, chosen: Any = True) -> "Life":
+    def split(self, chosen: Bool[np.ndarray, " panel"] | bool = True) -> "Life":
         middles = (self.marks[:-1] + self.width[:, 0] / 2)[np.broadcast_to(chosen, len(self.width))]
         return Life(np.union1d(self.marks, middles), self.rates)
 
-    def roughness(self, integrand: np.ndarray) -> np.ndarray:
+    def roughness(self, integrand: Inexact[np.ndarray, "*each panel node"]) -> Float[np.ndarray, "*each panel"]:
         """For each panel, about the largest error of an integral that ends inside it."""
         return abs(integrand @ RULE.modes[-2:].T).sum(-1) * self.width[:, 0] / 16
 
 
 def resolve(
-    rates: Rates, edges: np.ndarray, integrands: Callable[[Life], Sequence[np.ndarray]], discount: complex = 0.0
+    rates: Rates,
+    edges: Float[np.ndarray, " edge"],
+    integrands: Callable[[Life], Sequence[AtNodes]],
+    discount: complex = 0.0,
 ) -> Life:
-    """A life on which these integrands, which may carry exp(−discount × age), are good to 1e-11, or at worst 1e-7."""
+    """A life on which these integrands, which may carry exp(−discount × age), are resolved."""
     last, unbounded = edges[-2], np.isinf(edges[-1])
     if unbounded:
         edges = np.concatenate([edges[:-1], last + 4.0 ** np.arange(-3, 24)])
@@ -146,9 +170,11 @@ def resolve(
             later = (np.cumsum(shares[:, ::-1], 1)[:, ::-1] / size).max(0)
             exponent = (life["mortality"] + discount) / life["growth"]
             errors = (life.roughness(values) / size).max(0) + life.roughness(exponent) * later
-            worst = steep if steep.any() else errors > max(errors.max() / 100, 1e-11 / errors.size)
-            worst &= life.width[:, 0] > 2e-13 * life.marks[1:] + 1e-60
-            if not worst.any() or errors.size > _MAX_PANELS or (not steep.any() and not errors.sum() > 1e-11):
+            worst = steep if steep.any() else errors > max(errors.max() / _SPLIT_WITHIN, _RTOL / errors.size)
+            worst &= life.width[:, 0] > _NARROWEST * life.marks[1:] + _NARROWEST_AT_ZERO
+            needs_more = steep.any() or errors.sum() > _RTOL
+            can_split = worst.any() and errors.size <= _MAX_PANELS
+            if not (needs_more and can_split):
                 break
             life = life.split(worst)
     if not (life["growth"] > 0).all():
@@ -157,20 +183,20 @@ def resolve(
             "Use jaxpop.equilibria and jaxpop.stability, which allow growth to stall."
         )
     cut_short = unbounded or life.marks[-1] < edges[-1]
-    if cut_short and (shares[:, -1] > 1e-8 * shares.sum(1) + 1e-250).any():
+    if cut_short and (shares[:, -1] > _TAIL_SHARE * shares.sum(1) + 1e-250).any():
         raise Diverges("An integral over life does not converge: its weight keeps pace with the fall in survival.")
-    if not errors.sum() < 1e-7 or (steep.any() and errors.size > _MAX_PANELS):
+    if not errors.sum() < _WORST_RTOL or (steep.any() and errors.size > _MAX_PANELS):
         raise SolverError((Status.INACCURATE if np.isfinite(errors).all() else Status.NOT_FINITE).message)
     return life
 
 
-def _trim(life: Life, last_break: float, discount: complex) -> tuple[Life, np.ndarray]:
+def _trim(life: Life, last_break: float, discount: complex) -> tuple[Life, Bool[np.ndarray, " panel"]]:
     """Drop the panels that nobody reaches, and mark those across which survival or the discount changes too much."""
     loss = life.at_marks((life["mortality"] + min(np.real(discount), 0)) / life["growth"])
-    limit = min(700, 60 + loss[np.searchsorted(life.marks, last_break).clip(max=loss.size - 1)])
-    beyond = np.flatnonzero((loss > limit) | (loss < -600))
+    limit = min(_UNDERFLOW, _NEGLIGIBLE_LOSS + loss[np.searchsorted(life.marks, last_break).clip(max=loss.size - 1)])
+    beyond = np.flatnonzero((loss > limit) | (loss < _OVERFLOW))
     if beyond.size and beyond[0] < loss.size - 1:
         life = Life(life.marks[: beyond[0] + 1], life.rates)
         loss = loss[: beyond[0] + 1]
     turning = abs(discount) * life.by_panel(1 / life["growth"])
-    return life, (abs(np.diff(loss)) > 30) | (turning > 10)
+    return life, (abs(np.diff(loss)) > _MOST_LOSS) | (turning > _MOST_TURN)

@@ -7,9 +7,10 @@ import math
 from collections.abc import Mapping
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Given, Model, Params
@@ -40,7 +41,11 @@ __all__ = [
     "unstable_root",
 ]
 
-_SIZES = np.append(0, np.geomspace(1e-12, 1e16, 85))
+_SIZES = np.append(0, np.geomspace(1e-12, 1e16, 85))  # values of P at which the rates are sampled
+_SIZE_ZOOMS = 6  # each closes in on an extreme fourfold
+_NEUTRAL = 1e-7  # a mutant whose fitness is this near 1 is within the quadrature's error of the resident
+
+T = TypeVar("T")
 
 
 class Bounds(NamedTuple):
@@ -72,7 +77,7 @@ def equilibrium_without_competition(model: Model, params: Given = None) -> dict[
     return _totals(life / surplus, life, male) if surplus > 0 else None
 
 
-def characteristic(model: Model, params: Given, root: ArrayLike) -> Any:
+def characteristic(model: Model, params: Given, root: ArrayLike) -> Complex[np.ndarray, "..."] | complex:
     """1 minus the right side of (17): zero at each characteristic root of the equilibrium without competition."""
     model, values = checked(model, params, "hermaphrodite")
     if equilibrium_without_competition(model, values) is None:
@@ -87,7 +92,7 @@ def unstable_root(model: Model, params: Given = None) -> float:
     from scipy.optimize import brentq
 
     def gap(root: float) -> float:
-        return characteristic(model, params, root).real
+        return float(characteristic(model, params, root).real)
 
     high = 1.0
     while gap(high) <= 0:
@@ -111,7 +116,9 @@ def extinction_conditions(model: Model, params: Given = None) -> Extinction:
     return Extinction(_quotient(limits.mu0, limits.k1), limits.k2 < limits.mu0)
 
 
-def invasion_fitness(model: Model, params: Given, mutant: Mapping[str, Any], *, equilibrium: int = -1) -> Any:
+def invasion_fitness(
+    model: Model, params: Given, mutant: Mapping[str, ArrayLike], *, equilibrium: int = -1
+) -> Float[np.ndarray, "..."] | float:
     """Section 8: the mean of a rare mutant's lifetime female and male output, each relative to the resident's.
 
     `mutant` holds the parameters in which it differs, as numbers or arrays. `equilibrium` picks the resident among
@@ -144,7 +151,7 @@ def unbeatable_age(model: Model, params: Given = None, *, equilibrium: int = -1)
 
     total = _pick(roots_in(ratio, *_limits(model, values).search_range), equilibrium)
     age, best_mutant, (life, male, _, _) = _best_change(model, values, total, protandry)
-    if best_mutant > 1 + 1e-7:
+    if best_mutant > 1 + _NEUTRAL:
         raise InputError(
             f"no single age is unbeatable: at the best, {age:.4g}, a mutant has fitness {best_mutant:.4g}. "
             "The first sex gains on the second with age, so a mixed law or the other order of the sexes does better."
@@ -165,7 +172,7 @@ def _equilibria(model: Model, params: Params) -> list[dict[str, float]]:
     return [_totals(total, *outputs(model, params, total)[:2]) for total in totals]
 
 
-def _pick(found: list, index: Any) -> Any:
+def _pick(found: list[T], index: object) -> T:
     if not isinstance(index, int) or not -len(found) <= index < len(found):
         raise InputError(f"equilibrium is {index!r}, but there are {len(found)} equilibria. Change it, or params.")
     return found[index]
@@ -175,7 +182,9 @@ def _quotient(top: float, bottom: float) -> float:
     return float(top / bottom) if bottom else math.inf
 
 
-def _best_change(model: Model, params: Params, total: float, protandry: bool) -> tuple[float, float, list[float]]:
+def _best_change(
+    model: Model, params: Params, total: float, protandry: bool
+) -> tuple[float, float, Float[np.ndarray, "4"]]:
     """The age that maximises the product of the two outputs, the fitness of its best mutant, and its `outputs`.
 
     No other age can be unbeatable, since a mean of two ratios is at least the root of their product.
@@ -187,7 +196,7 @@ def _best_change(model: Model, params: Params, total: float, protandry: bool) ->
     alive, early, late = (life[name] * life.density() for name in ("everyone", *sexes))
     before, after = life.cumulative(early), life.total(late) - life.cumulative(late)
     if not (before * after).max() > 0:
-        return 0.0, 1.0, [life.total(alive), 0.0, 0.0, 0.0]
+        return 0.0, 1.0, np.array([life.total(alive), 0.0, 0.0, 0.0])
 
     def slope(age: float) -> float:
         at = [life.interpolate(each, age) for each in (early, after, late, before)]
@@ -200,15 +209,15 @@ def _best_change(model: Model, params: Params, total: float, protandry: bool) ->
     first, second, young = (life.interpolate(each, age) for each in (before, after, life.cumulative(alive)))
     best = max((before / first + after / second).max(), life.total(early) / first, life.total(late) / second) / 2
     whole = life.total(alive)
-    return age, best, [whole, young if protandry else whole - young, first, second]
+    return age, best, np.array([whole, young if protandry else whole - young, first, second])
 
 
 def _mean_age(model: Model, params: Params) -> float:
     rates = rates_at(model, params, 0.0)
 
-    def unchanged(x: np.ndarray) -> dict[str, np.ndarray]:
+    def unchanged(x: Float[np.ndarray, "*x"]) -> dict[str, Float[np.ndarray, "*x"]]:
         share = 1 - rates(x)["sex_change"]
-        return {"unchanged": np.where(share < 1e-15, 0, share)}
+        return {"unchanged": np.where(share < 1e-15, 0, share)}  # less is the rounding of 1 − sex_change
 
     try:
         life = resolve(unchanged, ages_of(model, params), lambda life: [life["unchanged"]])
@@ -242,7 +251,7 @@ class _Limits:
             """The largest product of the fertilities, and the least mortality, at one size."""
             rates = rates_at(model, params, total)
 
-            def rows(ages: np.ndarray) -> np.ndarray:
+            def rows(ages: Float[np.ndarray, " age"]) -> Float[np.ndarray, "3 age"]:
                 found = rates(ages)
                 return np.array([found["fertility"], found["male_efficiency"], -found["mortality"]])
 
@@ -250,8 +259,10 @@ class _Limits:
             return float(eggs) * float(sperm) if eggs > 0 and sperm > 0 else 0.0, -gain
 
         self._extremes = extremes
-        self.k1 = float(largest(lambda sizes: np.array([extremes(size)[0] for size in sizes]), _SIZES, 6)[0])
-        self.mu0 = -float(largest(lambda sizes: np.array([-extremes(size)[1] for size in sizes]), _SIZES, 6)[0])
+        self.k1 = float(largest(lambda sizes: np.array([extremes(size)[0] for size in sizes]), _SIZES, _SIZE_ZOOMS)[0])
+        self.mu0 = -float(
+            largest(lambda sizes: np.array([-extremes(size)[1] for size in sizes]), _SIZES, _SIZE_ZOOMS)[0]
+        )
         self.k2 = _quotient(self.k1, self._handling) if self.k1 else 0.0
 
     @cached_property
@@ -263,12 +274,12 @@ class _Limits:
             product, mortality = self._extremes(total)
             return product - self._handling * mortality
 
-        def best(sizes: np.ndarray) -> np.ndarray:
+        def best(sizes: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
             seen.update((size, surplus(size)) for size in sizes)
             return np.array([seen[size] for size in sizes])
 
         seen: dict[float, float] = {}
-        largest(best, _SIZES, 6)
+        largest(best, _SIZES, _SIZE_ZOOMS)
         low = max((size for size, value in seen.items() if value > 0), default=None)
         if low is None or low == _SIZES[-1]:
             return 0.0 if low is None else math.inf

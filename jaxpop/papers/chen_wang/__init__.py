@@ -5,26 +5,27 @@ Growth must be positive below the largest size, as in the paper.
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
 from jaxpop.models.catalogue import TEMPLATES
-from jaxpop.numerics.precision import by_precision
-from jaxpop.papers._shared.arguments import checked, each_number, totals_at
+from jaxpop.papers._shared.arguments import balance_tolerance, checked, each_number, totals_at
 from jaxpop.papers._shared.resolved_life import RULE, Diverges, Life, Rates, edges_of, evaluator, resolve
 from jaxpop.papers.chen_wang._examples import EXAMPLES
 
 __all__ = ["characteristic", "discounted_offspring", "example", "global_extinction"]
 
 _CROWDING = np.append(0, np.logspace(-12, 15, 217))  # the values of E at which "for every E" is checked
+_ROUNDING = 1e-12  # a rate that falls by a smaller share has not fallen
 
 
 class Extinction(NamedTuple):
@@ -36,7 +37,7 @@ class Extinction(NamedTuple):
     monotone: bool  # (H2): crowding never lowers mortality, and never raises fertility
 
 
-def discounted_offspring(model: Model, params: Given, root: ArrayLike) -> Any:
+def discounted_offspring(model: Model, params: Given, root: ArrayLike) -> Inexact[np.ndarray, "..."] | complex:
     """K(root) of section 4. K(0) is R0, and K is 1 at each characteristic root of extinction.
 
     `root` may be an array. The result is complex if it is.
@@ -46,7 +47,9 @@ def discounted_offspring(model: Model, params: Given, root: ArrayLike) -> Any:
     return found if np.iscomplexobj(root) else found.real
 
 
-def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = None) -> Any:
+def characteristic(
+    model: Model, params: Given, root: ArrayLike, state: Given = None
+) -> Complex[np.ndarray, "..."] | complex:
     """1 − K(root) of lemma 3.1. It is zero at each characteristic root of an equilibrium, and needs alpha = 1.
 
     `state` is the equilibrium, as a dict with "P" such as the `totals` of `jaxpop.stability`. By default it is the
@@ -109,8 +112,8 @@ def _example(number: int) -> Model:
     return TEMPLATES["hierarchical"].build(params, rates, {"density": density})
 
 
-def _kernel(model: Model, given: Params, x: Array) -> dict[str, Array]:
-    def rates(crowding: Array) -> dict[str, Array]:
+def _kernel(model: Model, given: Params, x: Float[Array, " x"]) -> dict[str, Float[Array, " x"]]:
+    def rates(crowding: Float[Array, ""]) -> dict[str, Float[Array, " x"]]:
         here = Scope(model, given).at("density", x, {"E": crowding})
         found = {name: here[name] for name in ("growth", "fertility", "harvest")}
         found |= {"one": 1.0, "natural": here["mortality"], "mortality": here["mortality"] + here["harvest"]}
@@ -125,12 +128,12 @@ def _rates(model: Model, params: Params, crowding: float) -> Rates:
     return evaluator(_kernel, model, params | {"E": crowding})
 
 
-def _edges(model: Model, params: Params) -> np.ndarray:
+def _edges(model: Model, params: Params) -> Float[np.ndarray, " edge"]:
     return edges_of(model.breaks["density"], params, params["max_size"])
 
 
 def _life(model: Model, params: Params, crowding: float, root: complex, weights: tuple[str, ...]) -> Life:
-    def integrands(life: Life) -> list[np.ndarray]:
+    def integrands(life: Life) -> list[Inexact[np.ndarray, "panel node"]]:
         discounts = {root, 0.0} if crowding else {root}
         return [life[name] * life.density(discount) for name in weights for discount in discounts]
 
@@ -139,10 +142,10 @@ def _life(model: Model, params: Params, crowding: float, root: complex, weights:
 
 def _offspring(model: Model, params: Params, root: complex) -> complex:
     life = _life(model, params, 0.0, root, ("fertility",))
-    return life.total(life["fertility"] * life.density(root))
+    return life.total(life["fertility"] * life.density(root)).item()
 
 
-def _sample_sizes(model: Model, params: Params) -> np.ndarray:
+def _sample_sizes(model: Model, params: Params) -> Float[np.ndarray, " size"]:
     """All of the range, with both sides of each break. Founders can be where no newborn gets."""
     edges = _edges(model, params)
     finite = edges[np.isfinite(edges)]
@@ -153,9 +156,9 @@ def _sample_sizes(model: Model, params: Params) -> np.ndarray:
     return np.union1d(spread[~np.isin(spread, finite)], inner)
 
 
-def _falls(before: np.ndarray, after: np.ndarray) -> bool:
+def _falls(before: Float[np.ndarray, " size"], after: Float[np.ndarray, " size"]) -> bool:
     with np.errstate(invalid="ignore"):
-        return bool((after < before - 1e-12 * abs(before)).any())
+        return bool((after < before - _ROUNDING * abs(before)).any())
 
 
 def _total_at(model: Model, params: Params, state: Given) -> float:
@@ -165,7 +168,7 @@ def _total_at(model: Model, params: Params, state: Given) -> float:
             f"state: P is {total:g}. Give a positive equilibrium; for extinction use discounted_offspring."
         )
     life = _life(model, params, total, 0.0, ("fertility",))
-    if not abs((offspring := life.total(life["fertility"] * life.density())) - 1) < by_precision(1e-5, 1e-2):
+    if not abs((offspring := life.total(life["fertility"] * life.density())) - 1) < balance_tolerance():
         raise InputError(
             f"state: P = {total:g} is not an equilibrium, since lifetime offspring there is {offspring:.6g}. Take the "
             "totals from jaxpop.equilibria, unrounded."

@@ -6,15 +6,15 @@ the equilibrium of largest P. Growth must be positive, as in the paper.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError
-from jaxpop.numerics.precision import by_precision
-from jaxpop.papers._shared.arguments import checked, each_number, totals_at
+from jaxpop.papers._shared.arguments import balance_tolerance, checked, each_number, totals_at
 from jaxpop.papers.el_doma._linearisation import Linear, life_at, rates_at
 
 __all__ = [
@@ -29,6 +29,8 @@ __all__ = [
 ]
 
 _PROBES = ((0.7, 1.3), (3.0, 0.4), (0.02, 0.05), (11.0, 17.0))  # values of (J, A) at which a form is checked
+_FORM_RTOL, _SLOPE_RTOL = 1e-10, 1e-8  # how closely a fertility, and its slopes, must have that form
+_BOUND_MARGIN = 1e-4  # several times the error of B1, so that a bound of exactly 1 never passes
 
 
 class Condition(NamedTuple):
@@ -39,7 +41,7 @@ class Condition(NamedTuple):
     corollaries: tuple[str, ...]  # those of "3.5" to "3.8" that the rates fall under, and that B1 then equals
 
 
-def net_reproduction(model: Model, params: Given, J: ArrayLike, A: ArrayLike) -> Any:
+def net_reproduction(model: Model, params: Given, J: ArrayLike, A: ArrayLike) -> Float[np.ndarray, "..."] | float:
     """R(J, A) of (7): lifetime offspring among J juveniles and A adults. Arrays broadcast."""
     model, values = checked(model, params, "size_structured")
 
@@ -47,12 +49,14 @@ def net_reproduction(model: Model, params: Given, J: ArrayLike, A: ArrayLike) ->
         if min(juveniles, adults) < 0:
             raise InputError(f"J is {juveniles:g} and A is {adults:g}. Give numbers that are not negative.")
         life = life_at(model, values, juveniles, adults)
-        return life.total(life["fertility"] * life.density())
+        return life.total(life["fertility"] * life.density()).item()
 
     return each_number(offspring, float, J=J, A=A)
 
 
-def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = None) -> Any:
+def characteristic(
+    model: Model, params: Given, root: ArrayLike, state: Given = None
+) -> Complex[np.ndarray, "..."] | complex:
     """1 minus the right side of (11), which is det(I − M(root)). It is zero at each characteristic root.
 
     At the state J = A = 0 this is (18). `root` may be complex, and an array.
@@ -78,7 +82,7 @@ def instability_index(model: Model, params: Given = None, state: Given = None) -
 
     def slope(total: str) -> float:
         change = life[f"ratio_{total}"] + life.cumulative(linear.risk(total))
-        return life.total((life[f"fertility_{total}"] - life["fertility"] * change) * linear.profile)
+        return life.total((life[f"fertility_{total}"] - life["fertility"] * change) * linear.profile).item()
 
     (g_jj, g_ja), (g_aj, g_aa) = -linear.matrix(0.0)[1:, 1:].real
     return float(
@@ -93,7 +97,7 @@ def stability_condition(model: Model, params: Given = None, state: Given = None)
     felt = _felt(model)
     cases = {"3.5": not felt, "3.6": "A" not in felt, "3.7": "J" not in felt}
     cases["3.8"] = "s" not in model.reads(*(model.rates[name] for name in ("growth", "mortality", "fertility")))
-    return Condition(bound, bound < 1 - 1e-4, tuple(name for name, applies in cases.items() if applies))
+    return Condition(bound, bound < 1 - _BOUND_MARGIN, tuple(name for name, applies in cases.items() if applies))
 
 
 def birth_feedback(model: Model, params: Given = None, state: Given = None) -> dict[str, float]:
@@ -116,7 +120,7 @@ def critical_maturation_size(model: Model, params: Given = None) -> float:
     probes = [rates_at(model, values, *totals)(sizes) for totals in _PROBES]
     by_j, by_a = (np.concatenate([probe[f"fertility_{total}"] for probe in probes]) for total in "JA")
     alpha = by_j @ by_a / (by_a @ by_a) if by_a.any() else math.nan
-    if not (alpha > 0 and np.allclose(by_j, alpha * by_a, rtol=1e-8, atol=1e-200)):
+    if not (alpha > 0 and np.allclose(by_j, alpha * by_a, rtol=_SLOPE_RTOL, atol=1e-200)):
         raise InputError("rates.fertility: example 1 needs it to feel J and A only through α J + A, with one α > 0.")
 
     def excess(size: float) -> float:
@@ -155,18 +159,20 @@ def _residence(model: Model, params: Params, totals: tuple[float, float] = (1.0,
     return float(life.total((1 - life["adult"]) * life.density())), float(life.total(life["adult"] * life.density()))
 
 
-def _adult_sizes(model: Model, params: Params, example: str) -> np.ndarray:
+def _adult_sizes(model: Model, params: Params, example: str) -> Float[np.ndarray, " size"]:
     if felt := _felt(model):
         raise InputError(f"in {example} growth and mortality depend on size alone. Take {min(felt)} out of them.")
     sizes = life_at(model, params, 1.0, 1.0, weights=()).x
     return sizes[sizes > params["maturation_size"]]
 
 
-def _inverse_law(model: Model, params: Given, example: str, form: str, divisor: Callable) -> tuple[float, ...]:
+def _inverse_law(
+    model: Model, params: Given, example: str, form: str, divisor: Callable[[float, float], float]
+) -> tuple[float, ...]:
     model, values = checked(model, params, "size_structured")
     sizes = _adult_sizes(model, values, example)
     c = np.concatenate([rates_at(model, values, *totals)(sizes)["fertility"] * divisor(*totals) for totals in _PROBES])
-    if not (c[0] > 0 and np.allclose(c, c[0], rtol=1e-10, atol=0)):
+    if not (c[0] > 0 and np.allclose(c, c[0], rtol=_FORM_RTOL, atol=0)):
         raise InputError(f"rates.fertility: {example} needs it to be {form}, with a constant c > 0.")
     return float(c[0]), *_residence(model, values)
 
@@ -180,7 +186,7 @@ def _steady(model: Model, params: Params, state: Given, extinct: bool = False) -
         raise InputError(f"state: J is {juveniles:g} and A is {adults:g}. Give an equilibrium with adults in it.")
     life = life_at(model, params, juveniles, adults)
     number, grown, offspring = (life.total(w * life.density()) for w in (1, life["adult"], life["fertility"]))
-    if not np.allclose([offspring, grown / number * (juveniles + adults) / adults], 1, by_precision(1e-5, 1e-2), 0):
+    if not np.allclose([offspring, grown / number * (juveniles + adults) / adults], 1, balance_tolerance(), 0):
         raise InputError(
             f"state: J = {juveniles:g}, A = {adults:g} is not an equilibrium: R is {offspring:.6g}, and the share of "
             f"adults would be {grown / number:.6g}. Take the totals from jaxpop.equilibria, unrounded."

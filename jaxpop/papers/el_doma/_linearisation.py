@@ -9,21 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float, Shaped
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import SolverError
-from jaxpop.papers._shared.resolved_life import RULE, Life, Rates, edges_of, evaluator, resolve
+from jaxpop.papers._shared.resolved_life import RULE, AtNodes, Life, Rates, edges_of, evaluator, resolve
 
 _RATES = ("growth", "mortality", "fertility")
+_BOUND_RTOL = 2e-5  # within which B1 must agree on three meshes in a row
+_MOST_NODES = 6000  # the work of B1 grows as their square
 
 
-def _kernel(model: Model, given: Params, x: Array) -> dict[str, Array]:
-    def rates(x: Array, total: str, value: Array) -> dict[str, Array]:
+def _kernel(model: Model, given: Params, x: Float[Array, " x"]) -> dict[str, Float[Array, " x"]]:
+    def rates(x: Float[Array, " x"], total: str, value: Float[Array, ""]) -> dict[str, Float[Array, " x"]]:
         here = Scope(model, given | {total: value}).at("density", x)
         return {name: here[name] + jnp.zeros_like(x) for name in _RATES}
 
-    def slopes(total: str, x: Array) -> tuple[Array, tuple[dict, dict]]:
+    def slopes(
+        total: str, x: Float[Array, " x"]
+    ) -> tuple[Float[Array, " x"], tuple[dict[str, Array], dict[str, Array]]]:
         values, changes = jax.jvp(partial(rates, x, total), (given[total],), (jnp.ones(()),))
         return changes["growth"] / values["growth"], (values, changes)
 
@@ -52,7 +57,7 @@ def life_at(
 ) -> Life:
     """A life that resolves the numbers of juveniles and adults, and the integrals of the named weights."""
 
-    def integrands(life: Life) -> list[np.ndarray]:
+    def integrands(life: Life) -> list[AtNodes]:
         every = [1 - life["adult"], life["adult"], *(life[name] for name in weights)]
         return [density * weight for density in (life.density(), life.density(discount)) for weight in every]
 
@@ -81,19 +86,19 @@ class Linear:
         """D_X of (15)."""
         return self.birth_feedback(total) - self.births * self.life[f"ratio_{total}"][0] @ RULE.left
 
-    def risk(self, total: str, root: complex = 0.0) -> np.ndarray:
+    def risk(self, total: str, root: complex = 0.0) -> AtNodes:
         """The derivative of (μ + root) / V by a total."""
         life = self.life
         return (life[f"mortality_{total}"] - life[f"ratio_{total}"] * (life["mortality"] + root)) / life["growth"]
 
-    def shortfall(self, total: str, root: complex) -> np.ndarray:
+    def shortfall(self, total: str, root: complex) -> AtNodes:
         """The inner integral of (12) to (14). It is taken by parts, so that growth may jump."""
         ratio = self.life[f"ratio_{total}"]
         return self.births * (
             self.profile * ratio + self.life.delayed(self.risk(total, root), root, -ratio[0] @ RULE.left)
         )
 
-    def matrix(self, root: complex) -> np.ndarray:
+    def matrix(self, root: complex) -> Complex[np.ndarray, "3 3"]:
         """M(root). Its columns answer a unit change of inflow, of J and of A; its rows are those three again."""
         columns = [self.life.density(root), -self.shortfall("J", root), -self.shortfall("A", root)]
         juvenile = 1 - self.adult
@@ -105,10 +110,10 @@ class Linear:
     def bound(self) -> float:
         """The left side of B1. Its absolute values have kinks, so the mesh is halved until it settles."""
         linear, values = self, [self._bound()]
-        while linear.life.x.size < 6000:
+        while linear.life.x.size < _MOST_NODES:
             linear = Linear(linear.life.split(), self.births)
             values.append(linear._bound())
-            if len(values) > 2 and np.ptp(values[-3:]) < 2e-5 * max(values[-1], 1):
+            if len(values) > 2 and np.ptp(values[-3:]) < _BOUND_RTOL * max(values[-1], 1):
                 return values[-1]
         raise SolverError("The integrals of condition B1 did not converge. Look for a singular or very sharp rate.")
 
@@ -119,12 +124,12 @@ class Linear:
         young, grown, inflow = number[~adult].sum(), number[adult], fertility[adult] + d_a
 
         # σ runs over the nodes, and then over the ends of the panels, where V_X / V may jump.
-        def measure(total: str) -> np.ndarray:
+        def measure(total: str) -> Float[np.ndarray, " sigma"]:
             ratio = life[f"ratio_{total}"]
             jumps = ratio[1:] @ RULE.left - ratio[:-1] @ RULE.right
             return self.births * np.append((life[f"bend_{total}"] + self.risk(total)) * weights, jumps)
 
-        def above(weight: np.ndarray) -> np.ndarray:
+        def above(weight: Shaped[np.ndarray, " size"]) -> Float[np.ndarray, " sigma"]:
             """For each σ, the integral of weight π / V over larger sizes."""
             integrand = self.profile * np.reshape(weight, life.x.shape)
             rest = np.cumsum(life.by_panel(integrand)[::-1])[::-1]

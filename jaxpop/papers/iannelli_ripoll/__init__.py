@@ -4,21 +4,27 @@ The model may have one mortality, or one for each sex.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.errors import InputError, SolverError
-from jaxpop.numerics.precision import by_precision
 from jaxpop.papers._renewal.amplitude import birth_amplitude
 from jaxpop.papers._renewal.equation import RTOL, Renewal, Solution
 from jaxpop.papers._renewal.fixed_rates import Factor, StageRates
-from jaxpop.papers._shared.arguments import checked, checked_times, each_number, totals_at
+from jaxpop.papers._shared.arguments import balance_tolerance, checked, checked_times, each_number, totals_at
 from jaxpop.papers._shared.piecewise import tabulate
 
 __all__ = ["amplitude", "characteristic", "joint_rates", "profile_form", "renewal", "threshold"]
+
+# The search for the peak of mating × competition, in log S.
+_LOG_RANGE, _SAMPLES = (-140, 140), 8192
+_ZOOMS, _ZOOM_SAMPLES = 3, 257
+_UNBOUNDED = 1e30  # a peak above this is taken to have no bound
+_DIED_OUT = 1e-6  # a population below this share of its founders has lost its profile in the solver's error
 
 
 class Threshold(NamedTuple):
@@ -32,10 +38,10 @@ class Threshold(NamedTuple):
 class ProfileForm(NamedTuple):
     """The state of (16) over time. The density is exp(log_total) × profile."""
 
-    log_total: np.ndarray  # the natural logarithm of P
-    profile: np.ndarray  # (time, age)
-    birth_rate: np.ndarray  # births / P
-    male_share: np.ndarray  # S / P
+    log_total: Float[np.ndarray, " time"]  # the natural logarithm of P
+    profile: Float[np.ndarray, "time age"]
+    birth_rate: Float[np.ndarray, " time"]  # births / P
+    male_share: Float[np.ndarray, " time"]  # S / P
 
 
 def threshold(model: Model, params: Given = None) -> Threshold:
@@ -46,26 +52,28 @@ def threshold(model: Model, params: Given = None) -> Threshold:
         raise InputError("rates.male_fraction: there are no males at any age, so (29) is undefined. Add some.")
     mating, competition = (Factor(model, values, name) for name in ("mating", "competition"))
 
-    def product(logs: np.ndarray) -> np.ndarray:
+    def product(logs: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
         return np.nan_to_num(mating(np.exp(logs)) * competition(np.exp(logs) * everyone / males), nan=-np.inf)
 
-    logs = np.linspace(-140, 140, 8192)
+    logs = np.linspace(*_LOG_RANGE, _SAMPLES)
     products = product(logs)
-    if not 0 < products.max() < 1e30:
+    if not 0 < products.max() < _UNBOUNDED:
         raise InputError("rates.mating: mating × competition must be positive somewhere, and bounded. Keep both to 1.")
     ends = products[np.isfinite(products)][[0, -1]]
     for end, size in zip(ends, (0.0, math.inf), strict=True):
         if end >= products.max() * (1 - 1e-14):
             return Threshold(float(1 / end), size, size)
-    for _ in range(3):
+    for _ in range(_ZOOMS):
         best = np.clip(products.argmax(), 1, logs.size - 2)
-        logs = np.linspace(logs[best - 1], logs[best + 1], 257)
+        logs = np.linspace(logs[best - 1], logs[best + 1], _ZOOM_SAMPLES)
         products = product(logs)
     size = math.exp(logs[products.argmax()])
     return Threshold(float(1 / products.max()), size, float(size * everyone / males))
 
 
-def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = None) -> Any:
+def characteristic(
+    model: Model, params: Given, root: ArrayLike, state: Given = None
+) -> Complex[np.ndarray, "..."] | complex:
     """1 minus the right side of (30). It is zero at each characteristic root. `root` may be complex, and an array.
 
     `state` is an equilibrium, as a dict with "S" such as the `totals` of `jaxpop.stability`. By default it is the
@@ -77,7 +85,7 @@ def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = 
     size = _males_at(model, values, state)
     total = size * everyone / males
     mating, competition = (Factor(model, values, name) for name in ("mating", "competition"))
-    if not abs((balance := offspring * mating(size) * competition(total)) - 1) < by_precision(1e-5, 1e-2):
+    if not abs((balance := offspring * mating(size) * competition(total)) - 1) < balance_tolerance():
         raise InputError(
             f"state: S = {size:g} is not an equilibrium, since R0 × mating × competition is {balance:.6g}. Take the "
             "totals from jaxpop.equilibria, unrounded."
@@ -88,7 +96,9 @@ def characteristic(model: Model, params: Given, root: ArrayLike, state: Given = 
     return each_number(lambda root: 1 - weights @ _transforms(model, values, root), complex, root=root)
 
 
-def renewal(model: Model, params: Given, times: ArrayLike, *, rtol: float = RTOL) -> dict[str, np.ndarray]:
+def renewal(
+    model: Model, params: Given, times: ArrayLike, *, rtol: float = RTOL
+) -> dict[str, Float[np.ndarray, " time"]]:
     """Solve the renewal system (8), with competition if the model has it. Gives "births", "P" and "S" at `times`."""
     model, values = checked(model, params, "two_sex")
     at = checked_times(model, times)
@@ -109,9 +119,9 @@ def profile_form(model: Model, params: Given, times: ArrayLike, ages: ArrayLike,
     if not (founders := system.exact_forcing(np.zeros(1))[0, system.names.index("P")]) > 0:
         raise InputError("initial: the population is empty, so it has no profile. Give it some individuals.")
 
-    def log_total(solution: Solution) -> np.ndarray:
+    def log_total(solution: Solution) -> Float[np.ndarray, " time"]:
         logs = np.log(np.maximum(solution.scaled["P"], 1e-300)) + solution.log_scale
-        if (gone := logs < math.log(1e-6 * founders)).any():
+        if (gone := logs < math.log(_DIED_OUT * founders)).any():
             raise SolverError(
                 f"The population has all but died out by time {at[gone][0]:g}, and its profile is lost in rounding. "
                 "Stop sooner, or use renewal."
@@ -140,7 +150,7 @@ def amplitude(model: Model, params: Given = None, *, rtol: float = RTOL) -> floa
     return birth_amplitude(model, values, rtol)[0]
 
 
-def joint_rates(model: Model, params: Given, ages: ArrayLike) -> dict[str, Any]:
+def joint_rates(model: Model, params: Given, ages: ArrayLike) -> dict[str, Float[np.ndarray, "*age"]]:
     """Section 2, case ii: the `male_fraction`, `mortality` and `fertility` that follow from rates given by sex."""
     model, values = checked(model, params, "two_sex")
     if "males" not in model.stages:
@@ -162,7 +172,7 @@ def joint_rates(model: Model, params: Given, ages: ArrayLike) -> dict[str, Any]:
     }
 
 
-def _transforms(model: Model, params: Params, root: complex = 0.0) -> np.ndarray:
+def _transforms(model: Model, params: Params, root: complex = 0.0) -> Inexact[np.ndarray, "3"]:
     """The Laplace transforms of β Π, σ Π and Π."""
     stages = (StageRates(model, params, name) for name in model.stages)
     return np.sum([stage.transforms(("offspring", "S", "P"), root) for stage in stages], 0)

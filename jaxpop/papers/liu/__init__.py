@@ -6,9 +6,10 @@ that size, as in the paper.
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxpop.analysis.demography.measures import growth_rate
@@ -25,6 +26,11 @@ from jaxpop.papers.liu._lotka_roots import rightmost_roots
 
 __all__ = ["amplitude", "asymptotic_profiles", "characteristic", "maturation", "renewal", "roots"]
 
+_MOST_ROOTS = 100
+_INSIDE = 1 - 1e-13  # a stage's rates are read just short of its end, where they may jump
+_STALLED = 1e-10  # growth below this share of its peak counts as none
+_UNDERFLOW = 750  # e-folds, past which a discount is below the smallest float
+
 
 class Maturation(NamedTuple):
     delay: float  # τ(s2), the time from birth
@@ -37,7 +43,7 @@ def maturation(model: Model, params: Given = None) -> Maturation:
     return _maturation(*checked(model, params, "juvenile_adult"))
 
 
-def characteristic(model: Model, params: Given, root: ArrayLike) -> Any:
+def characteristic(model: Model, params: Given, root: ArrayLike) -> Complex[np.ndarray, "..."] | complex:
     """The left side of (4.2), 1 − exp(−root τ) K̂(root). At 0 it is 1 − R0. `root` may be complex, and an array."""
     model, values = checked(model, params, "juvenile_adult")
     (delay, survival, _), adults = _maturation(model, values), StageRates(model, values, "adults")
@@ -48,19 +54,19 @@ def characteristic(model: Model, params: Given, root: ArrayLike) -> Any:
     return each_number(at, complex, root=root)
 
 
-def roots(model: Model, params: Given = None, count: int = 6) -> np.ndarray:
+def roots(model: Model, params: Given = None, count: int = 6) -> Complex[np.ndarray, " root"]:
     """The rightmost roots of (4.2), each with im ≥ 0. The first is real, and is the growth rate (theorem 4.1).
 
     None is skipped. Fewer than `count` are listed where the rest lie far to the left, or K̂ diverges there.
     """
     model, values = checked(model, params, "juvenile_adult")
     (delay, survival, _), adults = _maturation(model, values), StageRates(model, values, "adults")
-    if not isinstance(count, int) or not 1 <= count <= 100:
-        raise InputError(f"count is {count!r}. Give a whole number from 1 to 100.")
+    if not isinstance(count, int) or not 1 <= count <= _MOST_ROOTS:
+        raise InputError(f"count is {count!r}. Give a whole number from 1 to {_MOST_ROOTS}.")
     if math.isnan(real_root := float(growth_rate(model, values))):
         raise InputError("there is no growth rate at these parameters, as when R0 is 0, so (4.2) has no real root.")
 
-    def kernel(root: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def kernel(root: complex) -> tuple[Float[np.ndarray, " age"], Float[np.ndarray, " age"], Float[np.ndarray, " age"]]:
         life = adults.life(["offspring"], root)
         offspring = survival * life["offspring"] * life.density()
         return delay + life.x.ravel(), offspring.ravel(), (life.width * RULE.weights).ravel()
@@ -68,7 +74,9 @@ def roots(model: Model, params: Given = None, count: int = 6) -> np.ndarray:
     return rightmost_roots(kernel, real_root, count)
 
 
-def renewal(model: Model, params: Given, times: ArrayLike, *, rtol: float = RTOL) -> dict[str, np.ndarray]:
+def renewal(
+    model: Model, params: Given, times: ArrayLike, *, rtol: float = RTOL
+) -> dict[str, Float[np.ndarray, " time"]]:
     """Solve the delayed renewal system (3.6). Gives "B" and "M" at `times`, and also "births", "P", "J" and "A"."""
     model, values = checked(model, params, "juvenile_adult")
     at, (delay, survival, growth) = checked_times(model, times), _maturation(model, values)
@@ -92,7 +100,7 @@ def amplitude(model: Model, params: Given = None, *, rtol: float = RTOL) -> floa
 
 def asymptotic_profiles(
     model: Model, params: Given, x: ArrayLike | Mapping[str, ArrayLike], *, rtol: float = RTOL
-) -> dict[str, np.ndarray]:
+) -> dict[str, Float[np.ndarray, " position"]]:
     """Theorem 4.3: the limits of the densities of "juveniles" and "adults" over exp(growth_rate × t).
 
     `x` holds sizes and ages: one array for both, or a dict by name. Outside its stage a density is zero.
@@ -107,18 +115,17 @@ def asymptotic_profiles(
         stage = StageRates(model, values, name)
         offsets = np.asarray(given, float) - stage.start
         inside = (offsets >= 0) & (offsets <= stage.length)
-        # Past this age the discount alone is below the smallest float.
-        end = min(stage.length, 750 / rate) if name == "adults" else stage.length
-        offsets = offsets.clip(0, end * (1 - 1e-13))
-        age, hazard = _passage(stage, offsets.max(initial=0) or end / 2)(offsets).T
+        end = min(stage.length, _UNDERFLOW / rate) if name == "adults" else stage.length
+        offsets = offsets.clip(0, end * _INSIDE)
+        age, hazard = _age_and_hazard(stage, offsets.max(initial=0) or end / 2)(offsets).T
         profiles[name] = inside * inflows[name] * np.exp(-hazard - rate * age) / stage.rates(offsets)["growth"]
     return profiles
 
 
-def _passage(stage: StageRates, end: float) -> Piecewise:
+def _age_and_hazard(stage: StageRates, end: float) -> Piecewise:
     """The time and the hazard from the start of a stage."""
 
-    def slopes(x: np.ndarray) -> np.ndarray:
+    def slopes(x: Float[np.ndarray, " x"]) -> Float[np.ndarray, "x 2"]:
         rates = stage.rates(x)
         return np.stack([1 / rates["growth"], rates["mortality"] / rates["growth"]], 1)
 
@@ -129,12 +136,12 @@ def _maturation(model: Model, params: Params) -> Maturation:
     juveniles = StageRates(model, params, "juveniles")
     if not np.isfinite(juveniles.length):
         raise InputError("parameters.maturation_size: it is infinite, so nobody matures. Give a finite size.")
-    sizes = np.linspace(0, juveniles.length * (1 - 1e-13), 1024)[1:]
+    sizes = np.linspace(0, juveniles.length * _INSIDE, 1024)[1:]
     growth = juveniles.rates(sizes)["growth"]
-    if (stalled := ~(growth > 1e-10 * abs(growth).max())).any():
+    if (stalled := ~(growth > _STALLED * abs(growth).max())).any():
         raise InputError(
             f"rates.growth: it is not positive at {juveniles.start + sizes[stalled][0]:.4g}, so nobody matures. "
             "Keep it positive up to maturation_size."
         )
-    delay, hazard = _passage(juveniles, juveniles.length)(juveniles.length)
+    delay, hazard = _age_and_hazard(juveniles, juveniles.length)(juveniles.length)
     return Maturation(float(delay), math.exp(-hazard), float(growth[-1]))
