@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -21,7 +22,7 @@ FORMAT_VERSION = 1
 STORED_NAMES = "stored_names"  # the attribute of a Zarr store that records `folder_names`
 
 
-def provenance() -> dict[str, Any]:
+def provenance() -> dict[str, str | int]:
     """The attributes that say how a result was made."""
     return {
         "jaxpop_version": version("jaxpop"),
@@ -31,7 +32,7 @@ def provenance() -> dict[str, Any]:
     }
 
 
-def strict_json(value: Any) -> Any:
+def strict_json(value: object) -> Any:
     """Plain lists and dicts, with None for NaN and infinity, which JSON lacks."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -78,7 +79,7 @@ def write_netcdf(dataset: "Dataset", path: Path) -> None:
     dataset.to_netcdf(path, engine="h5netcdf")
 
 
-def narrowed(value: Any) -> Any:
+def narrowed(value: ArrayLike) -> ArrayLike:
     """An attribute without 64-bit integers, of which R's ncdf4 would warn."""
     values = np.asarray(value)
     if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:

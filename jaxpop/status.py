@@ -1,9 +1,10 @@
 """Why a point failed. Traced code cannot raise, so it returns one of these codes beside NaN."""
 
 from enum import IntEnum
-from typing import Any
 
-from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxtyping import Bool, Int
+
+from jaxpop.numerics.arrays import Either, array_library
 
 
 class Status(IntEnum):
@@ -62,7 +63,7 @@ _MESSAGES = {
 }
 
 
-def first_failure(*faults: tuple[Any, Any]) -> AnyArray:
+def first_failure(*faults: tuple[Bool[Either, "*#lane"] | bool, Int[Either, "*#lane"] | int]) -> Int[Either, "*#lane"]:
     """The code of the first (condition, code) pair whose condition holds, elementwise; otherwise success."""
     xp = array_library(*(part for fault in faults for part in fault))
     status = xp.int8(Status.SUCCESS)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -78,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     needs_no_dask = arguments is None and not any(word.startswith("--scheduler") for word in sys.argv)
     shown = set()
 
-    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
         if (line := " ".join(str(message).split())) not in shown:
             shown.add(line)
             print(f"warning: {line}", file=sys.stderr)

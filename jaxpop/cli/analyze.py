@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpop
 from jaxpop import plot as plots
-from jaxpop.cli.arrays import Arrays
+from jaxpop.cli.arrays import Arrays, Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import cell, paragraph, sections, table, verdict
 
@@ -64,7 +64,7 @@ def _root(roots: list[list[float]]) -> str:
 def _arrays(report: dict[str, Any], model: jaxpop.Model) -> Arrays:
     """Named as one point of a sweep would be."""
     equilibria, wrt = report["equilibria"], list(report["sensitivity"]["R0"])
-    data: dict[str, Any] = {name: report[name] for name in _SCALARS}
+    data: dict[str, Variable] = {name: report[name] for name in _SCALARS}
     data |= {"extinction_stable": np.array(report["extinction_stable"], float), "n_equilibria": len(equilibria)}
     for name in (*model.outputs, "stable"):
         data[f"equilibrium_{name}"] = "equilibrium", np.array([each[name] for each in equilibria], float)

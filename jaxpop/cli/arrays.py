@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.saving import narrowed
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
+Variable = ArrayLike | tuple[str | tuple[str, ...], ArrayLike]  # a number, or dimensions and values
+
 
 @dataclass(frozen=True)
 class Arrays:
     """The arguments of `xarray.Dataset`, holding only real numbers and text."""
 
-    data: dict[str, Any]  # each a number, or (dimensions, values)
+    data: dict[str, Variable]
     coords: dict[str, np.ndarray] = field(default_factory=dict)  # each named for its dimension
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, str | float] = field(default_factory=dict)
 
-    def assign_attrs(self, attrs: dict[str, Any]) -> Arrays:
-        return replace(self, attrs=self.attrs | attrs)
+    def assign_attrs(self, attrs: Mapping[str, str | float]) -> Arrays:
+        return replace(self, attrs={**self.attrs, **attrs})
 
     def to_dataset(self) -> Dataset:
         import xarray

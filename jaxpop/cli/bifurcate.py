@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 import jaxpop
 from jaxpop import plot as plots
 from jaxpop.analysis.bifurcation.diagram import Diagram
-from jaxpop.cli.arrays import Arrays
+from jaxpop.cli.arrays import Arrays, Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
-from jaxpop.cli.text import sections, table
+from jaxpop.cli.text import Cell, sections, table
 
 
 def bifurcate(
@@ -30,18 +30,18 @@ def bifurcate(
         )
 
 
-def _ends(values: Any) -> tuple[float, float]:
+def _ends(values: Float[np.ndarray, " sample"]) -> tuple[float, float]:
     return np.min(values), np.max(values)
 
 
 def _text(diagram: Diagram, model: jaxpop.Model) -> str:
     name = diagram.parameter
-    branches = [
+    branches: list[list[Cell]] = [
         [str(number), *_ends(branch.parameter), *_ends(branch.totals["P"]), _stability(branch.stable)]
         for number, branch in enumerate(diagram.branches, 1)
         if branch.period is None
     ]
-    cycles = [
+    cycles: list[list[Cell]] = [
         [
             str(number),
             *_ends(each.parameter),
@@ -51,10 +51,10 @@ def _text(diagram: Diagram, model: jaxpop.Model) -> str:
             _stability(each.stable),
         ]
         for number, each in enumerate(diagram.branches, 1)
-        if each.min and each.max
+        if each.min and each.max and each.period is not None
     ]
     timing = [*(["frequency"] if not model.period else []), *(["period"] if cycles else [])]
-    points = [
+    points: list[list[Cell]] = [
         [
             point.type,
             point.parameter,
@@ -64,7 +64,7 @@ def _text(diagram: Diagram, model: jaxpop.Model) -> str:
         for point in diagram.points
     ]
     none = "" if model.period else "No equilibria."
-    curves = [[curve.type, *_ends(curve.parameter), *_ends(curve.second)] for curve in diagram.curves]
+    curves = [(curve.type, *_ends(curve.parameter), *_ends(curve.second)) for curve in diagram.curves]
     return sections(
         table(["branch", f"{name} from", "to", "P from", "to", "stable"], branches) if branches else none,
         table(["cycles", f"{name} from", "to", "P from", "to", "period from", "to", "stable"], cycles, 5)
@@ -75,17 +75,17 @@ def _text(diagram: Diagram, model: jaxpop.Model) -> str:
     )
 
 
-def _stability(stable: np.ndarray) -> str:
+def _stability(stable: Bool[np.ndarray, " sample"]) -> str:
     return "throughout" if np.all(stable) else "in part" if np.any(stable) else "nowhere"
 
 
 def _arrays(diagram: Diagram, model: jaxpop.Model) -> Arrays:
     """One table: a row for each sample of a branch or curve, and for each point."""
-    parts: list[dict[str, Any]] = [
+    parts: list[dict[str, ArrayLike | None]] = [
         {"kind": "equilibrium", "number": number, "parameter": each.parameter, "stable": each.stable, **each.totals}
         for number, each in enumerate(diagram.branches, 1)
     ]
-    of_cycles: dict[str, Any] = {}
+    of_cycles: dict[str, ArrayLike | None] = {}
     for part, each in zip(parts, diagram.branches, strict=True):
         if each.min and each.max:
             of_cycles = {f"{name}_{end}": getattr(each, end)[name] for name in model.outputs for end in ("min", "max")}
@@ -109,11 +109,11 @@ def _arrays(diagram: Diagram, model: jaxpop.Model) -> Arrays:
 
     def column(name: str, kind: type) -> tuple[str, np.ndarray]:
         pieces: list[np.ndarray] = [
-            np.broadcast_to(np.array(part.get(name), kind), np.size(part["parameter"])) for part in parts
+            np.broadcast_to(np.array(part.get(name), kind), np.array(part["parameter"]).size) for part in parts
         ]
         return "row", np.concatenate([np.zeros(0, kind), *pieces])
 
     numbers = ["parameter", *(["second"] if diagram.second else []), *model.outputs, "stable", "frequency", *of_cycles]
-    data = {"kind": column("kind", str), "number": column("number", int)}
+    data: dict[str, Variable] = {"kind": column("kind", str), "number": column("number", int)}
     data |= {name: column(name, float) for name in numbers}
     return Arrays(data, attrs={"parameter": diagram.parameter, "second": diagram.second or ""})

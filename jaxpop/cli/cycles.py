@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop import plot as plots
 from jaxpop.analysis.cycles.finding import Cycle, find
 from jaxpop.analysis.stability.states import finite_names
+from jaxpop.cli.arrays import Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
-from jaxpop.cli.text import paragraph, sections, table, verdict
+from jaxpop.cli.text import Cell, paragraph, sections, table, verdict
 from jaxpop.core.model import Model
 from jaxpop.core.validity import complete
 from jaxpop.progress import with_progress
@@ -48,7 +51,7 @@ def _leading(cycle: Cycle) -> str:
 def _text(found: list[Cycle], model: Model) -> str:
     if not found:
         return f"No {'periodic solution with births' if model.period else 'limit cycle'} was found."
-    rows: list[list[Any]] = [["period", *(cycle.period for cycle in found)]]
+    rows: list[list[Cell]] = [["period", *(cycle.period for cycle in found)]]
     rows += [
         [f"{name} {measure}", *(getattr(cycle, measure)[name] for cycle in found)]
         for name in model.outputs
@@ -79,10 +82,10 @@ def _dataset(found: list[Cycle], model: Model) -> Dataset:
     for padded, cycle in zip(multipliers, found, strict=True):
         padded[: cycle.multipliers.size] = cycle.multipliers
 
-    def along(dimension: str, size: int, rows: list) -> tuple:
+    def along(dimension: str, size: int, rows: Sequence[ArrayLike]) -> Variable:
         return ("cycle", dimension), np.reshape(np.array(rows, float), (len(found), size))
 
-    data: dict[str, Any] = {
+    data: dict[str, Variable] = {
         name: ("cycle", np.array([getattr(each, name) for each in found], float)) for name in ("period", "stable")
     }
     data["time"] = along("phase", phases.size, [cycle.time for cycle in found])

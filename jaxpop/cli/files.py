@@ -45,7 +45,7 @@ def check_target(path: Path, flag: str) -> None:
         raise InputError(f"{flag} {path}: this cannot be used ({error}). Choose another name.") from None
 
 
-def _zarr_attributes(path: Path) -> dict:
+def _zarr_attributes(path: Path) -> dict[str, object]:
     try:
         return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
     except (OSError, ValueError, KeyError, TypeError):

@@ -1,7 +1,7 @@
 """`jaxpop fit`."""
 
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -32,7 +32,10 @@ def fit(
     start_only(device)
     find_devices(device)
     with requested(study, assignments, as_json, out, plot) as request:
-        settings: dict[str, Any] = request.study.fit | ({} if seed is None else {"seed": seed}) | {"device": device}
+        settings = dict(request.study.fit)
+        settings["device"] = device
+        if seed is not None:
+            settings["seed"] = seed
         result = jaxpop.fit(request.study.model, None, **settings, progress=_report if sys.stderr.isatty() else None)
         request.deliver(
             record=result.to_dict(),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import jax
 import typer
@@ -46,7 +46,7 @@ class Request:
     def deliver(
         self,
         *,
-        record: Mapping[str, Any],
+        record: Mapping[str, object],
         text: str,
         dataset: Callable[[], Dataset | Arrays],
         rows: Sequence[str],
@@ -57,7 +57,7 @@ class Request:
             if self.out:
                 data = dataset()
                 made = self.origin | provenance() | {"device": jax.devices()[0].device_kind}
-                files.write_data(data.assign_attrs(made | data.attrs), self.out, rows)
+                files.write_data(data.assign_attrs({**made, **data.attrs}), self.out, rows)
         finally:
             print(json.dumps(strict_json(record), allow_nan=False) if self.as_json else text)
         if self.plot:
@@ -88,7 +88,7 @@ def requested(
         yield Request(study, as_json, out, plot)
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(text: str) -> tuple[str, object]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text}: write NAME=VALUE with no spaces, as in --set b=6.")

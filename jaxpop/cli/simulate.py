@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 import jaxpop
 from jaxpop import plot as plots
-from jaxpop.cli.arrays import Arrays
+from jaxpop.cli.arrays import Arrays, Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import sections, table
 from jaxpop.engines.simulation import Trajectory
@@ -43,10 +41,12 @@ def _text(columns: dict[str, np.ndarray]) -> str:
 
 
 def _arrays(result: Trajectory) -> Arrays:
-    data: dict[str, Any] = {name: ("time", np.asarray(values)) for name, values in result.totals.items()}
+    data: dict[str, Variable] = {name: ("time", np.asarray(values)) for name, values in result.totals.items()}
     coordinates = {"time": np.asarray(result.time)}
     for name, values in result.densities.items():
         data[name] = ("time", f"{name}_position"), np.asarray(values)
         coordinates[f"{name}_position"] = np.asarray(result.positions[name])
-    attributes = {"engine": result.engine, "resolution": result.resolution, "error_estimate": float(result.error)}
-    return Arrays(data, coordinates, attributes)
+    error = float(result.error)
+    return Arrays(
+        data, coordinates, {"engine": result.engine, "resolution": result.resolution, "error_estimate": error}
+    )

@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from typing import Annotated, Any
+from typing import Annotated, TypedDict
 
 import typer
 
@@ -16,6 +16,13 @@ from jaxpop.study.building import MODELS
 STARTERS = (*MODELS, "deb")
 
 
+class _Entry(TypedDict):
+    summary: str
+    parameters: list[str]
+    rates: list[str]
+    initial: list[str]
+
+
 def new(model: Annotated[str, typer.Argument(metavar="MODEL", help=f"One of {', '.join(STARTERS)}.")]) -> None:
     """Print a commented starter study."""
     if model not in STARTERS:
@@ -25,7 +32,7 @@ def new(model: Annotated[str, typer.Argument(metavar="MODEL", help=f"One of {', 
 
 def models(as_json: AsJson = False) -> None:
     """List the models, and what each needs."""
-    catalogue: dict[str, dict[str, Any]] = {
+    catalogue: dict[str, _Entry] = {
         name: {
             "summary": template.summary,
             "parameters": list(template.structural),

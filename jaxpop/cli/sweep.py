@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 import typer
 
@@ -15,7 +15,7 @@ from jaxpop.batch.parameters.points import as_points
 from jaxpop.batch.running import devices
 from jaxpop.batch.storage.summary import count_codes, extremes, greatest_at
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
-from jaxpop.cli.text import paragraph, sections, table
+from jaxpop.cli.text import Cell, paragraph, sections, table
 from jaxpop.engines.fates import KINDS
 from jaxpop.errors import InputError
 from jaxpop.numerics.devices import find_devices, start_only
@@ -30,8 +30,21 @@ ChunkSize = Annotated[int | None, typer.Option(metavar="N", help="The most point
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 
 _MOST_POINTS_READ_BACK = 10**8  # beyond this, one machine would take longer to read than a cluster took to write
+_MOST_VALUES_AT_ONCE = 10**7  # of a variable that is read whole, to say where it is greatest
 
-_MOST_VALUES_AT_ONCE = 10**7
+
+class _Summary(TypedDict, total=False):
+    """What --json prints. The inner keys are the names of parameters and variables."""
+
+    points: int
+    failed: int
+    status: dict[str, int]
+    axes: dict[str, dict[str, float]]
+    variables: dict[str, dict[str, float]]
+    counts: dict[str, dict[str, int]]
+    greatest_at: dict[str, dict[str, float]]
+    sobol_indices: dict[str, dict[str, dict[str, float]]]
+    out: str | None
 
 
 def sweep(
@@ -68,7 +81,8 @@ def sweep(
             if store:
                 print(f"Interrupted. The same command finishes {store}.", file=sys.stderr)
             raise
-        summary = _summary(dataset, varied) | {"out": out and str(out)}
+        summary = _summary(dataset, varied)
+        summary["out"] = str(out) if out else None
         request.deliver(
             record=summary,
             text=_text(summary),
@@ -78,12 +92,12 @@ def sweep(
         )
 
 
-def _summary(dataset: Dataset, varied: tuple[str, ...]) -> dict[str, Any]:
+def _summary(dataset: Dataset, varied: tuple[str, ...]) -> _Summary:
     counts = count_codes(dataset["status"])
     results = [str(name) for name in dataset.data_vars if name != "status" and not str(name).endswith("_sensitivity")]
     if counts.sum() > _MOST_POINTS_READ_BACK:
         results, varied = [], tuple(name for name in varied if name in dataset.dims)
-    summary: dict[str, Any] = {
+    summary: _Summary = {
         "points": counts.sum(),
         "failed": counts[1:].sum(),
         "status": {Status(code).name.lower(): count for code, count in enumerate(counts) if count},
@@ -113,10 +127,10 @@ def _is_measure(array: DataArray) -> bool:
     return array.dtype.kind == "f" and not str(array.name).endswith("_stable")
 
 
-def _text(summary: dict[str, Any]) -> str:
-    axes = ([name, f"{axis['size']:,}", axis["min"], axis["max"]] for name, axis in summary["axes"].items())
+def _text(summary: _Summary) -> str:
+    axes = ((name, f"{axis['size']:,}", axis["min"], axis["max"]) for name, axis in summary["axes"].items())
     shown = list(summary["axes"]) if len(summary["axes"]) <= 2 else []  # more would not fit a terminal
-    results = [
+    results: list[list[Cell]] = [
         [name, *span.values(), *(summary["greatest_at"].get(name, {}).get(axis, math.nan) for axis in shown)]
         for name, span in summary["variables"].items()
         if name not in summary["counts"] and not math.isnan(span["min"])

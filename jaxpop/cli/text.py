@@ -3,13 +3,14 @@
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 WIDTH = 80
 _GAP = "  "
 
+Cell = str | float | None
 
-def cell(value: Any, digits: int = 6) -> str:
+
+def cell(value: Cell, digits: int = 6) -> str:
     if isinstance(value, str):
         return value
     return "-" if value is None or math.isnan(value) else f"{value + 0:.{digits}g}"
@@ -19,7 +20,7 @@ def verdict(stable: bool | None) -> str:
     return "undecided" if stable is None else "stable" if stable else "unstable"
 
 
-def table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]], digits: int = 6) -> str:
+def table(header: Sequence[str] | None, rows: Iterable[Sequence[Cell]], digits: int = 6) -> str:
     """Columns that do not fit continue in a block below, which repeats the first."""
     body = list(rows)
     lines = [*([header] if header else []), *([cell(value, digits) for value in row] for row in body)]

@@ -5,11 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from jaxtyping import Float
+
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.arrays import Either
 
 Params = dict[str, Any]
-Given = Mapping[str, Any] | None  # values that replace some or all of a model's own
+Given = Mapping[str, float | Float[Either, ""]] | None  # values that replace some or all of a model's own
 
 AGES = ("a", "age")  # variables whose growth is 1 unless it is given
 
@@ -25,7 +28,7 @@ class State(NamedTuple):
 StateLike = State | Mapping[str, RateLike]
 
 
-def as_state(given: StateLike, key: str) -> State:
+def as_state(given: object, key: str) -> State:
     """A state from a dict with `birth`, `change` and `initial`. What is missing is None."""
     if isinstance(given, State):
         return given

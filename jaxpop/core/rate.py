@@ -107,7 +107,7 @@ def rate(
     )
 
 
-def as_rate(value: RateLike, key: str, tables: Mapping[str, Lookup] | None = None) -> Rate:
+def as_rate(value: object, key: str, tables: Mapping[str, Lookup] | None = None) -> Rate:
     """Convert what a user gave under some key. A Rate keeps the key it already has."""
     if isinstance(value, Rate):
         return replace(value, key=key) if value.key == "rate" else value

@@ -9,6 +9,7 @@ from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.parts import AGES, StateLike
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
+from jaxpop.models._fields import Fields
 from jaxpop.models._newborns import Newborns, copy_stages
 from jaxpop.models._seasons import Events, Seasons, with_seasons
 from jaxpop.models._states import inherit_states, resolve_states
@@ -146,7 +147,7 @@ def custom(
     def on_copies(weights: Mapping[str, Rate]) -> dict[str, Rate]:
         return {copy: weight for name, weight in weights.items() for copy in copies.names.get(name, [name])}
 
-    fields = {
+    fields: Fields = {
         "name": "custom",
         "params": dict(params),
         "stages": {name: resolve_states(stage, stage.inflow in fluxes) for name, stage in copies.stages.items()},
@@ -168,11 +169,11 @@ def custom(
     return model
 
 
-def _is_helper(given: Any) -> bool:
+def _is_helper(given: object) -> bool:
     return given is not None and not isinstance(given, Mapping | list | tuple)
 
 
-def _table(tables: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+def _table(tables: Mapping[str, object], name: str) -> Mapping[str, Any]:
     given = tables.get(name) or {}
     if not isinstance(given, Mapping):
         raise InputError(f"{name}: a {type(given).__name__} cannot be used. Give a dict, with a name for each.")

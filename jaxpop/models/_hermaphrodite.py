@@ -2,24 +2,26 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpop.core.model import Limits, Model, Params, Stage
-from jaxpop.core.rate import RateLike, as_rate, rate
+from jaxpop.core.rate import Rate, RateLike, as_rate, rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.errors import InputError
+from jaxpop.models._fields import Fields
 from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 from jaxpop.numerics.flow import HOST
 
 _PROBES = (np.arange(2048) + 0.5) / 2048
+_STRANDED_SHARE = 1e-5  # of the founders of the first sex. Fewer move no total by as much as the default rtol
 
 
-def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any]:
+def _equations(has_initial: bool, system: str, protandry: bool) -> Fields:
     if system not in ("complete", "reduced"):
         raise InputError(f"system: '{system}' is not a system of this model. Use 'complete' or 'reduced'.")
     if not isinstance(protandry, bool):
@@ -36,7 +38,7 @@ def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any
         stages["z"] = stage("unchanged")
         shares = {first: {"z": "1 - sex_change"}, second: {"u": "1", "z": "sex_change - 1"}}
 
-    def weights(sex: str, factor: str = "1") -> dict[str, Any]:
+    def weights(sex: str, factor: str = "1") -> dict[str, Rate]:
         return formulas(**{name: f"{factor} * ({share})" for name, share in shares[sex].items()})
 
     # Near 1e-14, 1 - sex_change is lost in rounding. The quotient fades there, as a noisy cliff would need a fine mesh.
@@ -63,7 +65,7 @@ def _equations(has_initial: bool, system: str, protandry: bool) -> dict[str, Any
     }
 
 
-def _stranded(static: tuple[Model, str], params: Params) -> tuple[Array, Array]:
+def _stranded(static: tuple[Model, str], params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The share of the initial first sex that z cannot hold, and the least age at which that matters."""
     model, first = static
     unbounded = "z" in model.unbounded
@@ -82,7 +84,7 @@ def _doubt(first: str, second: str, model: Model, params: Params) -> str:
         f"initial.{first}: {100 * share:.2g}% of them are older than about {age:.2g}, where sex_change is 1 to within "
         f"rounding. A simulation counts them as {second} from the start. To keep them, make them younger or the law "
         "less steep."
-    ) * bool(share > 1e-5)
+    ) * bool(share > _STRANDED_SHARE)
 
 
 TEMPLATE = Template(

@@ -1,15 +1,15 @@
 """Chen and Wang (2022): an individual feels all larger ones fully, and smaller ones by a share alpha."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxpop.core.model import Hierarchy, Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
+from jaxpop.models._fields import Fields
 from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 
 
-def _equations(has_initial: bool) -> dict[str, Any]:
+def _equations(has_initial: bool) -> Fields:
     initial = "density" if has_initial else None
     stage = Stage("s", 0, "max_size", growth="growth", mortality="mortality + harvest", initial=initial)
     return {

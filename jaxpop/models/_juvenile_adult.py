@@ -1,15 +1,15 @@
 """Liu (2017): juveniles structured by size mature into adults structured by age, who need mates."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxpop.core.model import Limits, Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
+from jaxpop.models._fields import Fields
 from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, formulas
 
 
-def _equations(has_initial: bool) -> dict[str, Any]:
+def _equations(has_initial: bool) -> Fields:
     juveniles = Stage(
         "s",
         "birth_size",

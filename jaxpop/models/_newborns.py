@@ -5,17 +5,18 @@ A distribution is replaced by the nodes and weights of a Gauss-Legendre rule ove
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpop.core.parts import Condition, Stage
 from jaxpop.core.rate import Rate, as_rate, combined, substituted
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.gauss import gauss
 
-Newborns = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+Newborns = Mapping[str, object] | Sequence[Mapping[str, object]]
 
 NODES = 8  # for a distribution. More follow a narrower peak, and each costs as much as a stage
 MAX_KINDS = 64
+SHARE_TOLERANCE = 1e-6  # how far from 1 the shares may add up, so that thirds can be written as decimals
 MOMENT_TOLERANCE = 1e-6  # how far a rule of twice the nodes may move a distribution's mean, as a share of its range
 
 
@@ -34,12 +35,12 @@ def copy_stages(stages: Mapping[str, Stage], newborns: Newborns | None) -> Copie
     """Founders belong to the first copy."""
     entries = [] if newborns is None else [newborns] if isinstance(newborns, Mapping) else list(newborns)
     first_stages = [name for name, stage in stages.items() if stage.inflow not in stages]
-    by_stage: dict[str, list[Mapping[str, Any]]] = {}
+    by_stage: dict[str, list[Mapping[str, object]]] = {}
     for entry in entries:
         if not isinstance(entry, Mapping):
             raise InputError(f"newborns: {entry!r} is no kind of newborn. Give its share and its states by name.")
         name = entry.get("stage", first_stages[0] if len(first_stages) == 1 else "")
-        if name not in first_stages:
+        if not isinstance(name, str) or name not in first_stages:
             raise InputError(
                 f"newborns.stage: name the stage that they are born into. {suggest(str(name), first_stages)}"
             )
@@ -72,11 +73,11 @@ def _smallest_first(stage: Stage, variants: list[Stage]) -> list[Condition]:
     return [Condition(combined("{0} <= {1}", "newborns", variants[0].start, start), message) for start in moved]
 
 
-def _kinds(stage: Stage, entries: list[Mapping[str, Any]], conditions: list[Condition]) -> list[_Kind]:
+def _kinds(stage: Stage, entries: list[Mapping[str, object]], conditions: list[Condition]) -> list[_Kind]:
     known = [stage.variable, *stage.states]
     shares = [as_rate(entry.get("share", 1 / len(entries)), "newborns.share") for entry in entries]
     positive = " and ".join(f"{{{index}}} >= 0" for index in range(len(shares)))
-    holds = combined(f"{positive} and abs({_sum(len(shares))} - 1) < 1e-6", "newborns.share", *shares)
+    holds = combined(f"{positive} and abs({_sum(len(shares))} - 1) < {SHARE_TOLERANCE}", "newborns.share", *shares)
     conditions.append(Condition(holds, "the shares of the newborns must not be negative, and must add up to 1."))
     kinds = []
     for entry, share in zip(entries, shares, strict=True):
@@ -84,10 +85,10 @@ def _kinds(stage: Stage, entries: list[Mapping[str, Any]], conditions: list[Cond
         for name in (name for name in entry if name not in ("share", "stage")):
             if name not in known:
                 raise InputError(f"newborns.{name}: this is not a state. {suggest(name, [*known, 'share'])}")
-            if isinstance(entry[name], Mapping):
-                choices.append(_distribution(name, entry[name], conditions))
+            if isinstance(value := entry[name], Mapping):
+                choices.append(_distribution(name, value, conditions))
             else:
-                choices.append([_Kind(as_rate(1, "newborns"), {name: as_rate(entry[name], f"newborns.{name}")})])
+                choices.append([_Kind(as_rate(1, "newborns"), {name: as_rate(value, f"newborns.{name}")})])
         for parts in product(*choices):
             factors = [share, *(part.share for part in parts)]
             whole = combined(" * ".join(f"{{{index}}}" for index in range(len(factors))), "newborns.share", *factors)
@@ -101,7 +102,7 @@ def _sum(count: int) -> str:
     return " + ".join(f"{{{index}}}" for index in range(count))
 
 
-def _distribution(name: str, given: Mapping[str, Any], conditions: list[Condition]) -> list[_Kind]:
+def _distribution(name: str, given: Mapping[str, object], conditions: list[Condition]) -> list[_Kind]:
     key, known = f"newborns.{name}", ("range", "density", "nodes")
     for other in given.keys() - set(known):
         raise InputError(f"{key}.{other}: unknown key. {suggest(other, known)}")

@@ -1,7 +1,6 @@
 """Seasons and events as a user writes them, spelt out for each stage of a model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,17 +8,18 @@ from jaxpop.core.definition import Definition
 from jaxpop.core.parts import Condition, Event, Stock
 from jaxpop.core.rate import Rate, RateLike, as_rate, combined, substituted
 from jaxpop.errors import InputError, suggest
+from jaxpop.models._fields import Fields
 
 Seasons = Mapping[str, RateLike]
-Events = Mapping[str, Mapping[str, Any]]
+Events = Mapping[str, Mapping[str, object]]
 
 _ACTIONS = ("offspring", "survival", "set", "stock")
 
 
-def with_seasons(fields: dict[str, Any], seasons: Seasons | None, events: Events | None) -> dict[str, Any]:
+def with_seasons(fields: Fields, seasons: Seasons | None, events: Events | None) -> Fields:
     """The fields of a Model, with its period and events added."""
     model = Definition(**fields)
-    added: dict[str, Any] = {}
+    added = Fields()
     if seasons is not None:
         _only(seasons, "seasons", ("period",))
         if "period" not in seasons:
@@ -35,31 +35,29 @@ def with_seasons(fields: dict[str, Any], seasons: Seasons | None, events: Events
     return fields | added
 
 
-def _only(given: Any, key: str, known: tuple[str, ...] | None) -> None:
+def _only(given: object, key: str, known: tuple[str, ...] | None) -> Mapping[str, object]:
+    """A table, which has no keys but the known ones."""
     if not isinstance(given, Mapping):
         raise InputError(f"{key}: {given!r} cannot be used. Give a table of names and values.")
     for name in given:
         if known is not None and name not in known:
             raise InputError(f"{key}.{name}: unknown key. {suggest(str(name), known)}")
+    return given
 
 
-def _listed(value: Any) -> list:
-    return (
-        value.ravel().tolist()
-        if isinstance(value, np.ndarray)
-        else [*value]
-        if isinstance(value, list | tuple)
-        else [value]
-    )
+def _listed(value: object) -> list[object]:
+    if isinstance(value, np.ndarray):
+        return value.ravel().tolist()
+    return [*value] if isinstance(value, list | tuple) else [value]
 
 
-def _event(model: Definition, given: Mapping[str, Any], key: str) -> Event:
+def _event(model: Definition, given: Mapping[str, object], key: str) -> Event:
     _only(given, key, ("time", *_ACTIONS))
     if not (times := _listed(given.get("time", []))):
         raise InputError(f"{key}.time: missing. Give a number, a formula of the parameters, or a list of them.")
     if not any(action in given for action in _ACTIONS):
         raise InputError(f"{key}: nothing happens in this event. Give it one of {', '.join(_ACTIONS)}.")
-    _only(resets := given.get("set", {}), f"{key}.set", (*model.state_names, *model.environment))
+    resets = _only(given.get("set", {}), f"{key}.set", (*model.state_names, *model.environment))
     values = {name: as_rate(value, f"{key}.set.{name}") for name, value in resets.items()}
     states = {name: {s: values[s] for s in stage.states if s in values} for name, stage in model.stages.items()}
     # The hermaphrodite model holds some individuals in two stages, of which P counts one.
@@ -74,17 +72,17 @@ def _event(model: Definition, given: Mapping[str, Any], key: str) -> Event:
     )
 
 
-def _named(model: Definition, name: str, key: str) -> list[str]:
+def _named(model: Definition, name: object, key: str) -> list[str]:
     """The stages that a user knows by one name: one for each kind of newborn."""
     groups = {name: [name] for name in model.stages} if not model.densities else model.densities
     known = [name for name in groups if name in model.stages]
-    if name not in known:
+    if not isinstance(name, str) or name not in known:
         fix = suggest(str(name), known) if known else "This model's stages cannot be treated apart."
         raise InputError(f"{key}: there is no stage '{name}'. {fix}")
     return list(groups[name])
 
 
-def _by_stage(model: Definition, given: Any, key: str, every: list[str]) -> dict[str, Rate]:
+def _by_stage(model: Definition, given: object, key: str, every: list[str]) -> dict[str, Rate]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -94,7 +92,7 @@ def _by_stage(model: Definition, given: Any, key: str, every: list[str]) -> dict
     }
 
 
-def _stock(model: Definition, given: Any, key: str) -> list[Stock]:
+def _stock(model: Definition, given: object, key: str) -> list[Stock]:
     """With no `stage` they are shared out like newborns. What is not given takes its value at birth."""
     given = given if isinstance(given, Mapping) else {"number": given}
     if "stage" in given:

@@ -1,15 +1,15 @@
 """El-Doma (2009): growth, mortality and fertility depend on size and on the numbers of juveniles and adults."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxpop.core.model import Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
+from jaxpop.models._fields import Fields
 from jaxpop.models._seasons import Events, Seasons
 from jaxpop.models.template import Template, condition, formulas
 
 
-def _equations(has_initial: bool) -> dict[str, Any]:
+def _equations(has_initial: bool) -> Fields:
     stage = Stage(
         "s", 0, "max_size", growth="growth", mortality="mortality", initial="density" if has_initial else None
     )

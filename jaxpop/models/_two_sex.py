@@ -1,13 +1,13 @@
 """Iannelli and Ripoll: two sexes in a fixed ratio at each age, limited by mates and by competition."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from jaxpop.core.model import Limits, Model, Stage
 from jaxpop.core.rate import RateLike, as_rate
 from jaxpop.errors import InputError
+from jaxpop.models._fields import Fields
 from jaxpop.models._seasons import Events, Seasons
-from jaxpop.models.template import Template, condition, formulas
+from jaxpop.models.template import Defaults, Option, Template, condition, formulas
 
 _BY_SEX_NAMES = ("male_mortality", "female_mortality", "female_fertility", "males", "females")
 _JOINT_NAMES = {  # and what takes the place of each when the sexes are given apart
@@ -18,7 +18,7 @@ _JOINT_NAMES = {  # and what takes the place of each when the sexes are given ap
 }
 
 
-def _birth_law() -> dict[str, Any]:
+def _birth_law() -> Fields:
     return {
         "births": formulas(births="mating * competition * offspring"),
         "ideal_births": as_rate("offspring", "births"),
@@ -27,7 +27,7 @@ def _birth_law() -> dict[str, Any]:
     }
 
 
-def _joint_equations(has_initial: bool) -> dict[str, Any]:
+def _joint_equations(has_initial: bool) -> Fields:
     stage = Stage("a", 0, "max_age", mortality="mortality", initial="density" if has_initial else None)
     return _birth_law() | {
         "stages": {"density": stage},
@@ -39,7 +39,7 @@ def _joint_equations(has_initial: bool) -> dict[str, Any]:
     }
 
 
-def _equations_by_sex(has_initial: bool) -> dict[str, Any]:
+def _equations_by_sex(has_initial: bool) -> Fields:
     """Section 2, case ii. A stage for each sex yields its σ and μ0 with no integral inside a rate."""
 
     def stage(sex: str, share: str) -> Stage:
@@ -61,7 +61,7 @@ def _equations_by_sex(has_initial: bool) -> dict[str, Any]:
 
 
 class _BySex(Template):
-    def defaults(self) -> dict[str, Any]:
+    def defaults(self) -> Defaults:
         study = super().defaults()
         rates, half = study["rates"], f"{study['initial']['density']} / 2"
         return {
@@ -109,10 +109,13 @@ class _EitherForm(Template):
         params: Mapping[str, float],
         rates: Mapping[str, RateLike],
         initial: Mapping[str, RateLike],
-        **options: Any,
+        *,
+        seasons: Seasons | None = None,
+        events: Events | None = None,
+        **options: Option,
     ) -> Model:
         build = _BY_SEX.build if _given_by_sex([*rates, *initial]) else super().build
-        return build(params, rates, initial, **options)
+        return build(params, rates, initial, seasons=seasons, events=events, **options)
 
 
 TEMPLATE = _EitherForm(

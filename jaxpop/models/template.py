@@ -1,18 +1,29 @@
 """What the five models share: named rates with fixed arguments, and a starter study that supplies the defaults."""
 
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
-from typing import Any
+from typing import TypedDict
 
 from jaxpop.core.model import Condition, Limits, Model
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
-from jaxpop.models._seasons import with_seasons
+from jaxpop.models._fields import Fields
+from jaxpop.models._seasons import Events, Seasons, with_seasons
 
 NON_NEGATIVE = Limits()
 DENSITY = Limits(strict=True)
+
+Option = str | bool
+
+
+class Defaults(TypedDict):
+    """The tables of a starter study that describe its model."""
+
+    parameters: dict[str, float]
+    rates: dict[str, RateLike]
+    initial: dict[str, RateLike]
 
 
 def formulas(**texts: RateLike) -> dict[str, Rate]:
@@ -37,20 +48,22 @@ class Template:
     structural: tuple[str, ...]
     rates: Mapping[str, tuple[str, ...]]  # the arguments of each
     initial: Mapping[str, str]  # the argument of each
-    equations: Callable[..., dict[str, Any]]
+    equations: Callable[..., Fields]
     optional: Mapping[str, RateLike] = field(default_factory=dict)
     limits: Mapping[str, Limits] = field(default_factory=dict)
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Option] = field(default_factory=dict)
 
     def build(
         self,
         params: Mapping[str, float],
         rates: Mapping[str, RateLike],
         initial: Mapping[str, RateLike],
-        **options: Any,
+        *,
+        seasons: Seasons | None = None,
+        events: Events | None = None,
+        **options: Option,
     ) -> Model:
         """The model with exactly these parameters, rates and initial densities, and any seasons and events."""
-        seasons, events = options.pop("seasons", None), options.pop("events", None)
         rates = {**self.optional, **rates}
         self._require("rates", rates, self.rates)
         if initial:
@@ -69,18 +82,23 @@ class Template:
         parts |= {
             "name": self.name,
             "params": dict(params),
-            "rates": given | parts.get("rates", {}),
+            "rates": {**given, **parts.get("rates", {})},
             "arguments": arguments | {name: (self.initial[name],) for name in initial},
             "limits": dict.fromkeys(self.rates, NON_NEGATIVE) | dict.fromkeys(initial, DENSITY) | dict(self.limits),
         }
         return Model(**with_seasons(parts, seasons, events))
 
-    def defaults(self) -> dict[str, Any]:
-        """The tables of the starter study."""
-        return tomllib.loads(starter(self.name))
+    def defaults(self) -> Defaults:
+        study = tomllib.loads(starter(self.name))
+        return Defaults(parameters=study["parameters"], rates=study["rates"], initial=study["initial"])
 
     def example(
-        self, params: Mapping[str, float] | None, replacements: Mapping[str, RateLike], **options: Any
+        self,
+        params: Mapping[str, float] | None,
+        replacements: Mapping[str, RateLike],
+        seasons: Seasons | None,
+        events: Events | None,
+        **options: Option,
     ) -> Model:
         """The model of the starter study, with some parameters, rates and initial densities replaced."""
         study = self.defaults()
@@ -90,14 +108,16 @@ class Template:
             )
         rates = study["rates"] | {name: rate for name, rate in replacements.items() if name in self.rates}
         initial = study["initial"] | {name: rate for name, rate in replacements.items() if name in self.initial}
-        model = self.build(study["parameters"] | dict(params or {}), rates, initial, **options)
+        model = self.build(
+            study["parameters"] | dict(params or {}), rates, initial, seasons=seasons, events=events, **options
+        )
         used = model.reads(*model.every_rate())
         for name in (params or {}).keys() - used - study["parameters"].keys():
             raise InputError(f"no rate uses the parameter '{name}'. {suggest(name, used & model.params.keys())}")
         kept = {name: value for name, value in model.params.items() if name in used or name in (params or {})}
         return replace(model, params=kept)
 
-    def _require(self, table: str, given: Mapping[str, Any], expected: Mapping[str, Any]) -> None:
+    def _require(self, table: str, given: Mapping[str, RateLike], expected: Mapping[str, Iterable[str]]) -> None:
         for name in given:
             if name not in expected:
                 raise InputError(f"{table}.{name}: the {self.name} model has no such entry. {suggest(name, expected)}")

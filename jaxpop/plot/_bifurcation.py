@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpop.analysis.bifurcation.diagram import Branch, Diagram
 from jaxpop.errors import InputError, suggest
-from jaxpop.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, panels
+from jaxpop.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, LineStyle, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BRANCHES: dict[bool, dict[str, Any]] = {
+_MOST_LABELS_INSIDE = 5  # a longer legend would hide the branches, and goes beside them
+_BRANCHES: dict[bool, LineStyle] = {
     True: {"label": "stable", "color": BLUE, "linestyle": "-", "linewidth": 2},
     False: {"label": "unstable", "color": VERMILION, "linestyle": "--"},
 }
-_POINTS: dict[str, dict[str, Any]] = {
+_POINTS: dict[str, LineStyle] = {
     "fold": {"label": "fold", "marker": "o", "color": "black"},
     "hopf": {"label": "Hopf", "marker": "D", "color": GREEN},
     "branch": {"label": "branch point", "marker": "s", "color": PURPLE},
@@ -49,7 +50,7 @@ def bifurcation(diagram: Diagram, total: str = "P") -> Figure:
     )
     if diagram.second:
         for curve in diagram.curves:
-            style: dict[str, Any] = _POINTS[curve.type] | {
+            style = _POINTS[curve.type] | {
                 "marker": "",
                 "linestyle": "-" if curve.type == "fold" else "-.",
             }
@@ -79,7 +80,9 @@ def _finish(ax: Axes, across: str, up: str, if_empty: str) -> None:
     ax.set(xlabel=across, ylabel=up)
     handles, labels = ax.get_legend_handles_labels()
     if distinct := dict(zip(labels, handles, strict=True)):
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(distinct) > 5 else {}
-        ax.legend(distinct.values(), distinct.keys(), frameon=False, **beside)
+        if len(distinct) > _MOST_LABELS_INSIDE:
+            ax.legend(distinct.values(), distinct.keys(), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        else:
+            ax.legend(distinct.values(), distinct.keys(), frameon=False)
     else:
         ax.text(0.5, 0.5, if_empty, ha="center", transform=ax.transAxes)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
+from jaxtyping import Float
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -17,6 +19,25 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, YELLOW = COLOURS = (
 )
 PALE, GREY = "#E6E6E6", "#777777"
 _DASHES = ("-", "--", "-.", ":")
+
+
+class LineStyle(TypedDict, total=False):
+    label: str
+    color: str
+    linestyle: str
+    linewidth: float
+    marker: str
+    markersize: float
+    markerfacecolor: str
+
+
+class Shades(TypedDict, total=False):
+    """How the values of a map become colours."""
+
+    cmap: str | Colormap
+    norm: str | None
+    vmin: float
+    vmax: float | None
 
 
 def panels(count: int, columns: int | None = None, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Figure, list[Axes]]:
@@ -32,7 +53,7 @@ def panels(count: int, columns: int | None = None, size: tuple[float, float] = (
     return figure, axes
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int) -> LineStyle:
     """Lines differ in dashes too, so that they survive printing in grey."""
     return {"color": COLOURS[index % 6], "linestyle": _DASHES[index % len(_DASHES)]}
 
@@ -42,20 +63,18 @@ def label(name: object) -> str:
     return special.get(str(name), str(name).replace("_", " "))
 
 
-def scale_of(values: np.ndarray) -> str:
+def scale_of(values: Float[np.ndarray, " value"]) -> str:
     """Logarithmic for an axis whose values were spaced that way."""
     values = np.sort(values)
     if values.size < 3 or values[0] <= 0:
         return "linear"
     steps, ratios = np.diff(values), np.diff(np.log(values))
-    return (
-        "log"
-        if values[-1] >= 10 * values[0] and ratios.std() / ratios.mean() < steps.std() / steps.mean()
-        else "linear"
-    )
+    spans_a_decade = values[-1] >= 10 * values[0]
+    ratios_are_more_even = ratios.std() / ratios.mean() < steps.std() / steps.mean()
+    return "log" if spans_a_decade and ratios_are_more_even else "linear"
 
 
-def cell_edges(centres: np.ndarray, scale: str = "linear") -> np.ndarray:
+def cell_edges(centres: Float[np.ndarray, " cell"], scale: str = "linear") -> Float[np.ndarray, " edge"]:
     """The edges of the cells of a map. The outer cells are as wide on either side."""
     if scale == "log":
         return np.exp(cell_edges(np.log(centres)))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxpop.batch.storage.summary import extremes
 from jaxpop.errors import InputError, suggest
-from jaxpop.plot._style import BLUE, GREY, VERMILION, label, line, panels, scale_of
+from jaxpop.plot._style import BLUE, GREY, VERMILION, LineStyle, label, line, panels, scale_of
 from jaxpop.plot._sweep_maps import THRESHOLDS, categories, draw_map
 
 if TYPE_CHECKING:
@@ -167,7 +168,7 @@ def _draw_lines(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -> Non
 def _draw_equilibria(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -> None:
     """As markers, since the nth equilibrium is not one branch where two are born at a fold."""
     x = dataset[axis].broadcast_like(values).transpose(*values.dims).values
-    kinds: list[tuple[Any, dict[str, Any]]] = [(True, {"color": BLUE})]
+    kinds: list[tuple[Bool[np.ndarray, ...] | bool, LineStyle]] = [(True, {"color": BLUE})]
     if "equilibrium_stable" in dataset:
         stable = dataset["equilibrium_stable"].transpose(*values.dims).values
         kinds = [
@@ -177,7 +178,7 @@ def _draw_equilibria(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -
         ]
     for of_kind, style in kinds:
         if (shown := of_kind & np.isfinite(values.values)).any():
-            ax.plot(x[shown], values.values[shown], linestyle="", markersize=3.5, **{"marker": "o", **style})
+            ax.plot(x[shown], values.values[shown], linestyle="", markersize=3.5, **LineStyle(marker="o") | style)
     ax.update_datalim([(x.min(), 0), (x.max(), 0)])
     ax.set_ylabel(f"{str(values.name).removeprefix('equilibrium_')} at equilibrium")
 

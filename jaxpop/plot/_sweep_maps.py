@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.plot._style import (
     BLUE,
@@ -16,6 +17,7 @@ from jaxpop.plot._style import (
     PURPLE,
     SKY,
     YELLOW,
+    Shades,
     cell_edges,
     label,
     scale_of,
@@ -23,9 +25,11 @@ from jaxpop.plot._style import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
     from xarray import DataArray
 
 THRESHOLDS = {"R0": 1.0, "growth_rate": 0.0}
+_SHADED_QUANTILE = 0.98  # derivatives diverge at a fold, and the few cells next to one would take the whole scale
 _MEANING_COLOURS = {
     **dict.fromkeys(["0", "no equilibrium", "extinct"], PALE),
     **dict.fromkeys(["stable", "steady", "success"], BLUE),
@@ -55,7 +59,7 @@ def draw_map(ax: Axes, values: DataArray, status: DataArray, title: str) -> None
     ax.set(xlabel=values.dims[1], ylabel=values.dims[0], xscale=scale_of(x), yscale=scale_of(y))
     ax.set_title(title, size=10)
 
-    def paint(cells: np.ndarray, **style: Any) -> Any:
+    def paint(cells: Float[np.ndarray, "up across"], **style: Unpack[Shades]) -> QuadMesh:
         edges = cell_edges(x, scale_of(x)), cell_edges(y, scale_of(y))
         return ax.pcolormesh(*edges, np.ma.masked_invalid(cells), rasterized=True, **style)
 
@@ -87,11 +91,10 @@ def _colour(meaning: str, code: int) -> str:
     return _MEANING_COLOURS.get(meaning, COLOURS[(code + 4) % len(COLOURS)])
 
 
-def _shades(name: str, finite: np.ndarray) -> dict[str, Any]:
+def _shades(name: str, finite: Float[np.ndarray, " value"]) -> Shades:
     low, high = finite.min(), finite.max()
     if name.endswith("_sensitivity"):
-        # Derivatives diverge at a fold, and the few cells next to one would take the whole scale.
-        reach = np.quantile(np.abs(finite), 0.98) or np.abs(finite).max() or 1
+        reach = np.quantile(np.abs(finite), _SHADED_QUANTILE) or np.abs(finite).max() or 1
         return {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
     mostly_small = low > 0 and high > 20 * low and np.median(finite) < high / 10
     return {"cmap": "viridis", "norm": "log" if mostly_small else None}

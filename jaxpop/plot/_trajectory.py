@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpop.core.model import Model
 from jaxpop.engines.simulation import Trajectory
 from jaxpop.errors import InputError
-from jaxpop.plot._style import cell_edges, line, panels
+from jaxpop.plot._style import Shades, cell_edges, line, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 _WIDE = (7.0, 2.5)
 _SHARED_RANGE = 20  # totals whose peaks differ by more get panels of their own
-_LOG_GROWTH = 1e3
+_LOG_GROWTH = 1e3  # a run that grows by more is drawn on a logarithmic scale
+_SHADED_QUANTILE = 0.995  # a density may be singular, and its peak would then leave the rest in one colour
 
 
 def trajectory(result: Trajectory, model: Model | None = None) -> Figure:
@@ -75,9 +76,8 @@ def _draw_densities(axes: list[Axes], result: Trajectory, model: Model | None) -
     for ax, name in zip(axes, result.positions, strict=True):
         order = np.argsort(result.positions[name])
         x, values = np.asarray(result.positions[name])[order], np.asarray(result.densities[name])[:, order]
-        # A density may be singular, and its peak would then leave the rest in one colour.
-        top = np.quantile(values[np.isfinite(values)], 0.995) if np.isfinite(values).any() else 0
-        shades: dict[str, Any] = {"vmin": 0, "vmax": top or None}
+        top = np.quantile(values[np.isfinite(values)], _SHADED_QUANTILE) if np.isfinite(values).any() else 0
+        shades: Shades = {"vmin": 0, "vmax": top or None}
         if 0 < _LOG_GROWTH * values[0].max() < values[-1].max():
             shades = {"norm": "log", "vmin": values[0].max() / 100, "vmax": top}
             values = np.maximum(values, shades["vmin"])

@@ -46,7 +46,7 @@ def _formulas(section: Section, lookups: Mapping[str, Lookup]) -> dict[str, Rate
     return {name: _formula(section, name, lookups) for name in section}
 
 
-def _nested(value: Any, key: str, lookups: Mapping[str, Lookup]) -> Any:
+def _nested(value: object, key: str, lookups: Mapping[str, Lookup]) -> object:
     """Tables and lists as they are, with each number or text in them as a rate."""
     if isinstance(value, dict):
         return {
@@ -70,7 +70,7 @@ def _by_name(section: Section, lookups: Mapping[str, Lookup], tabled: Container[
 
 def _tables(document: Section, lookups: Mapping[str, Lookup]) -> dict[str, Any]:
     for name in _ALSO_HELPERS:
-        document.get(name, dict | list if name == "newborns" else dict, f"a table, headed [{name}]", None)
+        document.get(name, dict | list if name == "newborns" else dict, f"a table, headed [{name}]", {})
     return {name: _nested(document.entries[name], name, lookups) for name in _ALSO_HELPERS if name in document}
 
 

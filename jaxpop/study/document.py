@@ -6,16 +6,18 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
+from types import UnionType
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.errors import InputError, suggest
 
 MAX_AXIS = 1_000_000
 MAX_KEY_DEPTH = 32  # the memory of Python's TOML reader grows as the square of a key's depth
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_KEY_DEPTH}}}""")
-_REQUIRED: Any = object()
+_LONGEST_SHOWN = 60  # characters of a value in a message
 
 # The first pattern that the offending line matches gives the fix.
 _SYNTAX_FIXES = {
@@ -49,7 +51,7 @@ def parse(text: str) -> dict[str, Any]:
     raise InputError(f"this is not valid TOML. {cause}: `{line.strip()[:80]}`. {fix}")
 
 
-def override(entries: dict[str, Any], key: str, value: Any) -> None:
+def override(entries: dict[str, Any], key: str, value: object) -> None:
     """Replace a parameter, or set any entry by its dotted key."""
     *tables, name = key.split(".") if "." in key else ("parameters", key)
     for table in tables:
@@ -61,9 +63,9 @@ def override(entries: dict[str, Any], key: str, value: Any) -> None:
     entries[name] = value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     text = str(value).lower() if isinstance(value, bool) else repr(value) if isinstance(value, str) else str(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 3]}..."
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,10 @@ class Section:
             if name not in known:
                 raise self.error(name, f"unknown key. {suggest(name, known)}")
 
-    def get(self, name: str, kind: Any, wanted: str, default: Any = _REQUIRED) -> Any:
-        """An entry of some type, which `wanted` describes."""
+    def get(self, name: str, kind: type | UnionType, wanted: str, default: object = None) -> Any:
+        """An entry of some type, which `wanted` describes. With no default it must be there."""
         if name not in self.entries:
-            if default is _REQUIRED:
+            if default is None:
                 raise self.error(name, f"missing. Give {wanted}.")
             return default
         value = self.entries[name]
@@ -103,14 +105,14 @@ class Section:
         key = self.prefix + name
         return Section(self.get(name, dict, f"a table, headed [{key}]", {}), f"{key}.")
 
-    def text(self, name: str, default: Any = _REQUIRED) -> str:
+    def text(self, name: str, default: str | None = None) -> str:
         return self.get(name, str, "a name in quotation marks", default)
 
-    def number(self, name: str, default: Any = _REQUIRED, *, finite: bool = True) -> float:
+    def number(self, name: str, default: float | None = None, *, finite: bool = True) -> float:
         value = self.get(name, Real, "one number, without quotation marks", default)
         return self._float(name, value, finite)
 
-    def _float(self, name: str, value: Any, finite: bool = True) -> float:
+    def _float(self, name: str, value: object, finite: bool = True) -> float:
         if isinstance(value, bool) or not isinstance(value, Real):
             raise self.error(name, f"{_shown(value)} is not a number. Give numbers only, without quotation marks.")
         number = math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value)
@@ -126,7 +128,7 @@ class Section:
             raise self.error(name, f"{value:g} cannot be used. Give a whole number from 1 to {most:,}.")
         return int(value)
 
-    def choice(self, name: str, known: Iterable[str], what: str, default: Any = _REQUIRED) -> str:
+    def choice(self, name: str, known: Iterable[str], what: str, default: str | None = None) -> str:
         known = list(known)
         value = self.get(name, str, f"one of {', '.join(known)}, in quotation marks", default)
         if value not in known:
@@ -140,7 +142,7 @@ class Section:
         each = [Section({name: value}, self.prefix) for value in ([values] if isinstance(values, str) else values)]
         return tuple(dict.fromkeys(one.choice(name, known, what) for one in each))
 
-    def numbers(self, name: str, wanted: str = "a list of numbers") -> np.ndarray:
+    def numbers(self, name: str, wanted: str = "a list of numbers") -> Float[np.ndarray, " value"]:
         values = self.get(name, list, wanted)
         if not 0 < len(values) <= MAX_AXIS:
             raise self.error(name, f"the list has {len(values):,} entries. Give from 1 to {MAX_AXIS:,} numbers.")
@@ -152,7 +154,7 @@ class Section:
             raise self.error(name, f"{_shown(self.entries[name])} is no range. Give [low, high], the smaller first.")
         return float(ends[0]), float(ends[1])
 
-    def axis(self, name: str) -> np.ndarray:
+    def axis(self, name: str) -> Float[np.ndarray, " value"]:
         """A list of distinct numbers, or evenly spaced ones."""
         if isinstance(self.entries.get(name), dict):
             values = self.section(name)._spaced()
@@ -163,7 +165,7 @@ class Section:
             raise self.error(name, f"{distinct[counts.argmax()]:g} occurs more than once. Give each value once.")
         return values
 
-    def _spaced(self) -> np.ndarray:
+    def _spaced(self) -> Float[np.ndarray, " value"]:
         self.only("start", "stop", "num", "log")
         start, stop, num = self.number("start"), self.number("stop"), self.count("num", MAX_AXIS)
         if num == 1 and start != stop:

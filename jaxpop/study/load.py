@@ -34,8 +34,8 @@ class Study:
     model: Model
     path: Path
     text: str = field(repr=False)
-    overrides: Mapping[str, Any]
-    _settings: Mapping[str, Mapping[str, Any]] = field(repr=False)
+    overrides: Mapping[str, object]
+    _settings: Mapping[str, Mapping[str, object]] = field(repr=False)
     _absolute: Path = field(repr=False)
 
     @property
@@ -65,7 +65,7 @@ class Study:
         return dict(self._settings[name])
 
 
-def load(path: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
+def load(path: str | PathLike[str], overrides: Mapping[str, object] | None = None) -> Study:
     """Read and check a study file. Nothing in it can run code.
 
     Args:

@@ -5,9 +5,9 @@ import keyword
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.core.formula import CONSTANTS, RESERVED_FUNCTIONS, Lookup, names_in
 from jaxpop.core.model import Model
@@ -16,8 +16,10 @@ from jaxpop.errors import InputError, ModelWarning, prefixed
 from jaxpop.study.document import Section
 from jaxpop.tables.table import OPTIONS, Table, read_table
 
+Column = Callable[[Section, str], Float[np.ndarray, " row"]]  # the numbers under one key of a section
 
-def read_beside(study: Path, file: str, **options: Any) -> Table:
+
+def read_beside(study: Path, file: str, **options: str) -> Table:
     """Read a table whose path is relative to a study file."""
     if not file.isprintable():
         raise InputError(f"in the path {file!r} a backslash became a control character. Write / in place of \\.")
@@ -34,7 +36,8 @@ def table_of(section: Section, study: Path) -> Table:
 def read_lookups(tables: Section, study: Path) -> dict[str, Lookup]:
     lookups = {}
     for name in tables:
-        if not name.isidentifier() or keyword.iskeyword(name) or name in (*RESERVED_FUNCTIONS, *CONSTANTS):
+        is_taken = keyword.iskeyword(name) or name in (*RESERVED_FUNCTIONS, *CONSTANTS)
+        if is_taken or not name.isidentifier():
             raise tables.error(
                 name, "a formula could not call this. Choose a name of letters, digits and _ of its own."
             )
@@ -46,13 +49,13 @@ def read_lookups(tables: Section, study: Path) -> dict[str, Lookup]:
     return lookups
 
 
-def _columns(section: Section, study: Path) -> Callable[[Section, str], np.ndarray]:
+def _columns(section: Section, study: Path) -> Column:
     """What gives a key its numbers: the column that it names if there is a file, and otherwise its own list."""
     if "file" not in section:
         return lambda keys, name: keys.numbers(name, "a list of numbers, or a column's name together with `file`")
     table = table_of(section, study)
 
-    def column(keys: Section, name: str) -> np.ndarray:
+    def column(keys: Section, name: str) -> Float[np.ndarray, " row"]:
         heading = keys.get(name, str, f"the name of a column ({', '.join(table.columns)}) in quotation marks")
         with prefixed(f"{keys.prefix}{name}: "):
             return table.times(heading) if name == "x" else table.numbers(heading)
@@ -60,14 +63,14 @@ def _columns(section: Section, study: Path) -> Callable[[Section, str], np.ndarr
     return column
 
 
-def _curve(section: Section, column: Callable) -> Lookup:
+def _curve(section: Section, column: Column) -> Lookup:
     x, y = column(section, "x"), column(section, "y")
     interpolate = section.choice("interpolate", ("step", "linear"), "interpolation")
     with prefixed(f"{section.prefix[:-1]}: "):
         return Lookup(x, y, interpolate)
 
 
-def _histogram(section: Section, column: Callable) -> Lookup:
+def _histogram(section: Section, column: Column) -> Lookup:
     """Counts spread evenly over their bins, and zero outside them."""
     section.only("edges", "counts", *(() if "edges" in section else ("lower", "upper")))
     counts = column(section, "counts")
@@ -102,7 +105,8 @@ def warn_of_gaps(model: Model, lookups: Mapping[str, Lookup], horizon: float | N
             x, y = lookups[name].x, lookups[name].y
             # The last row of a step table stands for an interval like the others.
             reach = x[-1] + (np.diff(x).max(initial=0) if lookups[name].interpolate == "step" else 0)
-            if (start < x[0] and y[0]) or (end > reach and y[-1]):
+            starts_late, ends_early = start < x[0] and y[0], end > reach and y[-1]
+            if starts_late or ends_early:
                 gaps[name] = f"{x[0]:g} to {x[-1]:g}, but {variable} runs from {start:g} to {end:g}"
     for name, gap in gaps.items():
         message = f"tables.{name}: its rows run from {gap}. The nearest row's value is used; add rows to change that."

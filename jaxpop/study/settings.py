@@ -1,7 +1,5 @@
 """[simulate] and [bifurcate], as keyword arguments of the functions of those names."""
 
-from typing import Any
-
 from jaxpop.core.model import Model
 from jaxpop.engines.simulation import RTOL, make_job
 from jaxpop.engines.trajectory import ENGINES
@@ -9,27 +7,25 @@ from jaxpop.errors import prefixed
 from jaxpop.study.document import Section
 
 
-def simulate_settings(section: Section, model: Model) -> dict[str, Any]:
+def simulate_settings(section: Section, model: Model) -> dict[str, object]:
     section.only("times", "rtol", "totals", "engine", "densities")
-    settings: dict[str, Any] = {
-        "times": section.axis("times"),
-        "rtol": section.number("rtol", RTOL),
-        "totals": section.choices("totals", model.outputs, "total") if "totals" in section else None,
-        "engine": section.choice("engine", ("auto", *ENGINES), "engine", "auto"),
-    }
-    if settings["totals"] == ():
+    times, rtol = section.axis("times"), section.number("rtol", RTOL)
+    totals = section.choices("totals", model.outputs, "total") if "totals" in section else None
+    engine = section.choice("engine", ("auto", *ENGINES), "engine", "auto")
+    if totals == ():
         raise section.error("totals", "the list is empty. Name a total, or leave the key out for all of them.")
     if any(stage.initial for stage in model.stages.values()):  # without one, a study can still be analysed
         with prefixed(section.prefix):
-            make_job(model, **settings)
+            make_job(model, times, totals, rtol, engine)
     densities = section.entries.get("densities", False)
-    return settings | {"densities": densities if isinstance(densities, bool) else section.axis("densities")}
+    densities = densities if isinstance(densities, bool) else section.axis("densities")
+    return {"times": times, "rtol": rtol, "totals": totals, "engine": engine, "densities": densities}
 
 
-def bifurcate_settings(section: Section, model: Model) -> dict[str, Any]:
+def bifurcate_settings(section: Section, model: Model) -> dict[str, object]:
     section.only("parameter", "range", "second", "second_range", "cycles")
     parameter = section.choice("parameter", model.params, "parameter")
-    settings: dict[str, Any] = {"parameter": parameter, "range": section.interval("range")}
+    settings: dict[str, object] = {"parameter": parameter, "range": section.interval("range")}
     if "second" in section or "second_range" in section:
         second = section.choice("second", model.params, "parameter")
         if second == parameter:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,14 +19,16 @@ _IN_TIME = ("trajectory", "fate")
 _SOURCES = ("grid", "sample", "list")
 
 
-def sweep_settings(section: Section, model: Model, simulate: Mapping[str, Any] | None, study: Path) -> dict[str, Any]:
+def sweep_settings(
+    section: Section, model: Model, simulate: Mapping[str, object] | None, study: Path
+) -> dict[str, object]:
     section.only("outputs", "wrt", "reduce", "max_equilibria", *_SOURCES)
     grid = _points(section, model, study)
     outputs = section.choices("outputs", OUTPUTS, "output") if "outputs" in section else ("R0",)
     if not outputs:
         raise section.error("outputs", f"the list is empty. Choose from: {', '.join(OUTPUTS)}.")
     wrt = section.choices("wrt", model.params, "parameter") if "wrt" in section else ()
-    settings: dict[str, Any] = {"grid": grid, "outputs": outputs, "wrt": wrt}
+    settings: dict[str, object] = {"grid": grid, "outputs": outputs, "wrt": wrt}
     if "max_equilibria" in section:
         settings["max_equilibria"] = section.count("max_equilibria", MOST_SLOTS)
     if "reduce" in section:

@@ -3,12 +3,15 @@
 import warnings
 from datetime import datetime
 from io import BytesIO
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxpop.errors import InputError, suggest
 from jaxpop.tables.cells import Cell, Grid, Row, name_key, tidy
 from jaxpop.tables.numbers import is_number
 from jaxpop.tables.package import Extent, sheet_extents
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet  # type: ignore[import-untyped, unused-ignore]
 
 _UNCALCULATED = "=(formula with no saved result)"
 
@@ -46,7 +49,7 @@ def _read_workbook(data: bytes, source: str, wanted: str | None) -> dict[str, li
     extents = sheet_extents(data, source)
     from openpyxl import load_workbook  # type: ignore[import-untyped, unused-ignore]
 
-    def is_wanted(sheet: Any) -> bool:
+    def is_wanted(sheet: "ReadOnlyWorksheet") -> bool:
         return sheet.sheet_state == "visible" if wanted is None else name_key(sheet.title) == name_key(str(wanted))
 
     with warnings.catch_warnings():
@@ -56,7 +59,7 @@ def _read_workbook(data: bytes, source: str, wanted: str | None) -> dict[str, li
         return {sheet.title: _rows(sheet, extents[sheet.title]) if is_wanted(sheet) else [] for sheet in sheets}
 
 
-def _rows(sheet: Any, extent: Extent) -> list[Row]:
+def _rows(sheet: "ReadOnlyWorksheet", extent: Extent) -> list[Row]:
     if not extent.widths:
         return []
     sheet.reset_dimensions()  # Some writers declare too small a sheet, which would cut rows off.
