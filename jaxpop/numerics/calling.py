@@ -6,7 +6,9 @@ The choice rests on counts of steps and never on a clock, so the same program gi
 import pickle
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
+from itertools import count as count_up
+from itertools import pairwise
 from threading import Lock, Thread
 from typing import Any
 
@@ -17,8 +19,9 @@ import numpy as np
 from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.compiling import QUICK, compiled
 from jaxpop.numerics.fingerprint import fingerprint, setting
-from jaxpop.numerics.interpreter import playing
-from jaxpop.numerics.interpreter.translation import Program, UnsupportedError, translate
+from jaxpop.numerics.interpreter import playing, workers
+from jaxpop.numerics.interpreter.program import Program, translate
+from jaxpop.numerics.interpreter.translation import UnsupportedError
 from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.threads import in_this_precision
 
@@ -30,17 +33,23 @@ _NUMBER_IN_BRIEF_CODE = 0.003  # one number, in code that was compiled without o
 _MOST_STEPS = 60_000  # a program that takes more a call spends its time in Python even on a wide batch
 _COMPILED_LANES = 32
 _LANES_AROUND_A_SUBROUTINE = 256  # its results are large, but little of them is read
-_NUMBERS_AN_ARRAY = 2**19  # in the largest: enough that threads seldom wait for Python's lock, and few for the cache
+_NUMBERS_AN_ARRAY = 2**18  # in the largest: enough to hide the cost of a step, and few for the cache
+_NUMBERS_A_SHARE = 2_000_000  # computed by one worker: a few milliseconds, to repay sending them
+_NUMBERS_BEFORE_WORKERS = 50_000_000  # computed here first, which take about as long as a worker does to start
+_KEYS = count_up()
 
 
 class _Function:
     """One function for one static argument and one set of shapes."""
+
+    shareable = 0  # the numbers that all functions have computed in wide batches
 
     def __init__(self) -> None:
         self.lock = Lock()
         self.is_traced = False
         self.program: Program | None = None  # None if only XLA can run it
         self.calls = 0
+        self.key = next(_KEYS)
 
     def trace(self, function: Callable, static: Hashable, arrays: tuple, signature: tuple) -> None:
         with self.lock:
@@ -54,6 +63,22 @@ class _Function:
         assert self.program and self.play
         with np.errstate(all="ignore"):
             return self.play(*map(np.asarray, leaves, self.program.argument_dtypes))
+
+    def on_lanes(self, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
+        """A wide batch is shared among the cores."""
+        assert self.program and self.play
+        program, work, play = self.program, self.program.work, self.play
+        width = max(_NUMBERS_AN_ARRAY // work.largest, _LANES_AROUND_A_SUBROUTINE if work.subroutines else 1)
+        layout = playing.Layout(program.shapes, program.dtypes, width)
+        pieces = 0 if work.subroutines else min(workers.available(), lanes * work.numbers // _NUMBERS_A_SHARE, lanes)
+        _Function.shareable += lanes * work.numbers * bool(pieces)
+        if not pieces or _Function.shareable < _NUMBERS_BEFORE_WORKERS:
+            return playing.play_lanes(play, arrays, layout)
+        spans = pairwise(lanes * piece // pieces for piece in range(pieces + 1))
+        shares = [[x if x.shape[-1] == 1 else x[..., start:stop] for x in arrays] for start, stop in spans]
+        answers = zip(workers.play(self.key, program.tape, shares, layout), shares, strict=True)
+        parts = [playing.play_lanes(play, share, layout) if answer is None else answer for answer, share in answers]
+        return [np.concatenate(each, -1) for each in zip(*parts, strict=True)]
 
 
 @lru_cache(maxsize=1024)
@@ -77,7 +102,7 @@ def _traced(function: Callable, static: Hashable, tree: Any, leaves: list[np.nda
 
 
 def _program(function: Callable, static: Hashable, arrays: tuple, signature: tuple) -> Program | None:
-    _keep_freed_memory()
+    playing.keep_freed_memory()
     name = fingerprint(("tape", function, static, repr(signature), setting()))
     if name and (content := kernel_cache.read(name)):
         with suppress(Exception):
@@ -92,12 +117,6 @@ def _program(function: Callable, static: Hashable, arrays: tuple, signature: tup
         with suppress(pickle.PicklingError, AttributeError):
             kernel_cache.write(name, pickle.dumps(program))
     return program
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """glibc maps fresh pages for every large array, until it has once freed a larger one."""
-    np.empty(30 * 2**20, np.int8)
 
 
 def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
@@ -137,17 +156,7 @@ def call_lanes(function: Callable, static: Hashable, *arrays: Any) -> Any:
     program = found.program
     if program is None or program.work.steps > _MOST_STEPS:
         return _compiled_lanes(function, static, tree, leaves, count)
-    width = -(-count // -(-count * program.work.largest // _NUMBERS_AN_ARRAY))
-    if program.work.subroutines:
-        width = max(width, _LANES_AROUND_A_SUBROUTINE)
-    results = [np.empty((*shape, count), dtype) for shape, dtype in zip(program.shapes, program.dtypes, strict=True)]
-    for start in range(0, count, width):
-        stop = min(start + width, count)
-        lanes = playing.padded(np.arange(start, stop))
-        parts = found([x if x.shape[-1] == 1 else x.take(lanes, -1) for x in leaves])
-        for whole, part in zip(results, parts, strict=True):
-            whole[..., start:stop] = part[..., : stop - start]
-    return program.tree.unflatten(results)
+    return program.tree.unflatten(found.on_lanes([*map(np.asarray, leaves, program.argument_dtypes)], count))
 
 
 def _mapped(static: tuple, *arrays: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxpop.numerics.interpreter.operations import polar_by_tangent
 
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in reversed(range(10))]
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9))]
@@ -15,15 +16,6 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9))]
 def polar(modulus: AnyArray, angle: AnyArray) -> AnyArray:
     """modulus exp(i angle), to 1e-13."""
     return (polar_by_tangent if array_library(modulus, angle) is np else polar_by_series)(modulus, angle)
-
-
-def polar_by_tangent(modulus: np.ndarray, angle: np.ndarray) -> np.ndarray:
-    tangent = np.tan(angle / 2)
-    share = 2 * modulus / (1 + tangent * tangent)
-    result = np.empty(share.shape, np.result_type(share, np.complex64))
-    np.subtract(share, modulus, out=result.real)
-    np.multiply(share, tangent, out=result.imag)
-    return result
 
 
 @jax.jit

@@ -105,7 +105,15 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
 
     Plain reverse mode multiplies the branch that a `where` did not take by zero, and so leaks its NaN.
     """
-    wrapped = jax.custom_jvp(function)
+    return partial(_by_partial_derivatives, function)
+
+
+def _by_partial_derivatives(function: Callable[..., Array], *arrays: Array) -> Array:
+    def named(*arrays: Array) -> Array:
+        return function(*arrays)
+
+    named.__name__ = named.__qualname__ = _rule_name([jnp.shape(each) for each in arrays])
+    wrapped = jax.custom_jvp(named)
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -122,7 +130,18 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
                 change += jnp.where(jnp.isnan(slope) | ~jnp.isfinite(value), 0, slope) * tangent
         return value, change
 
-    return wrapped
+    return wrapped(*arrays)
+
+
+def _rule_name(shapes: list[tuple[int, ...]]) -> str:
+    """With the ranks, since after `vmap` has added an axis the arguments need no longer broadcast."""
+    return "elementwise_" + "".join(str(len(shape)) for shape in shapes)
+
+
+def is_by_partial_derivatives(program: core.ClosedJaxpr) -> bool:
+    """Whether the program of a `custom_jvp_call` is that of `elementwise`, as it was made."""
+    jaxpr = getattr(program, "jaxpr", program)
+    return jaxpr.debug_info.func_name == _rule_name([name.aval.shape for name in jaxpr.invars])
 
 
 def _cheaper_again(equation: core.JaxprEqn) -> bool:

@@ -13,7 +13,10 @@ from conftest import extended
 from jax import lax
 
 from jaxpop.numerics import calling
-from jaxpop.numerics.interpreter import operations, translation
+from jaxpop.numerics.interpreter import operations, translation, workers
+from jaxpop.numerics.interpreter.program import translate
+from jaxpop.numerics.pushforward import pushforward
+from jaxpop.numerics.tracing import elementwise
 
 TABLE = np.arange(12.0).reshape(3, 4) ** 2 - 30
 MODES = ("clip", "fill")
@@ -261,17 +264,17 @@ def test_a_lane_does_not_depend_on_its_batch(function):
 
 
 def test_every_elementwise_primitive_and_rule_is_tested(monkeypatch):
-    met, equation = set(), translation._Translator.equation
+    met, equation = set(), translation.Translator.equation
     monkeypatch.setattr(
-        translation._Translator,
+        translation.Translator,
         "equation",
         lambda self, own, inputs: met.add(own.primitive.name) or equation(self, own, inputs),
     )
     for function in INTERPRETED:
-        translation.translate(jax.make_jaxpr(function)(*(own[..., 0] for own in lanes(1))), None)
+        translate(jax.make_jaxpr(function)(*(own[..., 0] for own in lanes(1))), None)
     rules = {
         name[1:].replace("scatter_", "scatter-")
-        for name in vars(translation._Translator)
+        for name in vars(translation.Translator)
         if name.count("__") == 0 and name[0] == "_"
     }
     # The first is tested with the models that have states, and JAX 0.10 lacks the others.
@@ -284,4 +287,66 @@ def test_the_derivatives_of_arithmetic_need_no_other_primitive():
     def slopes(x, y):
         return jax.jvp(lambda x, y: arithmetic(x, y, k), (x, y), (y, x))[1][0][:3]
 
-    assert translation.translate(jax.make_jaxpr(slopes)(x, y), None).work.steps
+    assert translate(jax.make_jaxpr(slopes)(x, y), None).work.steps
+
+
+def guarded(x, y, k):
+    """Rates whose branch not taken is NaN, alone and under a `vmap` that takes its arguments out of line."""
+    rate = elementwise(lambda size, scale: jnp.where(size > 0, jnp.sqrt(size), 0) / (1 + jnp.exp(900 * scale)))
+    square = x[:, :3]
+    return (
+        rate(x, y[0, 0]),
+        rate(x, y[0]),
+        jax.vmap(rate, (0, 0))(square, y[:, 0]),
+        jax.vmap(rate, (1, 0))(square, square),
+    )
+
+
+def floats_of(function, x, y, k):
+    return [leaf for leaf in jax.tree.leaves(function(x, y, k)) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+
+
+def pushed(function, x, y, k):
+    return pushforward(partial(floats_of, function), [x, y, k], [{0: y}, {1: x}, {0: x, 1: y * y}])
+
+
+DIFFERENTIATED = [arithmetic, choices, guarded, shapes]
+DIFFERENTIATED += extended(reductions, sorting, lookups, products, gathers, scatters, branches, loops, scans)
+
+
+@pytest.mark.parametrize("function", DIFFERENTIATED, ids=lambda function: function.__name__)
+def test_tangents_on_the_tape_agree_with_jvp(function):
+    """Where JAX multiplies a zero tangent by NaN, the tape has none to multiply."""
+    x, y, k = (own[..., np.arange(24) % 3 < 2] for own in lanes(24))
+    own = partial(pushed, function)
+    assert program_of(own, (x, y, k))
+    got, expected = calling.call_lanes(apply, own, x, y, k), by_xla(own)(x, y, k)
+    assert_same(jax.tree.map(lambda own, other: np.where(np.isnan(other), other, own), got, expected), expected, 1e-9)
+
+
+def test_a_pushforward_has_derivatives_of_its_own():
+    def slope(x):
+        return pushforward(jnp.sin, [x], [{0: 2.0}])[1][0]
+
+    assert jax.jit(jax.grad(slope))(0.7) == pytest.approx(-2 * np.sin(0.7), rel=1e-14)
+
+
+def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
+    arrays, answered, by_worker = lanes(500), [], workers._by_own_worker
+    with workers.without_workers():
+        expected = calling.call_lanes(apply, loops, *arrays)
+
+    def watched(*request):
+        if len(answered) == 3:
+            by_worker(*request)
+            workers._THREAD.worker.process.kill()
+        answered.append(answer := by_worker(*request))
+        return answer
+
+    monkeypatch.setattr(workers, "_by_own_worker", watched)
+    monkeypatch.setattr(workers, "cores", lambda: 3)
+    monkeypatch.setattr(calling, "_NUMBERS_A_SHARE", 1)
+    monkeypatch.setattr(calling, "_NUMBERS_BEFORE_WORKERS", 0)
+    for _ in range(2):
+        assert_same(calling.call_lanes(apply, loops, *arrays), expected, 0)
+    assert None not in answered[:3] and None in answered[3:]

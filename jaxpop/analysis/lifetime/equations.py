@@ -19,11 +19,11 @@ from jaxpop.numerics.arrays import AnyArray, Either
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.curve import Count, Matrix, Vector
 from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.pushforward import pushforward
 from jaxpop.numerics.tracing import value_and_jacobian
 
 Point = Float[Either, " unknown"]
 Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
-_MANY_UNKNOWNS = 4  # from so many on, a single point takes all its derivatives in one pass
 _MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not as lanes
 
 
@@ -80,30 +80,35 @@ def with_slopes(
 ) -> tuple[Outputs, Outputs]:
     """The outputs, and their derivatives by the unknowns and then by the named parameters."""
     problem, names = static
-
-    def evaluate(scalars: Sequence[Array]) -> Outputs:
-        moved = dict(zip(names, scalars[len(point) :], strict=True))
-        return _outputs(problem, list(scalars[: len(point)]), params | moved, meshes)
-
-    scalars = [*point, *(params[name] for name in names)]
     # One at a time, each derivative costs only the part of the model that it touches.
-    columns = [
-        jax.jvp(lambda x, at=at: evaluate([*scalars[:at], x, *scalars[at + 1 :]]), (own,), (jnp.ones_like(own),))[1]
-        for at, own in enumerate(scalars)
-    ]
-    return evaluate(scalars), jax.tree.map(lambda *each: jnp.stack(each, -1), *columns)
+    one = np.ones((), point.dtype)
+    value, columns = _pushed(
+        problem, point, params, meshes, names, [{at: one} for at in range(len(point) + len(names))]
+    )
+    return value, jax.tree.map(lambda *each: jnp.stack(each, -1), *columns)
 
 
 def _along(problem: Problem, direction: tuple[Point, Params], point: Point, params: Params, meshes: Meshes) -> Outputs:
-    def evaluate(point: Point, moved: Params) -> Outputs:
-        return _outputs(problem, list(point), params | moved, meshes)
-
-    return jax.jvp(evaluate, (point, {name: params[name] for name in direction[1]}), direction)[1]
+    tangents = dict(enumerate([*direction[0], *direction[1].values()]))
+    return _pushed(problem, point, params, meshes, tuple(direction[1]), [tangents])[1][0]
 
 
-def _linearised_at_once(problem: Problem, point: Point, params: Params, meshes: Meshes) -> tuple[Point, Array]:
-    """With more arithmetic and less to trace: the better trade for one point with many unknowns."""
-    return value_and_jacobian(lambda moved: _outputs(problem, list(moved), params, meshes).mismatch, point)
+def _pushed(
+    problem: Problem,
+    point: Point,
+    params: Params,
+    meshes: Meshes | None,
+    names: tuple[str, ...],
+    directions: list[dict],
+) -> tuple[Outputs, list[Outputs]]:
+    """Directions count the unknowns and then the named parameters."""
+    size = len(point)
+
+    def evaluate(*arguments: Any) -> Outputs:
+        *scalars, params, meshes = arguments
+        return _outputs(problem, scalars[:size], params | dict(zip(names, scalars[size:], strict=True)), meshes)
+
+    return pushforward(evaluate, [*point, *(params[name] for name in names), params, meshes], directions)
 
 
 def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
@@ -158,8 +163,7 @@ class HostEquations:
         return HOST.call(Problem.outputs, self._problem, point, self.params, meshes)
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
-        kernel = _linearised if len(point) < _MANY_UNKNOWNS else _linearised_at_once
-        return HOST.call(kernel, self._problem, point, self.params, panels.standard(meshes))
+        return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
         mismatch, jacobian = zip(*(self.linearise(state, meshes) for state in states.T), strict=True)

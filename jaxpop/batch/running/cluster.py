@@ -15,6 +15,7 @@ import numpy as np
 from jaxpop.batch.running.runner import Runner, Work
 from jaxpop.batch.solver import Results
 from jaxpop.errors import InputError, SolverError
+from jaxpop.numerics.interpreter.workers import without_workers
 
 _LOADING = Lock()
 _AGAIN = "A store keeps what was finished: run the same sweep again."
@@ -59,7 +60,8 @@ def _runner(parcel: bytes, sender: str) -> Runner:
 def _do_chunk(number: int, parcel: bytes, sender: str) -> Results:
     with _LOADING:
         runner = _runner(parcel, sender)
-    return runner(number)
+    with without_workers():  # Dask has a thread for each core already
+        return runner(number)
 
 
 def run_on_cluster(client: Any, work: Work, numbers: Sequence[int] | np.ndarray) -> Iterator[tuple[int, Results]]:

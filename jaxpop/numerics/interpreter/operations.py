@@ -37,6 +37,24 @@ def complex_from(real: ndarray, imaginary: ndarray) -> ndarray:
     return result
 
 
+def polar_by_tangent(modulus: ndarray, angle: ndarray) -> ndarray:
+    """modulus exp(i angle). NumPy takes a tangent far sooner than a sine and a cosine."""
+    tangent = np.tan(angle / 2)
+    share = 2 * modulus / (1 + tangent * tangent)
+    result = np.empty(share.shape, np.result_type(share, np.complex64))
+    np.subtract(share, modulus, out=result.real)
+    np.multiply(share, tangent, out=result.imag)
+    return result
+
+
+def finite_slope(slope: ndarray, value: ndarray) -> ndarray:
+    """0 where it is NaN, or the value is not finite."""
+    both = slope + value
+    if math.isfinite(abs(both.sum())) and slope.ndim == both.ndim:
+        return slope
+    return np.where(np.isnan(slope) | ~np.isfinite(value), 0, slope)
+
+
 def sorts_no_later(x: ndarray, y: ndarray) -> ndarray:
     """NaN comes last."""
     return (x <= y) | (y != y)

@@ -1,13 +1,13 @@
 """Carries out a tape. A loop drops the lanes that are done, so each point costs only the iterations that it needs."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from jaxpop.numerics import subroutine
-from jaxpop.numerics.interpreter.tape import Tape
+from jaxpop.numerics.interpreter.tape import Kind, Tape
 
 Player = Callable[..., list[ndarray]]
 _LANE_MULTIPLE = 8  # a lane's rounding errors are the same in any batch whose size is a multiple of this
@@ -15,12 +15,10 @@ _LANE_MULTIPLE = 8  # a lane's rounding errors are the same in any batch whose s
 
 def player(tape: Tape) -> Player:
     steps = []
-    for operation, options, inputs, outputs in tape.steps:
+    for operation, options, inputs, outputs, kind in tape.steps:
         played = {name: player(each) if isinstance(each, Tape) else each for name, each in options.items()}
         function = partial(operation, **played) if options else operation
-        steps.append(
-            (function, 0 if operation in (loop, scan, subroutine.run) else len(inputs), inputs, outputs[0], outputs)
-        )
+        steps.append((function, len(inputs) if kind is Kind.PLAIN else 0, inputs, outputs[0], outputs))
 
     def play(*arguments: ndarray) -> list[ndarray]:
         registers: list = [*arguments, *tape.constants]
@@ -38,6 +36,33 @@ def player(tape: Tape) -> Player:
         return [registers[each] for each in tape.results]
 
     return play
+
+
+class Layout(NamedTuple):
+    """Of a tape's results, and how many lanes to play at a time."""
+
+    shapes: list[tuple[int, ...]]
+    dtypes: list[np.dtype]
+    width: int
+
+
+@np.errstate(all="ignore")
+def play_lanes(play: Player, arrays: list[ndarray], layout: Layout) -> list[ndarray]:
+    """Any number of lanes, in blocks of about equal width. An array with one lane is shared by all."""
+    count = max(x.shape[-1] for x in arrays)
+    results = [np.empty((*shape, count), dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)]
+    for block in np.array_split(np.arange(count), -(-count // layout.width)):
+        lanes = padded(block)
+        parts = play(*[x if x.shape[-1] == 1 else x.take(lanes, -1) for x in arrays])
+        for whole, part in zip(results, parts, strict=True):
+            whole[..., block[0] : block[-1] + 1] = part[..., : block.size]
+    return results
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc maps fresh pages for every large array, until it has once freed a larger one."""
+    np.empty(30 * 2**20, np.int8)
 
 
 def padded(lanes: ndarray) -> ndarray:

@@ -1,14 +1,14 @@
 """A straight list of array operations, recorded with what is constant worked out and what is repeated done once."""
 
 import io
+import math
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-
-from jaxpop.numerics import subroutine
 
 _SMALL = 4096  # constants up to this size are compared, so that equal ones are one value
 _TYPICAL_ITERATIONS = 8
@@ -22,9 +22,26 @@ class Value:
     depth: int = 0
     constant: np.ndarray | None = None
     size: int = 1  # at most, in one lane
+    rank: int | None = None  # its axes besides the lane's, once it stands for something in the jaxpr
+    rows: dict[tuple[int, int], "Value"] = field(default_factory=dict)  # what it was joined from, by range of rows
+
+    def of_size(self, shape: tuple[int, ...]) -> "Value":
+        """Note the shape of what it stands for."""
+        if self.rank is None:
+            self.rank = len(shape)
+        self.size = max(self.size, math.prod(shape[len(shape) - self.rank :]))
+        return self
 
     def equals(self, number: float) -> bool:
         return self.constant is not None and self.constant.size == 1 and self.constant.item() == number
+
+
+class Kind(Enum):
+    """A loop and a subroutine give a list of arrays."""
+
+    PLAIN = auto()
+    LOOP = auto()
+    SUBROUTINE = auto()
 
 
 class Step(NamedTuple):
@@ -32,6 +49,7 @@ class Step(NamedTuple):
     options: dict
     inputs: tuple[Value, ...]
     outputs: tuple[Value, ...]
+    kind: Kind
 
 
 class Work(NamedTuple):
@@ -49,7 +67,7 @@ class Tape(NamedTuple):
 
     constants: list[np.ndarray]
     registers: int
-    steps: list[tuple[Callable, dict, tuple[int, ...], tuple[int, ...]]]
+    steps: list[tuple[Callable, dict, tuple[int, ...], tuple[int, ...], Kind]]
     results: list[int]
     work: Work
 
@@ -64,12 +82,13 @@ class Recorder:
 
     def constant(self, array: np.ndarray) -> Value:
         """From an array that has its lane axis."""
-        if array.size > _SMALL:
-            return Value(0, array)
-        return self.known.setdefault((array.dtype, array.shape, array.tobytes()), Value(0, array))
+        value = Value(0, array, array.size, array.ndim - 1)
+        return (
+            value if array.size > _SMALL else self.known.setdefault((array.dtype, array.shape, array.tobytes()), value)
+        )
 
-    def variable(self) -> Value:
-        return Value(len(self.bodies) - 1)
+    def variable(self, rank: int) -> Value:
+        return Value(len(self.bodies) - 1, rank=rank)
 
     def record(self, operation: Callable, *inputs: Value, **options: object) -> Value:
         if all(each.constant is not None for each in inputs):
@@ -80,21 +99,23 @@ class Recorder:
                 return other
         key = (operation, inputs, as_bytes(options) if options else b"")
         if key not in self.known:
-            (self.known[key],) = self.append(operation, inputs, options, 1)
+            (self.known[key],) = self.append(operation, inputs, options, 1, Kind.PLAIN)
         return self.known[key]
 
     def record_loop(self, loop: Callable, inputs: Sequence[Value], options: dict, count: int) -> list[Value]:
         """Each derivative repeats the loops that it does not move."""
         if options["body"].work.subroutines:  # which cannot be compared
-            return self.append(loop, inputs, options, count)
+            return self.append(loop, inputs, options, count, Kind.LOOP)
         if (key := (loop, as_bytes(options), *inputs)) not in self.loops:
-            self.loops[key] = self.append(loop, inputs, options, count)
+            self.loops[key] = self.append(loop, inputs, options, count, Kind.LOOP)
         return self.loops[key]
 
-    def append(self, operation: Callable, inputs: Sequence[Value], options: dict, count: int) -> list[Value]:
+    def append(
+        self, operation: Callable, inputs: Sequence[Value], options: dict, count: int, kind: Kind
+    ) -> list[Value]:
         depth = max(each.depth for each in inputs)
         outputs = [Value(depth) for _ in range(count)]
-        self.bodies[depth].append(Step(operation, options, tuple(inputs), tuple(outputs)))
+        self.bodies[depth].append(Step(operation, options, tuple(inputs), tuple(outputs), kind))
         return outputs
 
 
@@ -129,7 +150,9 @@ def finish(arguments: Sequence[Value], steps: Sequence[Step], results: Sequence[
         free += [register[each] for each in dict.fromkeys(step.inputs) if last_use[each] == at]
         for each in step.outputs:
             register[each], count = (free.pop(), count) if free else (count, count + 1)
-        numbered.append((step.operation, step.options, inputs, tuple(register[each] for each in step.outputs)))
+        numbered.append(
+            (step.operation, step.options, inputs, tuple(register[each] for each in step.outputs), step.kind)
+        )
     arrays = [each.constant for each in constants if each.constant is not None]
     return Tape(arrays, count, numbered, [register[each] for each in results], _work(steps))
 
@@ -140,6 +163,6 @@ def _work(steps: Sequence[Step]) -> Work:
         repeats, size = len(step.options.get("rows", range(_TYPICAL_ITERATIONS))), step.outputs[0].size
         bodies = [each.work for each in step.options.values() if isinstance(each, Tape)]
         parts += [own._replace(steps=repeats * own.steps, numbers=repeats * own.numbers) for own in bodies]
-        parts.append(Work(1, 1, size, size, step.operation is subroutine.run))
+        parts.append(Work(1, 1, size, size, step.kind is Kind.SUBROUTINE))
     lengths, counts, numbers, sizes, calls = zip(*parts, strict=True)
     return Work(sum(lengths), sum(counts), sum(numbers), max(sizes), sum(calls))

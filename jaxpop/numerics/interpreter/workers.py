@@ -1,0 +1,97 @@
+"""Shares the lanes of a wide batch among worker processes, one for each core.
+
+Threads would take turns at Python's lock between any two steps of a tape. A worker gives the same digits as this
+process, so wherever one cannot start or is lost, its share is simply played here.
+"""
+
+import atexit
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from threading import local
+
+from numpy import ndarray
+
+from jaxpop.numerics.interpreter.playing import Layout
+from jaxpop.numerics.interpreter.tape import Tape
+from jaxpop.numerics.threads import cores
+
+_ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+_THREAD = local()  # `worker`, in the pool's threads; `is_alone`, in a caller's
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-S", Path(__file__).with_name("serving.py")],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,  # whatever goes wrong there goes wrong again here
+            env=os.environ | _ONE_THREAD,
+            start_new_session=True,  # Ctrl-C is for the caller
+        )
+        atexit.register(self.close)
+        self.send(sys.path)
+
+    def send(self, message: object) -> None:
+        assert self.process.stdin
+        pickle.dump(message, self.process.stdin, protocol=5)
+        self.process.stdin.flush()
+
+    def play(self, key: int, tape: Tape | None, arrays: list[ndarray], layout: Layout) -> list[ndarray]:
+        assert self.process.stdout
+        self.send((key, None, arrays, layout))
+        if (results := pickle.load(self.process.stdout)) is None:
+            self.send((key, tape, arrays, layout))
+            results = pickle.load(self.process.stdout)
+        return results
+
+    def close(self) -> None:
+        with suppress(OSError), self.process:
+            self.process.kill()
+
+
+def _by_own_worker(key: int, tape: Tape, arrays: list[ndarray], layout: Layout) -> list[ndarray] | None:
+    try:
+        if not hasattr(_THREAD, "worker"):
+            _THREAD.worker = None
+            _THREAD.worker = _Worker()
+        return _THREAD.worker and _THREAD.worker.play(key, tape, arrays, layout)
+    except (OSError, EOFError, pickle.PickleError):
+        _THREAD.worker = _THREAD.worker and _THREAD.worker.close()
+        return None
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """By process, since a fork inherits no threads."""
+    return ThreadPoolExecutor(size, "jaxpop-worker")
+
+
+def available() -> int:
+    """How many workers this thread may use. With one core there is no gain."""
+    is_python = bool(sys.executable) and not getattr(sys, "frozen", False)
+    return cores() if is_python and cores() > 1 and not getattr(_THREAD, "is_alone", False) else 0
+
+
+@contextmanager
+def without_workers() -> Iterator[None]:
+    """For a thread that has been given one core of a machine by somebody else."""
+    _THREAD.is_alone = True
+    try:
+        yield
+    finally:
+        _THREAD.is_alone = False
+
+
+def play(key: int, tape: Tape, shares: list[list[ndarray]], layout: Layout) -> list[list[ndarray] | None]:
+    """The results of each share of the lanes, or None where no worker gave them. `key` is this tape's alone."""
+    return list(_pool(os.getpid(), cores()).map(lambda arrays: _by_own_worker(key, tape, arrays, layout), shares))

@@ -1,0 +1,78 @@
+"""Forward-mode derivatives along several directions, as one primitive of JAX.
+
+Under XLA, and under any transformation, it is written out as one `jax.jvp` for each direction. The interpreter takes it
+whole, and applies the chain rule to its own tape, which is several times quicker than tracing the derivatives.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+Result = TypeVar("Result")
+Moved = tuple[tuple[int, ...], ...]  # for each direction, the arguments that it moves
+
+
+def pushforward(
+    function: Callable[..., Result], arguments: Sequence[object], directions: Sequence[Mapping[int, Array]]
+) -> tuple[Result, list[Result]]:
+    """function(*arguments), which gives floats and closes over no tracer, and its derivative along each direction.
+
+    A direction holds a tangent for some of the arguments, by their places. Those must be arrays; the rest may be trees.
+    """
+    leaves, tree = jax.tree.flatten(list(arguments))
+    places = [len(jax.tree.leaves(list(arguments[:at]))) for at in range(len(arguments))]
+    program, shapes = jax.make_jaxpr(lambda *flat: function(*tree.unflatten(flat)), return_shape=True)(*leaves)
+    moved = tuple(tuple(places[at] for at in direction) for direction in directions)
+    tangents = [tangent for direction in directions for tangent in direction.values()]
+    flat, results = _push.bind(*leaves, *tangents, program=program, moved=moved), jax.tree.structure(shapes)
+    value, *slopes = (
+        results.unflatten(flat[start : start + results.num_leaves]) for start in range(0, len(flat), results.num_leaves)
+    )
+    return value, slopes
+
+
+def _written_out(*operands: Array, program: core.ClosedJaxpr, moved: Moved) -> list[Array]:
+    function, count = core.jaxpr_as_fun(program), len(program.in_avals)
+    primals, tangents = operands[:count], iter(operands[count:])
+
+    def shifted(own: dict[int, Array]) -> list[Array]:
+        return function(*(own.get(at, primal) for at, primal in enumerate(primals)))
+
+    slopes = [
+        jax.jvp(shifted, ({at: primals[at] for at in own},), ({at: next(tangents) for at in own},)) for own in moved
+    ]
+    return [*function(*primals), *(leaf for _, slope in slopes for leaf in slope)]
+
+
+def _shapes(*_: ShapedArray, program: core.ClosedJaxpr, moved: Moved) -> list[ShapedArray]:
+    return list(program.out_avals) * (1 + len(moved))  # type: ignore[arg-type, unused-ignore]
+
+
+def _mapped(operands: list[Array], axes: list[int | None], **options: object) -> tuple[list[Array], list[int]]:
+    results = jax.vmap(partial(_push.impl, **options), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+def _differentiated(operands: list[Array], tangents: list[Array], **options: object) -> tuple[list, list]:
+    moving = {at: tangent for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def shifted(own: dict[int, Array]) -> list[Array]:
+        return _push.impl(*(own.get(at, operand) for at, operand in enumerate(operands)), **options)
+
+    return jax.jvp(shifted, ({at: jnp.asarray(operands[at]) for at in moving},), (moving,))
+
+
+_push = core.Primitive("pushforward")
+_push.multiple_results = True
+_push.def_impl(_written_out)
+_push.def_abstract_eval(_shapes)
+batching.primitive_batchers[_push] = _mapped
+ad.primitive_jvps[_push] = _differentiated
+mlir.register_lowering(_push, mlir.lower_fun(_written_out, multiple_results=True))
