@@ -10,6 +10,8 @@ from numpy import ndarray
 from jaxpop.numerics.interpreter.tape import Kind, Tape
 
 Player = Callable[..., list[ndarray]]
+# NumPy copies what is broadcast to a buffer, unless a row of lanes is longer than that. From so many on, that is waste.
+_UNBUFFERED = 128
 _LANE_MULTIPLE = 8  # a lane's rounding errors are the same in any batch whose size is a multiple of this
 
 
@@ -51,6 +53,8 @@ def play_lanes(play: Player, arrays: list[ndarray], layout: Layout) -> list[ndar
     """Any number of lanes, in blocks of about equal width. An array with one lane is shared by all."""
     count = max(x.shape[-1] for x in arrays)
     results = [np.empty((*shape, count), dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)]
+    if min(count, layout.width) >= _UNBUFFERED:
+        np.setbufsize(_UNBUFFERED)  # until `errstate` is left
     for block in np.array_split(np.arange(count), -(-count // layout.width)):
         lanes = padded(block)
         parts = play(*[x if x.shape[-1] == 1 else x.take(lanes, -1) for x in arrays])
