@@ -28,13 +28,15 @@ def pushforward(
     """
     leaves, tree = jax.tree.flatten(list(arguments))
     places = [len(jax.tree.leaves(list(arguments[:at]))) for at in range(len(arguments))]
-    program, shapes = jax.make_jaxpr(lambda *flat: function(*tree.unflatten(flat)), return_shape=True)(*leaves)
+
+    def flat(*leaves: Array) -> Result:
+        return function(*jax.tree.unflatten(tree, leaves))
+
+    program, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
     moved = tuple(tuple(places[at] for at in direction) for direction in directions)
     tangents = [tangent for direction in directions for tangent in direction.values()]
-    flat, results = _push.bind(*leaves, *tangents, program=program, moved=moved), jax.tree.structure(shapes)
-    value, *slopes = (
-        results.unflatten(flat[start : start + results.num_leaves]) for start in range(0, len(flat), results.num_leaves)
-    )
+    results = iter(_push.bind(*leaves, *tangents, program=program, moved=moved))
+    value, *slopes = (jax.tree.map(lambda _: next(results), shapes) for _ in range(1 + len(directions)))
     return value, slopes
 
 

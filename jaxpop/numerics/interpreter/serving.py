@@ -23,7 +23,7 @@ def serve() -> None:
 
     playing.keep_freed_memory()
     players: dict[int, playing.Player] = {}
-    while requests.peek(1):  # type: ignore[attr-defined]
+    while requests.peek(1):  # type: ignore[union-attr]
         key, tape, *arguments = pickle.load(requests)
         if tape is not None:
             players = dict(list(players.items())[-_TAPES_KEPT:]) | {key: playing.player(tape)}
