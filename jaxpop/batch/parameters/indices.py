@@ -1,4 +1,8 @@
-"""Sobol indices: the share of a result's variance that each parameter explains."""
+"""Sobol indices: the share of a result's variance that each parameter explains.
+
+With f centred, V its variance, A and B two samples, and Aᵢ the sample A with parameter i from B, the first-order index
+is mean(f(B) (f(Aᵢ) − f(A))) / V, and the total one is mean((f(Aᵢ) − f(A))²) / 2V.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.batch.parameters.sampling import BASE_MATRICES
 from jaxpop.batch.storage.summary import known
@@ -16,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 _VALUES_AT_ONCE = 2**21
+_ROUNDING = 1e-14  # a standard deviation below this share of the mean is not variation
 
 
 def sobol_indices(result: xarray.DataArray) -> xarray.Dataset:
@@ -38,7 +44,7 @@ def sobol_indices(result: xarray.DataArray) -> xarray.Dataset:
         )
     count, others = result.sizes["point"], [dim for dim in result.dims if dim not in ("point", "matrix")]
 
-    def slabs() -> Iterator[np.ndarray]:
+    def slabs() -> Iterator[Float[np.ndarray, "point matrix ..."]]:
         step = max(_VALUES_AT_ONCE * count // result.size, 1)
         for start in range(0, count, step):
             slab = result.variable.isel(point=slice(start, start + step))
@@ -48,8 +54,7 @@ def sobol_indices(result: xarray.DataArray) -> xarray.Dataset:
         mean = sum(slab[:, :2].sum((0, 1)) for slab in slabs()) / (2 * count)
         moments = np.asarray(sum(_moments(slab - np.asarray(mean)) for slab in slabs())) / count
         term, term_squared, cross, variance, variance_squared = moments
-        # Rounding in the mean must not pass for variation.
-        indices = np.where(variance > (1e-14 * mean) ** 2, term / variance, np.nan)
+        indices = np.where(variance > (_ROUNDING * mean) ** 2, term / variance, np.nan)
         scatter = np.maximum(term_squared - 2 * indices * cross + indices**2 * variance_squared, 0)
         errors = np.sqrt(scatter / (count - 1)) / variance
     if not np.isfinite(term).all():
@@ -61,8 +66,8 @@ def sobol_indices(result: xarray.DataArray) -> xarray.Dataset:
     return xarray.Dataset({name: (("parameter", *others), values) for name, values in found.items()}, coords)
 
 
-def _moments(centred: np.ndarray) -> np.ndarray:
-    """Sums over points, as (moment, order, parameter, ...). An index is the mean term over the mean variance."""
+def _moments(centred: Float[np.ndarray, "point matrix ..."]) -> Float[np.ndarray, "moment order parameter ..."]:
+    """Sums over points. An index is the mean term over the mean variance."""
     first, second, mixed = centred[:, :1], centred[:, 1:2], centred[:, 2:]
     term = np.stack([second * (mixed - first), (mixed - first) ** 2 / 2], 1)
     variance = np.broadcast_to(((first**2 + second**2) / 2)[:, None], term.shape)

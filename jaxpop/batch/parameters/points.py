@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jaxpop.core.model import Model
@@ -15,7 +15,7 @@ from jaxpop.errors import InputError, suggest
 
 MAX_POINTS = 10**11
 
-Values = dict[str, np.ndarray]
+Values = dict[str, Shaped[np.ndarray, "point ..."]]  # by parameter
 
 
 class Points(ABC):
@@ -31,7 +31,7 @@ class Points(ABC):
     def dims(self) -> dict[str, int]: ...
 
     @abstractmethod
-    def values(self, index: np.ndarray) -> Values: ...
+    def values(self, index: Int[np.ndarray, " point"]) -> Values: ...
 
     @abstractmethod
     def pilot(self, count: int) -> Values:
@@ -47,7 +47,7 @@ class Points(ABC):
         return math.prod(self.dims.values())
 
 
-def spread(width: int, count: int) -> np.ndarray:
+def spread(width: int, count: int) -> Float[np.ndarray, "point parameter"]:
     """Corners of the unit cube, where the hardest points usually are, and then points spread evenly inside."""
     rng = np.random.default_rng(0)
     few = 2**width <= count // 2
@@ -74,7 +74,7 @@ class Grid(Points):
     def labels(self) -> Values:
         return self.axes
 
-    def values(self, index: np.ndarray) -> Values:
+    def values(self, index: Int[np.ndarray, " point"]) -> Values:
         positions = np.unravel_index(index, tuple(self.dims.values()))
         return {name: axis[at] for (name, axis), at in zip(self.axes.items(), positions, strict=True)}
 
@@ -103,7 +103,7 @@ class Listed(Points):
     def dims(self) -> dict[str, int]:
         return {"point": len(self.columns[self.names[0]])}
 
-    def values(self, index: np.ndarray) -> Values:
+    def values(self, index: Int[np.ndarray, " point"]) -> Values:
         return {name: column[index] for name, column in self.columns.items()}
 
     def pilot(self, count: int) -> Values:
@@ -129,12 +129,12 @@ def _columns(given: Iterable[tuple[str, ArrayLike]]) -> Values:
     return columns
 
 
-def _read(grid: Any) -> Points:
+def _read(grid: object) -> Points:
     if isinstance(grid, Points):
         return grid
     if isinstance(grid, Mapping) and grid:
         return Grid(_columns(grid.items()))
-    if hasattr(grid, "columns") and hasattr(grid, "items") and len(grid.columns):
+    if hasattr(grid, "columns") and hasattr(grid, "items") and len(grid.columns):  # a DataFrame
         return Listed(_columns(grid.items()))
     if isinstance(grid, list | tuple) and grid and all(isinstance(row, Mapping) and row for row in grid):
         for number, row in enumerate(grid):
@@ -147,7 +147,7 @@ def _read(grid: Any) -> Points:
     )
 
 
-def as_points(model: Model, grid: Any) -> Points:
+def as_points(model: Model, grid: object) -> Points:
     points = _read(grid)
     for name in points.names:
         if name not in model.params:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Integer, UInt64
 
 from jaxpop.batch.parameters.points import Points, Values, spread
 from jaxpop.errors import InputError, suggest
@@ -13,16 +13,17 @@ from jaxpop.errors import InputError, suggest
 METHODS = ("sobol", "latin_hypercube", "saltelli")
 _BITS = 30
 MAX_SAMPLE = 2**_BITS
+_FEISTEL_ROUNDS = 6  # more shuffle the strata of a Latin hypercube better, and take longer
 BASE_MATRICES = ("(A)", "(B)")  # in brackets, so that no parameter has these names
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample(Points):
     parameters: tuple[str, ...]
-    bounds: np.ndarray  # (2, parameter)
-    log: np.ndarray
+    bounds: Float[np.ndarray, "2 parameter"]
+    log: Bool[np.ndarray, " parameter"]
     count: int
-    keys: np.ndarray  # all that is random, with parameters along the last axis
+    keys: Integer[np.ndarray, "key coordinate"]  # all that is random
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -35,7 +36,7 @@ class _Sample(Points):
     def pilot(self, count: int) -> Values:
         return self._scaled(spread(len(self.names), count))
 
-    def _scaled(self, shares: np.ndarray) -> Values:
+    def _scaled(self, shares: Float[np.ndarray, "point parameter"]) -> Values:
         return {
             name: low * (high / low) ** share if log else low + (high - low) * share
             for name, (low, high), log, share in zip(self.names, self.bounds.T, self.log, shares.T, strict=True)
@@ -45,10 +46,10 @@ class _Sample(Points):
 class Sobol(_Sample):
     """SciPy's scrambled sequence. The keys are its first point, and the step for each bit of an index's Gray code."""
 
-    def values(self, index: np.ndarray) -> Values:
+    def values(self, index: Int[np.ndarray, " point"]) -> Values:
         return self._scaled(self._shares(index))
 
-    def _shares(self, index: np.ndarray) -> np.ndarray:
+    def _shares(self, index: Int[np.ndarray, " point"]) -> Float[np.ndarray, "point coordinate"]:
         gray = index ^ (index >> 1)
         digits = np.tile(self.keys[0][:, None], index.size)
         for bit, step in enumerate(self.keys[1:]):
@@ -67,7 +68,7 @@ class Saltelli(Sobol):
     def labels(self) -> Values:
         return {"matrix": np.array([*BASE_MATRICES, *self.names], object)}
 
-    def values(self, index: np.ndarray) -> Values:
+    def values(self, index: Int[np.ndarray, " point"]) -> Values:
         point, matrix = np.divmod(index[:, None], self.dims["matrix"])
         first, second = np.split(self._shares(point[:, 0]), 2, axis=1)
         return self._scaled(np.where((matrix == 1) | (matrix == 2 + np.arange(len(self.names))), second, first))
@@ -76,38 +77,40 @@ class Saltelli(Sobol):
 class LatinHypercube(_Sample):
     """SciPy's holds every permutation in memory. Here each is a function of the index."""
 
-    def values(self, index: np.ndarray) -> Values:
+    def values(self, index: Int[np.ndarray, " point"]) -> Values:
         index = index.astype(np.uint64)
-        places = [_permuted(index, self.count, keys[1:]) + _mixed(index + keys[0]) / 2**64 for keys in self.keys.T]
+        places = [_permuted(index, self.count, keys[1:]) + _hashed(index + keys[0]) / 2**64 for keys in self.keys.T]
         return self._scaled(np.stack(places, 1) / self.count)
 
 
-def _mixed(words: np.ndarray) -> np.ndarray:
+def _hashed(words: UInt64[np.ndarray, " point"]) -> UInt64[np.ndarray, " point"]:
     """The hash of SplitMix64."""
     words = (words ^ words >> 30) * 0xBF58476D1CE4E5B9
     words = (words ^ words >> 27) * 0x94D049BB133111EB
     return words ^ words >> 31
 
 
-def _permuted(index: np.ndarray, count: int, keys: np.ndarray) -> np.ndarray:
+def _permuted(
+    index: UInt64[np.ndarray, " point"], count: int, keys: UInt64[np.ndarray, " round"]
+) -> UInt64[np.ndarray, " point"]:
     """A Feistel network permutes the next power of 4. What lands beyond `count` goes through it again."""
     half = max((count - 1).bit_length() + 1, 2) // 2
     mask, result, outside = 2**half - 1, index.copy(), np.arange(index.size)
     while outside.size:
         left, right = result[outside] >> half, result[outside] & mask
         for key in keys:
-            left, right = right, left ^ _mixed(right + key) & mask
+            left, right = right, left ^ _hashed(right + key) & mask
         result[outside] = left << half | right
         outside = outside[result[outside] >= count]
     return result
 
 
-def _sobol_keys(width: int, count: int, seed: int) -> np.ndarray:
+def _sobol_keys(width: int, count: int, seed: int) -> Int[np.ndarray, "key coordinate"]:
     from scipy.stats import qmc
 
     sequence = qmc.Sobol(width, bits=_BITS, rng=seed)
 
-    def following() -> np.ndarray:
+    def following() -> Int[np.ndarray, " coordinate"]:
         return (sequence.random(1)[0] * 2**_BITS).astype(np.int64)
 
     first = following()
@@ -120,7 +123,7 @@ def _sobol_keys(width: int, count: int, seed: int) -> np.ndarray:
     return np.stack(keys)
 
 
-def _range(name: str, given: Any, log: bool) -> np.ndarray:
+def _range(name: str, given: object, log: bool) -> Float[np.ndarray, "2"]:
     try:
         ends = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -165,8 +168,8 @@ def sample(
     ends = np.stack([_range(name, given, name in logged) for name, given in bounds.items()], 1)
     box = tuple(bounds), ends, np.array([name in logged for name in bounds]), int(size)
     if method == "latin_hypercube":
-        keys = np.random.SeedSequence(seed).generate_state(7 * len(bounds), np.uint64)
-        return LatinHypercube(*box, keys.reshape(7, -1))
+        keys = np.random.SeedSequence(seed).generate_state((1 + _FEISTEL_ROUNDS) * len(bounds), np.uint64)
+        return LatinHypercube(*box, keys.reshape(1 + _FEISTEL_ROUNDS, -1))
     if method == "saltelli":
         return Saltelli(*box, _sobol_keys(2 * len(bounds), int(size), seed))
     return Sobol(*box, _sobol_keys(len(bounds), int(size), seed))

@@ -1,15 +1,16 @@
 """Runs a plan on this machine's devices."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from itertools import islice
 from threading import Event, Lock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxpop.batch.parameters.points import Points, Values
 from jaxpop.batch.running import devices
@@ -22,7 +23,7 @@ from jaxpop.numerics import threads
 from jaxpop.numerics.devices import find_devices
 from jaxpop.status import first_failure
 
-_MOST_LANES = 2**16
+_MOST_LANES = 2**16  # on an accelerator, however much memory it has
 _MEMORY_SHARE = 0.25  # two calls are in flight, and XLA's estimate is not exact
 
 
@@ -116,7 +117,9 @@ class Runner:
         return Batch(math.ceil(share / math.ceil(share / most)), 1)
 
 
-def run_here(work: Work, numbers: Sequence[int] | np.ndarray) -> Iterator[tuple[int, Results]]:
+def run_here(
+    work: Work, numbers: Sequence[int] | Int[np.ndarray, " chunk"]
+) -> Generator[tuple[int, Results], None, None]:
     """Chunks, as they are finished. XLA leaves a CPU's other cores idle, so each gets a thread."""
     runner = Runner(work)
     count = threads.cores() if runner.devices[0].platform == "cpu" else 2
@@ -128,9 +131,11 @@ def run_here(work: Work, numbers: Sequence[int] | np.ndarray) -> Iterator[tuple[
             pool.shutdown(cancel_futures=True)
 
 
-def _as_finished(submit: Callable[[int], Any], numbers: Iterable[int], window: int) -> Iterator[tuple[int, Results]]:
+def _as_finished(
+    submit: Callable[[int], Future[Results]], numbers: Iterable[int], window: int
+) -> Iterator[tuple[int, Results]]:
     """Only a few chunks are under way at a time, so that their number costs no memory."""
-    waiting, running = iter(numbers), {}  # type: ignore[var-annotated]
+    waiting, running = iter(numbers), dict[Future[Results], int]()
     while running := running | {submit(number): number for number in islice(waiting, window - len(running))}:
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             yield running.pop(future), future.result()

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxpop.batch.running import devices
 from jaxpop.batch.solver import Results, widened
@@ -28,11 +29,11 @@ def require_room(size: float) -> None:
         )
 
 
-def gather(layout: Layout, chunks: Iterable[tuple[range, Results]], attrs: Mapping[str, Any]) -> xarray.Dataset:
+def gather(layout: Layout, chunks: Iterable[tuple[range, Results]], attrs: Mapping[str, str | float]) -> xarray.Dataset:
     """The `equilibrium` dimension is only as long as the point with the most needs."""
     import xarray
 
-    size, held = math.prod(layout.dims.values()), {}  # type: ignore[var-annotated]
+    size, held = math.prod(layout.dims.values()), Results()
     ragged = [name for name, variable in layout.variables.items() if "equilibrium" in variable.dims]
     width = 0
     for span, chunk in chunks:
@@ -47,7 +48,7 @@ def gather(layout: Layout, chunks: Iterable[tuple[range, Results]], attrs: Mappi
         for name, values in chunk.items():
             held[name][span.start : span.stop] = values
 
-    def shaped(name: str, inner: Iterable[str] = ()) -> tuple:
+    def shaped(name: str, inner: Iterable[str] = ()) -> tuple[tuple[str, ...], Shaped[np.ndarray, ...]]:
         return (*layout.dims, *inner), held[name].reshape(*layout.dims.values(), *held[name].shape[1:])
 
     variables = {name: (*shaped(name, own.dims), own.attrs) for name, own in layout.variables.items()}

@@ -2,13 +2,15 @@
 
 import ast
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
+from jaxtyping import Float
 
 from jaxpop.batch.parameters.points import Points
 from jaxpop.batch.planning import Request
@@ -53,14 +55,14 @@ def identify(request: Request, points: Points, precision: str) -> dict[str, str]
     return {name: _digest(part) for name, part in parts.items()}
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     digest = hashlib.sha256()
     for token in _tokens(value):
         digest.update(len(token).to_bytes(8, "little") + token)
     return digest.hexdigest()[:32]
 
 
-def _tokens(value: Any) -> Iterator[bytes]:
+def _tokens(value: object) -> Iterator[bytes]:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         yield f"{value.dtype}{value.shape}".encode()
         yield np.asarray(value).tobytes()
@@ -73,7 +75,7 @@ def _tokens(value: Any) -> Iterator[bytes]:
             yield from _tokens(part)
 
 
-def _parts(value: Any) -> list:
+def _parts(value: object) -> list[object]:
     if isinstance(value, Rate):
         return [_meaning(value), value.breaks, value.time_breaks]
     if isinstance(value, Condition):
@@ -92,24 +94,26 @@ def _parts(value: Any) -> list:
     return [type(value).__name__ if callable(value) or " at 0x" in repr(value) else repr(value)]
 
 
-def _meaning(rate: Rate) -> Any:
+def _meaning(rate: Rate) -> object:
     """A formula with the tables that it calls, or what a Python function and its derivative compute."""
     if rate.tree is not None:
         called = {node.id for node in ast.walk(rate.tree) if isinstance(node, ast.Name)}
         return ast.unparse(rate.tree), {name: table for name, table in rate.tables.items() if name in called}
 
-    def with_derivative(values: tuple, changes: tuple) -> Any:
+    def with_derivative(
+        values: tuple[Float[Array, ""], ...], changes: tuple[Float[Array, ""], ...]
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return jax.jvp(rate.function, values, changes)  # type: ignore[arg-type]
 
     ones = (np.ones(()),) * len(rate.names)
     return rate.names, jax.make_jaxpr(with_derivative)(ones, ones)
 
 
-def _program(program: Any) -> list:
+def _program(program: object) -> list[object]:
     """A jaxpr's printed form leaves out the arrays that it closes over, so it is walked instead."""
-    jaxpr, numbers = getattr(program, "jaxpr", program), {}  # type: ignore[var-annotated]
+    jaxpr, numbers = cast(core.Jaxpr, getattr(program, "jaxpr", program)), dict[core.Var, int]()
 
-    def named(variables: Any) -> list:
+    def named(variables: Iterable[core.Var | core.Literal]) -> list[np.ndarray | int]:
         return [
             np.asarray(each.val) if isinstance(each, core.Literal) else numbers.setdefault(each, len(numbers))
             for each in variables

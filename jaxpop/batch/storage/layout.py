@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -22,13 +22,20 @@ PENDING = -1  # the status of a point that a store does not hold yet
 _CODES = ("status", "n_equilibria", "fate")
 
 
+class Flags(TypedDict, total=False):
+    """What the codes of a variable mean, by the CF conventions. A quantity has none."""
+
+    flag_values: list[int]
+    flag_meanings: str
+
+
 @dataclass(frozen=True)
 class Variable:
     """What each point holds of it."""
 
     dims: dict[str, int]
     dtype: np.dtype
-    attrs: dict[str, Any]
+    attrs: Flags
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,7 +54,7 @@ class Layout:
         return 8 * len(self.columns) + sum(math.prod(v.shape) * v.dtype.itemsize for v in self.variables.values())
 
 
-def _flags(meanings: Sequence[str]) -> dict[str, Any]:
+def _flags(meanings: Sequence[str]) -> Flags:
     return {"flag_values": list(range(len(meanings))), "flag_meanings": " ".join(meanings)}
 
 

@@ -16,6 +16,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxpop.batch.solver import Results, widened
 from jaxpop.batch.storage.layout import PENDING, Layout, Variable
@@ -26,6 +27,9 @@ from jaxpop.saving import FORMAT_VERSION, STORED_NAMES, folder_names
 
 if TYPE_CHECKING:
     import xarray
+    import zarr
+    from zarr.core.array_spec import ArrayConfigParams
+    from zarr.core.common import JSON
 
 IDENTITY = "sweep_identity"
 _LOCK = "status/.lock"  # beside the arrays, Zarr would warn of a file that it does not know
@@ -37,7 +41,7 @@ class Store:
     identity: Mapping[str, str]
 
     @classmethod
-    def at(cls, path: Any, identity: Mapping[str, str]) -> Store:
+    def at(cls, path: object, identity: Mapping[str, str]) -> Store:
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
             raise InputError(f'store: {path!r} is no path on a file system. Give one such as "sweep.zarr".')
         store = cls(Path(path).expanduser().resolve(), identity)
@@ -47,7 +51,7 @@ class Store:
             raise store._error("writing there is not permitted. Choose another place.")
         return store
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"path": self.path, "identity": self.identity}
 
     @property
@@ -88,14 +92,14 @@ class Store:
                 "and run the same sweep again."
             ) from None
 
-    def create(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, Any]) -> None:
+    def create(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, str | float]) -> None:
         try:
             self._build(layout, tiling, attrs)
         except InputError:
             if self.attributes() is None:  # otherwise another job has just made it, and the lock decides
                 raise
 
-    def _build(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, Any]) -> None:
+    def _build(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, str | float]) -> None:
         """Beside its place, and then moved there, so that there is never half a store."""
         import zarr
         from zarr.codecs import ZstdCodec
@@ -167,13 +171,13 @@ class Store:
         return {stored: name for name, stored in json.loads((self.attributes() or {}).get(STORED_NAMES, "{}")).items()}
 
     @cached_property
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, zarr.Array]:
         import zarr
 
         if self.attributes() is None:
             raise self._error("it has gone, or a worker cannot see it. Use a file system that all machines share.")
         # Zarr would skip a chunk that is all NaN, and then could not be told from one that is lost.
-        options: Any = {"write_empty_chunks": True}
+        options: ArrayConfigParams = {"write_empty_chunks": True}
         try:
             names = zarr.open_group(self.path, mode="r").array_keys()
             return {
@@ -211,19 +215,19 @@ class Store:
         array, place = self._arrays[name], self.tiling.place(number)
         return self._folder(name) / array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
 
-    def missing(self) -> np.ndarray:
+    def missing(self) -> Int[np.ndarray, " chunk"]:
         """The numbers of the chunks still to do, including any that has lost a file since."""
         whole = np.ones(self.tiling.counts, bool)
-        dims = self._arrays["status"].metadata.dimension_names
+        dims = _dimensions(self._arrays["status"])
         for name, array in self._arrays.items():
-            folder, own = self._folder(name), array.metadata.dimension_names
+            folder, own = self._folder(name), _dimensions(array)
             # Only arrays with a value at each point are written by chunk. An axis's labels are written at creation.
             if own[: len(dims)] == dims and own != (folder.name,):
                 present = np.zeros_like(whole)
                 for entry in os.scandir(folder):
                     first, *place = entry.name.split(".")
-                    # A power cut can leave a file empty.
-                    if first == "c" and all(map(str.isdigit, place)) and entry.stat().st_size:
+                    is_chunk = first == "c" and all(map(str.isdigit, place))
+                    if is_chunk and entry.stat().st_size:  # a power cut can leave a file empty
                         present[tuple(map(int, place[: whole.ndim]))] = True
                 whole &= present
         return np.flatnonzero(~whole)
@@ -260,10 +264,14 @@ class Store:
         return dataset
 
 
-def _attributes(variable: Variable, coordinates: list[str]) -> dict[str, Any]:
-    attrs = dict(variable.attrs)
-    if "flag_values" in attrs:
-        attrs = {"flag_values": [PENDING, *attrs["flag_values"]], "flag_meanings": f"pending {attrs['flag_meanings']}"}
+def _dimensions(array: zarr.Array) -> tuple[str, ...]:
+    return getattr(array.metadata, "dimension_names", None) or ()
+
+
+def _attributes(variable: Variable, coordinates: list[str]) -> dict[str, JSON]:
+    attrs: dict[str, JSON] = {}
+    if flags := variable.attrs:
+        attrs = {"flag_values": [PENDING, *flags["flag_values"]], "flag_meanings": f"pending {flags['flag_meanings']}"}
     if coordinates:
         attrs["coordinates"] = " ".join(coordinates)
     return attrs

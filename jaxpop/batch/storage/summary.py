@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float, Int, Num
 
 from jaxpop.batch.storage.tiling import Tiling
 
@@ -15,18 +16,18 @@ if TYPE_CHECKING:
 _VALUES_AT_ONCE = 2**20
 
 
-def _parts(array: xarray.DataArray) -> Iterator[np.ndarray]:
+def _parts(array: xarray.DataArray) -> Iterator[Num[np.ndarray, " value"]]:
     tiling = Tiling.of(array.shape, _VALUES_AT_ONCE)
     for number in range(len(tiling)):
         yield array.variable[tiling.box(number)].values.ravel()
 
 
-def count_codes(array: xarray.DataArray) -> np.ndarray:
+def count_codes(array: xarray.DataArray) -> Int[np.ndarray, " code"]:
     """The number of points with each status, fate or count. A negative code is unknown, and is left out."""
     return np.sum([np.bincount(part[part >= 0], minlength=128) for part in _parts(array)], 0)
 
 
-def known(values: np.ndarray) -> np.ndarray:
+def known(values: Num[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """As floats. A count or a code is negative where a float would be NaN."""
     return np.where(values < 0, np.nan, values) if values.dtype == np.int8 else values.astype(float, copy=False)
 
