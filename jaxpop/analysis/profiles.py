@@ -1,13 +1,17 @@
-"""Densities and reproductive values at chosen ages or sizes, each by a quadrature of its own."""
+"""Densities and reproductive values at chosen ages or sizes, each by a quadrature of its own.
+
+With growth g, mortality μ and the growth rate r, a density is inflow × exp(−∫ (μ + r) / g) / g, integrated from the
+start of its stage. The reproductive value at x is the births expected from there on, discounted in the same way.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxpop.analysis.demography import lotka
@@ -20,31 +24,41 @@ from jaxpop.analysis.lifetime.paths import Meshes, Path, follow, individuals
 from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.core.geometry import edges, untie
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
+from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Scope
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.status import Status
 
 Positions = ArrayLike | Mapping[str, ArrayLike]
+ByDensity = dict[str, Float[Either, " position"]]
+Kernel = Callable[[Model, Params, Array, Meshes, ByDensity], ByDensity]  # its array is a steady state or a growth rate
+
+_ROUNDINGS_INSIDE = 64  # how far a position is kept from the ends of its stage, where a rate may be singular
+_REFINEMENTS = 3
+_RTOL = (1e-6, 1e-2)  # of a profile's peak, in float64 and in float32
 
 
-def _inside(scope: Scope, stage: str, x: Array) -> tuple[Array, Array]:
+def _inside(scope: Scope, stage: str, x: Float[Array, ""]) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether x is in the stage's range, and a position next to it that is safely so."""
     start, *_, end = edges(scope.model, stage, scope)  # type: ignore[arg-type]
     inside = (x >= start) & (x <= end)
-    gap = 64 * epsilon() * (abs(x) + jnp.minimum(end - start, 1))
+    gap = _ROUNDINGS_INSIDE * epsilon() * (abs(x) + jnp.minimum(end - start, 1))
     return inside, jnp.clip(jnp.where(inside, x, start), start + gap, end - gap)
 
 
-def _densities(scope: Scope, paths: dict[str, Path], meshes: Meshes, discount: Array, positions: dict) -> dict:
+def _densities(
+    scope: Scope, paths: dict[str, Path], meshes: Meshes, discount: Float[Array, ""], positions: ByDensity
+) -> ByDensity:
     """A density is the outflow of the part of its stage below it, over the growth there."""
     model = scope.model
 
-    def density(stage: str, weight: Callable, x: Array) -> Array:
+    def density(stage: str, weight: Rate, x: Float[Array, ""]) -> Float[Array, ""]:
         inside, x = _inside(scope, stage, x)
         path = follow(scope, stage, meshes[stage], paths[stage].entering[0], discount, end=x)
         below = {
@@ -64,30 +78,34 @@ def _densities(scope: Scope, paths: dict[str, Path], meshes: Meshes, discount: A
     }
 
 
-def _equilibrium(model: Model, params: Params, state: Array, meshes: Meshes, positions: dict) -> dict:
+def _equilibrium(
+    model: Model, params: Params, state: Float[Array, " unknown"], meshes: Meshes, positions: ByDensity
+) -> ByDensity:
     balance = Balance(model, untie(model, params), True)
     values = jnp.where(balance.layout.missing(state), 0, balance.layout.values(state))
     return _densities(balance.frozen(values), balance.paths(values, meshes), meshes, jnp.zeros(()), positions)
 
 
-def _stable(model: Model, params: Params, rate: Array, meshes: Meshes, positions: dict) -> dict:
+def _stable(model: Model, params: Params, rate: Float[Array, ""], meshes: Meshes, positions: ByDensity) -> ByDensity:
     linear = lotka.Lotka(model, untie(model, params), True)
     paths = linear.evaluate(rate[None], meshes).paths
     total = sum(path.number.sum() for path in paths.values())
     return {name: values / total for name, values in _densities(linear.scope(), paths, meshes, rate, positions).items()}
 
 
-def _reproductive(model: Model, params: Params, rate: Array, meshes: Meshes, positions: dict) -> dict:
+def _reproductive(
+    model: Model, params: Params, rate: Float[Array, ""], meshes: Meshes, positions: ByDensity
+) -> ByDensity:
     linear = lotka.Lotka(model, untie(model, params), True)
     scope = linear.scope()
     lifetime = sum(part.sum((1, 2)) for part in linear.evaluate(rate[None], meshes).parts.values())
 
-    def future(stage: str, start: Array | None) -> Array:
+    def future(stage: str, start: Float[Array, ""] | None) -> Float[Array, " integral"]:
         path = follow(scope, stage, meshes[stage], jnp.ones(()), rate, start=start)
         later = (model.stages[name].share(scope) * future(name, None) for name in model.successors(stage))
         return linear.parts(stage, path).sum((1, 2)) + path.outflow * sum(later)
 
-    def value(stage: str, x: Array) -> Array:
+    def value(stage: str, x: Float[Array, ""]) -> Float[Array, ""]:
         inside, x = _inside(scope, stage, x)
         return jnp.where(inside, jax.jvp(linear.births, (lifetime,), (future(stage, x),))[1][0], 0)
 
@@ -95,14 +113,14 @@ def _reproductive(model: Model, params: Params, rate: Array, meshes: Meshes, pos
 
 
 def _checked(
-    kernel: Callable, model: Model, params: Params, unknowns: Array, meshes: Meshes, positions: dict
-) -> dict[str, np.ndarray]:
+    kernel: Kernel, model: Model, params: Params, unknowns: Float[Either, "..."], meshes: Meshes, positions: ByDensity
+) -> dict[str, Float[np.ndarray, " position"]]:
     """Halve the mesh until two results agree. It is stretched over the part of the range that a position needs."""
-    for _ in range(3):
+    for _ in range(_REFINEMENTS):
         finer = {name: panels.cut(marks) for name, marks in meshes.items()}
         padded = {name: panels.cut(marks, 0.0) for name, marks in meshes.items()}
         coarse, fine = (HOST.call(kernel, model, params, unknowns, each, positions) for each in (padded, finer))
-        tolerance = by_precision(1e-6, 1e-2)
+        tolerance = by_precision(*_RTOL)
         if all((abs(fine[name] - coarse[name]) <= tolerance * abs(fine[name]).max()).all() for name in fine):
             return {name: fine[name] for name in positions}
         meshes = {name: panels.cut(panels.trim(marks)) for name, marks in finer.items()}
@@ -114,7 +132,9 @@ def _growth(model: Model, params: Params, quadrature: Quadrature) -> tuple[lotka
     return answer, answer.status
 
 
-def _tracked(model: Model, params: Params, kernel: Callable, rate: float, levels: dict) -> dict[str, np.ndarray]:
+def _tracked(
+    model: Model, params: Params, kernel: Kernel, rate: float, levels: ByDensity
+) -> dict[str, Float[np.ndarray, " position"]]:
     def values(tables: distributions.Tables) -> dict[str, np.ndarray]:
         if kernel is _stable:
             return distributions.stable_densities(model, levels, tables)
@@ -127,9 +147,7 @@ def _tracked(model: Model, params: Params, kernel: Callable, rate: float, levels
     return from_tables(model, params, empty_world(model, params), rate, values)
 
 
-def _asymptotic(
-    kernel: Callable, model: Model, params: Mapping[str, Any] | None, x: Positions
-) -> dict[str, np.ndarray]:
+def _asymptotic(kernel: Kernel, model: Model, params: Given, x: Positions) -> dict[str, Float[np.ndarray, " position"]]:
     model, values = complete(model, params)
     require_plain(values, "a profile. Call it on plain numbers")
     if len(model.births) > 1:
@@ -146,7 +164,7 @@ def _asymptotic(
     return _checked(kernel, model.steady, values, answer.value, answer.meshes, positions)
 
 
-def stable_profile(model: Model, params: Mapping[str, Any] | None, x: Positions) -> dict[str, np.ndarray]:
+def stable_profile(model: Model, params: Given, x: Positions) -> dict[str, Float[np.ndarray, " position"]]:
     """The densities that the population tends to while it grows at `growth_rate`, scaled so that P is 1.
 
     `x` holds ages or sizes: one array for all of the model's densities, or a dict by name. A dict may also
@@ -155,7 +173,7 @@ def stable_profile(model: Model, params: Mapping[str, Any] | None, x: Positions)
     return _asymptotic(_stable, model, params, x)
 
 
-def reproductive_value(model: Model, params: Mapping[str, Any] | None, x: Positions) -> dict[str, np.ndarray]:
+def reproductive_value(model: Model, params: Given, x: Positions) -> dict[str, Float[np.ndarray, " position"]]:
     """Fisher's reproductive value: future births discounted at `growth_rate`, relative to a newborn's.
 
     Where sex follows from age, as in the hermaphrodite model, it is the mean over both sexes.
@@ -164,8 +182,8 @@ def reproductive_value(model: Model, params: Mapping[str, Any] | None, x: Positi
 
 
 def equilibrium_profiles(
-    model: Model, params: Mapping[str, Any] | None, x: Positions, *, max_equilibria: int = MAX_EQUILIBRIA
-) -> dict[str, np.ndarray]:
+    model: Model, params: Given, x: Positions, *, max_equilibria: int = MAX_EQUILIBRIA
+) -> dict[str, Float[np.ndarray, "equilibrium position"]]:
     """The densities of each equilibrium with positive births, as (equilibrium, position), by rising P.
 
     Individuals who have stopped growing sit at one size, and have no density.

@@ -1,12 +1,12 @@
 """`analyze`: everything that can be said of one set of parameters without time stepping."""
 
 import math
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpop.analysis.demography import lotka
 from jaxpop.analysis.demography.measures import generation_from, slopes_from
@@ -17,15 +17,18 @@ from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.analysis.stability.states import extinction_is_stable, finite_names, spectrum_of
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
 _MOST_EQUILIBRIA = 32
+_ROOTS = 4  # the leading characteristic roots that are reported
+
+Table = dict[str, dict[str, float]]  # by result, and then by parameter
 
 
-def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[dict, Array]:
+def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[dict[str, float | Table], Array]:
     names = finite_names(params)
     offspring = lotka.reproduction(model, params, quadrature)
     rate = lotka.growth(model, params, quadrature, offspring)
@@ -35,7 +38,9 @@ def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[d
     return values | {"generation_time": generation} | _derivatives(values, slopes, params), rate.status
 
 
-def _derivatives(values: dict[str, float], slopes: dict[str, np.ndarray], params: Params) -> dict:
+def _derivatives(
+    values: dict[str, float], slopes: dict[str, Float[np.ndarray, " parameter"]], params: Params
+) -> dict[str, Table]:
     """Sensitivities, and elasticities: the relative change of a result for a relative change of a parameter."""
     sensitivity = {
         result: {name: float(slope) + 0.0 for name, slope in zip(finite_names(params), row, strict=True)}
@@ -63,7 +68,7 @@ def _seasonal_report(model: Model, params: Params) -> dict[str, Any]:
     )
 
 
-def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def analyze(model: Model, params: Given = None) -> dict[str, Any]:
     """R0, the growth rate and every equilibrium with its stability, and their derivatives by every parameter.
 
     The result is the plain dict that `jaxpop analyze --json` prints. What could not be computed is NaN or None,
@@ -90,7 +95,7 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, 
         vanishes = extinction_is_stable(model, values, quadrature)
         equations = quadrature.equations(Balance, model, values)
         for state in found.states[found.populated]:
-            spectrum = spectrum_of(model, values, quadrature, state, found.meshes, 4, False)
+            spectrum = spectrum_of(model, values, quadrature, state, found.meshes, _ROOTS, False)
             _, slopes = steady.sensitivities(equations, state, found.meshes, finite_names(values))
             verdict = {"stable": spectrum.stable, "roots": [[root.real, root.imag] for root in spectrum.roots.tolist()]}
             ordered = {name: slopes[name] for name in model.outputs}

@@ -2,25 +2,30 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxpop.analysis.evolution.resident import PLAIN, Resident, require_trait
-from jaxpop.core.model import Model
+from jaxpop.core.model import Given, Model
 from jaxpop.core.validity import require_plain
 from jaxpop.errors import InputError, ModelWarning
 from jaxpop.numerics.precision import by_precision
 
+# In float64 and in float32, relative to the trait.
+_CORNER_STEP = (1e-8, 1e-4)  # so short that a smooth slope barely changes over it
+_CORNER_JUMP = (1e-4, 1e-2)  # a change of slope that neither curvature nor the quadrature's error explains
+
 
 def invasion_fitness(
     model: Model,
-    params: Mapping[str, Any] | None,
-    mutant: Mapping[str, Any],
+    params: Given,
+    mutant: Mapping[str, ArrayLike],
     *,
     equilibrium: int | None = None,
     species: str | None = None,
-) -> Any:
+) -> Float[np.ndarray, "..."] | float:
     """The lifetime success of a rare mutant among residents at equilibrium. It invades if this is above 1.
 
     It is the mean, over the model's `parents`, of the mutant's lifetime output relative to the resident's, times any
@@ -48,12 +53,12 @@ def invasion_fitness(
 
 def selection_gradient(
     model: Model,
-    params: Mapping[str, Any] | None,
+    params: Given,
     traits: str | Sequence[str],
     *,
     equilibrium: int | None = None,
     species: str | None = None,
-) -> Any:
+) -> float | dict[str, float]:
     """The derivative of `invasion_fitness` by the mutant's trait, where the mutant equals the resident.
 
     One name gives a number, and a list of names a dict. Where fitness has a corner the derivative is one-sided, and
@@ -66,8 +71,8 @@ def selection_gradient(
     gradient = {name: resident.fitness({}, name).slope for name in names}
     for name, slope in gradient.items():
         scale = abs(float(resident.params[name])) or 1.0
-        sides = [each.slope for each in resident.beside(name, scale * by_precision(1e-8, 1e-4))]
-        if np.ptp([slope, *sides]) > by_precision(1e-4, 1e-2) * (abs(slope) + 1 / scale):
+        sides = [each.slope for each in resident.beside(name, scale * by_precision(*_CORNER_STEP))]
+        if np.ptp([slope, *sides]) > by_precision(*_CORNER_JUMP) * (abs(slope) + 1 / scale):
             warnings.warn(
                 f"fitness has a corner at {name} = {resident.params[name]:g}, with slopes "
                 f"{' and '.join(f'{side:.4g}' for side in sides)} beside it. The gradient holds on one side at most.",

@@ -1,14 +1,19 @@
-"""The life of a rare mutant, with parameters of its own, in the frozen world of a resident equilibrium."""
+"""The life of a rare mutant, with parameters of its own, in the frozen world of a resident equilibrium.
+
+Its fitness is b × the mean, over the model's `parents`, of L / I. L is its lifetime output of one of them, I is the
+residents' integral of it, and b is the birth law at the residents' totals and the mutant's parameters.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpop.analysis.lifetime.equations import Evaluation
 from jaxpop.analysis.lifetime.paths import RULE, Meshes, Path, at_nodes, follow, weigh
@@ -17,19 +22,21 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import rate
 from jaxpop.core.scope import Individuals, Scope
+from jaxpop.core.thresholds import Sides
 from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST
 
 
 class Ranking(NamedTuple):
     """How much of a hierarchy's integral lies below each size, as a polynomial on each of the resident's panels."""
 
-    left: Any  # of each panel, rising; those of no width come last
-    x: Any
-    below: Any
-    top: Any  # the largest size
+    left: Float[Either, " panel"]  # of each panel, rising; those of no width come last
+    x: Float[Either, "panel node"]
+    below: Float[Either, "panel node"]
+    top: Float[Either, ""]  # the largest size
 
-    def at(self, x: Array, total: Array) -> Array:
+    def at(self, x: Float[Array, "*x"], total: Float[Array, ""]) -> Float[Array, "*x"]:
         inside = jnp.where(x < self.left[0], self.left[0], jnp.where(x > self.top, self.top, x))
         panel = jnp.maximum(jnp.sum(inside[..., None] >= self.left, -1) - 1, 0)
         nodes, own = self.x[panel], np.eye(RULE.nodes.size, dtype=bool)
@@ -41,7 +48,7 @@ class Ranking(NamedTuple):
 class World(NamedTuple):
     """All that a mutant feels of the residents."""
 
-    values: dict[str, Any]  # integrals, birth fluxes and environment variables
+    values: dict[str, Float[Either, ""]]  # integrals, birth fluxes and environment variables
     rankings: dict[str, Ranking]  # by integral
 
 
@@ -50,7 +57,7 @@ def ranked_stages(model: Model) -> dict[str, str]:
     return {each.integral: next(iter(model.integrals[each.integral])) for each in model.hierarchies.values()}
 
 
-def world_of(model: Model, state: Array, evaluation: Evaluation) -> World:
+def world_of(model: Model, state: Float[Either, " unknown"], evaluation: Evaluation) -> World:
     layout = unknowns(model)
     held = np.where(layout.is_optional, np.exp(state) * ~layout.missing(state), np.sinh(state) * layout.scales)
     values = dict(zip(layout.names, held, strict=True))
@@ -63,7 +70,7 @@ def world_of(model: Model, state: Array, evaluation: Evaluation) -> World:
     return World(values, rankings)
 
 
-def _ranking(path: Path, part: Array) -> Ranking:
+def _ranking(path: Path, part: Float[Either, "row node"]) -> Ranking:
     count = len(path.duration)
     x, part, live = path.x[:count], part[:count], (path.duration > 0).any(1) & (np.diff(path.x[:count]) > 0).all(1)
     below = (part / RULE.weights) @ RULE.integral.T + panels.sum_before(part.sum(1))[:, None]
@@ -71,20 +78,28 @@ def _ranking(path: Path, part: Array) -> Ranking:
     return Ranking(np.where(live, x @ RULE.left, np.inf)[order], x[order], below[order], x[live][-1] @ RULE.right)
 
 
-class _Among(Scope):
+class _AmongResidents(Scope):
     """A scope in which rank is taken among the residents, whatever the mutants' own numbers."""
 
     def __init__(self, model: Model, params: Params, world: World) -> None:
         super().__init__(model, params | world.values)
         self._rankings = world.rankings
 
-    def at(self, stage: str, x: Any, hierarchies: Mapping[str, Any] | None = None, **own: Any) -> Individuals:
+    def at(
+        self,
+        stage: str,
+        x: Float[Either, "..."],
+        hierarchies: Mapping[str, Float[Either, "..."] | float] | None = None,
+        *,
+        states: Mapping[str, Float[Either, "..."]] | None = None,
+        sides: Sides | None = None,
+    ) -> Individuals:
         felt = {
             name: self.hierarchy(name, self._rankings[each.integral].at(x, self[each.integral]))
             for name, each in self.model.hierarchies.items()
             if stage in self.model.integrals[each.integral]
         }
-        return super().at(stage, x, felt, **own)
+        return super().at(stage, x, felt, states=states, sides=sides)
 
 
 @lru_cache(maxsize=64)
@@ -112,17 +127,23 @@ def _resident_edges(model: Model, params: Params) -> Params:
     }
 
 
-def birth_law(static: tuple[Model, str], params: Params, values: Params) -> Array:
+def birth_law(static: tuple[Model, str], params: Params, values: Params) -> Float[Array, ""]:
     model, flux = static
     return model.births[flux](Scope(model, params | values))
 
 
-def _kernel(static: tuple, point: Array, direction: Array, world: World, meshes: Meshes) -> tuple[Evaluation, Array]:
+def _kernel(
+    static: tuple[Model, str, bool],
+    point: Float[Array, " parameter"],
+    direction: Float[Array, " parameter"],
+    world: World,
+    meshes: Meshes,
+) -> tuple[Evaluation, Float[Array, ""]]:
     """The evaluation's `mismatch` is the fitness. Its derivative along the direction comes with it."""
     model, flux, stalls = static
 
-    def evaluate(point: Array) -> tuple[Array, Evaluation]:
-        scope = _Among(model, geometry.untie(model, dict(zip(model.params, point, strict=True))), world)
+    def evaluate(point: Float[Array, " parameter"]) -> tuple[Float[Array, ""], Evaluation]:
+        scope = _AmongResidents(model, geometry.untie(model, dict(zip(model.params, point, strict=True))), world)
         paths: dict[str, Path] = {}
         parts = {}
         for name, stage in model.stages.items():
@@ -154,13 +175,13 @@ class Mutant:
         values = params if self.model is model else params | HOST.call(_resident_edges, model, resident)
         self.point = np.array([values[name] for name in self.model.params])
 
-    def unit(self, trait: str | None) -> np.ndarray:
+    def unit(self, trait: str | None) -> Float[np.ndarray, " parameter"]:
         return np.array([name == trait for name in self.model.params], self.point.dtype)
 
-    def evaluate(self, point: Array, meshes: Meshes) -> Evaluation:
+    def evaluate(self, point: Float[Either, " parameter"], meshes: Meshes) -> Evaluation:
         return HOST.call(_kernel, self._static, point, self.unit(None), self._world, meshes)[0]
 
-    def fitness(self, trait: str | None, world: World, meshes: Meshes) -> np.ndarray:
+    def fitness(self, trait: str | None, world: World, meshes: Meshes) -> Float[np.ndarray, "2"]:
         """The fitness, and its derivative by a trait."""
         evaluation, slope = HOST.call(_kernel, self._static, self.point, self.unit(trait), world, meshes)
         return np.array([evaluation.mismatch, slope])

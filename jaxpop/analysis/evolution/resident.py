@@ -1,25 +1,30 @@
 """An equilibrium as the world that mutants are tried in."""
 
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
+from jaxpop.analysis.equilibria.steady import Steady
 from jaxpop.analysis.evolution.mutant import Mutant, birth_law, world_of
 from jaxpop.analysis.lifetime.pure import ladder, on_host
-from jaxpop.analysis.lifetime.quadrature import accepted_error, fit_mesh
-from jaxpop.core.model import Model
+from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import admissible, complete, require_plain, require_success
 from jaxpop.errors import InputError, SolverError, suggest
 from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status
 
 PLAIN = "invasion analysis. Call it with plain numbers; selection_gradient gives the derivatives"
+# As multiples of the quadrature's accepted error.
+_OWN_FITNESS_ERROR = 4  # a resident whose own fitness is further from 1 has no defined rank
+_SLOPE_ERROR = 10  # a derivative converges later than its value
 
 
 class Fitness(NamedTuple):
@@ -29,26 +34,27 @@ class Fitness(NamedTuple):
 
 
 class NoResident(InputError):
-    pass
+    """There is no equilibrium that holds the species."""
 
 
 @lru_cache(maxsize=8)
-def _steady_states(model: Model, values: tuple[tuple[str, float], ...], dtype: np.dtype) -> tuple:
+def _steady_states(
+    model: Model, values: tuple[tuple[str, float], ...], dtype: np.dtype
+) -> tuple[Steady, Status, Quadrature]:
     """The search costs far more than a mutant does, and one resident is usually asked several questions."""
-    params: Any = {name: np.asarray(value, dtype) for name, value in values}
+    params = {name: np.asarray(value, dtype) for name, value in values}
     return on_host(steady_kernel, model, params, max_equilibria=MAX_EQUILIBRIA)
 
 
 class Resident:
     """An equilibrium, ready to be invaded."""
 
-    def __init__(
-        self, model: Model, params: Mapping[str, Any] | None, equilibrium: int | None, species: str | None
-    ) -> None:
+    def __init__(self, model: Model, params: Given, equilibrium: int | None, species: str | None) -> None:
         self._model, self.params = model, values = complete(model, params)
         require_plain(values, PLAIN)
         self._flux = flux = _flux_of(model, species)
-        if equilibrium is not None and (isinstance(equilibrium, bool) or not isinstance(equilibrium, int | np.integer)):
+        is_index = isinstance(equilibrium, int | np.integer) and not isinstance(equilibrium, bool)
+        if equilibrium is not None and not is_index:
             raise InputError(f"equilibrium is {equilibrium!r}. Give its index among the equilibria, by rising P.")
         numbers = tuple((name, float(value)) for name, value in values.items())
         found, status, self._quadrature = _steady_states(model, numbers, jnp.result_type(float))
@@ -60,7 +66,7 @@ class Resident:
         with np.errstate(all="ignore"):
             self._worlds = [world_of(model.steady, state, equations.evaluate(state, m)) for m in (found.meshes, halved)]
         self._require_descent()
-        if model.hierarchies and not abs(self.fitness({}).value - 1) < 4 * accepted_error():
+        if model.hierarchies and not abs(self.fitness({}).value - 1) < _OWN_FITNESS_ERROR * accepted_error():
             raise SolverError(
                 "Residents gather at one size, where growth stops, so a mutant's rank among them is undefined. "
                 "Let growth stay positive, or mortality rise, towards that size."
@@ -78,7 +84,7 @@ class Resident:
                 "Remove the immigration, or name in `parents` the integrals that newborns descend from."
             )
 
-    def fitness(self, changes: Mapping[str, Any], trait: str | None = None) -> Fitness:
+    def fitness(self, changes: Params, trait: str | None = None) -> Fitness:
         """Of one mutant, on the simplest quadrature whose halving changes neither the value nor the slope."""
         model, values = complete(self._model, self.params | dict(changes))
         if not HOST.call(admissible, model.steady, values):
@@ -95,8 +101,9 @@ class Resident:
                     for world, share in zip(self._worlds, (0.0, 0.5), strict=True)
                 )
                 error = abs(fine - rough)
-            allowed = accepted_error() * np.array([abs(fine[0]), 10 * (abs(fine[1]) + abs(fine[0]) / scale)])
-            if errors.total <= accepted_error() and np.isfinite(fine).all() and (error <= allowed).all():
+            allowed = accepted_error() * np.array([abs(fine[0]), _SLOPE_ERROR * (abs(fine[1]) + abs(fine[0]) / scale)])
+            halving_agrees = np.isfinite(fine).all() and (error <= allowed).all()
+            if errors.total <= accepted_error() and halving_agrees:
                 return Fitness(float(fine[0]), float(fine[1]), float(error[1]))
         status = Status.INACCURATE if np.isfinite(fine).all() else Status.NOT_FINITE
         which = ", ".join(f"{name} = {values[name]:g}" for name in changes) or "the resident's parameters"
@@ -125,7 +132,7 @@ def _flux_of(model: Model, species: str | None) -> str:
     return flux
 
 
-def _choose(births: np.ndarray, equilibrium: int | None, flux: str) -> int:
+def _choose(births: Float[Either, " equilibrium"], equilibrium: int | None, flux: str) -> int:
     present = np.flatnonzero(births > 0)
     if not present.size:
         raise NoResident(f"no equilibrium has positive {flux}, so there is no resident. Change the parameters.")
@@ -136,7 +143,7 @@ def _choose(births: np.ndarray, equilibrium: int | None, flux: str) -> int:
     return equilibrium % births.size
 
 
-def require_trait(model: Model, params: Mapping[str, Any] | None, trait: Any) -> None:
+def require_trait(model: Model, params: Given, trait: str) -> None:
     model, values = complete(model, params)
     require_plain(values, PLAIN)
     model.require_parameter(trait)
