@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.life.history import LifeHistory
 from jaxpop.errors import InputError
@@ -43,6 +44,6 @@ def life_history(history: LifeHistory) -> Figure:
     return figure
 
 
-def _is_age(values: np.ndarray, age: np.ndarray) -> bool:
+def _is_age(values: Float[np.ndarray, " age"], age: Float[np.ndarray, " age"]) -> bool:
     known = np.isfinite(values)
     return known.sum() > 1 and np.allclose(values[known], age[known], atol=1e-9 * age.max())

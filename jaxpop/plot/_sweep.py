@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxpop.batch.storage.summary import extremes
 from jaxpop.errors import InputError, suggest
@@ -107,13 +107,13 @@ def _scattered(dataset: Dataset, names: list[str], every: bool) -> Figure:
     return figure
 
 
-def _scale_of_sample(x: np.ndarray) -> str:
+def _scale_of_sample(x: Float[np.ndarray, " point"]) -> str:
     """Logarithmic where the median lies nearer the geometric middle of the range than the plain one."""
     low, middle, high = np.quantile(x, [0, 0.5, 1])
     return "log" if 0 < 10 * low <= high and middle < (np.sqrt(low * high) + (low + high) / 2) / 2 else "linear"
 
 
-def _mark_failed(ax: Axes, x: np.ndarray) -> None:
+def _mark_failed(ax: Axes, x: Float[np.ndarray, " point"]) -> None:
     if x.size:
         ax.plot(x, np.zeros(x.size), "kx", transform=ax.get_xaxis_transform(), clip_on=False, label="failed")
     if ax.get_legend_handles_labels()[0]:

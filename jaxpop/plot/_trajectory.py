@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.core.model import Model
 from jaxpop.engines.simulation import Trajectory
@@ -58,7 +59,7 @@ def _require_one_run(result: Trajectory) -> None:
         raise InputError("this draws one result of jaxpop.simulate. For many runs, use jaxpop.sweep and plot.sweep.")
 
 
-def _by_magnitude(totals: dict[str, np.ndarray]) -> list[list[str]]:
+def _by_magnitude(totals: dict[str, Float[np.ndarray, " time"]]) -> list[list[str]]:
     """Births are a rate and not a number, so they stand alone."""
     peaks = {name: np.abs(values).max() for name, values in totals.items()}
     groups: list[list[str]] = []

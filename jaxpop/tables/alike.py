@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from io import BytesIO
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpop.tables.cells import tidy
 
@@ -40,7 +41,7 @@ def first_of_each_form(cells: list[str]) -> list[int]:
 class Repeats:
     """The lines of a text file that have the form of an earlier row, as they were written."""
 
-    lines: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    lines: Int[np.ndarray, " line"] = field(default_factory=lambda: np.zeros(0, int))
     texts: Sequence[str] = ()
     separator: str = _JOINT
 
@@ -48,7 +49,7 @@ class Repeats:
         rows = csv.reader(self.texts, delimiter=self.separator, skipinitialspace=True)
         return [tidy(row[position]) if position < len(row) else "" for row in rows]
 
-    def plain_numbers(self, positions: list[int], width: int) -> list[np.ndarray] | None:
+    def plain_numbers(self, positions: list[int], width: int) -> list[Float[np.ndarray, " line"]] | None:
         """Columns without grouping marks or missing values, by pandas. None if a cell is no number after all."""
         import pandas as pd
 

@@ -15,7 +15,7 @@ from jaxpop.tables.limits import MAX_COLUMNS, MAX_LINES, MAX_TEXT_CELLS, require
 # The comma is last because it also turns up inside the numbers of files that use the others.
 _SEPARATORS = "\t;|,"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
-_LINES_SAMPLED = 200
+_LINES_SAMPLED, _CHARACTERS_SAMPLED = 200, 10_000  # to find the separator: lines, and the start of each
 _EXAMINED_AT_EACH_END = 1_000  # rows, since titles, headers and totals are told by their place as well as their form
 _BLOCK = 2_000  # lines whose forms are compared at once
 _NO_SEPARATOR = "\x1f"  # Decoding rejects this character, so it splits nothing.
@@ -65,7 +65,8 @@ def _rows(lines: list[str], separator: str | None, source: str) -> tuple[list[Ro
             index, after_gap = index + length, not any(cells)
             if not after_gap:
                 rows.append(row)
-            if length == 1 and len(rows) > _EXAMINED_AT_EACH_END and row.has_value and not row.is_comment:
+            is_past_the_head = len(rows) > _EXAMINED_AT_EACH_END
+            if is_past_the_head and length == 1 and row.has_value and not row.is_comment:
                 examples[form] = row
     texts = list(compress(lines, is_repeat.tolist()))
     return rows, Repeats(np.flatnonzero(is_repeat) + 1, texts, separator or _NO_SEPARATOR)
@@ -110,7 +111,9 @@ def _find_separator(lines: list[str], decimal_given: bool) -> str | None:
 
 def _split_each(lines: list[str], separator: str) -> list[Row]:
     """Line by line, so that a quotation mark misread under the wrong separator affects only its own line."""
-    records = (next(csv.reader([line[:10_000]], delimiter=separator, skipinitialspace=True)) for line in lines)
+    records = (
+        next(csv.reader([line[:_CHARACTERS_SAMPLED]], delimiter=separator, skipinitialspace=True)) for line in lines
+    )
     return without_blank_rows([Row(0, tuple(map(tidy, cells))) for cells in records])
 
 

@@ -51,7 +51,8 @@ def _header_index(rows: list[Row]) -> int:
     for index, row in enumerate(rows[1:], start=1):
         width, best_width = len(row.filled), len(rows[best].filled)
         best_is_remark = rows[best].is_comment or as_text(rows[best][0]).endswith(":")
-        if _is_units(row) or (row.is_comment and (row.has_value or not best_is_remark)):
+        could_be_names = not row.is_comment or (best_is_remark and not row.has_value)
+        if _is_units(row) or not could_be_names:
             continue
         if not row.has_value:
             # 'Temperature, 25' may be a remark or data, so the names after it must stand apart to count.
@@ -68,9 +69,8 @@ def _header_index(rows: list[Row]) -> int:
 
 
 def _is_units(row: Row) -> bool:
-    return all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in row.filled) and (
-        len(row.cells) > 1 or row[0] != "-"
-    )
+    is_lone_dash = len(row.cells) <= 1 and row[0] == "-"
+    return not is_lone_dash and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in row.filled)
 
 
 def _without_footnotes(body: list[Row]) -> list[Row]:
@@ -101,9 +101,9 @@ def _check_no_summary(grid: Grid, body: list[Row]) -> None:
         label = as_text(row.filled[0])
         if not row.has_value:
             continue
-        if (row is body[-1] and len(body) > 1 and _TOTAL.fullmatch(label)) or (
-            mostly_values and _STATISTIC.fullmatch(label)
-        ):
+        is_final_total = row is body[-1] and len(body) > 1 and _TOTAL.fullmatch(label)
+        is_statistic = mostly_values and _STATISTIC.fullmatch(label)
+        if is_final_total or is_statistic:
             raise _row_error(grid, row, "looks like a total or a summary, not data. Remove the row.")
         if re.match(r"#[-\d]", label) and not mostly_hashes:
             raise _row_error(grid, row, "may be data or a comment. Remove the '#', or put a space after it.")
@@ -124,9 +124,8 @@ def _check_row_lengths(grid: Grid, header: Row, body: list[Row]) -> None:
     for row in body:
         length = len(row.cells)
         spills = any(cell != "" for cell in row.cells[len(header.cells) :])
-        splits_number = grid.separator == "," and (
-            looks_like_value(row[named]) or (length > usual and last_is_optional and looks_like_value(row[named - 1]))
-        )
+        fills_optional_last = length > usual and last_is_optional and looks_like_value(row[named - 1])
+        splits_number = grid.separator == "," and (looks_like_value(row[named]) or fills_optional_last)
         if spills or splits_number:
             fix = "Name every column, and put quotation marks around a cell that holds the separator."
             if named == 1 and grid.separator == ",":

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.tables.alike import first_of_each_form
 from jaxpop.tables.cells import Cell, Column, is_missing
@@ -61,7 +62,9 @@ def examples(column: Column) -> Column:
     return replace(column, lines=[column.lines[i] for i in chosen], cells=[column.cells[i] for i in chosen])
 
 
-def read_numbers(column: Column, table_cells: Iterable[Cell], decimal: str | None, allow_missing: bool) -> np.ndarray:
+def read_numbers(
+    column: Column, table_cells: Iterable[Cell], decimal: str | None, allow_missing: bool
+) -> Float[np.ndarray, " row"]:
     """The column's values. `table_cells` is consulted only when the column leaves the decimal mark open."""
     few = examples(column)
     for index, cell in enumerate(few.cells):

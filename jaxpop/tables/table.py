@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.errors import InputError
 from jaxpop.tables.alike import Repeats
@@ -20,6 +21,7 @@ from jaxpop.tables.workbook import read_sheet
 
 OPTIONS = ("sheet", "decimal", "date_format", "encoding")  # of `read_table`, and of each study table with a file
 _WORTH_PANDAS = 10_000  # rows, below which importing it takes longer than it saves
+_TOTAL_RTOL = 1e-3  # a spreadsheet's total is of the unrounded values
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
@@ -40,7 +42,7 @@ class Table:
         self._order = order[lines[order] > self._layout.header.line]
         self.rows: list[int] = lines[self._order].tolist()
 
-    def numbers(self, name: str, *, allow_missing: bool = False) -> np.ndarray:
+    def numbers(self, name: str, *, allow_missing: bool = False) -> Float[np.ndarray, " row"]:
         """The column as finite float64 values, with NaN for blank or NA cells if `allow_missing`."""
         position = self._position(name)
         if position in self._plain_columns:
@@ -50,7 +52,7 @@ class Table:
         self._check_last_is_no_total(position, values)
         return values
 
-    def times(self, name: str) -> np.ndarray:
+    def times(self, name: str) -> Float[np.ndarray, " row"]:
         """Numbers as they are, or dates and date-times as days since the earliest of them."""
         column = self._column(name)
         first = next((cell for cell in column.cells if not is_missing(cell)), "")
@@ -100,7 +102,7 @@ class Table:
         return Column(self._grid, as_text(self._layout.header[position]), self.rows, ordered)
 
     @cached_property
-    def _plain_columns(self) -> dict[int, np.ndarray]:
+    def _plain_columns(self) -> dict[int, Float[np.ndarray, " row"]]:
         """In a long text file, the values of all the columns that hold nothing doubtful, read in one pass."""
         if len(self._repeats.texts) < _WORTH_PANDAS:
             return {}
@@ -121,14 +123,14 @@ class Table:
         for position in range(max(len(row.cells) for row in self._layout.body)):
             yield from examples(self._column_at(position)).cells
 
-    def _check_last_is_no_total(self, position: int, values: np.ndarray) -> None:
+    def _check_last_is_no_total(self, position: int, values: Float[np.ndarray, " row"]) -> None:
         """Catch a totals row by its arithmetic, when its label is absent or in another language."""
         *others, last = (row[0] for row in self._layout.body)
-        stands_out = (last == "" and "" not in others) or (
-            not looks_like_value(last) and all(map(looks_like_value, others))
-        )
+        is_only_blank = last == "" and "" not in others
+        is_only_label = not looks_like_value(last) and all(map(looks_like_value, others))
+        stands_out = is_only_blank or is_only_label
         total = sum(values[:-1][~np.isnan(values[:-1])].tolist()) if stands_out else 0
-        if len(others) > 1 and total != 0 and math.isclose(values[-1], total, rel_tol=1e-3):
+        if len(others) > 1 and total != 0 and math.isclose(values[-1], total, rel_tol=_TOTAL_RTOL):
             raise self._column_at(position).error(
                 values.size - 1, "is the total of the values above it, not data. Remove the row."
             )
