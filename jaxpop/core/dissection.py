@@ -55,10 +55,10 @@ class Switch(NamedTuple):
     argument: Term  # it is thrown when this passes a fixed level
 
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
-_COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _ROUNDINGS = {"floor", "ceil", "round", "sign"}
-_REARRANGEMENTS = {
+REARRANGEMENTS = {
     *("neg", "convert_element_type", "copy", "stop_gradient", "broadcast_in_dim", "reshape", "squeeze"),
     *("slice", "dynamic_slice", "gather", "concatenate", "stack", "transpose"),
 }
@@ -88,11 +88,11 @@ def _combined(value: Array, inputs: Sequence[Term]) -> Term:
     return _behind(value, inputs)._replace(course=Course.ARBITRARY) if several else _behind(value, inputs)
 
 
-def _is_float(value: Array) -> bool:
+def is_float(value: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def _name(equation: core.JaxprEqn) -> str:
+def operation(equation: core.JaxprEqn) -> str:
     """The operation, with the two library functions that look up a table taken as one each."""
     called = equation.params.get("name")
     is_lookup = (called, len(equation.invars)) in (("searchsorted", 2), ("_interp", 3))
@@ -101,7 +101,7 @@ def _name(equation: core.JaxprEqn) -> str:
 
 def _branches_inside(equation: core.JaxprEqn) -> bool:
     inner = (each for program in core.jaxprs_in_params(equation.params) for each in program.eqns)
-    is_switch = equation.primitive.name in {*_COMPARISONS, *_ROUNDINGS, "rem", "argmax", "argmin"}
+    is_switch = equation.primitive.name in {*COMPARISONS, *_ROUNDINGS, "rem", "argmax", "argmin"}
     takes_floats = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars)  # type: ignore[attr-defined, union-attr]
     return (is_switch and takes_floats) or any(map(_branches_inside, inner))
 
@@ -131,10 +131,10 @@ class Dissection:
         return [*map(read, body.outvars)]
 
     def _apply(self, equation: core.JaxprEqn, inputs: list[Term]) -> list[Term]:
-        name = _name(equation)
+        name = operation(equation)
         if all(term.course == Course.CONSTANT for term in inputs) and not all(term.known for term in inputs):
             return [Term(jnp.ones(v.aval.shape, v.aval.dtype), known=False) for v in equation.outvars]  # type: ignore[attr-defined]
-        if name in _CALLS:
+        if name in CALLS:
             return self._run(equation.params.get("call_jaxpr") or equation.params["jaxpr"], inputs)
         if name == "cond":
             cases = zip(*(self._run(branch, inputs[1:]) for branch in equation.params["branches"]), strict=True)
@@ -154,9 +154,9 @@ class Dissection:
     def _at_switch(self, name: str, value: Array, inputs: list[Term]) -> Term | None:
         """The result of an operation that jumps or kinks, or None for any other."""
         first, last = inputs[0], inputs[-1]
-        if name in _COMPARISONS:
+        if name in COMPARISONS:
             return self._step(value, _combined(first.value - last.value, inputs))
-        if name in _ROUNDINGS or (name == "convert_element_type" and not _is_float(value)):
+        if name in _ROUNDINGS or (name == "convert_element_type" and not is_float(value)):
             return self._step(value, first)
         if name == "searchsorted":
             return self._step(value, _past_row(last, first))
@@ -190,7 +190,7 @@ class Dissection:
         if name == "mul" and only_scales:
             factor = inputs[argument is inputs[0]]
             return result._replace(curves=self._gated(argument, factor._replace(value=factor.value != 0)).curves)
-        if name in _REARRANGEMENTS:
+        if name in REARRANGEMENTS:
             return _behind(value, inputs)
         if name in ("add", "sub") or only_scales:
             return result

@@ -33,7 +33,7 @@ class Sample(NamedTuple):
     curves: Float[Array, "curve ..."]
 
 
-class _Names(dict[str, Array]):
+class StandIns(dict[str, Array]):
     """Time and the parameters, the named rates computed from them, and one stand-in for all else."""
 
     plain = True
@@ -60,7 +60,7 @@ class Forcing:
 
     def _dissect(self, time: Array, params: Params) -> Dissection:
         def rates(time: Array, unknown: Array, *values: Array) -> list[Array]:
-            names = _Names(self._model, dict(zip(self._used, values, strict=True), t=time), unknown)
+            names = StandIns(self._model, dict(zip(self._used, values, strict=True), t=time), unknown)
             return [*(rate(names) for rate in self._rates), *(time >= at(names) for at in self._declared)]
 
         one = jnp.ones((), float)

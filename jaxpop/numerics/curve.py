@@ -2,7 +2,8 @@
 
 The method is pseudo-arclength continuation: a step along the tangent, then Newton corrections across it. The equation
 that is left out is the watched one. A step is kept only when the cubic through its values and slopes at both ends shows
-how often it changes sign, so steps shrink by themselves between close roots.
+how often it changes sign, so steps shrink by themselves between close roots. That cannot show a peak that lies wholly
+within a step, so a system may add rows that locate its narrow features: see `offsets`.
 
 Every array ends in an axis of lanes, each with a curve of its own.
 """
@@ -17,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import inverse
+from jaxpop.numerics.offsets import Offsets, leaps_a_feature, longest_approach, offsets_at
 from jaxpop.numerics.precision import by_precision
 
 Vector = Float[Either, "unknown lane"]
@@ -24,7 +26,8 @@ Number = Float[Either, " lane"]
 Count = Int[Either, " lane"]
 Truth = Bool[Either, " lane"]
 Matrix = Float[Either, "unknown unknown lane"]
-System = Callable[[Vector, Count], tuple[Vector, Matrix]]  # the values and the Jacobian at a point of the given lanes
+# The values and the Jacobian at a point of the given lanes. Any rows below those of the equations are offsets.
+System = Callable[[Vector, Count], tuple[Vector, Matrix]]
 
 # The watched value is a logarithm, and so are most coordinates.
 _HOPELESS = -25.0  # a value so far below zero that its details no longer matter
@@ -56,6 +59,10 @@ class Point(NamedTuple):
     value: Number  # of the watched equation
     slope: Number
 
+    def stretched(self, factor: Number) -> "Point":
+        """With its derivatives by a length that runs so many times slower."""
+        return self._replace(tangent=self.tangent * factor, slope=self.slope * factor)
+
 
 class Findings(NamedTuple):
     count: Count  # of the roots
@@ -76,6 +83,7 @@ class Crossings(NamedTuple):
 
 class _Walk(NamedTuple):
     last: Point
+    offsets: Offsets | None  # there
     trial: Vector
     step: Number
     corrections: Count
@@ -91,9 +99,10 @@ class _Walk(NamedTuple):
 class Space(NamedTuple):
     """The coordinates that curves lie in."""
 
-    weights: Float[np.ndarray, "unknown 1"]  # of each in a distance
+    weights: Float[Either, "unknown #lane"]  # of each in a distance
     logarithmic: Bool[np.ndarray, "unknown 1"]
     contains: Callable[[Vector], Truth]
+    features: int = 0  # the number of offsets
 
     def length(self, vector: Vector) -> Number:
         return (((self.weights * vector) ** 2).sum(-2)) ** 0.5
@@ -115,23 +124,29 @@ def crossings(
 
     def advance(walk: _Walk, lanes: Count) -> _Walk:
         last, started = walk.last, walk.started
-        new, correction = _correct(space, watched, *system(walk.trial, lanes), walk.trial, last.tangent)
+        local = space._replace(weights=walk.offsets.weights) if walk.offsets else space
+        (values, jacobian), size = system(walk.trial, lanes), len(start)
+        new, correction = _correct(local, watched, values[:size], jacobian[:size], walk.trial, last.tangent)
+        offsets = walk.offsets and offsets_at(values[size:], jacobian[size:], new.at - walk.trial, new.tangent, watched)
         level = (watched * new.at).sum(0)
 
         # The nearer a root, the more exactly the point must lie on the curve.
         finite = xp.isfinite(new.value + new.slope + correction)
         on_curve = finite & (correction < _clip(0.05 * xp.sqrt(abs(new.value)), by_precision(1e-7, 1e-3), 0.05))
-        is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (correction < walk.step / 2 + 0.1)
+        cannot_shrink = walk.step < shortest
+        may_jump = cannot_shrink & bool(space.features)  # the curve breaks off where a rate jumps
+        is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (may_jump | (correction < walk.step / 2 + 0.1))
         correct_again = finite & ~on_curve & xp.where(started, is_near, walk.corrections < _MOST_CORRECTIONS[0])
 
         root_below = (new.value * new.slope > 0) & (abs(new.value) <= 10 * abs(new.slope)) & (abs(new.value) >= noise)
         lower_start = ~started & on_curve & root_below & (level > route.floor)
 
-        span, definite = space.length(new.at - last.at), abs(new.value) > noise
+        span, definite = local.length(new.at - last.at), abs(new.value) > noise
         crossed = started & definite & (walk.sign * new.value < 0)
         hides_nothing, monotone = _judge_step(last, new, span, crossed, noise)
-        aligned = (last.tangent * new.tangent * space.weights**2).sum(0) > _LEAST_ALIGNMENT
-        cannot_shrink = walk.step < shortest
+        if walk.offsets and offsets:
+            hides_nothing &= ~leaps_a_feature(walk.offsets, offsets, span, new.at - last.at)
+        aligned = (last.tangent * new.tangent * local.weights**2).sum(0) > _LEAST_ALIGNMENT
         accept = on_curve & ~lower_start & (~started | cannot_shrink | (hides_nothing & aligned))
         retreat = ~accept & ~correct_again & ~lower_start
         crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
@@ -163,19 +178,23 @@ def crossings(
 
         def with_bracket() -> tuple[Point, Point]:
             slot = is_root & (xp.arange(capacity)[:, None] == found.count)
+            ends = (last, new)
+            if space.features:  # brackets are read with the plain weights
+                ends = last.stretched(factor := span / space.length(new.at - last.at)), new.stretched(factor)
             return jax.tree.map(
-                lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept),
-                walk.brackets,
-                (last, new),
+                lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept), walk.brackets, ends
             )
 
         longest = xp.where(has_passed, _LONG_STEP, _longest_step(space, route, last, new, span))
         longer = xp.where(started, xp.minimum(2 * walk.step, longest), longest)
         step = xp.where(accept, longer, xp.where(retreat, walk.step / 3, walk.step))
         kept = Point(*(xp.where(accept, now, before) for now, before in zip(new, last, strict=True)))
+        if walk.offsets and offsets:
+            kept, offsets, step = _heed_features(space, kept, walk.offsets, offsets, accept, step)
         trial = xp.where(correct_again, new.at, kept.at + step * kept.tangent)
         return _Walk(
             last=kept,
+            offsets=offsets,
             trial=xp.where(lower_start, new.at - 4 * new.tangent, trial),
             step=step,
             corrections=xp.where(correct_again, walk.corrections + 1, 0),
@@ -194,7 +213,10 @@ def crossings(
     nothing = Findings(
         count, ~no, start, zero + xp.inf, zero + xp.inf, *(xp.full_like(start, x) for x in (xp.inf, -xp.inf))
     )
-    walk = _Walk(origin, start, zero + route.step, count, no, zero, ~wanted, count, count, (slots, slots), nothing)
+    far = xp.zeros((space.features, *zero.shape), start.dtype)
+    offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None
+    step, brackets = zero + route.step, (slots, slots)
+    walk = _Walk(origin, offsets, start, step, count, no, zero, ~wanted, count, count, brackets, nothing)
     walk = flow.loop_lanes(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
     spans = space.length(walk.brackets[1].at - walk.brackets[0].at)
     findings = walk.findings._replace(complete=walk.findings.complete & walk.done)
@@ -228,6 +250,19 @@ def _judge_step(old: Point, new: Point, span: Number, crossed: Truth, noise: flo
     bend = abs(first - rise) + abs(second - rise)
     clear_of_zero = xp.minimum(abs(old.value), abs(new.value)) + noise > bend / 2
     return xp.where(crossed, monotone & (abs(rise) < _LARGEST_RISE), monotone | clear_of_zero), monotone
+
+
+def _heed_features(
+    space: Space, point: Point, old: Offsets, new: Offsets, moved: Truth, step: Number
+) -> tuple[Point, Offsets, Number]:
+    """The point and its offsets in the weights that suit the features nearby, and a step that stops short of them."""
+    xp = array_library(step)
+    # An offset is flat on the very top of a peak, so weights fade slowly.
+    weights = xp.maximum(xp.maximum(new.weights, old.weights / 2), space.weights)
+    offsets = Offsets(*(xp.where(moved, *pair) for pair in zip(new._replace(weights=weights), old, strict=True)))
+    factor = xp.where(moved, 1 / space._replace(weights=weights).length(point.tangent), 1)
+    offsets = offsets._replace(slopes=offsets.slopes * factor)
+    return point.stretched(factor), offsets, xp.minimum(step, longest_approach(offsets))
 
 
 def _has_passed(space: Space, route: Route, watched: Bool[Either, "unknown 1"], point: Point) -> Truth:
@@ -270,7 +305,7 @@ def newton(flow: Flow, system: System, guess: Vector, wanted: Truth, tolerance: 
 
     def step(state: tuple, lanes: Count) -> tuple:
         at, _, _, left = state
-        values, jacobian = system(at, lanes)
+        values, jacobian = (rows[: len(at)] for rows in system(at, lanes))
         inverse_jacobian = inverse(jacobian)
         shift = (inverse_jacobian * values).sum(1)
         return at - shift, inverse_jacobian, abs(shift).max(0), left - 1

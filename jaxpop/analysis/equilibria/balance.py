@@ -8,6 +8,7 @@ from jaxpop.analysis.life.mesh import carried
 from jaxpop.analysis.lifetime.equations import Evaluation
 from jaxpop.analysis.lifetime.paths import Meshes, Path, follow_all, is_lean, sample, weigh
 from jaxpop.analysis.lifetime.unknowns import unknowns
+from jaxpop.core.features import feature_count, offsets
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Sample, Scope
 
@@ -70,6 +71,11 @@ class Balance:
         model, layout = self.model, self.layout
         mismatch, values, paths, scope = self._solve(state, meshes)
 
+        felt = None
+        if feature_count(model):
+            given = self.params | dict(zip(layout.names, values, strict=True))
+            felt = offsets(model, Scope(model, given, scope.samples, scope.plain))
+
         def part(stage: str, name: str) -> Array:
             weight = model.integrals[name].get(stage)
             return weigh(weight(scope.stage(stage)) if weight else jnp.zeros(()), paths[stage].number)
@@ -83,4 +89,4 @@ class Balance:
             scope = self.census(values, self.samples(left))
         births = dict(zip(model.births, values, strict=False)) | {"births": values[: layout.species].sum()}
         totals = {name: births[name] if name in births else scope[name] for name in model.outputs}
-        return Evaluation(mismatch, totals, paths, parts)
+        return Evaluation(mismatch, totals, paths, parts, felt)

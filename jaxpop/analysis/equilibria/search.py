@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.unknowns import Unknowns, search_range, unknowns
+from jaxpop.core.features import feature_count
 from jaxpop.core.model import Model
 from jaxpop.numerics import curve
 from jaxpop.numerics.arrays import Either, array_library
@@ -33,7 +34,8 @@ class Searchable(Protocol):
     model: Model
     flow: Flow
 
-    def linearise_lanes(self, states: Vector, meshes: Any, lanes: Count) -> tuple[Vector, Matrix]: ...
+    def linearise_lanes(self, states: Vector, meshes: Any, lanes: Count) -> tuple[Vector, Matrix]:
+        """The mismatch and its Jacobian, with a further row for each of the model's narrow features."""
 
     def bare(self) -> Vector:
         """The state in which everything that can be absent is."""
@@ -97,7 +99,8 @@ def held(layout: Unknowns, state: Vector, mismatch: Vector, jacobian: Matrix) ->
     return xp.where(missing, 0, mismatch), xp.where(missing[:, None] | missing, identity, jacobian)
 
 
-def _space(layout: Unknowns, dtype: np.dtype) -> curve.Space:
+def _space(model: Model, dtype: np.dtype) -> curve.Space:
+    layout = unknowns(model)
     (low, high), is_optional = search_range(), layout.is_optional[:, None]
 
     def contains(state: Vector) -> Truth:
@@ -105,13 +108,13 @@ def _space(layout: Unknowns, dtype: np.dtype) -> curve.Space:
         is_finite = abs(state) < (high + 10 - np.log(layout.scales))[:, None]
         return array_library(state).where(is_optional, in_range, is_finite).all(0)
 
-    return curve.Space(layout.metric[:, None].astype(dtype), is_optional, contains)
+    return curve.Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model))
 
 
 def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: int, tolerance: float) -> Found:
     """The steady states with anything present. With several optional unknowns, the one with none comes first."""
     flow, layout, bare = equations.flow, unknowns(equations.model), equations.bare()
-    xp, space, (low, high) = flow.xp, _space(layout, bare.dtype), search_range()
+    xp, space, (low, high) = flow.xp, _space(equations.model, bare.dtype), search_range()
     index, turns = np.arange(len(layout.names)), xp.array(invasions(layout))
     windows = xp.asarray(np.broadcast_arrays(scan.low, scan.high, np.zeros((len(turns), index.size)))[:2], bare.dtype)
 
@@ -123,9 +126,12 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
 
         def system(states: Vector, lanes: Count) -> tuple[Vector, Matrix]:
             mismatch, jacobian = equations.linearise_lanes(states, meshes, lanes % wanted.size)
-            return (
-                (mismatch, jacobian) if layout.optional == 1 else held(layout, states, mismatch[rows], jacobian[rows])
-            )
+            if layout.optional == 1:
+                return mismatch, jacobian
+            own = held(layout, states, mismatch[rows], jacobian[rows])
+            if not space.features:
+                return own
+            return xp.concatenate([own[0], mismatch[index.size :]]), xp.concatenate([own[1], jacobian[index.size :]])
 
         unfilled = layout.is_integral[:, None] & (abs(resident) < 1)
         rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
@@ -178,9 +184,10 @@ def polished(equations: Searchable, meshes: Meshes, found: Found, tolerance: flo
     layout, lanes = unknowns(equations.model), found.count.size
 
     def system(states: Vector, which: Count) -> tuple[Vector, Matrix]:
-        return held(layout, states, *equations.linearise_lanes(states, meshes, which % lanes))
+        mismatch, jacobian = equations.linearise_lanes(states, meshes, which % lanes)
+        return held(layout, states, mismatch[: len(states)], jacobian[: len(states)])
 
-    space, spans = _space(layout, found.states.dtype), np.zeros_like(found.states[:, 0])
+    space, spans = _space(equations.model, found.states.dtype), np.zeros_like(found.states[:, 0])
     states, inverse_jacobians, converged = _polish(
         equations.flow, system, space, found.states, spans, found.count, tolerance
     )

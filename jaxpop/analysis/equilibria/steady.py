@@ -121,7 +121,7 @@ def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> S
     halved = {name: panels.cut(marks) for name, marks in meshes.items()}
     distinct = min(int(found.count) + 1, slots) if flow is HOST else slots  # the empty slots are all alike
     outputs = flow.each(lambda state: equations.outputs(state, halved), states[:distinct])
-    mismatch, totals = jax.tree.map(lambda each: each[np.minimum(np.arange(slots), distinct - 1)], outputs)
+    mismatch, totals = jax.tree.map(lambda each: each[np.minimum(np.arange(slots), distinct - 1)], outputs[:2])
     errors = abs((found.inverse_jacobians * xp.where(missing, 0, mismatch)[:, None]).sum(2)).max(1)
     doubtful |= (held & ~(errors <= accepted_error())).any()
 

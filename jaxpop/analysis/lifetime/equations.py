@@ -23,6 +23,7 @@ from jaxpop.numerics.pushforward import pushforward
 from jaxpop.numerics.tracing import value_and_jacobian
 
 Point = Float[Either, " unknown"]
+Offsets = Float[Either, " feature"]  # of the rates' narrow features in the totals: see `core.features`
 Marks = tuple[tuple[float, ...], ...]  # a fixed mesh for each stage
 _MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not as lanes
 
@@ -32,6 +33,11 @@ class Evaluation(NamedTuple):
     totals: dict[str, AnyArray]
     paths: dict[str, Path]
     parts: dict[str, AnyArray]  # what each stage's nodes add to the integrals that matter, as (integral, panel, node)
+    offsets: Offsets | None = None
+
+    @property
+    def outputs(self) -> "Outputs":
+        return Outputs(self.mismatch, self.totals, self.offsets)
 
 
 class Outputs(NamedTuple):
@@ -39,6 +45,12 @@ class Outputs(NamedTuple):
 
     mismatch: AnyArray
     totals: dict[str, AnyArray]
+    offsets: Offsets | None = None
+
+    @property
+    def rows(self) -> AnyArray:
+        """What a search reads: the mismatch, and below it the offsets."""
+        return self.mismatch if self.offsets is None else jnp.concatenate([self.mismatch, self.offsets])
 
 
 # family(model, params, stalls) has the methods mismatch(unknowns, meshes) and evaluate(unknowns, meshes).
@@ -72,7 +84,7 @@ class Problem(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def _outputs(problem: Problem, point: list[Array], params: Params, meshes: Meshes | None) -> Outputs:
     """Jitted so that all derivatives share one trace."""
-    return Outputs(*problem.evaluate(point, params, meshes)[:2])
+    return problem.evaluate(point, params, meshes).outputs
 
 
 def with_slopes(
@@ -113,7 +125,7 @@ def _pushed(
 
 def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
     values, slopes = with_slopes((problem, ()), point, params, meshes)
-    return values.mismatch, slopes.mismatch
+    return values.rows, slopes.rows
 
 
 class TracedEquations:
@@ -129,15 +141,18 @@ class TracedEquations:
         return self._problem.evaluate(point, self.params, meshes)  # type: ignore[arg-type]
 
     def outputs(self, point: Point, meshes: Meshes) -> Outputs:
-        return Outputs(*self.evaluate(point, meshes)[:2])
+        return self.evaluate(point, meshes).outputs
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
         return value_and_jacobian(lambda moved: self.evaluate(moved, meshes).mismatch, point)
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+        def rows(state: Point) -> tuple[Point, Array]:
+            return value_and_jacobian(lambda moved: self.outputs(moved, meshes).rows, state)
+
         if lanes.size > 1:
-            return jax.vmap(lambda state: self.linearise(state, meshes), -1, -1)(states)
-        mismatch, jacobian = self.linearise(states[:, 0], meshes)
+            return jax.vmap(rows, -1, -1)(states)
+        mismatch, jacobian = rows(states[:, 0])
         return mismatch[..., None], jacobian[..., None]
 
     def bare(self) -> Vector:
@@ -159,14 +174,18 @@ class HostEquations:
     def outputs(self, point: Point, meshes: Meshes) -> Outputs:
         meshes = panels.standard(meshes)
         if all(marks.size > panels.SMALLEST + 1 for marks in meshes.values()):  # `measure` has traced that already
-            return Outputs(*self.evaluate(point, meshes)[:2])
+            return self.evaluate(point, meshes).outputs
         return HOST.call(Problem.outputs, self._problem, point, self.params, meshes)
 
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
+        values, slopes = self._rows(point, meshes)
+        return values[: len(point)], slopes[: len(point)]
+
+    def _rows(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
         return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
-        mismatch, jacobian = zip(*(self.linearise(state, meshes) for state in states.T), strict=True)
+        mismatch, jacobian = zip(*(self._rows(state, meshes) for state in states.T), strict=True)
         return np.stack(mismatch, -1), np.stack(jacobian, -1)
 
     def with_slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> tuple[Outputs, Outputs]:

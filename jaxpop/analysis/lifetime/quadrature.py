@@ -106,7 +106,7 @@ def measure(equations: Equations, unknowns: Point, meshes: Meshes) -> Errors:
     own = panels.standard(meshes) if equations.flow is HOST else meshes
 
     def cut(share: Float[Either, ""]) -> tuple:
-        return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:]
+        return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:4]
 
     errors = compare_halves(model, *equations.flow.each(cut, xp.array([0.0, 0.5])))
     return errors if own is meshes else _sized_as(meshes, errors)
@@ -116,7 +116,7 @@ def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes
     """The same from Python, for several lanes of unknowns and parameters."""
     own, params = panels.standard(meshes), with_located_shoulders(call_lanes, problem.model, params)
     cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
-    evaluations = [call_lanes(Problem.evaluate, problem, unknowns, params, each)[2:] for each in cuts]
+    evaluations = [call_lanes(Problem.evaluate, problem, unknowns, params, each)[2:4] for each in cuts]
     leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *evaluations))
     lanes = (jax.tree.unflatten(tree, [leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
     return [_sized_as(meshes, compare_halves(problem.model, *lane)) for lane in lanes]
