@@ -187,5 +187,5 @@ def offsets(model: Model, values: Values, with_switches: bool = True) -> Float[A
 def feature_count(model: Model, with_switches: bool = True) -> int:
     if not _responsive_rates(model):
         return 0
-    names = [*_moving_names(model), *model.params, "t"]
-    return jax.eval_shape(lambda one: offsets(model, dict.fromkeys(names, one), with_switches), 1.0).size
+    values = dict.fromkeys([*_moving_names(model), *model.params, "t"], 1.0)
+    return jax.eval_shape(lambda values: offsets(model, values, with_switches), values).size

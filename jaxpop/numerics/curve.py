@@ -99,7 +99,7 @@ class _Walk(NamedTuple):
 class Space(NamedTuple):
     """The coordinates that curves lie in."""
 
-    weights: Float[Either, "unknown #lane"]  # of each in a distance
+    weights: Float[Either, "unknown lane"]  # of each in a distance
     logarithmic: Bool[np.ndarray, "unknown 1"]
     contains: Callable[[Vector], Truth]
     features: int = 0  # the number of offsets

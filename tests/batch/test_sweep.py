@@ -290,3 +290,13 @@ def test_the_kernels_of_a_vast_sweep_give_the_same_trajectories(monkeypatch):
     vast = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
     assert (vast["status"] == 0).all()
     assert (abs(vast["P"] - usual["P"]) <= 1e-4 * usual["P"].max("time")).all()
+
+
+def test_extinction_is_not_called_stable_where_nobody_breeds_or_dies():
+    model = jaxpop.models.custom(
+        {"b": 0.1, "mu": 0.3}, variable="a", end=np.inf, growth=1, mortality="mu", fertility="b / (1 + P)"
+    )
+    with pytest.warns(jaxpop.ModelWarning, match="1 of 3 points"):
+        result = jaxpop.sweep(model, {"b": [0.0], "mu": [0, 0.3, 0.5]}, outputs=["stability"])
+    assert result["status"].values.ravel().tolist() == [jaxpop.Status.MARGINAL, 0, 0]
+    np.testing.assert_array_equal(result["extinction_stable"].values.ravel(), [np.nan, 1, 1])

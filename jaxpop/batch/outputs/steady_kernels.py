@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpop.analysis.equilibria.search import held
 from jaxpop.analysis.lifetime.equations import Evaluation, Outputs, Problem, with_slopes
@@ -26,6 +26,7 @@ from jaxpop.numerics.subroutine import subroutine
 STATE = "the state"  # beside the parameters; none can have this name
 _MOST_STEPS = 8
 _LONGEST_STEP = 1.0  # in e-folds
+_SURVIVING = 1e-9  # a share that still lives where an endless life is cut off. Ordinarily it is far smaller
 
 
 class _Newton(NamedTuple):
@@ -118,11 +119,24 @@ def extinction(problem: Problem, params: Params) -> dict[str, Array]:
     params = with_located_shoulders(TRACED.call, problem.model, params)
     state = vacant_state(problem.model, untie(problem.model, params))
     missing = unknowns(problem.model).missing(state)
+    evaluation = problem.halved().evaluate(list(state), params)
     rough, fine = (
-        jnp.where(missing, own.outputs(state, params).mismatch, -jnp.inf).max() for own in (problem, problem.halved())
+        jnp.where(missing, own.mismatch, -jnp.inf).max() for own in (problem.outputs(state, params), evaluation)
     )
     is_sure = (abs(fine) > 10 * abs(fine - rough) + accepted_error()) | (jnp.isinf(fine) & (rough == fine))
-    return {STATE: state, "invasion": fine, "is_sure": is_sure, "admissible": admissible(problem.model, params)}
+    return {
+        STATE: state,
+        "invasion": fine,
+        "is_sure": is_sure,
+        "may_linger": (fine < 0) & _some_never_leave(evaluation),
+        "admissible": admissible(problem.model, params),
+    }
+
+
+def _some_never_leave(evaluation: Evaluation) -> Bool[Array, ""]:
+    """A population of such individuals does not die out, however few offspring they have."""
+    paths = evaluation.paths.values()
+    return jnp.stack([(path.tail > 0) & (path.entering[-1] > _SURVIVING * path.entering[0]) for path in paths]).any()
 
 
 def verdict(static: tuple[Problem, bool], point: Params) -> dict[str, Array]:

@@ -172,7 +172,7 @@ class OnMesh:
         extinction = settled.extinction
         states = np.concatenate([settled.states, extinction[STATE][:, None]], 1)
         stable = np.column_stack([settled.is_equilibrium & ~settled.is_unstable, extinction["invasion"] < 0])
-        wanted, in_doubt = stable & (settled.status == 0)[:, None], ~extinction["is_sure"]
+        wanted, in_doubt = stable & (settled.status == 0)[:, None], ~extinction["is_sure"] | extinction["may_linger"]
         # Several environment variables can cycle by themselves, away from the empty state that nothing invades.
         wanted[:, -1] &= len(self.task.model.environment) > 1
         if wanted.any():
