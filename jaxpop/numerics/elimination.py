@@ -30,7 +30,8 @@ def eliminate(
 
     both = jnp.concatenate([matrix, jnp.broadcast_to(right, (*matrix.shape[:-1], right.shape[-1]))], -1)
     if size > _UNROLLED:
-        return jax.lax.fori_loop(0, size, clear, both)[..., size:]
+        # Two pivots to a pass take turns at two buffers, where one would have to copy its own.
+        return jax.lax.fori_loop(0, size, clear, both, unroll=2)[..., size:]
     for index in range(size):
         both = clear(index, both)
     return both[..., size:]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from numpy.polynomial import legendre
 
 from jaxpop.numerics.elimination import eliminate
@@ -30,14 +30,21 @@ _INTEGRAL = np.linalg.inv(DERIVATIVE)
 _POWERS = np.linalg.inv(np.vander(2 * NODES - 1)) / NODES
 
 
-def _spectrum() -> tuple[np.ndarray, np.ndarray]:
-    """One of each pair of eigenvalues of D, and the real matrices that stand for its real and its imaginary part."""
+def _spectrum() -> tuple[
+    Complex[np.ndarray, " pair"], Float[np.ndarray, "stage 2*stage"], Float[np.ndarray, "stage stage"]
+]:
+    """One of each pair of eigenvalues of D, and the changes of basis to their eigenvectors and back, in real numbers.
+
+    A vector z of that basis is held as (Re z, Im z). The first change gives both z and i z.
+    """
     values, vectors = np.linalg.eig(DERIVATIVE)
-    projections = np.einsum("ik,kj->kij", vectors, np.linalg.inv(vectors))[values.imag > 0]
-    return values[values.imag > 0], 2 * np.concatenate([projections.real, -projections.imag])
+    upper = values.imag > 0
+    there, back = np.linalg.inv(vectors)[upper], 2 * vectors[:, upper].T
+    there = np.concatenate([there.real, there.imag, -there.imag, there.real]).T
+    return values[upper], there, np.concatenate([back.real, -back.imag])
 
 
-_EIGENVALUES, _PROJECTIONS = _spectrum()
+_EIGENVALUES, _TO_EIGENVECTORS, _FROM_EIGENVECTORS = _spectrum()
 
 
 def solve(
@@ -53,14 +60,17 @@ def solve(
     """
     size = len(jacobian)
     blocks = eliminate(_EIGENVALUES[:, None, None] * np.eye(size) - jacobian, jnp.eye(size, dtype=complex))
-    inverse = jnp.concatenate([blocks.real, blocks.imag]).transpose(1, 2, 0) @ _PROJECTIONS.reshape(STAGES, -1)
-    inverse = inverse.reshape(size, size, STAGES, STAGES)
+    columns = [jnp.concatenate([blocks[..., column].T] * 2, 1) for column in range(size)]
+
+    parts = [(column.real, column.imag) for column in columns]
 
     def improve(state: tuple) -> tuple:
         increments, _, count = state
         residual = slopes(increments) - increments @ DERIVATIVE.T
-        coupled = (inverse * residual[:size, None]).sum((1, 3))
-        correction = jnp.concatenate([coupled, residual[size:] @ _INTEGRAL.T])
+        plain, turned = jnp.split(residual[:size] @ _TO_EIGENVECTORS, 2, 1)
+        terms = (real * plain[row] + imaginary * turned[row] for row, (real, imaginary) in enumerate(parts))
+        solved = sum(terms, jnp.zeros((size, STAGES)))
+        correction = jnp.concatenate([solved @ _FROM_EIGENVECTORS, residual[size:] @ _INTEGRAL.T])
         increments = increments + correction
         excess = abs(correction) - tolerance * (floor + abs(increments[:, -1]) + abs(increments[:, 3]))[:, None]
         return increments, excess.max(), count + 1

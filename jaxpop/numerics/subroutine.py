@@ -7,14 +7,17 @@ XLA a subroutine is simply written out in place.
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
+from itertools import accumulate, pairwise
 from threading import Thread
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Float
 
 from jaxpop.numerics.compiling import QUICK, compiled
 from jaxpop.numerics.precision import full_products
@@ -22,7 +25,7 @@ from jaxpop.numerics.threads import in_this_precision
 
 LANES = 16  # in one call of the compiled code. More hide the cost of a call, and slow down a single point
 
-Shape = tuple[int, ...]
+Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and the type of each array. None is complex
 
 
 class Signature(NamedTuple):
@@ -31,8 +34,8 @@ class Signature(NamedTuple):
     function: Callable[..., Any]
     static: Hashable
     tree: Any  # of the arguments
-    arguments: tuple[tuple[Shape, np.dtype], ...]
-    results: tuple[tuple[Shape, np.dtype], ...]
+    arguments: Kinds
+    results: Kinds
 
 
 class Level(NamedTuple):
@@ -91,13 +94,31 @@ ad.primitive_jvps[_call] = _differentiated
 mlir.register_lowering(_call, mlir.lower_fun(_written_out, multiple_results=True))
 
 
-def _block(signature: Signature, *leaves: jax.Array) -> list[jax.Array]:
-    return jax.vmap(partial(_flat, signature))(*leaves)
+def _rows(kinds: Kinds) -> list[slice]:
+    """Where each array lies among the numbers of one point."""
+    ends = accumulate((math.prod(shape) for shape, _ in kinds), initial=0)
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
-def _executable(signature: Signature) -> Callable[..., list[jax.Array]]:
-    examples = (np.zeros((LANES, *shape), dtype) for shape, dtype in signature.arguments)
-    return compiled(_block, QUICK).executable(signature, *examples)
+def _number_type(signature: Signature) -> np.dtype:
+    """The widest of the types, which also holds the counts and the truth values."""
+    return np.result_type(np.float32, *(dtype for _, dtype in signature.arguments if dtype.kind == "f"))
+
+
+def _block(signature: Signature, numbers: Float[Array, "argument lane"]) -> Float[Array, "result lane"]:
+    """With one array in and one out, since a call costs by the array."""
+
+    def of_one(numbers: Float[Array, " argument"]) -> Float[Array, " result"]:
+        places = zip(_rows(signature.arguments), signature.arguments, strict=True)
+        results = _flat(signature, *(numbers[rows].reshape(shape).astype(dtype) for rows, (shape, dtype) in places))
+        return jnp.concatenate([each.ravel().astype(numbers.dtype) for each in results])
+
+    return jax.lax.optimization_barrier(jax.vmap(of_one)(numbers.T)).T
+
+
+def _executable(signature: Signature) -> Callable[[np.ndarray], Array]:
+    example = np.zeros((_rows(signature.arguments)[-1].stop, LANES), _number_type(signature))
+    return compiled(_block, QUICK).executable(signature, example)
 
 
 def compile_ahead(signature: Signature) -> None:
@@ -108,17 +129,19 @@ def compile_ahead(signature: Signature) -> None:
 def run(*arrays: np.ndarray, signature: Signature, levels: tuple[Level, ...]) -> list[np.ndarray]:
     """For the interpreter: on arrays with a last axis of lanes, in which any axis may have length 1 for constant."""
     outer, lanes = tuple(level.size for level in levels), max(array.shape[-1] for array in arrays)
-    count, rows = math.prod(outer) * lanes, []
-    padding = np.minimum(np.arange(count + -count % LANES), count - 1)
-    for index, (array, (shape, dtype)) in enumerate(zip(arrays, signature.arguments, strict=True)):
-        array = array[tuple(slice(None) if level.mapped[index] else None for level in levels)]
-        array = np.moveaxis(np.broadcast_to(array, (*outer, *shape, lanes)), -1, len(outer))
-        rows.append(array.reshape(count, *shape).take(padding, 0).astype(dtype, copy=False))
-    executable, blocks = _executable(signature), [slice(start, start + LANES) for start in range(0, count, LANES)]
-    answers = [executable(*(each[block] for each in rows)) for block in blocks]  # they run while these are copied
-    results = [np.empty((*shape, padding.size), dtype) for shape, dtype in signature.results]
-    for block, answer in zip(blocks, answers, strict=True):
-        for whole, part in zip(results, answer, strict=True):
-            whole[..., block] = np.asarray(part).transpose(*range(1, part.ndim), 0)
-    split = (each[..., :count].reshape(*each.shape[:-1], *outer, lanes) for each in results)
-    return [np.moveaxis(each, range(-1 - len(outer), -1), range(len(outer))) for each in split]
+    count, places = math.prod(outer) * lanes, _rows(signature.arguments)
+    numbers = np.empty((places[-1].stop, count + -count % LANES), _number_type(signature))
+    for index, (array, rows, (shape, _)) in enumerate(zip(arrays, places, signature.arguments, strict=True)):
+        if levels:
+            array = array[tuple(slice(None) if level.mapped[index] else None for level in levels)]
+            array = np.moveaxis(array, range(len(outer)), range(-1 - len(outer), -1))
+        numbers[rows, :count].reshape(*shape, *outer, lanes)[...] = array
+    numbers[:, count:] = numbers[:, count - 1 : count]
+    executable = _executable(signature)
+    answers = [executable(numbers[:, start : start + LANES].copy()) for start in range(0, count, LANES)]
+    whole = np.concatenate([np.asarray(answer)[:, :count] for answer in answers], 1)[:, :count]
+    results = [
+        whole[rows].reshape(*shape, *outer, lanes).astype(dtype, copy=False)
+        for rows, (shape, dtype) in zip(_rows(signature.results), signature.results, strict=True)
+    ]
+    return [np.moveaxis(each, range(-1 - len(outer), -1), range(len(outer))) for each in results] if levels else results

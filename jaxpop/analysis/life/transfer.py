@@ -74,7 +74,7 @@ def transfer(given: Coefficients, coupled: int) -> Transfer:
     sources = _INFLOW[:, None] * entering[:, None] + forcing + 0 * width
     nodes = solve_at_nodes(_UPWIND, by_state, sources, coupled)
 
-    edge = (nodes * RULE.right[:, None]).sum(2)
+    edge = sum(nodes[:, :, node] * RULE.right[node] for node in range(NODES))
     delay = (given.delay_by_state[..., None] * edge[:, :size]).sum(1) + given.delay_by_unknown @ unknown[:, NODES]
     edge = edge + given.jump[..., None] * delay[:, None]
     at_nodes = sum(given.weight[..., index, None] * nodes[:, None, index] for index in range(size + 1))
@@ -109,7 +109,7 @@ def respond(panels: Transfer, roots: Complex[AnyArray, " root"], entering: Compl
     # A panel too long for this λ is one where nobody is left. It only has to stay finite.
     size = xp.exp(xp.minimum(roots.real * ages, 10))
     turn = polar(xp.ones(()), roots.imag * ages)
-    rise, fall = turn * size, turn.conj() / size
+    rise, fall = turn * size, turn.conj() * (1 / size)
     across = fall[:, None, None, -1]
     near, leaving = _recur(panels.carry, across, across * _over_points(panels.gain, rise), entering)
     read = _over_points(panels.read, fall)
@@ -127,7 +127,11 @@ def _over_points(
     if array_library(matrix, values) is np:
         product = (rows @ np.ascontiguousarray(values).view(values.real.dtype)).view(values.dtype)
     else:  # XLA is slow at many small matrix products
-        product = sum(rows[..., point, None] * values[:, None, point] for point in range(POINTS.size))
+        parts = (
+            sum(rows[..., point, None] * part[:, None, point] for point in range(POINTS.size))
+            for part in (values.real, values.imag)
+        )
+        product = jax.lax.complex(*parts)
     return product.reshape(*matrix.shape[:-1], values.shape[-1])
 
 
