@@ -37,6 +37,9 @@ from jaxpop.numerics.tracing import hoisted
 from jaxpop.status import Status, first_failure
 
 _COURANT = 0.215  # the share of an element that may be crossed in a step. A little more is unstable
+# At that share a step damps the fastest spurious wave by only 0.88. Where all elements are crossed as fast, it runs
+# ahead of a jump and out of the range, with an error that does not fall regularly. This share damps it by 0.63.
+_EVEN_COURANT = 0.2
 _MOST_HAZARD = 4  # mortality times a step. The Runge-Kutta method is stable up to 4.6
 _NO_GROWTH = 2.0**100  # a pace that marks a node which does not grow, so that one pass over the nodes finds both
 _ENTRY, _EXIT = (np.reshape(side / RULE.weights, (-1, 1, 1)) for side in (RULE.left, RULE.right))
@@ -96,6 +99,11 @@ class Operators(NamedTuple):
 def _just_after(time: PerLane) -> PerLane:
     """Rates that jump in time are read on the later side."""
     return time + jax.lax.stop_gradient(8 * epsilon() * time + 1e-30)
+
+
+def _is_crossed_evenly(model: Model, stage: str) -> bool:
+    has_even_mesh = not model.breaks[stage] and stage not in model.unbounded
+    return has_even_mesh and model.reads(model.stages[stage].growth).isdisjoint(model.local_names)
 
 
 class Galerkin:
@@ -203,7 +211,7 @@ class Galerkin:
         model, time, pace = self.model, _just_after(state.time), self.lanes
         scope = self.scope(time, Unknowns.of(state), state.integrals)
         for name in model.stages:
-            transport = self._speeds(scope, name) / _COURANT
+            transport = self._speeds(scope, name) / (_EVEN_COURANT if _is_crossed_evenly(model, name) else _COURANT)
             ceiling = reduce(jnp.maximum, transport).max(0) if name in model.unbounded else self.lanes
             needed = transport + abs(self._mortality(scope, name, ceiling)) / _MOST_HAZARD
             stalls = (transport <= 0) & self.elements[name].live
