@@ -148,10 +148,11 @@ class Mesh(NamedTuple):
     def widths(self) -> Float[Array, " span"]:
         return jnp.diff(self.edges)
 
-    def halved(self) -> "Mesh":
-        middles = self.edges[:-1] + self.widths / 2
-        edges = jnp.append(jnp.stack([self.edges[:-1], middles], 1).ravel(), self.edges[-1])
-        return Mesh(edges, jnp.stack([self.occasion, jnp.full_like(self.occasion, -1)], 1).ravel())
+    def divided(self, parts: int) -> "Mesh":
+        """With so many equal spans in place of each."""
+        starts = self.edges[:-1, None] + self.widths[:, None] * (np.arange(parts) / parts)
+        occasion = jnp.where(np.arange(parts) == 0, self.occasion[:, None], -1)
+        return Mesh(jnp.append(starts.ravel(), self.edges[-1]), occasion.ravel())
 
 
 def mesh_of(days: Calendar, wanted: Edges, spans: int) -> tuple[Mesh, Bool[Array, ""]]:

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxpop.analysis.periodic import growth
+from jaxpop.analysis.periodic import growth, refinement
 from jaxpop.analysis.periodic.growth import Plan, Solution
 from jaxpop.analysis.periodic.vacant import nobody
 from jaxpop.core.model import Model, Params
@@ -19,6 +19,7 @@ from jaxpop.core.scope import Scope
 from jaxpop.core.seasons import event_limits, limit_message, require_seasons
 from jaxpop.core.validity import complete, require_success
 from jaxpop.errors import InputError
+from jaxpop.numerics.arrays import array_library
 from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision, full_products
@@ -26,7 +27,7 @@ from jaxpop.numerics.tracing import is_traced, to_numpy, via_forward_mode
 from jaxpop.status import Status, first_failure
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
-_TRACED_LEVEL = 1  # traced code cannot refine, so it starts on a finer mesh
+_TRACED_SPARE = 8  # spans. Traced code cannot refine, so it starts on a finer mesh
 
 
 def kinds_for(outputs: tuple[str, ...]) -> list[bool]:
@@ -40,32 +41,29 @@ def results(found: Mapping[bool, Solution], outputs: tuple[str, ...]) -> tuple[d
         if name == "generation_time":
             values[name] = growth.generation_time(found[False].root, found[True])
         else:
-            values[name] = jnp.exp(found[False].root) if name == "R0" else found[True].root
+            root = found[name == "growth_rate"].root
+            values[name] = array_library(root).exp(root) if name == "R0" else root
     return values, first_failure(*((each.status != 0, each.status) for each in found.values()))
 
 
 class Solved(NamedTuple):
     solution: Solution
     plan: Plan
+    level: int
 
 
-def solved(model: Model, params: Params, is_rate: bool, first: Plan | None = None) -> Solved:
-    """From Python, on the coarsest mesh that is accurate. `first` is a plan to try before the point's own."""
-    own = (growth.plan_for(model, params, level) for level in range(growth.LEVELS))
-    finer = (plan for plan in own if not first or plan.spans > first.spans)
-    for count, plan in enumerate(chain(filter(None, [first]), finer)):
-        solution = to_numpy(compiled(growth.solve, STEPWISE)(plan, params, np.bool_(is_rate)))
-        # One finer mesh may let the environment's own course be found.
-        if solution.status not in (Status.INACCURATE, *[Status.NOT_FINITE] * (count == 0)):
-            break
-    return Solved(solution, plan)
+def solved(model: Model, params: Params, is_rate: bool, plan: Plan | None = None, accepted: float = 0.0) -> Solved:
+    """From Python, on the coarsest mesh that is accurate. By default the plan is the point's own."""
+    plan = plan or growth.plan_for(model, params)
+    solution, level = refinement.alone(plan, params, is_rate, accepted or growth.accepted_difference())
+    return Solved(solution, plan, int(level))
 
 
-def slopes_of(found: Solved, params: Params, is_rate: bool, names: tuple[str, ...]) -> np.ndarray:
-    root = found.solution.root
+def slopes_of(found: Solved, params: Params, is_rate: bool, names: tuple[str, ...]) -> Float[np.ndarray, " name"]:
+    root, static = found.solution.root, (found.plan, found.level, names)
     if not (names and np.isfinite(root)):
         return np.full(len(names), np.nan)
-    return np.asarray(compiled(growth.slopes, STEPWISE)((found.plan, names), params, root, np.bool_(is_rate)))
+    return np.asarray(compiled(growth.slopes, STEPWISE)(static, params, root, np.bool_(is_rate)))
 
 
 def _require_success(status: Array, model: Model, params: Params) -> None:
@@ -89,7 +87,7 @@ def run(output: str, model: Model, params: Mapping[str, Any] | None) -> Array:
     model, values = complete(model, params)
     if is_traced(values):
         plain = model.params | {name: value for name, value in values.items() if not is_traced(value)}
-        return via_forward_mode(_traced, (growth.plan_for(model, plain, _TRACED_LEVEL), output), values)[0]
+        return via_forward_mode(_traced, (growth.plan_for(model, plain, _TRACED_SPARE), output), values)[0]
     require_seasons(model, values)
     with jax.core.eval_context():
         found, status = results(
@@ -107,10 +105,10 @@ def summary(model: Model, params: Params, names: tuple[str, ...]) -> tuple[dict[
     rate = solved(model, params, True)
     values, status = results({False: offspring.solution, True: rate.solution}, OUTPUTS)
     _require_success(status, model, params)
-    plan = max(offspring.plan, rate.plan, key=lambda each: each.spans)
+    level = max(offspring.level, rate.level)  # one kernel then serves both
     slopes = {
-        "R0": slopes_of(offspring._replace(plan=plan), params, False, names),
-        "growth_rate": slopes_of(rate._replace(plan=plan), params, True, names),
+        "R0": slopes_of(offspring._replace(level=level), params, False, names),
+        "growth_rate": slopes_of(rate._replace(level=level), params, True, names),
     }
     return {name: float(value) for name, value in values.items()}, slopes
 

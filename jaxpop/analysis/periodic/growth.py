@@ -1,6 +1,10 @@
-"""R0 and the growth rate of a seasonal model, each checked against a mesh with half as many spans."""
+"""R0 and the growth rate of a seasonal model on one mesh, and the test that two meshes agree.
 
-from functools import lru_cache
+The first mesh has an edge wherever births or a newborn's prospects jump. Each later level divides its spans into more
+parts, and starts from the root of the level before.
+"""
+
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -16,14 +20,18 @@ from jaxpop.analysis.periodic.renewal import Radius, counted_integrals, spectral
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import admissible
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.compiling import compiled
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure
 
 _MOST_ECHOES = 24  # that get an edge without needing one. Each costs a span, and where there are many each is faint
-_SPARE_SPANS = (2, 8, 24, 64)  # on each level of refinement, beside one for each wanted edge
-LEVELS = len(_SPARE_SPANS)
+_SPAN_BLOCK = 4  # arrays hold a multiple of so many spans, whose cohorts then fill whole vector registers
+PARTS = (1, 2, 3, 5, 9, 18, 36)  # of each span of the first mesh, by level
+_MOST_TRIALS = 60  # of a discount
+# The logarithm of the spectral radius from which one last step is taken on trust, in double and single precision.
+_HALLEY_REACH, _NEWTON_REACH = 4e-3, (3e-4, 1e-3)
 Scalar = Float[Array, ""]
 
 
@@ -32,9 +40,9 @@ def accepted_difference() -> float:
     return by_precision(1e-6, 1e-3)
 
 
-def _tolerances() -> tuple[float, float]:
-    """Of the steps along a life, on the coarse and on the fine mesh."""
-    return by_precision((1e-4, 2e-5), (3e-3, 1e-3))
+def _tolerance(level: int) -> float:
+    """Of the steps along a life. It falls with the level, so that two levels do not share the error of their steps."""
+    return by_precision(2e-5 / level if level else 1e-4, max(1e-3 / level if level else 3e-3, 3e-4))
 
 
 class Plan(NamedTuple):
@@ -42,15 +50,14 @@ class Plan(NamedTuple):
 
     model: Model
     room: Room
-    spans: int
+    spans: int  # of the first mesh
     most_periods: int = MOST_PERIODS
-    accepted: float = 0.0  # the difference between the meshes, if not the usual one
 
 
 class Solution(NamedTuple):
-    root: Scalar  # the growth rate, or the logarithm of R0
-    generation: Scalar  # the mean age of the parents of a newborn, weighted by its reproductive value
-    status: Int[Array, ""]
+    root: Float[Either, "*point"]  # the growth rate, or the logarithm of R0. Infinite if R0 is 0 or infinite
+    generation: Float[Either, "*point"]  # the mean age of the parents of a newborn, weighted by its reproductive value
+    status: Int[Either, "*point"]
 
 
 def _untied(model: Model, params: Params) -> Params:
@@ -67,14 +74,33 @@ def _edges(plan: Plan, params: Params) -> tuple[Calendar, Edges]:
     plain = calendar.wanted_edges(model, days, None)
     if not counted_integrals(model):
         return days, plain
-    return days, calendar.wanted_edges(
-        model, days, echoes(model, params, days, calendar.mesh_of(days, plain, plan.spans)[0].halved())
-    )
+    probe, _ = calendar.mesh_of(days, plain, plan.spans)
+    return days, calendar.wanted_edges(model, days, echoes(model, params, days, probe.divided(2)))
 
 
-def _mesh(plan: Plan, params: Params) -> tuple[Calendar, Mesh, Bool[Array, ""]]:
-    days, wanted = _edges(plan, params)
-    return days, *calendar.mesh_of(days, wanted, plan.spans)
+class Meshes(NamedTuple):
+    """Parameters that are not admissible get edges of NaN, between which any life fails at once."""
+
+    first: Mesh
+    sketch: Mesh  # with half the spans, for a cheap first guess
+    is_nested: Bool[Array, ""]  # whether the first is the sketch halved, so that the two may check each other
+    status: Int[Array, ""]
+
+
+def meshes(plan: Plan, params: Params) -> Meshes:
+    days, wanted = _edges(plan, _untied(plan.model, params))
+    allowed = admissible(plan.model, jax.lax.stop_gradient(params))
+    (first, fits), (sketch, _) = (calendar.mesh_of(days, wanted, plan.spans // share) for share in (1, 2))
+    is_nested = (~jnp.isnan(wanted.times)).sum() <= plan.spans // 2
+    first = jax.tree.map(partial(jnp.where, is_nested), sketch.divided(2), first)
+    first, sketch = (each._replace(edges=jnp.where(allowed, each.edges, jnp.nan)) for each in (first, sketch))
+    status = first_failure((~allowed, Status.INVALID_PARAMETERS), (~fits, Status.INACCURATE))
+    return Meshes(first, sketch, is_nested, status)
+
+
+def _world(model: Model, params: Params, mesh: Mesh) -> World:
+    params = _untied(model, params)
+    return World(model, params, calendar.calendar(model, params, Room(0, 0)), mesh)
 
 
 def _edge_counts(plan: Plan, params: Params) -> tuple[Array, Array]:
@@ -83,10 +109,10 @@ def _edge_counts(plan: Plan, params: Params) -> tuple[Array, Array]:
     return (used & wanted.required).sum(), (used & ~wanted.required).sum()
 
 
-def plan_for(model: Model, params: Params, level: int) -> Plan:
-    """From Python."""
+def plan_for(model: Model, params: Params, spare: int = 2) -> Plan:
+    """From Python. The first mesh has a span for each wanted edge, and at least so many more."""
     room, edges = _sizes(model, tuple((name, float(value)) for name, value in params.items()), jnp.result_type(float))
-    return Plan(model, room, edges * (1 + (level > 1)) + _SPARE_SPANS[level])
+    return Plan(model, room, -(-(edges + spare) // _SPAN_BLOCK) * _SPAN_BLOCK)
 
 
 @lru_cache(maxsize=64)
@@ -108,12 +134,12 @@ class _Search(NamedTuple):
     trials: Int[Array, ""]
 
 
-def _search(world: World, is_rate: Bool[Array, ""], most_periods: int) -> _Search:
-    """Halley's method for the discount at which the radius is 1, kept inside a bracket. It starts from 0."""
+def _search(world: World, start: Scalar, is_rate: Bool[Array, ""], level: int, most_periods: int) -> _Search:
+    """Halley's method for the discount at which the radius is 1, kept inside a bracket."""
 
     def step(last: _Search) -> _Search:
         discount = last.estimate
-        radius = spectral_radius(world, discount, _tolerances()[0], most_periods)
+        radius = spectral_radius(world, discount, _tolerance(level), most_periods)
         excess = jnp.log(radius.value)
         # A failure counts as too small a discount: the sums then fade too slowly, or overflow.
         too_large = (excess <= 0) & ~radius.failed
@@ -128,76 +154,82 @@ def _search(world: World, is_rate: Bool[Array, ""], most_periods: int) -> _Searc
         leap = jnp.where(too_large, -1, 1) * jnp.maximum(abs(discount), 1 / world.days.period)
         estimate = jnp.where(trusted, halley, jnp.where(closed, (low + high) / 2, discount + leap))
         # So near the root, the step that has just been made leaves an error far below the accepted difference.
-        met = trusted & (abs(excess) < jnp.where(has_bend & (abs(bend) < 1e-3), 4e-3, by_precision(3e-4, 1e-3)))
-        undefined = (last.trials == 0) & (~jnp.isfinite(excess) | radius.failed | radius.invalid)
-        estimate = jnp.where(is_rate & ~undefined, estimate, 0)
-        return _Search(discount, radius, estimate, low, high, met | undefined | ~is_rate, last.trials + 1)
+        near = jnp.where(has_bend & (abs(bend) < 1e-3), _HALLEY_REACH, by_precision(*_NEWTON_REACH))
+        # A level that starts farther off disagrees with the one before, and its root is then only the next one's start.
+        is_close_enough = (abs(excess) < near) | ((last.trials == 0) & (start != 0) & (abs(excess) < _HALLEY_REACH))
+        met = trusted & is_close_enough
+        has_no_root = (discount == 0) & (last.trials == 0) & (~jnp.isfinite(excess) | radius.failed)
+        stops = has_no_root | radius.invalid | ~is_rate
+        return _Search(discount, radius, jnp.where(stops, excess, estimate), low, high, met | stops, last.trials + 1)
 
     zero, no = jnp.zeros(()), jnp.array(False)
-    first = _Search(zero, Radius(zero, zero, no, no, no), zero, zero - jnp.inf, zero + jnp.inf, no, jnp.array(0))
-    return jax.lax.while_loop(lambda last: ~last.done & (last.trials < 60), step, first)
+    start = jnp.where(is_rate & jnp.isfinite(start), start, zero)
+    first = _Search(zero, Radius(zero, zero, no, no, no), start, zero - jnp.inf, zero + jnp.inf, no, jnp.array(0))
+    return jax.lax.while_loop(lambda last: ~last.done & (last.trials < _MOST_TRIALS), step, first)
 
 
-def solve(plan: Plan, params: Params, is_rate: Bool[Array, ""]) -> Solution:
-    """Without derivatives. The growth rate is NaN if R0 is 0 or infinite."""
-    model, given = plan.model, jax.lax.stop_gradient(params)
-    params = _untied(model, given)
-    days, mesh, fits = _mesh(plan, params)
-    allowed = admissible(model, given)
-    days = days._replace(period=jnp.where(allowed, days.period, jnp.nan))
-    mesh = mesh._replace(edges=jnp.where(allowed, mesh.edges, jnp.nan))  # which fails at once
-    search = _search(World(model, params, days, mesh), is_rate, plan.most_periods)
-    discount, coarse, done = search.estimate, search.radius, search.done
-    exists = (coarse.value > 0) & jnp.isfinite(coarse.value)
-    fine = spectral_radius(World(model, params, days, mesh.halved()), discount, _tolerances()[1], plan.most_periods)
-    excess = jnp.log(fine.value)
-    difference = jnp.where(
-        is_rate & exists, excess, jnp.where(fine.value == coarse.value, 0, excess - jnp.log(coarse.value))
-    )
+def on_level(static: tuple[Plan, int], params: Params, mesh: Mesh, start: Scalar, is_rate: Bool[Array, ""]) -> Solution:
+    """Unchecked, and without derivatives. `mesh` is the first, and `start` a guess at the root or NaN."""
+    plan, level = static
+    world = _world(plan.model, params, mesh.divided(PARTS[level]))
+    found = _search(world, start, is_rate, level, plan.most_periods)
     status = first_failure(
-        (~allowed, Status.INVALID_PARAMETERS),
-        (coarse.invalid | fine.invalid, Status.INVALID_EVENT),
-        (jnp.isnan(fine.value), Status.NOT_FINITE),
-        (
-            ~(abs(difference) <= (plan.accepted or accepted_difference())) | ~done | ~fits | fine.failed,
-            Status.INACCURATE,
-        ),
+        (found.radius.invalid, Status.INVALID_EVENT),
+        (jnp.isnan(found.radius.value), Status.NOT_FINITE),
+        (~found.done | found.radius.failed, Status.INACCURATE),
     )
-    root = jnp.where(is_rate, jnp.where(exists, discount + excess / fine.generation, jnp.nan), excess)
-    return Solution(jnp.where(status == 0, root, jnp.nan), fine.generation, status)
+    return Solution(jnp.where(status == 0, found.estimate, jnp.nan), found.radius.generation, status)
 
 
-def mismatch(plan: Plan, root: Scalar, params: Params, is_rate: Bool[Array, ""]) -> Scalar:
-    """Zero at the root of a Solution, and differentiable."""
-    params = _untied(plan.model, params)
-    days, mesh, _ = _mesh(plan, params)
-    exists = jnp.isfinite(root)
-    mesh = mesh._replace(edges=jnp.where(exists, mesh.edges, jnp.nan))
-    world = World(plan.model, params, days, mesh.halved())
-    radius = spectral_radius(world, jnp.where(is_rate, root, 0), _tolerances()[1], plan.most_periods)
+def checked(coarse: Solution, fine: Solution, is_rate: Bool[Either, ""], accepted: float) -> Solution:
+    """The finer, if the logarithms of their spectral radii differ by no more than is accepted."""
+    xp = array_library(*coarse, *fine)
+    difference = abs(fine.root - coarse.root) * xp.where(is_rate, fine.generation, 1)
+    agree = (fine.root == coarse.root) | (difference <= accepted)
+    status = first_failure((fine.status != 0, fine.status), (~agree, Status.INACCURATE))
+    exists = (status == 0) & (xp.isfinite(fine.root) | ~is_rate)
+    return Solution(xp.where(exists, fine.root, np.nan), fine.generation, status)
+
+
+def mismatch(static: tuple[Plan, int], root: Scalar, params: Params, is_rate: Bool[Array, ""]) -> Scalar:
+    """Zero at the root of a level, and differentiable."""
+    plan, level = static
+    mesh = meshes(plan, params).first
+    mesh = mesh._replace(edges=jnp.where(jnp.isfinite(root), mesh.edges, jnp.nan))
+    world = _world(plan.model, params, mesh.divided(PARTS[level]))
+    radius = spectral_radius(world, jnp.where(is_rate, root, 0), _tolerance(level), plan.most_periods)
     return jnp.log(radius.value) - jnp.where(is_rate, 0, root)
 
 
 def differentiable(plan: Plan, params: Params, is_rate: Bool[Array, ""]) -> Solution:
-    found = solve(plan, params, is_rate)
-    root = implicit_root(lambda root, *rest: mismatch(plan, root[0], *rest)[None], found.root[None], params, is_rate)
-    return found._replace(root=root[0])
+    """For traced code, which has only the first two levels."""
+    fixed = jax.lax.stop_gradient(params)
+    mesh, *_, status = meshes(plan, fixed)
+    coarse = on_level((plan, 0), fixed, mesh, jnp.zeros(()), is_rate)
+    fine = on_level((plan, 1), fixed, mesh, coarse.root, is_rate)
+    fine = fine._replace(status=jnp.where(status == 0, fine.status, status))
+    found = checked(coarse, fine, is_rate, accepted_difference())
+
+    def residual(root: Float[Array, " 1"], params: Params, is_rate: Bool[Array, ""]) -> Float[Array, " 1"]:
+        return mismatch((plan, 1), root[0], params, is_rate)[None]
+
+    return found._replace(root=implicit_root(residual, found.root[None], params, is_rate)[0])
 
 
 def slopes(
-    static: tuple[Plan, tuple[str, ...]], params: Params, root: Scalar, is_rate: Bool[Array, ""]
+    static: tuple[Plan, int, tuple[str, ...]], params: Params, root: Scalar, is_rate: Bool[Array, ""]
 ) -> Float[Array, " name"]:
     """The derivatives of R0 or of the growth rate by the named parameters, in one pass."""
-    plan, names = static
+    plan, level, names = static
 
     def moved(values: Array) -> Scalar:
-        return mismatch(plan, values[0], params | dict(zip(names, values[1:], strict=True)), is_rate)
+        return mismatch((plan, level), values[0], params | dict(zip(names, values[1:], strict=True)), is_rate)
 
     by_root, *by_names = jax.jacfwd(moved)(jnp.array([root, *(params[name] for name in names)]))
     return -jnp.array(by_names) / by_root * jnp.where(is_rate, 1, jnp.exp(root)) + 0 * root
 
 
-def generation_time(log_offspring: Scalar, rate: Solution) -> Scalar:
+def generation_time(log_offspring: Float[Either, "*point"], rate: Solution) -> Float[Either, "*point"]:
     """At R0 = 1 the quotient log(R0) / growth rate is 0/0, and its limit serves."""
-    near_one = abs(log_offspring) < by_precision(1e-6, 1e-2)
-    return jnp.where(near_one, rate.generation, log_offspring / jnp.where(near_one, 1, rate.root))
+    xp, near_one = array_library(log_offspring, *rate), abs(log_offspring) < by_precision(1e-6, 1e-2)
+    return xp.where(near_one, rate.generation, log_offspring / xp.where(near_one, 1, rate.root))

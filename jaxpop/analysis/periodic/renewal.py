@@ -29,12 +29,19 @@ from jaxpop.numerics.tracing import implicit_root
 
 _NUMBERS = RULE.modes.T  # the Legendre moments of a flux give the numbers that stand for it at the nodes
 _DIVERGED = 1e12  # a discounted cohort that has grown by this factor will never fade
+_PRODUCTS, _MOST_SQUARINGS = 6, 50  # of the power method
 Matrix = Float[Array, "child parent"]
 
 
 def counted_integrals(model: Model) -> tuple[str, ...]:
     used = model.reads(*([model.ideal_births] if model.ideal_births else model.births.values()))
     return tuple(name for name in model.integrals if name in used)
+
+
+def cohort_count(model: Model, spans: int) -> int:
+    """Of those that are followed on a mesh."""
+    pulses = sum(bool(model.events[name].offspring) for name in occasions(model))
+    return spans * NODES * bool(counted_integrals(model)) + pulses
 
 
 def _birthdays(world: World) -> tuple[Birthdays, int]:
@@ -157,22 +164,42 @@ def _matrix(model: Model, given: dict, lives: tuple[Array, Array], parents: Arra
     return rows.reshape(species * lanes, species * lanes)
 
 
+class _Power(NamedTuple):
+    matrix: Matrix
+    left: Float[Array, " child"]
+    right: Float[Array, " parent"]
+    change: Float[Array, ""]  # of the vectors, in their last product
+    squarings: Int[Array, ""]
+
+
 def _leading_vectors(matrix: Matrix) -> tuple[Float[Array, " child"], Float[Array, " parent"]]:
-    """The left and right eigenvectors of the spectral radius, by repeated squaring."""
+    """The left and right eigenvectors of the spectral radius, by the power method with repeated squaring."""
     size, largest = len(matrix), abs(matrix).max() + jnp.finfo(matrix.dtype).tiny
     scaled = matrix / largest
     rough = (abs(scaled @ (scaled @ (scaled @ scaled.sum(1)))).sum() / size) ** 0.25
     # If generations go round the seasons in turn, other eigenvalues are as large. The shift leaves them behind.
     power = scaled + 0.1 * (rough + (rough == 0)) * jnp.eye(size)
 
-    def square(state: tuple) -> tuple:
-        new = state[0] @ state[0]
-        new /= abs(new).max()
-        return new, abs(new - state[0]).max(), state[2] + 1
+    def applied(power: Matrix, squarings: Int[Array, ""]) -> _Power:
+        """Products with a vector cost far less than a squaring, so a few of them come before each."""
 
-    unsettled = lambda state: (state[1] > by_precision(1e-6, 1e-3)) & (state[2] < 50)  # noqa: E731
-    power = jax.lax.while_loop(unsettled, square, (power / abs(power).max(), jnp.inf, 0))[0]
-    return power.sum(0) / power.sum(), power.sum(1) / power.sum()
+        def again(_: int, last: _Power) -> _Power:
+            left, right = (each / each.sum() for each in (last.left @ power, power @ last.right))
+            return _Power(power, left, right, abs(left - last.left).sum() + abs(right - last.right).sum(), squarings)
+
+        even = jnp.ones(size)
+        return jax.lax.fori_loop(0, _PRODUCTS, again, _Power(power, even, even, jnp.zeros(()), squarings))
+
+    def square(last: _Power) -> _Power:
+        new = last.matrix @ last.matrix
+        return applied(new / abs(new).max(), last.squarings + 1)
+
+    def unsettled(last: _Power) -> Bool[Array, ""]:
+        return (last.change > by_precision(1e-8, 1e-4)) & (last.squarings < _MOST_SQUARINGS)
+
+    first = _Power(power, jnp.ones(size), jnp.ones(size), jnp.full((), jnp.inf, float), jnp.array(0))
+    found = jax.lax.while_loop(unsettled, square, first)
+    return found.left, found.right
 
 
 class Radius(NamedTuple):

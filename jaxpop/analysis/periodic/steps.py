@@ -29,6 +29,7 @@ from jaxpop.analysis.periodic.span import LONGEST_STRIDE, Cohorts, Span, grows_s
 from jaxpop.core import geometry
 from jaxpop.core.model import Model
 from jaxpop.core.scope import Individuals, Scope
+from jaxpop.numerics.lanes import in_any_lane
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import stored
 
@@ -187,7 +188,7 @@ class Stepping:
             moments=now.moments + jnp.where(taken, added, 0),
             peaks=peaks,
             crossings=jnp.where(first_time, share, now.crossings),
-            trial=jax.lax.stop_gradient(jnp.minimum(trial, LONGEST_STRIDE)),
+            trial=jax.lax.stop_gradient(jnp.where(going, jnp.minimum(trial, LONGEST_STRIDE), now.trial)),
             going=going & ~(taken & done),
             left=now.left | (now.going & leaves),
             attempts=now.attempts + 1,
@@ -222,7 +223,12 @@ class Stepping:
             left=jnp.zeros(lanes, bool),
             attempts=jnp.array(0),
         )
-        return jax.lax.while_loop(lambda now: now.going.any() & (now.attempts < _MOST_STEPS), self.attempt, first)
+
+        def unfinished(now: Progress) -> Bool[Array, ""]:
+            """A further step leaves a finished cohort as it is, so the points of a batch may share the test."""
+            return in_any_lane(now.going.any() & (now.attempts < _MOST_STEPS))
+
+        return jax.lax.while_loop(unfinished, self.attempt, first)
 
 
 def _held_below(traits: Float[Array, "trait point lane"], ceiling: Lanes) -> Float[Array, "trait point lane"]:
