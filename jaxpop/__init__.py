@@ -43,6 +43,9 @@ try:
     from jaxpop.study.load import load
     from jaxpop.tables.table import read_table
 finally:
+    if not gc.get_freeze_count():  # these two count all objects as old, and so spare the collection that is due
+        gc.freeze()
+        gc.unfreeze()
     if _collecting:
         gc.enable()
 

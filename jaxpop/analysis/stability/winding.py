@@ -66,10 +66,9 @@ def count_roots(
 
     def walk(state: _Walk) -> _Walk:
         frequency, last, step, angle, clearance, unsettled, resolved, _, blocks = state
-        # The first pass stays at zero, to read the value there.
-        frequencies = frequency + step * offsets * (blocks > 0)
+        frequencies = frequency + step * (offsets - (blocks == 0))  # the first block starts at zero itself
         values = function(shift + 1j * frequencies, shift - 1 / delay)
-        before = xp.where(blocks > 0, xp.append(last, values[:-1]), values)
+        before = xp.append(xp.where(blocks > 0, last, values[0]), values[:-1])
         change = abs(values - before) / xp.minimum(abs(values), abs(before))
         kept = xp.cumsum(~(change < _MOST_CHANGE)) == 0 if block > 1 else change < _MOST_CHANGE
         taken = kept.sum()
@@ -77,7 +76,7 @@ def count_roots(
         frequency = xp.where(taken > 0, at(frequencies, newest), frequency)
         last = xp.where(taken > 0, at(values, newest), last)
         angle = angle + xp.where(kept, xp.angle(values / before), 0).sum()
-        clearance = xp.minimum(clearance, xp.where(kept | (blocks == 0), abs(values), xp.inf).min())
+        clearance = xp.minimum(clearance, xp.where(kept | (frequencies == 0), abs(values), xp.inf).min())
         unsettled = xp.maximum(unsettled, xp.where(kept & (abs(values - 1) > _SETTLED), frequencies, 0).max())
 
         # The error of a Gauss rule of 8 nodes on an oscillation is of order 16.

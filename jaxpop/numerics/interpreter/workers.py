@@ -36,7 +36,7 @@ class _Worker:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # whatever goes wrong there goes wrong again here
             env=os.environ | _ONE_THREAD,
-            start_new_session=True,  # Ctrl-C is for the caller
+            process_group=0,  # Ctrl-C is for the caller
         )
         atexit.register(self.close)
         self.send(sys.path)
