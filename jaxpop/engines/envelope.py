@@ -40,6 +40,7 @@ class Setting(NamedTuple):
     model: Model
     engine: str
     capacity: int
+    lasting: bool = False  # as in `Method`
 
 
 class Shared(NamedTuple):
@@ -172,7 +173,7 @@ def summarise(setting: Setting, shared: Shared, varied: Params) -> dict[str, Arr
     valid = jax.vmap(lambda own: admissible(model, base | own))(varied)
     # An invalid point runs as a typical one, since it might otherwise never finish.
     params = base | {name: jnp.where(valid, values, shared.reference[name]) for name, values in varied.items()}
-    method = Method(setting.engine, setting.capacity, shared.max_steps)  # type: ignore[arg-type]
+    method = Method(setting.engine, setting.capacity, shared.max_steps, lasting=setting.lasting)  # type: ignore[arg-type]
     times = shared.horizon * jnp.asarray(_ENDS)
     result = run(model, method, ("P", "births"), params, shared.reference, times, None, shared.resolution, _march)  # type: ignore[arg-type]
     return {

@@ -109,7 +109,7 @@ def _is_crossed_evenly(model: Model, stage: str) -> bool:
 class Galerkin:
     """Parameters have shape (1,) or (lanes,). `reference` holds typical scalar values, to scale infinite ranges by.
 
-    A traced `resolution` uses part of arrays made for `capacity`. With `reverse`, the run suits reverse mode.
+    A traced `resolution` uses part of arrays made for `capacity`.
     """
 
     def __init__(
@@ -120,12 +120,12 @@ class Galerkin:
         horizon: Float[Array, ""],
         resolution: int | Int[Array, ""],
         capacity: int,
-        reverse: bool,
+        tuning: Tuning,
     ) -> None:
         require_transport_only(model, "the Galerkin engine")
-        self.model, self.params, self.resolution, self.tuning = model, params, resolution, Tuning(reverse)
+        self.model, self.params, self.resolution, self.tuning = model, params, resolution, tuning
         variables = [stage.variable for stage in model.stages.values()]
-        self.fixed = frozenset([*params, *variables] if reverse else [])
+        self.fixed = frozenset([*params, *variables] if tuning.reverse else [])
         self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
         self.elements: dict[str, Elements] = {}
         self.x, self.per_length, self.far, self.last, self.tables = {}, {}, {}, {}, {}

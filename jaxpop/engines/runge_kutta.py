@@ -4,12 +4,13 @@ For dy/dt = f(t, y), stage k does
 
     increment = A[k] increment + dt f(t + C[k] dt, y)
     y = y + B[k] increment
+
+The last increment is the last change of y over B[k − 1], so a stage needs only y and the y before it.
 """
 
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -24,6 +25,7 @@ _A, _B, STAGE_TIMES = np.array(
         [-1275806237668 / 842570457699, 2277821191437 / 14882151754819, 2802321613138 / 2924317926251],
     ]
 ).T
+_MOMENTUM = _A * _B / np.roll(_B, 1)  # the share of one stage's change of y that the next repeats
 
 
 def runge_kutta_step(
@@ -42,11 +44,11 @@ def runge_kutta_step(
     """
 
     def stage(carry: tuple, row: tuple) -> tuple:
-        (values, increment, integrals), (a, b, given) = carry, row
-        increment = jax.tree.map(lambda old, f: a * old + dt * f, increment, slope(values, integrals, given))
-        updated = tuning.keep_backwards(jax.tree.map(lambda y, change: y + b * change, values, increment), values)
-        return updated, tuning.carried_increment(increment, values, updated, b), integrate(updated, given)
+        (values, before, integrals), (momentum, b, given) = carry, row
+        slopes = slope(values, integrals, given)
+        updated = jax.tree.map(lambda y, old, f: y + momentum * (y - old) + b * dt * f, values, before, slopes)
+        updated = tuning.keep_stage(updated, values)
+        return updated, values, integrate(updated, given)
 
-    first = (values, jax.tree.map(jnp.zeros_like, values), integrals)
-    values, _, integrals = tuning.stages(stage, first, (_A, _B, inputs))
+    values, _, integrals = tuning.stages(stage, (values, values, integrals), (_MOMENTUM, _B, inputs))
     return values, integrals

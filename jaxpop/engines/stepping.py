@@ -14,6 +14,7 @@ from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State, require_initial
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.trajectory import ENGINES, as_lanes
+from jaxpop.engines.tuning import Tuning
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.precision import full_products
 
@@ -50,7 +51,9 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         params = jax.tree.map(jnp.asarray, complete(model, given)[1])
         if by_cohorts:
             return CohortEngine(model, as_lanes(params), resolution, resolution, model.outputs).by_whole_steps(), params
-        galerkin = Galerkin(model, as_lanes(params), reference, jnp.array(jnp.inf), resolution, resolution, True)
+        galerkin = Galerkin(
+            model, as_lanes(params), reference, jnp.array(jnp.inf), resolution, resolution, Tuning(reverse=True)
+        )
         return galerkin.engine(), params
 
     def enter(state: State) -> State:

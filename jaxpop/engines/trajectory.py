@@ -16,6 +16,7 @@ from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.reverse import bounded_march
+from jaxpop.engines.tuning import Tuning
 from jaxpop.numerics.precision import full_products
 from jaxpop.status import Status, first_failure
 
@@ -31,12 +32,16 @@ class Method:
 
     With `reverse`, exactly `max_steps` steps are laid out, and those not needed are skipped. That is what reverse-mode
     differentiation needs. Its memory grows as their square root.
+
+    A `lasting` Galerkin kernel takes half as long again to compile, and runs in two thirds of the time. It needs the
+    compiler options of `compiling.STEPWISE`.
     """
 
     engine: str
     resolution: int
     max_steps: int = MAX_STEPS
     reverse: bool = False
+    lasting: bool = False
 
 
 class Run(NamedTuple):
@@ -114,7 +119,8 @@ def run(
 
     level = method.resolution if resolution is None else resolution
     if method.engine == "galerkin":
-        galerkin = Galerkin(model, params, reference, times[-1], level, method.resolution, method.reverse)
+        tuning = Tuning(method.reverse, method.lasting)
+        galerkin = Galerkin(model, params, reference, times[-1], level, method.resolution, tuning)
         return drive(galerkin.engine(), params, level)
     params = geometry.untie_lanes(model, params)
     return drive(CohortEngine(model, params, level, method.resolution, outputs).engine(), params, level)

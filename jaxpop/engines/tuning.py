@@ -15,13 +15,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.numerics.compiling import quick_compile
 from jaxpop.numerics.tracing import stored
 
 T = TypeVar("T")
 Inputs = dict[str, Array]
 _MOST_FOR_A_MATRIX = 128
-_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters" in quick_compile()
 
 
 def node_sum(factors: Float[ArrayLike, "node ..."], values: Float[Array, "node ..."]) -> Float[Array, "..."]:
@@ -78,9 +76,10 @@ def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> 
 
 
 class Tuning(NamedTuple):
-    """The choices that depend on whether reverse mode must get through a run."""
+    """The choices that depend on how a run is used. `trajectory.Method` explains the two uses."""
 
     reverse: bool
+    lasting: bool = False
 
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
@@ -90,27 +89,24 @@ class Tuning(NamedTuple):
 
         It never repeats a division. Backwards the divisor is a 1 disguised by a `known` array, which is at hand there.
         """
-        return value / (1 + 0 * jax.lax.stop_gradient(known)) if self.reverse else stored(value)
+        if self.reverse:
+            return value / (1 + 0 * jax.lax.stop_gradient(known))
+        return jax.lax.optimization_barrier(value) if self.lasting else stored(value)
 
     def keep_backwards(self, tree: T, known: T) -> T:
         """`keep`, where only reverse mode needs it."""
         return jax.tree.map(self.keep, tree, known) if self.reverse else tree
 
-    def carried_increment(self, increment: T, before: T, after: T, weight: Float[Array, ""]) -> T:
-        """The increment that took the values from `before` to `after`, with this weight.
-
-        XLA's older code generator does not vectorise an update in place. Found again by subtraction, it is not one.
-        """
-        if self.reverse or not _OLDER_GENERATOR:
-            return increment
-        return jax.tree.map(lambda old, new: (new - old) * (1 / weight), before, after)
+    def keep_stage(self, tree: T, known: T) -> T:
+        """`keep`, for what one stage hands to the next. A loop does that by itself."""
+        return jax.tree.map(self.keep, tree, known) if self.reverse or self.lasting else tree
 
     def at_fronts(self, function: Callable[[Inputs], Array], inputs: Inputs) -> Float[Array, "output front lane"]:
         return with_small_jacobian(function, inputs) if self.reverse else function(inputs)
 
     def stages(self, stage: Callable[[T, tuple], T], carry: T, rows: tuple) -> T:
-        """Apply `stage` to each row in turn. Backwards, a loop's bookkeeping would cost more than its arithmetic."""
-        if not self.reverse:
+        """Apply `stage` to each row in turn. A loop compiles sooner, but copies its arrays at every turn."""
+        if not (self.reverse or self.lasting):
             return jax.lax.scan(lambda carry, row: (stage(carry, row), None), carry, rows)[0]
         traced_once = jax.jit(stage)
         for number in range(len(rows[0])):

@@ -15,13 +15,14 @@ from jaxpop.engines.fates import RESOLUTIONS, Runs, check_horizon, judge
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.numerics.threads import in_this_precision
 
-_CACHED = 768  # lanes times resolution that suit a CPU's cache
+_CACHED = 384  # lanes times resolution that suit a CPU's cache
 _LEAST_LANES, _MOST_LANES = 8, 64
 _INSTANT = 1e-6  # of the horizon, for a run that is only made to compile its kernel
 
 
 def _compute(run: Run, scale: Scale, setting: Setting, shared: Shared, varied: Values) -> Results:
     lanes = _LEAST_LANES if scale is Scale.FEW else int(np.clip(_CACHED // setting.capacity, _LEAST_LANES, _MOST_LANES))
+    setting = setting._replace(lasting=scale is not Scale.FEW and setting.capacity <= RESOLUTIONS[1])
     return run(Kernel(summarise, setting, lanes, shared, blocks=4, effort=STEPWISE), varied)
 
 

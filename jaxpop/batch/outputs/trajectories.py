@@ -36,12 +36,13 @@ _DOUBLINGS = 4
 _PILOT_TOLERANCE = 0.7  # times rtol, since the pilot does not hold the hardest point
 _PASSING = 0.8  # the share of the pilot that a ladder must pass
 _COST_OF_FAILING = 20  # a point that is done apart, in runs at the top of the ladder
-_CACHED = {"galerkin": 768, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
+_CACHED = {"galerkin": 384, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
 _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
 _CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
 _CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
 _STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
-_POINTS_FOR_TWO_KERNELS = 512  # from so many on, fine runs of cohorts repay a smaller kernel for their coarse ones
+_MANY_POINTS = {"galerkin": 4096, "cohorts": 512}  # from so many on, a smaller kernel for the coarse runs is repaid
+_LARGEST_LASTING = 48  # capacity. Larger kernels mostly serve a few hard points
 _HANDED_OVER = (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)
 
 
@@ -51,6 +52,7 @@ class Setting(NamedTuple):
     job: Job
     engine: str
     capacity: int
+    lasting: bool
 
 
 class Task(NamedTuple):
@@ -77,11 +79,12 @@ def _smallest(capacities: tuple[int, ...], resolution: int) -> int:
 
 
 def _kernel(setting: Setting, shared: tuple[Params, Params, Array, Array], varied: Params) -> dict:
-    (job, engine, capacity), (base, reference, resolution, max_steps) = setting, shared
+    (job, engine, capacity, lasting), (base, reference, resolution, max_steps) = setting, shared
     valid = jax.vmap(lambda own: admissible(job.model, base | own))(varied)
     # An invalid point runs as a typical one, since it might otherwise never finish.
     params = base | {name: jnp.where(valid, values, reference[name]) for name, values in varied.items()}
-    solution = accuracy.solve(job, Method(engine, capacity, max_steps), params, reference, None, resolution)  # type: ignore[arg-type]
+    method = Method(engine, capacity, max_steps, lasting=lasting)  # type: ignore[arg-type]
+    solution = accuracy.solve(job, method, params, reference, None, resolution)
     status = first_failure((~valid, Status.INVALID_PARAMETERS), (True, solution.run.status))
     return _by_point(job, solution) | {"status": status, "steps taken": solution.run.steps + 0 * status}
 
@@ -92,10 +95,11 @@ def _by_point(job: Job, solution: Solution) -> dict:
 
 
 def kernel(task: Task, engine: str, capacity: int, resolution: int, max_steps: int) -> Kernel:
+    lasting = engine == "galerkin" and task.size >= _MANY_POINTS[engine] and capacity <= _LARGEST_LASTING
     lanes = 2 ** int(np.log2(max(_CACHED[engine] / capacity / (1 + len(task.job.wrt)), 1)))
     lanes = min(lanes, 4) if accuracy.has_many_breaks(task.job.model) else lanes
     shared = (task.base, task.reference, np.int32(resolution), np.float32(max_steps))
-    return Kernel(_kernel, Setting(task.job, engine, capacity), lanes, shared, blocks=4, effort=STEPWISE)
+    return Kernel(_kernel, Setting(task.job, engine, capacity, lasting), lanes, shared, blocks=4, effort=STEPWISE)
 
 
 def _solution(job: Job, results: Results) -> Solution:
@@ -193,7 +197,7 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
     while doubling <= _DOUBLINGS:
         ladders = [tuple(rung << doubling for rung in ladder) for ladder in _LADDERS[engine]]
         triple = [rung << doubling for rung in _TRIPLES[engine]]
-        has_two_kernels = engine == "cohorts" and doubling > 0 and task.size >= _POINTS_FOR_TWO_KERNELS
+        has_two_kernels = (engine == "galerkin" or doubling > 0) and task.size >= _MANY_POINTS[engine]
         capacities = tuple(triple[1:] if has_two_kernels else triple[2:])
         rungs = {*triple, *chain(*ladders)}
         kernels = {rung: kernel(task, engine, _smallest(capacities, rung), rung, max_steps) for rung in rungs}
