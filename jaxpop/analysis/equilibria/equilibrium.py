@@ -61,11 +61,8 @@ def equilibria_kernel(
 ) -> tuple[Equilibria, Array]:
     found, _ = steady_kernel(model, params, quadrature, max_equilibria)
     found = found._replace(populated=found.populated & (found.status == 0))
-    totals: dict[str, Any]
-    if quadrature.on_host:
-        totals = {name: np.where(found.populated, total, np.nan) for name, total in found.totals.items()}
-    else:
-        totals = steady.differentiable_totals(model, params, found, quadrature.stalls)
+    padding = quadrature.flow.xp.where(found.populated, 1, np.nan)  # as a factor, it makes derivatives NaN too
+    totals = {name: total * padding.astype(total.dtype) for name, total in found.totals.items()}
     kept = OrderedDict((name, totals[name][:max_equilibria]) for name in model.outputs)  # JAX sorts a plain dict
     return Equilibria(kept, found.populated[:max_equilibria], found.status), found.status
 

@@ -1,15 +1,18 @@
 """Steady states to a checked accuracy, with their derivatives."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxpop.analysis.equilibria.balance import Balance
-from jaxpop.analysis.equilibria.search import EXHAUSTIVE, Found, Scan, narrowed, nothing_found, polished, search
-from jaxpop.analysis.lifetime.equations import Equations, HostEquations
+from jaxpop.analysis.equilibria.search import EXHAUSTIVE, Found, Scan, held, narrowed, nothing_found, polished, search
+from jaxpop.analysis.lifetime.equations import Equations, HostEquations, Outputs, Problem
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.quadrature import (
     Errors,
@@ -22,14 +25,13 @@ from jaxpop.analysis.lifetime.quadrature import (
     worst,
 )
 from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns
-from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.validity import admissible
-from jaxpop.numerics import panels
+from jaxpop.numerics import linear, panels
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
-from jaxpop.numerics.tracing import implicit_root
+from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
 from jaxpop.status import Status, first_failure
 
 NEAR_MISS = 5.0  # the margin, in e-folds, within which a state that nearly exists needs an accurate mesh
@@ -58,13 +60,13 @@ def slots_for(model: Model, max_equilibria: int) -> int:
 def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     """The errors that matter to a search: at its states, and where it nearly found one more."""
     xp, layout = equations.flow.xp, unknowns(equations.model)
-    held = xp.arange(len(found.states) + 1) < xp.minimum(found.count, len(found.states))
-    states = xp.where(held[:, None], xp.concatenate([found.states, found.states[:1]]), found.closest)
+    is_filled = xp.arange(len(found.states) + 1) < xp.minimum(found.count, len(found.states))
+    states = xp.where(is_filled[:, None], xp.concatenate([found.states, found.states[:1]]), found.closest)
     if equations.flow is HOST:  # the empty slots all hold the same state
-        held, states = held[: held.sum() + 1], states[: held.sum() + 1]
+        is_filled, states = is_filled[: is_filled.sum() + 1], states[: is_filled.sum() + 1]
     errors = equations.flow.each(lambda state: measure(equations, state, meshes), states)
     near_miss = (found.margin < NEAR_MISS) & (errors.tail < accepted_error()) & xp.isfinite(errors.total)
-    return worst(errors, (held | near_miss) & ~layout.missing(states)[:, : layout.species].all(1))
+    return worst(errors, (is_filled | near_miss) & ~layout.missing(states)[:, : layout.species].all(1))
 
 
 def _tolerance() -> float:
@@ -108,26 +110,27 @@ def _search_and_refine(equations: Equations, meshes: Meshes, slots: int) -> tupl
 
 
 def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> Steady:
-    """Every steady state. Nothing here carries derivatives: `differentiable_totals` adds them."""
+    """Every steady state. Inside a trace their totals carry derivatives, and nothing else does."""
     equations, flow = quadrature.equations(Balance, model, params), quadrature.flow
     xp, layout = flow.xp, unknowns(model)
     found, meshes, error = _search_and_refine(equations, quadrature.meshes(model), slots)
     doubtful = ~(error <= accepted_error()) & ((found.count > 0) | ~(error < found.margin / 10))
-    held = xp.arange(slots) < found.count
-    states = xp.where(held[:, None], found.states, found.closest)
+    is_filled = xp.arange(slots) < found.count
+    states = xp.where(is_filled[:, None], found.states, found.closest)
     missing = layout.missing(states)
 
     # A Newton step on panels of half the width shows the error as the equations amplify it.
     halved = {name: panels.cut(marks) for name, marks in meshes.items()}
     distinct = min(int(found.count) + 1, slots) if flow is HOST else slots  # the empty slots are all alike
-    outputs = flow.each(lambda state: equations.outputs(state, halved), states[:distinct])
+    outputs_at = equations.outputs if flow is HOST else partial(_on_branch, quadrature.problem(Balance, model), params)
+    outputs = flow.each(lambda state: outputs_at(state, halved), states[:distinct])
     mismatch, totals = jax.tree.map(lambda each: each[np.minimum(np.arange(slots), distinct - 1)], outputs[:2])
     errors = abs((found.inverse_jacobians * xp.where(missing, 0, mismatch)[:, None]).sum(2)).max(1)
-    doubtful |= (held & ~(errors <= accepted_error())).any()
+    doubtful |= (is_filled & ~(errors <= accepted_error())).any()
 
     doubtful |= flow is not HOST and has_unseen_peak(model, params)
 
-    valid = held & ~(missing & fed_from_outside(mismatch)).any(1)
+    valid = is_filled & ~(missing & fed_from_outside(mismatch)).any(1)
     populated = valid & (totals["births"] > 0)
     order = xp.argsort(xp.where(populated, totals["P"], xp.inf), stable=True) if slots > 1 else slice(None)
     status = first_failure(
@@ -142,28 +145,33 @@ def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> S
     return Steady(states, valid, populated, totals, status, meshes, found)
 
 
-def differentiable_state(model: Model, params: Params, state: Array, meshes: Meshes, stalls: bool) -> Array:
-    """Inside a trace: a steady state that moves with the parameters, which the caller has untied."""
-    traced = {name: marks for name, marks in meshes.items() if isinstance(marks, Array)}
-    layout = unknowns(model)
+def _on_branch(problem: Problem, params: Params, state: Array, meshes: Meshes) -> Outputs:
+    """Inside a trace: the outputs at a steady state, which moves with the parameters by the implicit function theorem.
 
-    def residual(state: Array, params: Params, traced: Meshes) -> Array:
-        mismatch = Balance(model, params, stalls).mismatch(state, {**meshes, **traced})
-        return jnp.where(layout.missing(state), state, mismatch) if layout.optional > 1 else mismatch
+    All partial derivatives are taken in one pass, since each further copy of the model would have to be compiled.
+    """
+    layout, size = unknowns(problem.model), state.size
 
-    return implicit_root(residual, state, params, traced)
+    def residual(state: Array, params: Params, meshes: Meshes) -> Array:
+        return jnp.where(layout.missing(state), state, problem.outputs(state, params, meshes).mismatch)
 
+    outputs = jax.custom_jvp(lambda *arguments: problem.outputs(*arguments))
 
-def differentiable_totals(model: Model, params: Params, steady: Steady, stalls: bool) -> dict[str, Array]:
-    """Inside a trace: the totals of the equilibria with births, and NaN in the other slots."""
-    balance = Balance(model, untie(model, params), stalls)
+    @partial(outputs.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, Params, Meshes], tangents: tuple[Array, Params, Meshes]) -> tuple[Outputs, Outputs]:
+        state, params, meshes = primals
+        moving = {name: tangent for name, tangent in tangents[1].items() if not isinstance(tangent, SymbolicZero)}
+        state = implicit_root(residual, state, params, meshes)  # for the derivatives of this rule
+        values, by_name = ravel_pytree({name: params[name] for name in moving})
+        value, slopes = value_and_jacobian(
+            lambda both: problem.outputs(both[:size], params | by_name(both[size:]), meshes), jnp.append(state, values)
+        )
+        change = ravel_pytree(moving)[0]
+        push, jacobian = held(layout, state, slopes.mismatch[:, size:] @ change, slopes.mismatch[:, :size])
+        move = jnp.where(layout.missing(state)[:, None], 0, -linear.inverse(jacobian) * push).sum(1)
+        return value, jax.tree.map(lambda slope: slope @ jnp.append(move, change), slopes)
 
-    def totals(state: Array) -> dict[str, Array]:
-        state = differentiable_state(model, balance.params, state, steady.meshes, stalls)
-        return balance.evaluate(state, steady.meshes).totals
-
-    padding = jnp.where(steady.populated, 1, jnp.nan)
-    return {name: total * padding for name, total in jax.vmap(totals)(steady.states).items()}
+    return outputs(state, params, meshes)
 
 
 def sensitivities(

@@ -148,7 +148,7 @@ class TracedEquations:
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
         def rows(state: Point) -> tuple[Point, Array]:
-            return value_and_jacobian(lambda moved: self.outputs(moved, meshes).rows, state)
+            return value_and_jacobian(lambda moved: self._problem.outputs(moved, self.params, meshes).rows, state)
 
         if lanes.size > 1:
             return jax.vmap(rows, -1, -1)(states)
