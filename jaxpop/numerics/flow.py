@@ -65,13 +65,14 @@ def _each(function: Callable, *arrays: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(function(*row) for row in zip(*arrays, strict=True)))
 
 
-def _vmap(function: Callable, *arrays: Any) -> Any:
-    return jax.vmap(function)(*arrays)
+def _map(function: Callable, *arrays: Any) -> Any:
+    """In turn, which takes XLA less compiling than `vmap` does."""
+    return jax.lax.map(lambda row: function(*row), arrays)
 
 
 def _inline(function: Callable, *arguments: Any) -> Any:
     return function(*arguments)
 
 
-TRACED = Flow(jnp, jax.lax.while_loop, _loop_holding_lanes, jax.lax.cond, _vmap, _inline)
+TRACED = Flow(jnp, jax.lax.while_loop, _loop_holding_lanes, jax.lax.cond, _map, _inline)
 HOST = Flow(np, _loop, _loop_dropping_lanes, _branch, _each, call)

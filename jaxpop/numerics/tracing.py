@@ -55,7 +55,7 @@ def via_forward_mode(function: Callable[[Any, dict], Any], static: Any, params: 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
-        value, jacobian = _with_jacobian(function, static, tuple(moving), primals[0])
+        value, jacobian = _in_one_piece(partial(_with_jacobian, function, static, tuple(moving)))(primals[0])
 
         def contract(leaf: Array, slopes: Array) -> Any:
             if not _is_float(leaf):
@@ -65,6 +65,18 @@ def via_forward_mode(function: Callable[[Any, dict], Any], static: Any, params: 
         return value, jax.tree.map(contract, value, jacobian)
 
     return wrapped(params)
+
+
+def _in_one_piece(function: Callable[[dict], Any]) -> Callable[[dict], Any]:
+    """The same function. Reverse mode takes any other apart in search of what is linear, which doubles its tracing."""
+    wrapped = jax.custom_jvp(lambda params: function(params))
+
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[dict], tangents: tuple[dict]) -> tuple[Any, Any]:
+        (params,), moving = primals, {name: t for name, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
+        return jax.jvp(lambda moved: function(params | moved), ({name: params[name] for name in moving},), (moving,))
+
+    return wrapped
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

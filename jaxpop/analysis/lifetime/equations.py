@@ -147,11 +147,15 @@ class TracedEquations:
         return value_and_jacobian(lambda moved: self.evaluate(moved, meshes).mismatch, point)
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+        """Lane by lane and behind barriers, so that XLA finds the same kernels in every caller, and compiles them once."""
+
         def rows(state: Point) -> tuple[Point, Array]:
-            return value_and_jacobian(lambda moved: self._problem.outputs(moved, self.params, meshes).rows, state)
+            state, params, own = jax.lax.optimization_barrier((state, self.params, meshes))
+            both = value_and_jacobian(lambda moved: self._problem.outputs(moved, params, own).rows, state)
+            return jax.lax.optimization_barrier(both)
 
         if lanes.size > 1:
-            return jax.vmap(rows, -1, -1)(states)
+            return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), jax.lax.map(rows, states.T))
         mismatch, jacobian = rows(states[:, 0])
         return mismatch[..., None], jacobian[..., None]
 
