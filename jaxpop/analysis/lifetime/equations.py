@@ -147,12 +147,10 @@ class TracedEquations:
         return value_and_jacobian(lambda moved: self.evaluate(moved, meshes).mismatch, point)
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
-        """Lane by lane and behind barriers, so that XLA finds the same kernels in every caller, and compiles them once."""
+        """Lane by lane, so that XLA finds the same kernels in every caller, and compiles them once."""
 
         def rows(state: Point) -> tuple[Point, Array]:
-            state, params, own = jax.lax.optimization_barrier((state, self.params, meshes))
-            both = value_and_jacobian(lambda moved: self._problem.outputs(moved, params, own).rows, state)
-            return jax.lax.optimization_barrier(both)
+            return value_and_jacobian(lambda moved: self._problem.outputs(moved, self.params, meshes).rows, state)
 
         if lanes.size > 1:
             return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), jax.lax.map(rows, states.T))
