@@ -6,7 +6,7 @@ XLA a subroutine is simply written out in place.
 
 import math
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate, pairwise
 from threading import Thread
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.threads import in_this_precision
 
 LANES = 16  # in one call of the compiled code. More hide the cost of a call, and slow down a single point
+_REMEMBERED = 8  # calls for a single point
 
 Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and the type of each array. None is complex
 
@@ -126,6 +127,12 @@ def compile_ahead(signature: Signature) -> None:
     Thread(target=in_this_precision(_executable), args=(signature,)).start()
 
 
+@lru_cache(maxsize=_REMEMBERED)
+def _remembered(executable: Callable[[np.ndarray], Array], dtype: np.dtype, numbers: bytes) -> Array:
+    """One point's life is asked for again with each mesh, and by each kernel."""
+    return executable(np.frombuffer(numbers, dtype).reshape(-1, LANES))
+
+
 def run(*arrays: np.ndarray, signature: Signature, levels: tuple[Level, ...]) -> list[np.ndarray]:
     """For the interpreter: on arrays with a last axis of lanes, in which any axis may have length 1 for constant."""
     outer, lanes = tuple(level.size for level in levels), max(array.shape[-1] for array in arrays)
@@ -138,7 +145,10 @@ def run(*arrays: np.ndarray, signature: Signature, levels: tuple[Level, ...]) ->
         numbers[rows, :count].reshape(*shape, *outer, lanes)[...] = array
     numbers[:, count:] = numbers[:, count - 1 : count]
     executable = _executable(signature)
-    answers = [executable(numbers[:, start : start + LANES].copy()) for start in range(0, count, LANES)]
+    if count == 1:
+        answers = [_remembered(executable, numbers.dtype, numbers.tobytes())]
+    else:
+        answers = [executable(numbers[:, start : start + LANES].copy()) for start in range(0, count, LANES)]
     whole = np.concatenate([np.asarray(answer)[:, :count] for answer in answers], 1)[:, :count]
     results = [
         whole[rows].reshape(*shape, *outer, lanes).astype(dtype, copy=False)

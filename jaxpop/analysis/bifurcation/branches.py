@@ -78,8 +78,6 @@ def seeds(family: Family, samples: int) -> Seeds:
 def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np.ndarray, float]]:
     """The states and the margin at those samples for which one batched search, on an unrefined mesh, is enough."""
     model, (axis,) = family.model, family.axes
-    if model.tracks_individuals:  # a batch would be one more kernel to compile
-        return {}
     quadrature = ladder(model)[0]
     problem, slots = quadrature.problem(Balance, model), slots_for(model, _MOST_EQUILIBRIA)
     params = {name: value[None] for name, value in family.base.items()}

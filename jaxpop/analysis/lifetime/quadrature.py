@@ -60,13 +60,16 @@ class Quadrature:
     def meshes(self, model: Model) -> Meshes:
         if self.marks is not None:
             return {name: np.array(marks) for name, marks in zip(model.stages, self.marks, strict=True)}
-        return {name: self.flow.xp.asarray(self._first(segment_count(model, name))) for name in model.stages}
+        return {name: self.flow.xp.asarray(self._first(model, name)) for name in model.stages}
 
-    def _first(self, segments: int) -> np.ndarray:
+    def _first(self, model: Model, stage: str) -> np.ndarray:
+        segments = segment_count(model, stage)
         each = -(-_FIRST_PANELS // segments)
         # A life can be far shorter than its range, and would slip between evenly spread nodes.
         early = np.array([1 / 16, 1 / 256]) / each
-        return np.sort(np.concatenate([panels.uniform(segments, each, self.spare), early]))
+        # The last piece of a tracked life holds all of its dying out.
+        late = segments - np.array([1 / 2, 1 / 4] if model.tracks_individuals else []) / each
+        return np.sort(np.concatenate([panels.uniform(segments, each, self.spare), early, late]))
 
     def equations(self, family: Family, model: Model, params: Params) -> Any:
         return (HostEquations if self.on_host else TracedEquations)(self.problem(family, model), params)
@@ -148,7 +151,8 @@ def compare_halves(
         if model.successors(name):
             later += path.outflow[1] > 0
         passed_on = xp.where(later > 0, abs(hazard[0] - hazard[1]) * later, 0)
-        unseen = (hazard[1] > _LETHAL) & (entering[1] > 1e-12 * entering[1, 0])
+        # The steps of a tracked life end it before any panel can be so lethal as to hide those who enter it.
+        unseen = (hazard[1] > _LETHAL) & (entering[1] > 1e-12 * entering[1, 0]) & (not model.tracks_individuals)
         errors[name] = xp.minimum(own + passed_on + unseen, 1)
         if name in model.unbounded:
             first, last = (abs(parts[name][1, :, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))

@@ -5,6 +5,7 @@ that it touches. A linear primitive is applied to the tangents as it is. Every o
 """
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -75,8 +76,12 @@ class Differentiator(Translator):
         elif name in CALLS:
             return self.inline_duals(called(equation), inputs)
         results = [Dual(value, {}) for value in self.results(equation, values)]
-        for direction in directions:
-            tangents = self.tangents(equation, values, [each.tangents.get(direction) for each in inputs])
+        given = [[each.tangents.get(direction) for each in inputs] for direction in directions]
+        if len(directions) > 1 and _calls_a_subroutine(equation):
+            found = self.tangents_at_once(equation, values, given)
+        else:
+            found = [self.tangents(equation, values, own) for own in given]
+        for direction, tangents in zip(directions, found, strict=True):
             for result, tangent, has_one, own in zip(results, tangents, is_float, equation.outvars, strict=True):
                 if has_one and (tangent.constant is None or tangent.constant.any()):
                     result.tangents[direction] = tangent.of_size(shape_of(own))
@@ -100,6 +105,25 @@ class Differentiator(Translator):
             rules[key] = _rule(equation, kinds, moving)
         return self.inline(rules[key], [*values, *filter(None, given)])
 
+    def tangents_at_once(
+        self, equation: Equation, values: list[Value], given: list[list[Tangent]]
+    ) -> list[list[Value]]:
+        """With the directions side by side, so that they share each call of a subroutine."""
+        moving = tuple(at for at, column in enumerate(zip(*given, strict=True)) if any(column))
+        kinds = tuple((shape_of(name), dtype_of(name)) for name in equation.invars)
+        rule, arrays = (
+            core.jaxpr_as_fun(_rule(equation, kinds, moving)),
+            [jax.ShapeDtypeStruct(*kind) for kind in kinds],
+        )
+
+        def together(inputs: list[jax.Array], columns: list[list[jax.Array]]) -> list[list[jax.Array]]:
+            return [list(each) for each in jax.vmap(partial(rule, *inputs))(*map(jax.numpy.stack, columns))]
+
+        program = jax.make_jaxpr(together)(arrays, [[arrays[at]] * len(given) for at in moving])
+        tangents = [own[at] or self.zero(equation.invars[at]) for at in moving for own in given]
+        results = self.inline(program, [*values, *tangents])
+        return [results[direction :: len(given)] for direction in range(len(given))]
+
     def by_partial_derivatives(self, equation: Equation, inputs: list[Dual]) -> Dual:
         """The rule of `tracing.elementwise`. All directions share the partial derivatives."""
         units = [
@@ -115,6 +139,11 @@ class Differentiator(Translator):
                     self.elementwise(np.add, changes[direction], change) if direction in changes else change
                 )
         return Dual(value, changes)
+
+
+def _calls_a_subroutine(equation: Equation) -> bool:
+    is_custom = equation.primitive.name == "custom_jvp_call"
+    return is_custom and any(each.primitive.name == "subroutine" for each in called(equation).eqns)
 
 
 def _rule(
