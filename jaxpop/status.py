@@ -49,7 +49,8 @@ _MESSAGES = {
     Status.NOT_ISOLATED: "Every population size is an equilibrium: R0 is 1 and nothing depends on density.",
     Status.TOO_MANY_STEPS: "The run needs more time steps than allowed. Shorten it, or raise rtol.",
     Status.NEEDS_COHORTS: (
-        'The Galerkin engine needs positive growth and distinct breaks. Use engine="cohorts", or leave the choice open.'
+        "The Galerkin engine needs positive growth, distinct breaks and an initial density with no very narrow peak. "
+        'Use engine="cohorts", or leave the choice open.'
     ),
     Status.MARGINAL: "A characteristic root is too close to the imaginary axis to call, or cannot be found accurately.",
     Status.INVALID_EVENT: (

@@ -33,6 +33,7 @@ class Definition:
     period: Rate | None = None  # of the seasons, with which every rate and event repeats
     events: Mapping[str, Event] = field(default_factory=dict)
     shoulders: Mapping[str, tuple[Rate, ...]] = field(default_factory=dict)  # by stage: the breaks that `peaks` adds
+    has_narrow_founders: bool = False  # at some of the parameters that `peaks` has looked at
 
     def dynamics(self) -> Iterator[Rate]:
         """The rates from which the model's equations start."""

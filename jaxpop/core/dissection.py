@@ -12,13 +12,15 @@ may be huge before t0, where it is never used.
 What depends on age, size or the population is not known beforehand, and stands as 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
+
+T = TypeVar("T")
 
 
 class Course(IntEnum):
@@ -106,6 +108,25 @@ def _branches_inside(equation: core.JaxprEqn) -> bool:
     return (is_switch and takes_floats) or any(map(_branches_inside, inner))
 
 
+def interpret(
+    program: core.ClosedJaxpr | core.Jaxpr,
+    inputs: Sequence[T],
+    constant: Callable[[Array], T],
+    apply: Callable[[core.JaxprEqn, list[T]], list[T]],
+) -> list[T]:
+    """Run a traced program on values that carry more than a number."""
+    body = getattr(program, "jaxpr", program)
+    terms = dict(zip(body.invars, inputs, strict=True))
+    terms.update(zip(body.constvars, map(constant, getattr(program, "consts", ())), strict=True))
+
+    def read(atom: core.Var | core.Literal) -> T:
+        return constant(atom.val) if isinstance(atom, core.Literal) else terms[atom]
+
+    for equation in body.eqns:
+        terms.update(zip(equation.outvars, apply(equation, [*map(read, equation.invars)]), strict=True))
+    return [*map(read, body.outvars)]
+
+
 class Dissection:
     """Evaluates a traced program, and notes its switches and curves on the way."""
 
@@ -119,16 +140,7 @@ class Dissection:
         self.curves = [self._curves[index] for index in sorted(self._felt)]
 
     def _run(self, program: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[Term]) -> list[Term]:
-        body = getattr(program, "jaxpr", program)
-        terms = dict(zip(body.invars, inputs, strict=True))
-        terms.update(zip(body.constvars, map(Term, getattr(program, "consts", ())), strict=True))
-
-        def read(atom: core.Var | core.Literal) -> Term:
-            return Term(atom.val) if isinstance(atom, core.Literal) else terms[atom]
-
-        for equation in body.eqns:
-            terms.update(zip(equation.outvars, self._apply(equation, [*map(read, equation.invars)]), strict=True))
-        return [*map(read, body.outvars)]
+        return interpret(program, inputs, Term, self._apply)
 
     def _apply(self, equation: core.JaxprEqn, inputs: list[Term]) -> list[Term]:
         name = operation(equation)

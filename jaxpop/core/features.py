@@ -14,8 +14,10 @@ an offset far past zero, or far through a minimum of its size, in one step meets
 Rates such as 1 / (1 + P) and exp(−c P) change on the scale of the total itself. They have no offset, and cost nothing.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 import jax
@@ -23,7 +25,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.core.dissection import CALLS, COMPARISONS, REARRANGEMENTS, is_float, operation
+from jaxpop.core.dissection import CALLS, COMPARISONS, REARRANGEMENTS, interpret, is_float, operation
 from jaxpop.core.forcing import StandIns
 from jaxpop.core.model import Model
 from jaxpop.core.rate import Rate
@@ -41,75 +43,75 @@ class Values(Protocol):
     def __getitem__(self, name: str, /) -> Float[ArrayLike, ""]: ...
 
 
+@dataclass(frozen=True, eq=False)
+class _Feature:
+    offset: Array
+    is_peak: bool = False  # otherwise it is a step, and it takes two to make a peak
+    is_smooth: bool = True
+
+
 class _Term(NamedTuple):
     """An intermediate value of a rate, and what is known of its shape."""
 
     value: Array
     moves: bool = False  # with a total or the environment
     is_local: bool = False  # it differs between individuals, for all of whom one stands in
+    may_turn: bool = False  # it need not be monotone in the totals
     cancels: bool = False  # it can pass zero while the totals do not
     is_folded: bool = False  # it is the square or the size of what cancels
     is_steep: bool = False  # it is a power that may be high
     size: Array | None = None  # that it would have if nothing cancelled
+    features: tuple[_Feature, ...] = ()  # that lie behind it
 
     @property
     def scale(self) -> Array:
         return abs(self.value) if self.size is None else self.size
 
 
-class _Reader:
-    """Evaluates a traced program, and notes the offsets on the way."""
+def _run(program: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[_Term]) -> list[_Term]:
+    return interpret(program, inputs, _Term, _apply)
 
-    def __init__(self, with_switches: bool) -> None:
-        self.offsets: list[Array] = []
-        self._with_switches = with_switches
 
-    def run(self, program: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[_Term]) -> list[_Term]:
-        body = getattr(program, "jaxpr", program)
-        terms = dict(zip(body.invars, inputs, strict=True))
-        terms.update(zip(body.constvars, map(_Term, getattr(program, "consts", ())), strict=True))
+def _apply(equation: core.JaxprEqn, inputs: list[_Term]) -> list[_Term]:
+    name, moving = operation(equation), [term for term in inputs if term.moves]
+    if moving and name in CALLS:
+        return _run(equation.params.get("call_jaxpr") or equation.params["jaxpr"], inputs)
+    values = equation.primitive.bind(*(term.value for term in inputs), **equation.params)
+    values = values if equation.primitive.multiple_results else [values]
+    is_local = any(term.is_local for term in inputs)
+    if not moving:
+        return [_Term(value, is_local=is_local) for value in values]
+    if name == "cond":
+        moving += [term for branch in equation.params["branches"] for term in _run(branch, inputs[1:])]
+    features = tuple(dict.fromkeys(chain(*(term.features for term in moving), _made_by(name, inputs, is_local))))
+    may_turn = len(moving) > 1 or moving[0].may_turn or moving[0].is_folded
+    results = (_Term(value, True, is_local, may_turn, features=features) for value in values)
+    return [_shaped(name, equation.params, result, inputs) for result in results]
 
-        def read(atom: core.Var | core.Literal) -> _Term:
-            return _Term(atom.val) if isinstance(atom, core.Literal) else terms[atom]
 
-        for equation in body.eqns:
-            terms.update(zip(equation.outvars, self._apply(equation, [*map(read, equation.invars)]), strict=True))
-        return [*map(read, body.outvars)]
-
-    def _apply(self, equation: core.JaxprEqn, inputs: list[_Term]) -> list[_Term]:
-        name, moves = operation(equation), any(term.moves for term in inputs)
-        if moves and name in CALLS:
-            return self.run(equation.params.get("call_jaxpr") or equation.params["jaxpr"], inputs)
-        if moves and name == "cond":
-            for branch in equation.params["branches"]:
-                self.run(branch, inputs[1:])
-        values = equation.primitive.bind(*(term.value for term in inputs), **equation.params)
-        is_local = any(term.is_local for term in inputs)
-        results = [_Term(x, moves, is_local) for x in (values if equation.primitive.multiple_results else [values])]
-        if not moves:
-            return results
-        self._note(name, inputs, is_local)
-        return [_shaped(name, equation.params, result, inputs) for result in results]
-
-    def _note(self, name: str, inputs: list[_Term], is_local: bool) -> None:
-        first = inputs[0]
-        if name in _SATURATING:
-            self.offsets += [first.value] if first.cancels else [_log(first.value)] if first.is_steep else []
-        elif name in ("add", "sub"):
-            for own, other in (inputs, inputs[::-1]):
-                if own.is_folded or own.is_steep:
-                    ratio = own.value / other.value
-                    self.offsets.append(ratio if own.is_folded else _log(ratio))
-        elif name in ("_interp", "searchsorted"):
-            position, rows = inputs[:2] if name == "_interp" else inputs[::-1]
-            if position.moves and not is_local and jnp.size(rows.value) > 1:
-                gaps = jnp.diff(rows.value, prepend=-jnp.inf, append=jnp.inf)
-                self.offsets.append((position.value[..., None] - rows.value) / jnp.minimum(gaps[1:], gaps[:-1]))
-        elif name in (*COMPARISONS, "max", "min") and self._with_switches and not is_local:
-            is_guard = not any(term.cancels for term in inputs) and any(_is(term, 0) for term in inputs)  # as P > 0
-            if is_float(first.value) and not is_guard:
-                width = (first.scale + inputs[1].scale) * by_precision(*_EDGE)
-                self.offsets.append((first.value - inputs[1].value) / width)
+def _made_by(name: str, inputs: list[_Term], is_local: bool) -> Iterator[_Feature]:
+    """The table at the head of this file."""
+    first = inputs[0]
+    if name in _SATURATING and (first.cancels or first.is_steep):
+        is_peak = first.may_turn or first.is_folded or name == "cosh"
+        yield _Feature(first.value if first.cancels else _log(first.value), is_peak)
+    elif name in ("add", "sub"):
+        for own, other in (inputs, inputs[::-1]):
+            if own.is_folded:
+                yield _Feature(own.value / other.value, is_peak=True)
+            elif own.is_steep:
+                yield _Feature(_log(own.value / other.value))
+    elif name in ("_interp", "searchsorted") and not is_local:
+        position, rows = inputs[:2] if name == "_interp" else inputs[::-1]
+        if position.moves and jnp.size(rows.value) > 1:
+            gaps = jnp.diff(rows.value, prepend=-jnp.inf, append=jnp.inf)
+            offset = (position.value[..., None] - rows.value) / jnp.minimum(gaps[1:], gaps[:-1])
+            yield _Feature(offset, is_peak=True, is_smooth=name == "_interp")
+    elif name in (*COMPARISONS, "max", "min") and not is_local and is_float(first.value):
+        is_guard = any(_written(term) == 0 for term in inputs) and not any(term.cancels for term in inputs)  # P > 0
+        if not is_guard:
+            width = (first.scale + inputs[1].scale) * by_precision(*_EDGE)
+            yield _Feature((first.value - inputs[1].value) / width, is_smooth=False)
 
 
 def _log(value: Array) -> Array:
@@ -119,10 +121,6 @@ def _log(value: Array) -> Array:
 def _written(term: _Term) -> float | None:
     """The value, if it is a number in the rate's own text."""
     return None if isinstance(term.value, jax.core.Tracer) or jnp.ndim(term.value) else float(term.value)
-
-
-def _is(term: _Term, number: float) -> bool:
-    return _written(term) == number
 
 
 def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[_Term]) -> _Term:
@@ -157,35 +155,62 @@ def _moving_names(model: Model) -> set[str]:
     return {*model.integrals, *model.births, "births", *model.environment, *model.hierarchies}
 
 
-def _responsive_rates(model: Model) -> list[Rate]:
-    return [rate for rate in dict.fromkeys(model.dynamics()) if model.reads(rate) & _moving_names(model)]
+def _responsive(model: Model, rates: Iterable[Rate]) -> list[Rate]:
+    return [rate for rate in dict.fromkeys(rates) if model.reads(rate) & _moving_names(model)]
 
 
-def offsets(model: Model, values: Values, with_switches: bool = True) -> Float[Array, " feature"]:
-    """At one state. `values` has the parameters, the totals and the time, and is asked only for what is needed.
+def _inputs(model: Model, rates: list[Rate]) -> dict[str, str]:
+    """The names that these rates read, and whose value each takes. A hierarchy stands as its whole integral."""
+    names = sorted(model.reads(*rates) & {*_moving_names(model), *model.params, "t"})
+    return {name: model.hierarchies[name].integral if name in model.hierarchies else name for name in names}
 
-    A hierarchy stands as its whole integral. Without `with_switches`, jumps and kinks have no offset.
-    """
-    rates, moving = _responsive_rates(model), _moving_names(model)
-    names = sorted(model.reads(*rates) & {*moving, *model.params, "t"})
+
+def _features(model: Model, rates: list[Rate], values: Values) -> list[list[_Feature]]:
+    """Those of each rate."""
+    inputs, moving, one = _inputs(model, rates), _moving_names(model), jnp.ones((), float)
 
     def evaluate(individual: Array, *given: Array) -> list[Array]:
-        stand_ins = StandIns(model, dict(zip(names, given, strict=True)), individual)
+        stand_ins = StandIns(model, dict(zip(inputs, given, strict=True)), individual)
         return [rate(stand_ins) for rate in rates]
 
-    one = jnp.ones((), float)
-    inputs = [_Term(one, is_local=True)]
-    for name in names:
-        source = model.hierarchies[name].integral if name in model.hierarchies else name
-        inputs.append(_Term(jnp.asarray(values[source], float), moves=name in moving))
-    reader = _Reader(with_switches)
-    reader.run(jax.make_jaxpr(evaluate)(*[jax.ShapeDtypeStruct((), one.dtype)] * len(inputs)), inputs)
-    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, reader.offsets)])
+    terms = [_Term(one, is_local=True)]
+    terms += [_Term(jnp.asarray(values[source], float), moves=name in moving) for name, source in inputs.items()]
+    program = jax.make_jaxpr(evaluate)(*[jax.ShapeDtypeStruct((), one.dtype)] * len(terms))
+    return [list(result.features) for result in _run(program, terms)]
 
 
-@lru_cache(maxsize=64)
-def feature_count(model: Model, with_switches: bool = True) -> int:
-    if not _responsive_rates(model):
+def _joined(features: Iterable[_Feature]) -> Float[Array, " feature"]:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(each.offset) for each in dict.fromkeys(features))])
+
+
+def offsets(model: Model, values: Values) -> Float[Array, " feature"]:
+    """Of every feature, at one state. `values` has the parameters, the totals and the time."""
+    return _joined(chain(*_features(model, _responsive(model, model.dynamics()), values)))
+
+
+def _acting_rates(model: Model) -> list[Rate]:
+    """Without the weights of integrals that are only reported."""
+    acting = [rate for stage in model.stages.values() for rate in (*stage.motion(), *stage.entry(), stage.share)]
+    acting += [*model.births.values(), *model.environment.values()]
+    needed = model.needs(*acting)
+    weights = [weight for name, each in model.integrals.items() if name in needed for weight in each.values()]
+    return _responsive(model, [*acting, *weights])
+
+
+def peak_offsets(model: Model, values: Values) -> Float[Array, " feature"]:
+    """Those that a simulation heeds. It finds jumps by itself, and cannot pass a single step without noticing."""
+    smooth = [[each for each in own if each.is_smooth] for own in _features(model, _acting_rates(model), values)]
+    return _joined(chain(*(own for own in smooth if len(own) > 1 or any(each.is_peak for each in own))))
+
+
+def peak_inputs(model: Model) -> set[str]:
+    """The names that `peak_offsets` reads."""
+    return set(_inputs(model, _acting_rates(model)).values())
+
+
+@lru_cache(maxsize=128)
+def feature_count(model: Model, which: Callable[[Model, Values], Array] = offsets) -> int:
+    if not _responsive(model, model.dynamics()):
         return 0
     values = dict.fromkeys([*_moving_names(model), *model.params, "t"], 1.0)
-    return jax.eval_shape(lambda values: offsets(model, values, with_switches), values).size
+    return jax.eval_shape(lambda values: which(model, values), values).size

@@ -33,6 +33,7 @@ _VERY_NARROW = _SAMPLES / 600  # and the first mesh of a single call anything wi
 _SHOULDER = 8.0  # in widths
 _MOST = 32  # in a stage. More cover so much of the range that every mesh meets some
 _SHARED_REACH = 3  # doublings. Points whose reaches differ by more are sampled each on its own scale
+_WHOLE_RANGE = 1e12  # a reach that spreads the samples evenly over any finite range
 _CONVEX = ("exp", "log", "sqrt")
 
 
@@ -75,10 +76,14 @@ def _nodes(tree: ast.expr) -> Iterator[ast.expr]:
 
 
 @lru_cache(maxsize=256)
-def _curves(model: Model, stage: str) -> tuple[Rate, ...]:
-    """The Python rates, and the parts of formulas that depend on position and parameters alone."""
+def _curves(model: Model, stage: str, of_founders: bool = False) -> tuple[Rate, ...]:
+    """The Python rates, and the parts of formulas that depend on position and parameters alone.
+
+    Of the initial density, only those that a parameter can change.
+    """
     variable, found = model.stages[stage].variable, dict[object, Rate]()
-    rates = [rate for rate in model.behind(*model.rates_along(stage)) if variable in model.reads(rate)]
+    along = filter(None, [model.stages[stage].initial]) if of_founders else model.rates_along(stage)
+    rates = [rate for rate in model.behind(*along) if variable in model.reads(rate)]
     varies = frozenset({variable} | {name for name, rate in model.rates.items() if rate in rates})
     fixed = {variable, *model.params, *model.rates}
     for rate in rates:
@@ -88,7 +93,7 @@ def _curves(model: Model, stage: str) -> tuple[Rate, ...]:
             part = from_tree(node, rate.tables, rate.key) if _may_bend_sharply(node, varies, variable) else None
             if part and model.reads(part) <= fixed:
                 found[part.text] = part
-    return tuple(found.values())
+    return tuple(curve for curve in found.values() if not of_founders or model.reads(curve) & model.params.keys())
 
 
 class _Sampling(NamedTuple):
@@ -97,13 +102,18 @@ class _Sampling(NamedTuple):
     model: Model  # without shoulders
     stage: str
     reach: float | None  # None where each point needs its own
+    of_founders: bool = False
+
+    @property
+    def curves(self) -> tuple[Rate, ...]:
+        return _curves(self.model, self.stage, self.of_founders)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that can move a feature."""
         model, own = self.model, self.model.stages[self.stage]
         pace = () if self.reach else (own.growth, own.mortality)
-        used = model.reads(*_curves(model, self.stage), *model.breaks[self.stage], own.start, own.end, *pace)
+        used = model.reads(*self.curves, *model.breaks[self.stage], own.start, own.end, *pace)
         used |= model.reads(*(model.initial[name] for name in used & model.environment.keys()))
         return tuple(name for name in model.params if name in used)
 
@@ -125,7 +135,7 @@ def _sampling(model: Model, stage: str, lanes: Params) -> _Sampling:
 
 def _features(sampling: _Sampling, params: Params, narrow: float) -> tuple[Array, Array]:
     """The samples' positions; and at each the sharpness of a feature there, or 0: one over its width in samples."""
-    (model, stage, shared), params = sampling, jax.lax.stop_gradient(params)
+    (model, stage, shared, _), params = sampling, jax.lax.stop_gradient(params)
     edges = geometry.edges(model, stage, params)
     reach = shared or _reach((model, stage), model.params | params)
     start, end = model.stages[stage].start(params), model.stages[stage].end(params)
@@ -135,7 +145,7 @@ def _features(sampling: _Sampling, params: Params, narrow: float) -> tuple[Array
     others: Params = dict.fromkeys([*model.integrals, *model.births, "t"], 0.7)  # any that is neither 0 nor 1
     others |= {name: at(params) for name, at in model.initial.items() if params.keys() >= set(at.names)}
     here = Scope(model, params | others, plain=True).at(stage, x, dict.fromkeys(model.hierarchies, 0.7))
-    values = jnp.stack([curve(here) + 0 * x for curve in _curves(model, stage)])
+    values = jnp.stack([curve(here) + 0 * x for curve in sampling.curves])
     slopes = jnp.diff(values)
     steepness, bend = abs(slopes), abs(jnp.diff(slopes, 2))
     steepest = steepness[:, 1:-1]
@@ -202,12 +212,13 @@ def _firsts(model: Model) -> dict[str, _Shoulder]:
 
 
 @lru_cache(maxsize=64)
-def _with_searches(model: Model, searches: tuple[tuple[_Sampling, int], ...]) -> Model:
+def _with_searches(model: Model, searches: tuple[tuple[_Sampling, int], ...], has_narrow_founders: bool) -> Model:
     def shoulders(sampling: _Sampling, count: int) -> Iterator[_Shoulder]:
         for index in range(2 * count):
             yield _Shoulder(sampling.names, f"<shoulder {index}>", search=(sampling, count), index=index)
 
-    return replace(model, shoulders={search[0].stage: tuple(shoulders(*search)) for search in searches})
+    found = {search[0].stage: tuple(shoulders(*search)) for search in searches}
+    return replace(model, shoulders=found, has_narrow_founders=has_narrow_founders)
 
 
 def with_shoulders(model: Model, params: Mapping[str, np.ndarray]) -> Model:
@@ -220,7 +231,31 @@ def with_shoulders(model: Model, params: Mapping[str, np.ndarray]) -> Model:
         found = call_lanes(_count, (sampling, _NARROW), {name: lanes[name] for name in sampling.names})
         if count := max(int(found[found <= _MOST].max(initial=0)), have[stage][1] if stage in have else 0):
             searches[stage] = sampling, count
-    return model if searches == have else _with_searches(model, tuple(searches.values()))
+    narrow = model.has_narrow_founders or _varies_into_narrow_founders(plain, lanes)
+    is_unchanged = searches == have and narrow == model.has_narrow_founders
+    return model if is_unchanged else _with_searches(model, tuple(searches.values()), narrow)
+
+
+def _founders_samplings(model: Model) -> list[_Sampling]:
+    """Founders may be anywhere in a finite range, however few newborns get there."""
+    stages = [stage for stage in model.stages if _curves(model, stage, True)]
+    return [_Sampling(model, stage, None if stage in model.unbounded else _WHOLE_RANGE, True) for stage in stages]
+
+
+def _narrow_founders(model: Model, params: Params) -> Bool[Array, ""]:
+    return jnp.array([_features(each, params, _VERY_NARROW)[1].any() for each in _founders_samplings(model)]).any()
+
+
+def _varies_into_narrow_founders(model: Model, lanes: Mapping[str, np.ndarray]) -> bool:
+    """A density that is the same at all points is scanned when the engine is chosen."""
+    used = model.reads(*(curve for each in _founders_samplings(model) for curve in each.curves))
+    varies = any((lanes[name] != lanes[name][0]).any() for name in used & lanes.keys())
+    return varies and bool(call_lanes(_narrow_founders, model, lanes).any())
+
+
+def has_unseen_founders(model: Model, params: Params, typical: Params) -> Bool[Array, ""] | bool:
+    """Whether traced parameters have given the initial density a very narrow feature that the typical ones do not."""
+    return bool(_founders_samplings(model)) and _narrow_founders(model, params) & ~_narrow_founders(model, typical)
 
 
 def with_located_shoulders(call: Callable[..., Any], model: Model, params: Params) -> Params:

@@ -114,7 +114,9 @@ def can_be_thrown(model: Model) -> bool:
 
 def needs_cohorts(model: Model) -> bool:
     """Whether only the cohort engine can solve a model well, whatever its parameters."""
-    follows_individuals = bool(model.events) or model.tracks_individuals
+    # A window in t − a can slip between the nodes of a mesh. Cohorts are cut at its edges.
+    has_moving_jump = any(each.jumps for thresholds in model.thresholds.values() for each in thresholds.each)
+    follows_individuals = bool(model.events) or model.tracks_individuals or has_moving_jump
     return follows_individuals or can_be_thrown(model) or any(is_singular_at_birth(model, own) for own in paths(model))
 
 
@@ -128,7 +130,7 @@ def engines_for(
     if engine != "auto":
         return (engine,)
     with np.errstate(all="ignore"):
-        suits = not needs_cohorts(model) and all(
+        suits = not (needs_cohorts(model) or model.has_narrow_founders) and all(
             _suits_galerkin(scan, rough and len(model.initial_breaks[name]) > 1)
             for params in cases
             for name, scan in HOST.call(_scan, (model, horizon), params).items()

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Params
-from jaxpop.core.peaks import has_unseen_peak
+from jaxpop.core.peaks import has_unseen_founders, has_unseen_peak
 from jaxpop.core.validity import admissible, require_success
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
@@ -116,6 +116,7 @@ def _verdict(
     status = first_failure(
         (~admissible(job.model, params), Status.INVALID_PARAMETERS),
         (fine.status != 0, fine.status),
+        (method.engine == "galerkin" and has_unseen_founders(job.model, params, typical), Status.NEEDS_COHORTS),
         (~(error <= rtol) | has_unseen_peak(job.model, params), Status.INACCURATE),
     )
     return status, error

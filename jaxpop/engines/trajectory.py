@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core import geometry
+from jaxpop.core.features import feature_count, peak_offsets
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.core.timeline import timeline, untie_times
+from jaxpop.engines.approach import first_approach, next_approach
 from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
@@ -88,24 +90,28 @@ def run(
         longest = jnp.maximum(jnp.diff(times, prepend=0), 1e-30) / ((level + 3) // 4)
 
         def advance(state: State, slot: Array) -> State:
+            (ahead, approach), stop, limit = state.ahead, times[slot] + 0 * state.time, longest[slot]
             if pieces:
                 since = jnp.where(slot > 0, times[slot - 1], 0)
-                ahead, stop, length = pieces.next_stop(state.ahead, state.time, times[slot], since)
-                moved = engine.advance(
-                    state._replace(ahead=None), stop, jnp.minimum(longest[slot], length / (level // 4))
-                )
-                moved = moved._replace(ahead=ahead)
-            else:
-                moved = engine.advance(state, times[slot] + 0 * state.time, longest[slot])
+                ahead, stop, length = pieces.next_stop(ahead, state.time, times[slot], since)
+                limit = jnp.minimum(limit, length / (level // 4))
+            if approach:
+                approach = next_approach(approach, engine.observe(state), times[-1], level)
+                limit = jnp.minimum(limit, approach.longest)
+            moved = engine.advance(state._replace(ahead=None), stop, limit)._replace(ahead=(ahead, approach))
             # A lane that could never finish is dropped now, so that it does not hold up the rest.
             # One that starts with a pulse takes many short steps, and is given longer to show its pace.
-            has_settled = moved.steps > _TRIAL_STEPS * (level if pieces or method.engine == "cohorts" else 1)
+            steps_vary = pieces or approach or method.engine == "cohorts"
+            has_settled = moved.steps > _TRIAL_STEPS * (level if steps_vary else 1)
             crawls = has_settled & (moved.time * method.max_steps * _HOPELESS < times[-1] * moved.steps)
             spent = (moved.steps > method.max_steps) | crawls
             status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
             return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)
 
-        first = engine.init()._replace(ahead=pieces.start() if pieces else None)
+        first, approach = engine.init(), None
+        if feature_count(model, peak_offsets):
+            approach = first_approach(engine.observe(first), jnp.zeros_like(first.time), times[-1])
+        first = first._replace(ahead=(pieces.start() if pieces else None, approach))
         march = loop or (bounded_march if method.reverse else _march)
         last, (totals, densities) = march(first, advance, record, times, method.max_steps)
         finite = jnp.stack([jnp.isfinite(total).all(0) for total in totals.values()]).all(0)

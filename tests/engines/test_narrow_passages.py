@@ -1,0 +1,66 @@
+"""What two runs could both step over: a peak in a total, a window that moves with age, and founders that only a sweep
+or a traced parameter makes narrow."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import extended
+from scipy.integrate import quad
+
+import jaxpop
+
+TIMES = np.array([0, 5.0, 10])
+
+
+def ageing(params, mortality, fertility=0, density="where(a < 10, 0.1, 0)"):
+    return jaxpop.models.custom(
+        params, variable="a", end=40, growth=1, mortality=mortality, fertility=fertility, initial={"density": density}
+    )
+
+
+@pytest.mark.parametrize("engine", ["galerkin", *extended("cohorts")])
+def test_a_narrow_peak_of_mortality_at_one_density_delays_growth(engine):
+    model = ageing({"K": 3, "w": 0.1, "m": 0.28}, "m * exp(-((P - K) / w)^2)", 0.3)
+    rng = np.random.default_rng(0)
+    draws = pd.DataFrame(
+        {"K": rng.uniform(6, 12, 24), "w": np.geomspace(0.002, 0.1, 24), "m": rng.uniform(0, 0.28, 24)}
+    )
+
+    def delay(centre, width, most):
+        def slowing(x):
+            return width * (1 / (0.3 - most * np.exp(-(x**2))) - 1 / 0.3) / (centre + width * x)
+
+        return quad(slowing, -7, 7, points=[0])[0]
+
+    exact = [np.exp(0.3 * (10 - delay(*row))) for row in draws.values]
+    result = jaxpop.sweep(model, draws, outputs=["trajectory"], times=TIMES, totals=["P"], engine=engine)
+    np.testing.assert_allclose(result["P"][:, -1], exact, rtol=1e-4)
+
+
+def test_a_cull_of_one_narrow_year_class():
+    model = ageing({"w": 0.002}, "0.5 * (-4 < t - a < -4 + w)")
+    exact = 1 - 0.1 * 0.002 * -np.expm1(-0.5 * TIMES)
+    np.testing.assert_allclose(jaxpop.simulate(model, None, TIMES, totals=["P"])["P"], exact, rtol=1e-5)
+
+
+def with_a_year_class():
+    return ageing({"at": 7.0, "w": 1.0}, 0.1, density="exp(-a) + exp(-((a - at) / w)^2) / (w * sqrt(pi))")
+
+
+@pytest.mark.extended
+def test_founders_that_are_narrow_at_no_pilot_point():
+    rng = np.random.default_rng(0)
+    draws = pd.DataFrame({"at": rng.uniform(7, 9, 200), "w": rng.uniform(0.8, 1, 200)})
+    draws.loc[0] = 90, 0.001  # the narrowest, which a pilot takes, lies outside the range
+    draws.loc[77] = 7.77, 0.008
+    result = jaxpop.sweep(with_a_year_class(), draws, outputs=["trajectory"], times=TIMES, totals=["P"])
+    np.testing.assert_allclose(result["P"][1:], np.tile(2 * np.exp(-0.1 * TIMES), (199, 1)), atol=2e-4)
+
+
+@pytest.mark.extended
+def test_founders_that_a_traced_parameter_makes_narrow_are_flagged():
+    model = with_a_year_class()
+    run = jax.jit(lambda w: jaxpop.simulate(model, {"w": w}, TIMES, totals=["P"]))
+    np.testing.assert_allclose(run(0.9)["P"], 2 * np.exp(-0.1 * TIMES), atol=2e-4)
+    assert run(0.008).status == jaxpop.Status.NEEDS_COHORTS
