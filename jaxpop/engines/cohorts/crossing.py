@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpop.core.scope import Scope
 from jaxpop.engines.cohorts import polynomials
 from jaxpop.engines.cohorts.lineage import FAR, Lineage, drift, margin
-from jaxpop.engines.cohorts.polynomials import NODES, AtNodes, ByCohort, Cohorts, choose, interpolate, mean, once
+from jaxpop.engines.cohorts.polynomials import NODES, AtNodes, ByCohort, Cohorts, Lanes, choose, interpolate, mean, once
 from jaxpop.engines.cohorts.world import World
 from jaxpop.numerics.precision import by_precision
 
@@ -23,6 +23,7 @@ Rows = Float[Array, "row node cohort lane"]  # the hazard, then the states
 _UPPER, _LOWER = 0, 1
 # Those who halt on a threshold stay there to within this share of it. Anyone further over has crossed.
 _SLACK = 1e-4
+_LOOK_BACK = 1.25  # times the step before. A bound that a node meets would take away its derivative
 
 
 class Path(NamedTuple):
@@ -117,15 +118,20 @@ def remainder(cohorts: Cohorts, cut: Cut) -> Cohorts:
     )
 
 
-def _moment_of_crossing(before: AtNodes, halfway: AtNodes, after: AtNodes) -> AtNodes:
-    """The root of a parabola in the progress along a path. It is negative for a node that had to wait a step."""
+def _moment_of_crossing(before: AtNodes, halfway: AtNodes, after: AtNodes, earliest: Lanes) -> AtNodes:
+    """The root of a parabola in the progress along a path.
+
+    It is negative for a node that had to wait a step. Before −1 the parabola gives way to a line.
+    """
     falls = before - after > 0
     fall = jnp.where(falls, before - after, 1)
-    guess, bend = jnp.clip(before / fall, -1, 1), 4 * halfway - 2 * (before + after)
-    slope = bend * (1 - 2 * guess) - fall
-    correction = bend * guess * (1 - guess) / jnp.where(slope < -fall / 4, slope, -fall)
+    guess, bend = before / fall, 4 * halfway - 2 * (before + after)
+    near = jnp.clip(guess, -1, 1)
+    slope = bend * (1 - 2 * near) - fall
+    correction = bend * near * (1 - near) / jnp.where(slope < -fall / 4, slope, -fall)
+    root = jnp.minimum(guess, 1) - correction
     # A little late, so that whoever halts does so on the far side.
-    return jnp.where(falls, jnp.clip(guess - correction + by_precision(1e-9, 1e-4), -1, 1), 0)
+    return jnp.where(falls, jnp.clip(root + by_precision(1e-9, 1e-4), earliest, 1), 0)
 
 
 def crossers(
@@ -135,9 +141,12 @@ def crossers(
     start, labels = path.start, cut.labels(crossed=True)
     halfway = levels(lineage, world.at(path.share / 2), path.at(0.5))[0]
     course = polynomials.stack([_chosen(each, cut.level) for each in (before, halfway, after)])
-    progress = jnp.where(cut.share > 0, _moment_of_crossing(*interpolate(course, labels)), 1)
+    # Whoever had to wait crossed within the step before, which may have been far longer than this one.
+    span = lax.stop_gradient(path.share * world.length)
+    earliest = -jnp.maximum(_LOOK_BACK * world.previous_length / jnp.where(span > 0, span, jnp.inf), 1)
+    progress = jnp.where(cut.share > 0, _moment_of_crossing(*interpolate(course, labels), earliest), 1)
     tangent, change = interpolate(path.tangent, labels), interpolate(path.change, labels)
-    moved = progress * (tangent + progress * (change - tangent))
+    moved = progress * (tangent + jnp.maximum(progress, -1) * (change - tangent))
     # Where mortality is huge the parabola overshoots.
     hazard = jnp.maximum(moved[0], jnp.minimum(polynomials.extremes(path.change[0])[0], 0) - (progress < 0))
     crossed = start._replace(

@@ -40,6 +40,7 @@ T = TypeVar("T")
 
 class Clock(NamedTuple):
     time: Lanes
+    previous_length: Lanes  # of the last step that had any
     pace: pacing.Pace
     stale: Int[Array, " lane"]  # steps of no length that are due
     event: Int[Array, " lane"]  # the one that is due
@@ -70,7 +71,9 @@ class CohortEngine(RungeKutta):
         cohorts = [founders(lineage, scope, lanes, self.resolution, self.capacity) for lineage in self.lineages]
         count = lanes.astype(jnp.int32)
         passed = jnp.zeros(self.calendar.first.shape, jnp.int32)
-        clock = Clock(lanes, pacing.first_pace(lanes), count + self.settling, count + events.NONE, passed, lanes != 0)
+        clock = Clock(
+            lanes, lanes, pacing.first_pace(lanes), count + self.settling, count + events.NONE, passed, lanes != 0
+        )
         stages = {"cohorts": cohorts, "clock": clock}
         return State(_just_before(lanes), stages, environment, guesses, lanes.astype(int), lanes.astype(jnp.int8))
 
@@ -105,7 +108,7 @@ class CohortEngine(RungeKutta):
 
         planned = pacing.plan(clock.pace, clock.time, goal, longest + self.lanes, self.resolution)
         end = jnp.where(is_stale | ~is_active, clock.time, planned.end)
-        done = self.step(cohorts, state, clock.time, end, is_stale)
+        done = self.step(cohorts, state, clock.time, end, clock.previous_length, is_stale)
         scales = [merging.measure(lineage, own) for lineage, own in zip(self.lineages, cohorts, strict=True)]
         error = self.error(*lax.stop_gradient((cohorts, scales, state, done, end - clock.time)))
         watched, flicks = self.watched(cohorts, scales, state, done, clock.time, end)
@@ -133,7 +136,8 @@ class CohortEngine(RungeKutta):
             event = jnp.where(at_event, jnp.asarray(self.calendar.events)[date], jnp.where(is_kept, events.NONE, event))
             passed += at_event & (np.arange(len(passed))[:, None] == date)
         pace = jax.tree.map(lambda new, old: jnp.where(is_active & ~is_stale, new, old), pace, clock.pace)
-        clock = Clock(time, pace, stale, event, passed, clock.has_slid | (pace.sliding > 0))
+        length = lax.stop_gradient(jnp.where(time > clock.time, time - clock.time, clock.previous_length))
+        clock = Clock(time, length, pace, stale, event, passed, clock.has_slid | (pace.sliding > 0))
 
         is_lost = moves & ~jnp.isfinite(error)
         status = first_failure(

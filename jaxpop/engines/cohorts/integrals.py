@@ -11,7 +11,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
 from jaxpop.engines.cohorts import polynomials
 from jaxpop.engines.cohorts.lineage import FAR, Lineage
-from jaxpop.engines.cohorts.polynomials import NODES, RULE, AtNodes, Cohorts, interpolate, mean, over_cohorts
+from jaxpop.engines.cohorts.polynomials import NODES, RULE, AtNodes, Cohorts, by_horner, mean, once, over_cohorts
 from jaxpop.numerics.precision import epsilon
 
 _BREAKS_IN_A_COHORT = 2  # further ones are left to refinement, which narrows the cohorts
@@ -54,8 +54,8 @@ def _in_pieces(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> Cohorts:
     widths = edges[1:] - edges[:-1]
     labels = (edges[:-1] + widths * NODES).reshape(-1, *cohorts.width.shape)
     return cohorts._replace(
-        numbers=jnp.repeat(widths[:, 0], len(NODES), 0) * interpolate(cohorts.numbers, labels),
-        states=polynomials.interpolate_states(cohorts.states, labels),
+        numbers=once(jnp.repeat(widths[:, 0], len(NODES), 0) * by_horner(cohorts.numbers, labels)),
+        states=once(polynomials.kept_positive(by_horner(cohorts.states, labels), cohorts.states)),
     )
 
 

@@ -117,10 +117,29 @@ def interpolate(
     return once(node_sum(once(basis(labels)) * once(values)[..., None, :, :, :]))
 
 
-def interpolate_states(states: States, labels: Float[Array, "point cohort lane"]) -> States:
+def _powers(values: Float[Array, "... node cohort lane"]) -> list[Float[Array, "... cohort lane"]]:
+    """The factors of 1, ξ, ξ² and ξ³."""
+    return each_node(once(node_sum(once(values)[..., None, :, :, :] * _POWERS[:, :, None, None])))
+
+
+def by_horner(
+    values: Float[Array, "... node cohort lane"], labels: Float[Array, "point cohort lane"]
+) -> Float[Array, "... point cohort lane"]:
+    """The same as `interpolate`, and quicker where the points outnumber the nodes."""
+    factors, labels = [each[..., None, :, :] for each in _powers(values)], once(labels)
+    return reduce(lambda value, factor: value * labels + factor, reversed(factors))
+
+
+def kept_positive(
+    values: Float[Array, "state point cohort lane"], states: States
+) -> Float[Array, "state point cohort lane"]:
     """A state that is positive at every node stays so between them, since a rate may take its root."""
-    values, least = interpolate(states, labels), once(lax.stop_gradient(extremes(states)[0]))[:, None]
+    least = once(lax.stop_gradient(extremes(states)[0]))[:, None]
     return jnp.where((least >= 0) & (values < 1e-6 * least), 1e-6 * least, values)
+
+
+def interpolate_states(states: States, labels: Float[Array, "point cohort lane"]) -> States:
+    return kept_positive(interpolate(states, labels), states)
 
 
 def partial_integrals(values: Float[Array, "... node cohort lane"]) -> Float[Array, "... node cohort lane"]:
@@ -133,8 +152,7 @@ def root(values: Float[Array, "... node cohort lane"], exists: Bool[Array, "... 
 
     Only the last step is differentiated, which gives the derivative of the implicit function.
     """
-    factors = each_node(once(node_sum(once(values)[..., None, :, :, :] * _POWERS[:, :, None, None])))
-    exists = once(exists)
+    factors, exists = _powers(values), once(exists)
 
     def improved(label: Array, constant: Array, linear: Array, square: Array, cube: Array) -> Array:
         value = constant + label * (linear + label * (square + label * cube))

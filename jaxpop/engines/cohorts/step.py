@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxpop.core.feedback_switches import feedback_switches
 from jaxpop.core.model import Model, Params
@@ -65,7 +65,15 @@ class RungeKutta:
         self.integrals = [name for name in model.integrals if name in needed]
         self.names = (*self.integrals, *model.births, *model.environment)
 
-    def step(self, cohorts: list[Cohorts], state: State, start: Lanes, end: Lanes, is_stale: Array) -> Progress:
+    def step(
+        self,
+        cohorts: list[Cohorts],
+        state: State,
+        start: Lanes,
+        end: Lanes,
+        previous_length: Lanes,
+        is_stale: Bool[Array, " lane"],
+    ) -> Progress:
         model = self.model
         length, is_founding = end - start, is_stale & (start == 0)
         first = self.scope(state.integrals | state.environment, time_within(start, length, 0.0))
@@ -100,7 +108,7 @@ class RungeKutta:
             values = jnp.stack([scope[name] + self.lanes for name in self.names])
             history = jnp.where((index == np.arange(4))[:, None, None] | is_stale, values, progress.history)
             factors = reduce(jnp.add, (extrapolation[:, taken, None, None] * history[taken] for taken in range(4)))
-            world = World(model, self.params, self.names, once(factors), start, length)
+            world = World(model, self.params, self.names, once(factors), start, length, previous_length)
             environment = {name: value + change.environment[name] for name, value in state.environment.items()}
             now = world.at(share, environment)
             moments = [

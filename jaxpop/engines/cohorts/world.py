@@ -41,6 +41,7 @@ class World(NamedTuple):
     factors: Float[Array, "power name lane"]
     start: Lanes
     length: Lanes
+    previous_length: Lanes  # of the last step that had any
 
     def value(self, name: str, share: Array) -> Array:
         constant, linear, square = self.factors[:, self.names.index(name)]
