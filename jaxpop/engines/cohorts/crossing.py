@@ -36,8 +36,9 @@ class Path(NamedTuple):
 
     def at(self, progress: float) -> Cohorts:
         change = self.change if progress == 1 else progress * (self.tangent + progress * (self.change - self.tangent))
-        numbers, states = once((self.start.numbers * jnp.exp(-change[0]), self.start.states + change[1:]))
-        return self.start._replace(numbers=numbers, states=states)
+        return self.start._replace(
+            numbers=once(self.start.numbers * jnp.exp(-change[0])), states=self.start.states + change[1:]
+        )
 
 
 class Cut(NamedTuple):
@@ -139,7 +140,7 @@ def crossers(
 ) -> tuple[Cohorts, AtNodes]:
     """Those who have crossed, as they were at that moment, and the moment as a share of the step."""
     start, labels = path.start, cut.labels(crossed=True)
-    halfway = levels(lineage, world.at(path.share / 2), path.at(0.5))[0]
+    halfway = levels(lineage, world.at(path.share / 2), once(path.at(0.5)))[0]
     course = polynomials.stack([_chosen(each, cut.level) for each in (before, halfway, after)])
     # Whoever had to wait crossed within the step before, which may have been far longer than this one.
     span = lax.stop_gradient(path.share * world.length)

@@ -74,11 +74,6 @@ def is_singular_at_birth(model: Model, stages: tuple[str, ...]) -> bool:
     return bool(nearer > 1.05 * further > 0)
 
 
-def follows_paths(lineage: Lineage) -> bool:
-    """Whether anything asks where the nodes were between the start of a step and a stage of it."""
-    return bool(lineage.most_splits) or is_singular_at_birth(lineage.model, lineage.stages)
-
-
 def _singular_hazard(lineage: Lineage, world: World, path: Path, begins: AtNodes) -> AtNodes:
     """The hazard along a path that `begins` within the step, by the tanh-sinh rule. Its points crowd at the start."""
     steps = np.arange(-by_precision(12, 9), 8) * 0.35

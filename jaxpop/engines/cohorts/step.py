@@ -4,7 +4,7 @@ Each stage takes the slopes in the world as it then is, moves everyone, and sums
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -25,12 +25,12 @@ from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, once
 from jaxpop.engines.cohorts.world import HISTORY, World, time_within
 from jaxpop.engines.engine import State
 
-# For each stage: when it is taken, its weight, its sign in the second difference, and when the next one is.
-_RUNGE_KUTTA = np.array([[0, 1 / 6, 1, 0.5], [0.5, 1 / 3, -1, 0.5], [0.5, 1 / 3, -1, 1], [1, 1 / 6, 1, 1]])
+# For each stage: when it is taken, and when the next one is.
+_RUNGE_KUTTA = np.array([[0, 0.5], [0.5, 0.5], [0.5, 1], [1, 1]])
 
 
 class Slopes(NamedTuple):
-    """Rates of change, or sums of them."""
+    """Rates of change, or the changes that they make."""
 
     cohorts: list[Rows]
     environment: Params
@@ -43,9 +43,12 @@ class Progress(NamedTuple):
     environment: Params
     integrals: Params
     history: Float[Array, "stage name lane"]
-    first: list[Rows]  # dt k1
-    mean: Slopes  # dt (k1 + 2 k2 + 2 k3 + k4) / 6, as far as it is summed
-    bend: Slopes  # dt (k1 − k2 − k3 + k4), which estimates the error
+    slopes: Slopes  # dt k1 to dt k4 along a first axis. XLA would not vectorise a sum that is kept up in place
+
+    @property
+    def bend(self) -> Slopes:
+        """The second difference, which estimates the error."""
+        return jax.tree.map(lambda k: k[0] - k[1] - k[2] + k[3], self.slopes)
 
 
 class RungeKutta:
@@ -87,7 +90,7 @@ class RungeKutta:
         )
 
         def stage(progress: Progress, coefficients: tuple[Array, Array, Array]) -> tuple[Progress, None]:
-            index, (at, weight, sign, share), extrapolation = once(coefficients)
+            index, (at, share), extrapolation = once(coefficients)
             scope = self.scope(progress.integrals | progress.environment, time_within(start, length, at))
             slopes = Slopes(
                 [
@@ -97,39 +100,39 @@ class RungeKutta:
                 {name: change(scope) + self.lanes for name, change in model.environment.items()},
             )
             slopes = jax.tree.map(jnp.multiply, slopes, spans)
-            tangent = [
-                jnp.where(index == 0, new, old) if movement.follows_paths(lineage) else old
-                for lineage, old, new in zip(self.lineages, progress.first, slopes.cohorts, strict=True)
-            ]
-            mean = jax.tree.map(lambda old, new: old + weight * new, progress.mean, slopes)
-            bend = jax.tree.map(lambda old, new: old + sign * new, progress.bend, slopes)
-            change = jax.tree.map(lambda whole, new: jnp.where(index == 3, whole, share * new), mean, slopes)
+            taken = jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=index, axis=0), progress.slopes, slopes)
+
+            def so_far(k: Array) -> Array:
+                latest = lax.dynamic_index_in_dim(k, index, keepdims=False)
+                return jnp.where(index == 3, (k[0] + 2 * (k[1] + k[2]) + k[3]) * (1 / 6), share * latest)
+
+            change = jax.tree.map(so_far, taken)
 
             values = jnp.stack([scope[name] + self.lanes for name in self.names])
             history = jnp.where((index == np.arange(4))[:, None, None] | is_stale, values, progress.history)
-            factors = reduce(jnp.add, (extrapolation[:, taken, None, None] * history[taken] for taken in range(4)))
+            factors = reduce(jnp.add, (extrapolation[:, row, None, None] * history[row] for row in range(4)))
             world = World(model, self.params, self.names, once(factors), start, length, previous_length)
             environment = {name: value + change.environment[name] for name, value in state.environment.items()}
             now = world.at(share, environment)
             moments = [
-                movement.moment(lineage, world, now, Path(own, share * first, moved, share), before, is_founding)
-                for lineage, own, first, moved, before in zip(
-                    self.lineages, cohorts, tangent, change.cohorts, befores, strict=True
+                movement.moment(lineage, world, now, Path(own, share * k[0], moved, share), before, is_founding)
+                for lineage, own, k, moved, before in zip(
+                    self.lineages, cohorts, taken.cohorts, change.cohorts, befores, strict=True
                 )
             ]
             time = jnp.where((index == 3) & ~is_stale, end, now["t"])
             pieces = [(lineage, own.pieces) for lineage, own in zip(self.lineages, moments, strict=True)]
             census = Census(model, self.params | environment | {"t": time}, now, pieces)
             integrals = {name: census[name] + self.lanes for name in self.integrals}
-            return Progress(moments, environment, integrals, history, tangent, mean, bend), None
+            return Progress(moments, environment, integrals, history, taken), None
 
         zero = Slopes(
-            [jnp.zeros((1 + len(own.states), *own.numbers.shape)) for own in cohorts],
-            dict.fromkeys(model.environment, self.lanes),
+            [jnp.zeros((4, 1 + len(own.states), *own.numbers.shape)) for own in cohorts],
+            dict.fromkeys(model.environment, jnp.zeros((4, *self.lanes.shape))),
         )
         moments = [movement.at_rest(lineage, own) for lineage, own in zip(self.lineages, cohorts, strict=True)]
         history = jnp.zeros((4, len(self.names), *self.lanes.shape))
-        progress = Progress(moments, state.environment, state.integrals, history, zero.cohorts, zero, zero)
+        progress = Progress(moments, state.environment, state.integrals, history, zero)
         return lax.scan(stage, progress, (jnp.arange(4), jnp.asarray(_RUNGE_KUTTA), jnp.asarray(HISTORY)))[0]
 
     def scope(self, values: Params, time: Array) -> Scope:
@@ -139,15 +142,15 @@ class RungeKutta:
         self, cohorts: list[Cohorts], scales: list[merging.Scales], state: State, done: Progress, length: Lanes
     ) -> Lanes:
         """The largest relative error of the step, in any lineage or the environment. It is NaN if any integral is."""
-        tiny, errors = jnp.finfo(length.dtype).tiny, []
+        tiny, errors, bends = jnp.finfo(length.dtype).tiny, [], done.bend
         for lineage, own, scale, end, bend in zip(
-            self.lineages, cohorts, scales, done.moments, done.bend.cohorts, strict=True
+            self.lineages, cohorts, scales, done.moments, bends.cohorts, strict=True
         ):
             births = length * done.history[:, self.names.index(lineage.flux)]
             births = births * self.model.stages[lineage.stages[0]].share(self.params)
             of_births = abs(births[0] - births[1] - births[2] + births[3]) / (scale.population + abs(births[1]))
             errors.append(of_births + pacing.error_of_cohorts(lineage, scale, own, end.uncut, bend))
-        for name, bend in done.bend.environment.items():
+        for name, bend in bends.environment.items():
             errors.append(2 * abs(bend) / (abs(state.environment[name]) + abs(done.environment[name]) + tiny))
         return reduce(jnp.maximum, errors) + 0 * sum(done.integrals.values())
 
