@@ -1,37 +1,28 @@
 """The characteristic function of a steady state, whose zeros are its characteristic roots.
 
 A perturbation u exp(λ t) of the unknowns changes the population by the equations at the head of `linearisation`. These
-are solved by variation of constants, panel by panel, and summed into the responses M(λ) u. The perturbation sustains
+are solved in `transport`, and summed into the responses M(λ) u. The perturbation sustains
 itself where det(Λ − M(λ)) = 0.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.linear import Response
-from jaxpop.analysis.lifetime.paths import RULE, cumulative, within_panels
+from jaxpop.analysis.lifetime.paths import RULE
 from jaxpop.analysis.lifetime.unknowns import unknowns
-from jaxpop.analysis.stability.linearisation import Linear, LinearStage, SumSlopes
+from jaxpop.analysis.stability.linearisation import Linear
+from jaxpop.analysis.stability.transport import LARGEST_EXPONENT, Clock, Felt, Roots, Times, Waves, through
 from jaxpop.core.model import Model
-from jaxpop.numerics.arrays import AnyArray, Either, array_library
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import determinant
 from jaxpop.numerics.panels import sum_before
-from jaxpop.numerics.phases import polar
-from jaxpop.numerics.precision import by_precision
 
-Roots = Complex[Either, "*root"]  # values of λ
 Real = Float[Either, ""] | float
-
-
-class Clock(NamedTuple):
-    """Times along one stage."""
-
-    within: Float[Either, "panel node"]  # since entering each panel
-    panel: Float[Either, " panel"]
-    since_birth: Float[Either, " panel+1"]  # at each panel's start, and at the end
+_NODES_AT_ONCE = 8192  # over all values of λ, so that NumPy's arrays fit the cache
 
 
 class Characteristic:
@@ -49,23 +40,32 @@ class Characteristic:
             panel = duration @ RULE.weights
             entered = self.clocks[stage.inflow].since_birth[-1] if stage.inflow in self.clocks else 0
             self.clocks[name] = Clock(duration @ RULE.integral.T, panel, entered + sum_before(flow.xp.append(panel, 0)))
+        self.felt = {name: self._felt(name) for name in model.stages}
         tracked = {name: each for name in model.stages if (each := linear.stages[name].tracked)}
         self.lives = Response(model, tracked, linear.direct) if tracked else None
+
+    def _felt(self, name: str) -> Felt:
+        stage, names = self.model.stages[name], self.layout.names
+        reads = self.model.reads(stage.growth), self.model.reads(stage.growth, stage.mortality)
+        return Felt(*(np.flatnonzero([unknown in own for unknown in names]) for own in reads))
 
     def responses(self, root: Roots) -> Complex[Either, "*root unknown unknown"]:
         if self.lives:
             return self.linear.direct + self.lives(root)
-        total, leaving = self.linear.direct, dict[str, AnyArray]()
+        total, leaving = self.linear.direct, dict[str, Waves]()
         for name in self.model.stages:
             stage, inflow = self.linear.stages[name], self.model.stages[name].inflow
             entry = leaving[inflow] if inflow in self.model.stages else stage.entry + 0 * root[..., None]
-            part, leaving[name] = _through(self.flow, stage, self.clocks[name], root, entry)
+            part, leaving[name] = through(self.flow, stage, self.clocks[name], self.felt[name], root, entry)
             total = total + part
         return total
 
     def __call__(self, root: Roots, pole: Real = -1.0) -> Roots:
         """Scaled to tend to 1 far out, at the price of poles left of `pole`."""
-        xp = self.flow.xp
+        xp, nodes = self.flow.xp, max(clock.within.size for clock in self.clocks.values())
+        if xp is np and not self.lives and root.size > (most := max(_NODES_AT_ONCE // nodes, 16)):
+            parts = np.array_split(root.ravel(), -(-root.size // most))
+            return np.concatenate([self(part, pole) for part in parts]).reshape(root.shape)
         diagonal = xp.where(self.is_environment, root[..., None], 1)
         scale = xp.where(self.is_environment, root[..., None] - pole + abs(xp.diagonal(self.linear.direct)), 1)
         matrix = (diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None]
@@ -80,14 +80,16 @@ class Characteristic:
         """The discount on reaching the size at which growth halts, or 0 if there is none."""
         xp, pool = self.flow.xp, self.linear.stages[name].pool
         assert pool is not None
-        return (pool.contraction == 0) * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[-1], 600))
+        return (pool.contraction == 0) * xp.exp(
+            xp.minimum(-shift * self.clocks[name].since_birth[-1], LARGEST_EXPONENT)
+        )
 
     def importance(self, shift: Real) -> dict[str, Float[Either, " panel"]]:
         """Each panel's largest share in any response, with the past discounted at the rate `shift`."""
         xp = self.flow.xp
         sizes = {
             name: abs(stage.sum_slopes.number).sum(-1)
-            * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], 600))
+            * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], LARGEST_EXPONENT))
             for name, stage in self.linear.stages.items()
         }
         whole: Any = 0
@@ -102,7 +104,7 @@ class Characteristic:
 
     def onward_importance(self, shift: Real) -> dict[str, Float[Either, " panel"]]:
         """The `importance` of each panel and of all that its individuals go on to."""
-        importance, onward = self.importance(shift), dict[str, AnyArray]()
+        importance, onward = self.importance(shift), dict[str, Times]()
         for name in reversed(list(self.model.stages)):
             later = sum(onward[successor][0] for successor in self.model.successors(name))
             onward[name] = self.flow.xp.cumsum(importance[name][::-1])[::-1] + later
@@ -124,116 +126,8 @@ class Characteristic:
             live = stage.duration > 0
             ages = clock.since_birth[:-1, None] + clock.within
             kernel = stage.sum_slopes.number[row] / xp.where(live, stage.duration * RULE.weights, 1) * stage.entry[row]
-            kernel = (kernel * xp.exp(xp.minimum(-shift * ages, 600))).ravel()
+            kernel = (kernel * xp.exp(xp.minimum(-shift * ages, LARGEST_EXPONENT))).ravel()
             variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
             if (pool := stage.pool) is not None:
                 variation += 2 * abs(pool.weight[row] * pool.inflow * stage.entry[row]) * self._halting(name, shift)
         return 1.2 * variation
-
-
-def _recur(factors: AnyArray, terms: AnyArray) -> AnyArray:
-    """y[j] = factors[j] y[j − 1] + terms[j] along the last axis: by a sum if that cannot overflow, or by doubling."""
-    xp, reach = array_library(factors, terms), 1
-    if xp is np and (abs(np.log(abs(products := np.cumprod(factors, -1)))) < by_precision(300, 30)).all():
-        return products * np.cumsum(terms * (1 / products), -1)
-    while reach < terms.shape[-1]:
-        terms = xp.concatenate(
-            [terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1
-        )
-        factors = xp.concatenate([factors[..., :reach], factors[..., reach:] * factors[..., :-reach]], -1)
-        reach *= 2
-    return terms
-
-
-def _through(
-    flow: Flow, stage: LinearStage, clock: Clock, root: AnyArray, entry: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """A stage's part of the responses, and the relative change of its outflow, each by unknown."""
-    xp = flow.xp
-    rate = root[..., None, None]
-
-    def delayed(rate: AnyArray, time: AnyArray, most: float = 600) -> AnyArray:
-        return polar(xp.exp(xp.minimum(-rate.real * time, most)), -rate.imag * time)
-
-    since = clock.since_birth - clock.since_birth[0]
-    entering = entry[..., None] * delayed(rate, since)  # at each edge, from the change of the inflow alone
-    number = lead = edge_lead = None
-    if stage.speed is None and stage.loss is None:
-        carried = delayed(rate[..., None], since[:-1, None] + clock.within)
-        part, edge_number = _read(stage.sum_slopes.number, carried) * entry[..., None, :], entering[..., 1:]
-    else:
-        # A panel too long for this λ is one where nobody is left. It only has to stay finite.
-        exponent = xp.minimum(rate.real[..., None] * clock.within, 10)
-        turn = polar(xp.ones_like(exponent), rate.imag[..., None] * clock.within)
-        rise, fall, across = (
-            turn * xp.exp(exponent),
-            turn.conj() * xp.exp(-exponent),
-            1 / delayed(-rate, clock.panel, 10),
-        )
-
-        def driven(source: AnyArray, free: AnyArray) -> tuple[AnyArray, AnyArray]:
-            """The solution of dy/dτ = −λ y + source, at the nodes and at each panel's far edge."""
-            scaled = (source * stage.duration) * rise
-            forced = _recur(across, across * _over_panels(scaled))
-            edges = free + xp.concatenate([xp.zeros_like(forced[..., :1]), forced], -1)
-            return (edges[..., :-1, None] + within_panels(scaled)) * fall, edges[..., 1:]
-
-        def solve(below: dict[str, AnyArray]) -> tuple:
-            speed, loss = stage.speed, 0 if stage.loss is None else stage.loss
-            for hierarchy, rank in stage.ranks.items():
-                speed = None if speed is None else speed + rank.speed * below[hierarchy]
-                loss = loss + rank.loss * below[hierarchy]
-            numbers = driven(-loss if speed is None else stage.mortality * speed - loss, entering)
-            return *numbers, *((None, None) if speed is None else driven(speed, 0))
-
-        like = entering[..., 1:, None] * fall if stage.ranks else None
-        number, edge_number, lead, edge_lead = solve(_settle(flow, stage, solve, like))
-        part = _read(stage.sum_slopes.number, number)
-
-    sum_slopes, end_lead = stage.sum_slopes, 0 if edge_lead is None else edge_lead[..., -1]
-    if lead is not None and edge_lead is not None:
-        part = part + _read(sum_slopes.lead, lead) + _read(sum_slopes.edge_lead[..., None], edge_lead[..., None])
-    if (pool := stage.pool) is not None:
-        drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (
-            rate[..., 0] + pool.mortality + pool.contraction
-        )
-        gain = pool.inflow * (edge_number[..., -1] - pool.mortality * end_lead) - pool.mortality_slope * drift
-        gain = (gain - pool.mortality_by * pool.number) / (rate[..., 0] + pool.mortality)
-        part = part + pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
-    return part, edge_number[..., -1] + rate[..., 0] * end_lead
-
-
-def _over_panels(values: AnyArray) -> AnyArray:
-    return (values.reshape(-1, RULE.weights.size) @ RULE.weights).reshape(values.shape[:-1])
-
-
-def _read(weights: AnyArray, values: AnyArray) -> AnyArray:
-    """(sum, panel, node) against (..., unknown, panel, node), giving (..., sum, unknown)."""
-    flat = values.reshape(*values.shape[:-2], -1)
-    return (flat @ weights.reshape(len(weights), -1).T).swapaxes(-1, -2)
-
-
-def _settle(flow: Flow, stage: LinearStage, solve: Any, like: AnyArray) -> dict[str, AnyArray]:
-    """The change in how much of each hierarchy lies below each node, by Picard iteration."""
-    xp = flow.xp
-
-    def below(sum_slopes: SumSlopes, reweighted: AnyArray, crossing: AnyArray, solution: tuple) -> AnyArray:
-        number, _, lead, edge_lead = solution
-        own = sum_slopes.number[0] * number + reweighted
-        if lead is None:
-            return cumulative(own)
-        jumps = sum_slopes.edge_lead[0] * edge_lead
-        return cumulative(own + sum_slopes.lead[0] * lead) + (xp.cumsum(jumps, -1) - jumps)[..., None] - crossing * lead
-
-    def again(state: tuple) -> tuple:
-        old, _, count = state
-        solution = solve(old)
-        new = {name: below(*rank[:3], solution) for name, rank in stage.ranks.items()}
-        sizes = [abs(new[h] - old[h]).max((-1, -2)) / (abs(new[h]).max((-1, -2)) + 1e-37) for h in new]
-        return new, xp.nan_to_num(xp.stack(sizes)).max(), count + 1
-
-    start = {name: xp.zeros_like(like) for name in stage.ranks}
-    if not start:
-        return start
-    tolerance = by_precision(1e-10, 1e-5)
-    return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < 100), again, (start, xp.ones(()), 0))[0]

@@ -1,0 +1,183 @@
+"""How a perturbation exp(λ t) travels through one stage, and what it adds to the responses.
+
+The equations for the lead ξ and the log number η, at the head of `linearisation`, both have the form
+
+    dy/dτ = −λ y + source,        y(τ) = exp(−λ τ) (y(0) + ∫ exp(λ s) source ds),
+
+which is integrated panel by panel. Arrays of λ may have any shape. They come first, before (unknown, panel, node).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
+
+from jaxpop.analysis.lifetime.paths import RULE, cumulative, within_panels
+from jaxpop.analysis.stability.linearisation import LinearStage, SumSlopes
+from jaxpop.numerics.arrays import Either, array_library
+from jaxpop.numerics.flow import Flow
+from jaxpop.numerics.phases import polar
+from jaxpop.numerics.precision import by_precision
+
+Roots = Complex[Either, "*root"]  # values of λ
+Waves = Complex[Either, "..."]  # by λ and unknown, and perhaps by panel or edge
+Nodal = Inexact[Either, "*root unknown panel node"]
+Times = Float[Either, "..."]
+
+
+LARGEST_EXPONENT, _LARGEST_IN_A_PANEL = 600.0, 10.0  # beyond which nobody is left, and a factor need only stay finite
+
+
+class Felt(NamedTuple):
+    """The unknowns that a stage's growth feels, and those that its growth or its mortality does."""
+
+    by_growth: Int[np.ndarray, " some"]
+    by_either: Int[np.ndarray, " some"]
+
+
+class Clock(NamedTuple):
+    """Times along one stage."""
+
+    within: Float[Either, "panel node"]  # since entering each panel
+    panel: Float[Either, " panel"]
+    since_birth: Float[Either, " panel+1"]  # at each panel's start, and at the end
+
+
+def _recur(factors: Waves, terms: Waves) -> Waves:
+    """y[j] = factors[j] y[j − 1] + terms[j] along the last axis: by a sum if that cannot overflow, or by doubling."""
+    xp, reach = array_library(factors, terms), 1
+    if xp is np and (abs(np.log(abs(products := np.cumprod(factors, -1)))) < by_precision(300, 30)).all():
+        return products * np.cumsum(terms * (1 / products), -1)
+    while reach < terms.shape[-1]:
+        terms = xp.concatenate(
+            [terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1
+        )
+        factors = xp.concatenate([factors[..., :reach], factors[..., reach:] * factors[..., :-reach]], -1)
+        reach *= 2
+    return terms
+
+
+def _delayed(rate: Waves, time: Times, most: float = LARGEST_EXPONENT) -> Waves:
+    """exp(−rate time), kept finite."""
+    xp = array_library(rate, time)
+    return polar(xp.exp(xp.minimum(-rate.real * time, most)), -rate.imag * time)
+
+
+class _Transport:
+    """Solves dy/dτ = −λ y + source along a stage, by variation of constants."""
+
+    def __init__(self, stage: LinearStage, clock: Clock, root: Roots) -> None:
+        xp, rate = array_library(root, stage.duration), root[..., None, None]
+        # A panel too long for this λ is one where nobody is left. It only has to stay finite.
+        growth = xp.exp(xp.minimum(rate.real[..., None] * clock.within, _LARGEST_IN_A_PANEL))
+        turn = polar(xp.ones_like(growth), rate.imag[..., None] * clock.within)
+        self.rise, self.fall = turn * (growth * stage.duration), turn.conj() * (1 / growth)
+        self.across = 1 / _delayed(-rate, clock.panel, _LARGEST_IN_A_PANEL)
+
+    def __call__(self, source: Nodal, free: Waves | float = 0) -> tuple[Nodal, Waves]:
+        """y at the nodes and at each panel's far edge. `free` is the solution without a source, at every edge."""
+        xp, scaled = array_library(self.rise), source * self.rise
+        forced = _recur(self.across, self.across * _over_panels(scaled))
+        edges = free + xp.concatenate([xp.zeros_like(forced[..., :1]), forced], -1)
+        return (edges[..., :-1, None] + within_panels(scaled)) * self.fall, edges[..., 1:]
+
+
+class _Perturbation(NamedTuple):
+    """η and ξ by unknown, at the nodes and at each panel's far edge. Without feedback on growth there is no ξ."""
+
+    number: Nodal
+    edge_number: Waves
+    lead: Nodal | None
+    edge_lead: Waves | None
+
+
+def _ranked(flow: Flow, stage: LinearStage, transport: _Transport, entering: Waves) -> _Perturbation:
+    """Under a hierarchy every unknown drives the stage, through those who are below."""
+
+    def solve(below: dict[str, Nodal]) -> _Perturbation:
+        speed, loss = stage.speed, 0 if stage.loss is None else stage.loss
+        for hierarchy, rank in stage.ranks.items():
+            speed = None if speed is None else speed + rank.speed * below[hierarchy]
+            loss = loss + rank.loss * below[hierarchy]
+        numbers = transport(-loss if speed is None else stage.mortality * speed - loss, entering)
+        return _Perturbation(*numbers, *((None, None) if speed is None else transport(speed)))
+
+    return solve(_settle(flow, stage, solve, entering[..., 1:, None] * transport.fall))
+
+
+def through(
+    flow: Flow, stage: LinearStage, clock: Clock, felt: Felt, root: Roots, entry: Waves
+) -> tuple[Complex[Either, "*root sum unknown"], Complex[Either, "*root unknown"]]:
+    """A stage's part of the responses, and the relative change of its outflow, each by unknown."""
+    rate, slopes, since = root[..., None, None], stage.sum_slopes, clock.since_birth - clock.since_birth[0]
+    delay, every = _delayed(rate, since), np.eye(entry.shape[-1])
+    is_driven = stage.speed is not None or stage.loss is not None
+    transport = _Transport(stage, clock, root) if is_driven else None
+    if transport and stage.ranks:
+        found, felt = _ranked(flow, stage, transport, entry[..., None] * delay), Felt(*[np.arange(len(every))] * 2)
+        part, end_number = _read(slopes.number, found.number), found.edge_number[..., -1]
+    else:
+        # A change of the inflow is only delayed. What the rates add is solved for the unknowns that they feel.
+        ages = since[:-1, None] + clock.within
+        carried = delay[..., :-1, None] * transport.fall if transport else _delayed(rate[..., None], ages)
+        part, end_number = _read(slopes.number, carried) * entry[..., None, :], entry * delay[..., -1]
+        if transport:
+            source = (0 if stage.speed is None else stage.mortality * stage.speed) - (
+                0 if stage.loss is None else stage.loss
+            )
+            leads = (None, None) if stage.speed is None else transport(stage.speed[felt.by_growth])
+            found = _Perturbation(*transport(source[felt.by_either]), *leads)
+            part = part + _read(slopes.number, found.number) @ every[felt.by_either]
+            end_number = end_number + found.edge_number[..., -1] @ every[felt.by_either]
+
+    end_lead = 0
+    if transport and found.lead is not None and found.edge_lead is not None:
+        shifted = _read(slopes.lead, found.lead) + _read(slopes.edge_lead[..., None], found.edge_lead[..., None])
+        part, end_lead = part + shifted @ every[felt.by_growth], found.edge_lead[..., -1] @ every[felt.by_growth]
+    if (pool := stage.pool) is not None:
+        drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (
+            rate[..., 0] + pool.mortality + pool.contraction
+        )
+        gain = pool.inflow * (end_number - pool.mortality * end_lead) - pool.mortality_slope * drift
+        gain = (gain - pool.mortality_by * pool.number) / (rate[..., 0] + pool.mortality)
+        part = part + pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
+    return part, end_number + rate[..., 0] * end_lead
+
+
+def _over_panels(values: Nodal) -> Waves:
+    return (values.reshape(-1, RULE.weights.size) @ RULE.weights).reshape(values.shape[:-1])
+
+
+def _read(weights: Float[Either, "sum panel node"], values: Nodal) -> Complex[Either, "*root sum unknown"]:
+    """(sum, panel, node) against (..., unknown, panel, node), giving (..., sum, unknown)."""
+    flat = values.reshape(*values.shape[:-2], -1)
+    return (flat @ weights.reshape(len(weights), -1).T).swapaxes(-1, -2)
+
+
+def _settle(
+    flow: Flow, stage: LinearStage, solve: Callable[[dict[str, Nodal]], _Perturbation], like: Nodal
+) -> dict[str, Nodal]:
+    """The change in how much of each hierarchy lies below each node, by Picard iteration."""
+    xp = flow.xp
+
+    def below(sum_slopes: SumSlopes, reweighted: Nodal, crossing: Nodal, solution: _Perturbation) -> Nodal:
+        number, _, lead, edge_lead = solution
+        own = sum_slopes.number[0] * number + reweighted
+        if lead is None or edge_lead is None:
+            return cumulative(own)
+        jumps = sum_slopes.edge_lead[0] * edge_lead
+        return cumulative(own + sum_slopes.lead[0] * lead) + (xp.cumsum(jumps, -1) - jumps)[..., None] - crossing * lead
+
+    def again(state: tuple) -> tuple:
+        old, _, count = state
+        solution = solve(old)
+        new = {name: below(*rank[:3], solution) for name, rank in stage.ranks.items()}
+        sizes = [abs(new[h] - old[h]).max((-1, -2)) / (abs(new[h]).max((-1, -2)) + 1e-37) for h in new]
+        return new, xp.nan_to_num(xp.stack(sizes)).max(), count + 1
+
+    start = {name: xp.zeros_like(like) for name in stage.ranks}
+    if not start:
+        return start
+    tolerance = by_precision(1e-10, 1e-5)
+    return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < 100), again, (start, xp.ones(()), 0))[0]
