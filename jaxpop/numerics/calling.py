@@ -34,6 +34,7 @@ _MOST_STEPS = 60_000  # a program that takes more a call spends its time in Pyth
 _COMPILED_LANES = 32
 _LANES_AROUND_A_SUBROUTINE = 256  # its results are large, but little of them is read
 _NUMBERS_AN_ARRAY = 2**17  # in the largest: enough to hide the cost of a step, and few for the cache
+_NUMBERS_A_STEP = 10_000  # on average, and at least, even if that makes the largest array larger
 _NUMBERS_A_SHARE = 2_000_000  # computed by one worker: a few milliseconds, to repay sending them
 _NUMBERS_BEFORE_WORKERS = 50_000_000  # computed here first, which take about as long as a worker does to start
 _KEYS = count_up()
@@ -68,7 +69,8 @@ class _Function:
         """A wide batch is shared among the cores."""
         assert self.program and self.play
         program, work, play = self.program, self.program.work, self.play
-        width = max(_NUMBERS_AN_ARRAY // work.largest, _LANES_AROUND_A_SUBROUTINE if work.subroutines else 1)
+        least = _LANES_AROUND_A_SUBROUTINE if work.subroutines else _NUMBERS_A_STEP * work.steps // max(work.numbers, 1)
+        width = max(_NUMBERS_AN_ARRAY // work.largest, least, 1)
         layout = playing.Layout(program.shapes, program.dtypes, width)
         pieces = 0 if work.subroutines else min(workers.available(), lanes * work.numbers // _NUMBERS_A_SHARE, lanes)
         _Function.shareable += lanes * work.numbers * bool(pieces)

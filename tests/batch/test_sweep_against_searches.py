@@ -86,13 +86,13 @@ def differences(model, point):
 CASES = [(name, form) for name in RANGES for form in ("grid", "list")]
 
 
-@pytest.mark.parametrize("case", [CASES[0], *extended(*CASES[1::2], CASES[4])], ids="-".join)
+@pytest.mark.parametrize("case", [CASES[0], *extended(*CASES[1::2], CASES[4], CASES[10])], ids="-".join)
 def test_a_sweep_finds_what_single_searches_find(case):
     (name, form), rng = case, np.random.default_rng(CASES.index(case))
     model, (points, shares) = model_named(name), random_points(rng, RANGES[name], form)
     with warnings.catch_warnings(action="ignore", category=jaxpop.ModelWarning):
-        # Counting the food chain's roots over such ranges takes minutes.
-        result = jaxpop.sweep(model, points, outputs=["equilibria" if name == "food_chain" else "stability"])
+        # Where the food chain's consumers live very long, counting its roots takes a minute.
+        result = jaxpop.sweep(model, points, outputs=["equilibria" if case == CASES[-1] else "stability"])
         result = result.stack(point=list(points)) if form == "grid" else result
         kinds = [key for key in ("n_equilibria", "equilibrium_stable", "extinction_stable") if key in result]
         answers = np.column_stack([result[key].fillna(-1).transpose("point", ...) for key in kinds])

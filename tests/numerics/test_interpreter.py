@@ -52,7 +52,8 @@ def whole_numbers(x, y, k):
 
 def complex_numbers(x, y, k):
     z = lax.complex(jnp.nan_to_num(x, nan=1, posinf=2, neginf=3), jnp.cos(k * 1.0) + jnp.zeros_like(y))
-    return z.real, z.imag, z.conj(), abs(z), jnp.exp(z), jnp.log(z), jnp.angle(z), z / (z + 1j), z**-2, z @ z.T
+    by_real = z @ TABLE.T, z @ TABLE[0], z @ z.real.T, (TABLE + 1j) @ z.real.T, z.T @ z.imag
+    return z.real, z.imag, z.conj(), abs(z), jnp.exp(z), jnp.log(z), jnp.angle(z), z / (z + 1j), z**-2, z @ z.T, by_real
 
 
 def choices(x, y, k):

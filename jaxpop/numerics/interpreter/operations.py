@@ -169,6 +169,11 @@ def product(x: ndarray, y: ndarray, *, shapes: tuple[Shape, Shape], subscripts: 
 def matrix_product(x: ndarray, matrix: ndarray, *, shapes: tuple[Shape, Shape]) -> ndarray:
     """Over the last axis of x and the first of the matrix, which BLAS does if all lanes share the matrix."""
     x, matrix = spread(x, shapes[0]), spread(matrix, shapes[1])
+    if x.dtype.kind == "c" and matrix.dtype.kind == "f":  # its two parts are as so many more lanes
+        x = np.ascontiguousarray(np.broadcast_to(x, (*x.shape[:-1], max(x.shape[-1], matrix.shape[-1]))))
+        if matrix.shape[-1] == 1:
+            return (matrix[..., 0].T @ x.view(matrix.dtype)).view(x.dtype)
+        return complex_from(*(matrix_product(part.copy(), matrix, shapes=shapes) for part in (x.real, x.imag)))
     if matrix.shape[-1] > 1:
         return np.einsum("...kl,kml->...ml", x, matrix)
     return (x[..., 0] @ matrix[..., 0])[..., None] if x.shape[-1] == 1 else matrix[..., 0].T @ x

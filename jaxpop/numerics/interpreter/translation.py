@@ -173,9 +173,11 @@ class Translator(Recorder):
     def _dot_general(self, equation: Equation, x: Value, y: Value) -> Value:
         (contracted, shared), dtype = equation.params["dimension_numbers"], dtype_of(equation.outvars[0])
         left, right = map(shape_of, equation.invars)
-        if any(dtype_of(name) != dtype for name in equation.invars):
+        is_plain = not shared[0] and tuple(contracted[0]) == (len(left) - 1,) and len(right) <= 2
+        is_complex_by_real = dtype.kind == "c" and [*map(dtype_of, equation.invars)] == [dtype, np.finfo(dtype).dtype]
+        if any(dtype_of(name) != dtype for name in equation.invars) and not (is_plain and is_complex_by_real):
             x, y = (self.record(op.convert, each, dtype=dtype) for each in (x, y))
-        if shared[0] or tuple(contracted[0]) != (len(left) - 1,) or len(right) > 2:
+        if not is_plain:
             subscripts = op.subscripts_of((len(left), len(right)), contracted, shared)
             return self.record(op.product, x, y, shapes=(left, right), subscripts=subscripts)
         if len(right) == 1:
