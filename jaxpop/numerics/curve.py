@@ -41,6 +41,7 @@ _LARGEST_RISE = 4.0  # of the value over a step that holds a root, for the cubic
 _JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
 _CRAWLING, _MOST_CRAWLED = 0.01, 80  # a short step, and enough of them to cross a jump or two
 _MAX_EVALUATIONS = 4000
+_HEADWAY, _MOST_WITHOUT_HEADWAY = 0.3, 400  # a distance, and the evaluations within it after which a walk is trapped
 
 
 class Route(NamedTuple):
@@ -91,6 +92,8 @@ class _Walk(NamedTuple):
     sign: Number  # of the last value that was told from zero
     done: Truth
     evaluations: Count
+    milestone: Vector  # the last point that made headway
+    lingered: Count  # the evaluations since
     crawled: Count  # those in short steps far below zero
     brackets: tuple[Point, Point]  # the ends of the steps that hold roots, by slot
     findings: Findings
@@ -192,6 +195,7 @@ def crossings(
         if walk.offsets and offsets:
             kept, offsets, step = _heed_features(space, kept, walk.offsets, offsets, accept, step)
         trial = xp.where(correct_again, new.at, kept.at + step * kept.tangent)
+        made_headway = local.length(kept.at - walk.milestone) > _HEADWAY
         return _Walk(
             last=kept,
             offsets=offsets,
@@ -202,6 +206,8 @@ def crossings(
             sign=xp.where(accept & definite, xp.sign(new.value), walk.sign),
             done=finished | stuck,
             evaluations=walk.evaluations + 1,
+            milestone=xp.where(made_headway, kept.at, walk.milestone),
+            lingered=xp.where(made_headway, 0, walk.lingered + 1),
             crawled=walk.crawled + crawls,
             brackets=with_bracket() if xp is not np or is_root.any() else walk.brackets,
             findings=findings,
@@ -216,11 +222,15 @@ def crossings(
     far = xp.zeros((space.features, *zero.shape), start.dtype)
     offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None
     step, brackets = zero + route.step, (slots, slots)
-    walk = _Walk(origin, offsets, start, step, count, no, zero, ~wanted, count, count, brackets, nothing)
-    walk = flow.loop_lanes(lambda walk: ~walk.done & (walk.evaluations < _MAX_EVALUATIONS), advance, walk)
+    walk = _Walk(origin, offsets, start, step, count, no, zero, ~wanted, count, start, count, count, brackets, nothing)
+    walk = flow.loop_lanes(_goes_on, advance, walk)
     spans = space.length(walk.brackets[1].at - walk.brackets[0].at)
     findings = walk.findings._replace(complete=walk.findings.complete & walk.done)
     return Crossings(_cubic_roots(flow, walk.brackets[0], walk.brackets[1], spans), spans, walk.sign != 0, findings)
+
+
+def _goes_on(walk: _Walk) -> Truth:
+    return ~walk.done & (walk.evaluations < _MAX_EVALUATIONS) & (walk.lingered < _MOST_WITHOUT_HEADWAY)
 
 
 def _clip(x: Number, low: float, high: float) -> Number:
