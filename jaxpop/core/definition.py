@@ -34,6 +34,7 @@ class Definition:
     events: Mapping[str, Event] = field(default_factory=dict)
     shoulders: Mapping[str, tuple[Rate, ...]] = field(default_factory=dict)  # by stage: the breaks that `peaks` adds
     has_narrow_founders: bool = False  # at some of the parameters that `peaks` has looked at
+    peak_movers: frozenset[str] = frozenset()  # the names that move a narrow peak along age or size there
 
     def dynamics(self) -> Iterator[Rate]:
         """The rates from which the model's equations start."""

@@ -15,7 +15,7 @@ Rates such as 1 / (1 + P) and exp(−c P) change on the scale of the total itsel
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple, Protocol
@@ -27,7 +27,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.core.dissection import CALLS, COMPARISONS, REARRANGEMENTS, interpret, is_float, operation
 from jaxpop.core.forcing import StandIns
-from jaxpop.core.model import Model
+from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
 from jaxpop.numerics.precision import by_precision
 
@@ -36,6 +36,7 @@ from jaxpop.numerics.precision import by_precision
 _EDGE = (1e-6, 1e-4)
 _GENTLE_POWER = 4  # the largest exponent whose curve the ordinary steps of a search follow
 _SATURATING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "cosh", "sinh"}
+_NONLINEAR = {*_SATURATING, "max", "min", "pow", "integer_pow", "rsqrt", "log"}
 _LOG_RANGE = (1e-30, 1e30)  # keeps a logarithm finite, in single precision too
 
 
@@ -44,9 +45,12 @@ class Values(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class _Feature:
+class Feature:
     offset: Array
+    reads: frozenset[str]
     is_peak: bool = False  # otherwise it is a step, and it takes two to make a peak
+    is_bell: bool = False  # a peak that a square or `abs` makes
+    is_valley: bool = False  # of c + x². It becomes a bell in a denominator, an exponent or under a `max`
     is_smooth: bool = True
 
 
@@ -54,14 +58,14 @@ class _Term(NamedTuple):
     """An intermediate value of a rate, and what is known of its shape."""
 
     value: Array
-    moves: bool = False  # with a total or the environment
+    moves: frozenset[str] = frozenset()  # with these totals or environment variables
     is_local: bool = False  # it differs between individuals, for all of whom one stands in
     may_turn: bool = False  # it need not be monotone in the totals
     cancels: bool = False  # it can pass zero while the totals do not
     is_folded: bool = False  # it is the square or the size of what cancels
     is_steep: bool = False  # it is a power that may be high
     size: Array | None = None  # that it would have if nothing cancelled
-    features: tuple[_Feature, ...] = ()  # that lie behind it
+    features: tuple[Feature, ...] = ()  # that lie behind it
 
     @property
     def scale(self) -> Array:
@@ -83,35 +87,39 @@ def _apply(equation: core.JaxprEqn, inputs: list[_Term]) -> list[_Term]:
         return [_Term(value, is_local=is_local) for value in values]
     if name == "cond":
         moving += [term for branch in equation.params["branches"] for term in _run(branch, inputs[1:])]
-    features = tuple(dict.fromkeys(chain(*(term.features for term in moving), _made_by(name, inputs, is_local))))
+    reads = frozenset().union(*(term.moves for term in moving))
+    made = _made_by(name, inputs, reads, is_local)
+    features = tuple(dict.fromkeys(chain(*(term.features for term in moving), made)))
     may_turn = len(moving) > 1 or moving[0].may_turn or moving[0].is_folded
-    results = (_Term(value, True, is_local, may_turn, features=features) for value in values)
+    results = (_Term(value, reads, is_local, may_turn, features=features) for value in values)
     return [_shaped(name, equation.params, result, inputs) for result in results]
 
 
-def _made_by(name: str, inputs: list[_Term], is_local: bool) -> Iterator[_Feature]:
+def _made_by(name: str, inputs: list[_Term], reads: frozenset[str], is_local: bool) -> Iterator[Feature]:
     """The table at the head of this file."""
     first = inputs[0]
+    for term in inputs[1:] if name == "div" else inputs if name in _NONLINEAR else ():
+        yield from (replace(each, is_bell=True, is_valley=False) for each in term.features if each.is_valley)
     if name in _SATURATING and (first.cancels or first.is_steep):
         is_peak = first.may_turn or first.is_folded or name == "cosh"
-        yield _Feature(first.value if first.cancels else _log(first.value), is_peak)
+        yield Feature(first.value if first.cancels else _log(first.value), reads, is_peak, first.is_folded)
     elif name in ("add", "sub"):
         for own, other in (inputs, inputs[::-1]):
             if own.is_folded:
-                yield _Feature(own.value / other.value, is_peak=True)
+                yield Feature(own.value / other.scale, own.moves, is_peak=True, is_valley=True)
             elif own.is_steep:
-                yield _Feature(_log(own.value / other.value))
+                yield Feature(_log(own.value / other.value), reads)
     elif name in ("_interp", "searchsorted") and not is_local:
         position, rows = inputs[:2] if name == "_interp" else inputs[::-1]
         if position.moves and jnp.size(rows.value) > 1:
             gaps = jnp.diff(rows.value, prepend=-jnp.inf, append=jnp.inf)
             offset = (position.value[..., None] - rows.value) / jnp.minimum(gaps[1:], gaps[:-1])
-            yield _Feature(offset, is_peak=True, is_smooth=name == "_interp")
+            yield Feature(offset, reads, is_peak=True, is_smooth=name == "_interp")
     elif name in (*COMPARISONS, "max", "min") and not is_local and is_float(first.value):
         is_guard = any(_written(term) == 0 for term in inputs) and not any(term.cancels for term in inputs)  # P > 0
         if not is_guard:
             width = (first.scale + inputs[1].scale) * by_precision(*_EDGE)
-            yield _Feature((first.value - inputs[1].value) / width, is_smooth=False)
+            yield Feature((first.value - inputs[1].value) / width, reads, is_smooth=False)
 
 
 def _log(value: Array) -> Array:
@@ -136,9 +144,8 @@ def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[
     if name in ("log", "log1p"):
         return result._replace(cancels=passed.cancels or not result.is_local, size=abs(result.value) + 1)
     if name == "mul" and is_float(result.value):
-        return passed._replace(
-            is_folded=passed.is_folded or (first.cancels and last.cancels), size=first.scale * last.scale
-        )
+        is_square = first.cancels and last.cancels and first.moves == last.moves
+        return passed._replace(is_folded=passed.is_folded or is_square, size=first.scale * last.scale)
     if name == "div" and is_float(result.value):
         return passed._replace(cancels=first.cancels, is_folded=first.is_folded, size=first.scale / abs(last.value))
     if name in ("abs", "square", "integer_pow", "pow"):
@@ -151,66 +158,73 @@ def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[
     return result._replace(cancels=name in ("sin", "cos") or (passed.cancels and name in ("tanh", "erf", "atan")))
 
 
-def _moving_names(model: Model) -> set[str]:
+def moving_names(model: Model) -> set[str]:
     return {*model.integrals, *model.births, "births", *model.environment, *model.hierarchies}
 
 
 def _responsive(model: Model, rates: Iterable[Rate]) -> list[Rate]:
-    return [rate for rate in dict.fromkeys(rates) if model.reads(rate) & _moving_names(model)]
+    return [rate for rate in dict.fromkeys(rates) if model.reads(rate) & moving_names(model)]
 
 
 def _inputs(model: Model, rates: list[Rate]) -> dict[str, str]:
     """The names that these rates read, and whose value each takes. A hierarchy stands as its whole integral."""
-    names = sorted(model.reads(*rates) & {*_moving_names(model), *model.params, "t"})
+    names = sorted(model.reads(*rates) & {*moving_names(model), *model.params, "t"})
     return {name: model.hierarchies[name].integral if name in model.hierarchies else name for name in names}
 
 
-def _features(model: Model, rates: list[Rate], values: Values) -> list[list[_Feature]]:
-    """Those of each rate."""
-    inputs, moving, one = _inputs(model, rates), _moving_names(model), jnp.ones((), float)
+def features_of(model: Model, rates: list[Rate], given: Params, moving: set[str]) -> list[tuple[Feature, ...]]:
+    """Those of each rate, in the names that are `moving`. What is not given stands as 1."""
+    one = jnp.ones((), float)
 
-    def evaluate(individual: Array, *given: Array) -> list[Array]:
-        stand_ins = StandIns(model, dict(zip(inputs, given, strict=True)), individual)
+    def evaluate(individual: Array, *values: Array) -> list[Array]:
+        stand_ins = StandIns(model, dict(zip(given, values, strict=True)), individual)
         return [rate(stand_ins) for rate in rates]
 
     terms = [_Term(one, is_local=True)]
-    terms += [_Term(jnp.asarray(values[source], float), moves=name in moving) for name, source in inputs.items()]
+    terms += [_Term(jnp.asarray(value, float), frozenset({name} & moving)) for name, value in given.items()]
     program = jax.make_jaxpr(evaluate)(*[jax.ShapeDtypeStruct((), one.dtype)] * len(terms))
-    return [list(result.features) for result in _run(program, terms)]
+    return [result.features for result in _run(program, terms)]
 
 
-def _joined(features: Iterable[_Feature]) -> Float[Array, " feature"]:
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(each.offset) for each in dict.fromkeys(features))])
+def _in_totals(model: Model, rates: Iterable[Rate], values: Values) -> list[tuple[Feature, ...]]:
+    rates = _responsive(model, rates)
+    given = {name: values[source] for name, source in _inputs(model, rates).items()}
+    return features_of(model, rates, given, moving_names(model))
+
+
+def joined(features: Iterable[Feature]) -> Float[Array, " feature"]:
+    distinct = {id(each.offset): each.offset for each in features}
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, distinct.values())])
 
 
 def offsets(model: Model, values: Values) -> Float[Array, " feature"]:
     """Of every feature, at one state. `values` has the parameters, the totals and the time."""
-    return _joined(chain(*_features(model, _responsive(model, model.dynamics()), values)))
+    return joined(chain(*_in_totals(model, model.dynamics(), values)))
 
 
-def _acting_rates(model: Model) -> list[Rate]:
+def acting_rates(model: Model) -> list[Rate]:
     """Without the weights of integrals that are only reported."""
     acting = [rate for stage in model.stages.values() for rate in (*stage.motion(), *stage.entry(), stage.share)]
     acting += [*model.births.values(), *model.environment.values()]
     needed = model.needs(*acting)
     weights = [weight for name, each in model.integrals.items() if name in needed for weight in each.values()]
-    return _responsive(model, [*acting, *weights])
+    return list(dict.fromkeys([*acting, *weights]))
 
 
 def peak_offsets(model: Model, values: Values) -> Float[Array, " feature"]:
     """Those that a simulation heeds. It finds jumps by itself, and cannot pass a single step without noticing."""
-    smooth = [[each for each in own if each.is_smooth] for own in _features(model, _acting_rates(model), values)]
-    return _joined(chain(*(own for own in smooth if len(own) > 1 or any(each.is_peak for each in own))))
+    smooth = [[each for each in own if each.is_smooth] for own in _in_totals(model, acting_rates(model), values)]
+    return joined(chain(*(own for own in smooth if len(own) > 1 or any(each.is_peak for each in own))))
 
 
 def peak_inputs(model: Model) -> set[str]:
     """The names that `peak_offsets` reads."""
-    return set(_inputs(model, _acting_rates(model)).values())
+    return set(_inputs(model, _responsive(model, acting_rates(model))).values())
 
 
 @lru_cache(maxsize=128)
 def feature_count(model: Model, which: Callable[[Model, Values], Array] = offsets) -> int:
     if not _responsive(model, model.dynamics()):
         return 0
-    values = dict.fromkeys([*_moving_names(model), *model.params, "t"], 1.0)
+    values = dict.fromkeys([*moving_names(model), *model.params, "t"], 1.0)
     return jax.eval_shape(lambda values: which(model, values), values).size

@@ -83,6 +83,7 @@ class Model(Definition):
         felt = self.reads(*(rate for stage in self.stages.values() for rate in (*stage.motion(), *stage.entry())))
         if self.tracks_individuals:
             felt |= self.reads(*(each.gap for thresholds in self.thresholds.values() for each in thresholds.each))
+            felt |= self.peak_movers
         for name in felt & self.hierarchies.keys():
             felt |= self.reads(*self.integrals[self.hierarchies[name].integral].values())
         return tuple(name for name in self.integrals if name in felt)
@@ -90,7 +91,8 @@ class Model(Definition):
     @cached_property
     def tracks_individuals(self) -> bool:
         """Whether only a solver that follows individuals will do: there are states, or places that no mesh can know."""
-        return any(
+        has_moving_peak = bool(self.peak_movers - {"t"}) and not self.hierarchies
+        return has_moving_peak or any(
             stage.states or stage.until or has_moving_jump(self, stage.variable, *self.rates_along(name))
             for name, stage in self.stages.items()
         )

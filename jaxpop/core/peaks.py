@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.core import geometry
+from jaxpop.core.bells import bell_movers, narrow_bell_movers
 from jaxpop.core.formula import children, names_in
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
@@ -212,13 +213,15 @@ def _firsts(model: Model) -> dict[str, _Shoulder]:
 
 
 @lru_cache(maxsize=64)
-def _with_searches(model: Model, searches: tuple[tuple[_Sampling, int], ...], has_narrow_founders: bool) -> Model:
+def _with_searches(
+    model: Model, searches: tuple[tuple[_Sampling, int], ...], has_narrow_founders: bool, peak_movers: frozenset[str]
+) -> Model:
     def shoulders(sampling: _Sampling, count: int) -> Iterator[_Shoulder]:
         for index in range(2 * count):
             yield _Shoulder(sampling.names, f"<shoulder {index}>", search=(sampling, count), index=index)
 
     found = {search[0].stage: tuple(shoulders(*search)) for search in searches}
-    return replace(model, shoulders=found, has_narrow_founders=has_narrow_founders)
+    return replace(model, shoulders=found, has_narrow_founders=has_narrow_founders, peak_movers=peak_movers)
 
 
 def with_shoulders(model: Model, params: Mapping[str, np.ndarray]) -> Model:
@@ -232,8 +235,11 @@ def with_shoulders(model: Model, params: Mapping[str, np.ndarray]) -> Model:
         if count := max(int(found[found <= _MOST].max(initial=0)), have[stage][1] if stage in have else 0):
             searches[stage] = sampling, count
     narrow = model.has_narrow_founders or _varies_into_narrow_founders(plain, lanes)
-    is_unchanged = searches == have and narrow == model.has_narrow_founders
-    return model if is_unchanged else _with_searches(model, tuple(searches.values()), narrow)
+    movers = model.peak_movers
+    for stage in (name for name, own in model.stages.items() if own.variable in bell_movers(plain, name)):
+        movers |= narrow_bell_movers(plain, stage, lanes, call_lanes(_reach, (plain, stage), lanes))
+    is_unchanged = (searches, narrow, movers) == (have, model.has_narrow_founders, model.peak_movers)
+    return model if is_unchanged else _with_searches(model, tuple(searches.values()), narrow, movers)
 
 
 def _founders_samplings(model: Model) -> list[_Sampling]:

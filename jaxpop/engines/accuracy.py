@@ -33,7 +33,8 @@ _GALERKIN_PATIENCE = 150_000  # steps. Stiff or sliver-ridden runs are better le
 _SAFETY = 1.25
 _ORDERS = np.linspace(0.06, 6, 298)
 # The highest order that is believed for one run. Beside a kink or a jump, convergence is less regular than it looks.
-TRUSTED_ORDER = {"galerkin": 1.2, "cohorts": 1.8}
+_TRUSTED_ORDER = {"galerkin": 1.2, "cohorts": 1.8}
+_ORDER_BESIDE_A_MOVING_PEAK = 0.5  # no cohort is split there, so errors scatter
 
 Errors = Float[np.ndarray, " lane"]
 Rows = Int[np.ndarray, " lane"]
@@ -116,6 +117,11 @@ def measured_order(resolutions: Sequence[int], coarse_gap: Errors, fine_gap: Err
     low, middle, high = (float(resolution) ** -_ORDERS for resolution in resolutions)
     with np.errstate(all="ignore"):
         return np.interp(np.nan_to_num(coarse_gap / fine_gap), (low - middle) / (middle - high), _ORDERS)
+
+
+def trusted_order(model: Model, engine: str, shown: float | None = None) -> float:
+    """The highest order that is believed. A pilot may have `shown` another than the engine's usual."""
+    return _ORDER_BESIDE_A_MOVING_PEAK if model.peak_movers else shown or _TRUSTED_ORDER[engine]
 
 
 def error_share(ratio: float, order: Errors | float) -> Errors:
@@ -205,7 +211,9 @@ def refine(
                     # Close rungs can show a low order by chance, where a pilot has shown a fair one.
                     order = np.maximum(order, min(known.first, 1))
                 ratio = resolution / resolutions[rung - 1]
-                error = error_share(ratio, np.minimum(order, known.highest or TRUSTED_ORDER[engine])) * latest_gap
+                error = (
+                    error_share(ratio, np.minimum(order, trusted_order(job.model, engine, known.highest))) * latest_gap
+                )
             verdict = first_failure((status != 0, status), (~(error <= rtol), Status.INACCURATE))
             best = best or jax.tree.map(np.array, solution)
             assert best is not None

@@ -116,7 +116,7 @@ def needs_cohorts(model: Model) -> bool:
     """Whether only the cohort engine can solve a model well, whatever its parameters."""
     # A window in t − a can slip between the nodes of a mesh. Cohorts are cut at its edges.
     has_moving_jump = any(each.jumps for thresholds in model.thresholds.values() for each in thresholds.each)
-    follows_individuals = bool(model.events) or model.tracks_individuals or has_moving_jump
+    follows_individuals = bool(model.events or model.peak_movers) or model.tracks_individuals or has_moving_jump
     return follows_individuals or can_be_thrown(model) or any(is_singular_at_birth(model, own) for own in paths(model))
 
 

@@ -58,7 +58,7 @@ def choose_method(
     require_success(solution.run.status[0], job.model, params)
     # Differences far below the tolerance are too irregular to show an order.
     is_measured = resolution >= 16 and error[0] > rtol / 100
-    share = accuracy.error_share(2, min(order[0] if is_measured else np.inf, accuracy.TRUSTED_ORDER[name]))
+    share = accuracy.error_share(2, min(order[0] if is_measured else np.inf, accuracy.trusted_order(job.model, name)))
     # Rounded up, so that nearby parameters share compiled code.
     most_steps = 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times)))
     return Method(name, resolution, most_steps, reverse=True), float(share)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from conftest import extended
 from scipy.integrate import quad
+from scipy.special import erfc
 
 import jaxpop
 
@@ -42,6 +43,37 @@ def test_a_cull_of_one_narrow_year_class():
     model = ageing({"w": 0.002}, "0.5 * (-4 < t - a < -4 + w)")
     exact = 1 - 0.1 * 0.002 * -np.expm1(-0.5 * TIMES)
     np.testing.assert_allclose(jaxpop.simulate(model, None, TIMES, totals=["P"])["P"], exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bell",
+    [
+        "exp(-((L - 7.3) / w)^2) / (w * sqrt(pi))",
+        *extended(lambda L, w: 2 / (np.pi * w * (1 + ((L - 7.3) / w) ** 2) ** 2)),
+    ],
+    ids=["formula", "function"],
+)
+def test_founders_who_all_meet_a_narrow_peak_in_a_state_at_once(bell):
+    model = jaxpop.models.custom(
+        {"w": 0.002},
+        variable="a",
+        end=40,
+        growth=1,
+        mortality=bell,
+        fertility=0,
+        states={"L": {"birth": 0, "change": 1}},
+        initial={"density": "where(a < 10, 0.1, 0)", "L": 0},
+    )
+    np.testing.assert_allclose(jaxpop.simulate(model, None, TIMES, totals=["P"])["P"], [1, 1, np.exp(-1)], atol=1e-4)
+
+
+@pytest.mark.extended
+def test_a_peak_of_mortality_at_an_age_that_a_total_moves():
+    model = ageing({"w": 0.03}, "0.3 * exp(-((a - 12 - 1e-9 * P) / w)^2) / (w * sqrt(pi))")
+    ages = np.linspace(0, 10, 20_001)
+    exact = [np.trapezoid(0.1 * np.exp(-0.15 * erfc((12 - ages - time) / 0.03)), ages) for time in TIMES]
+    result = jaxpop.simulate(model, None, TIMES, totals=["P"])
+    np.testing.assert_allclose(result["P"], exact, atol=1e-4)
 
 
 def with_a_year_class():

@@ -1,6 +1,7 @@
 """Thresholds on each side of a bell or a smooth step in a state, so that no step or panel can pass over it unseen.
 
-The range of a state is not known beforehand, so it cannot be sampled. The shapes are recognised in the formulas.
+The range of a state is not known beforehand, so it cannot be sampled. Nor is the place of a peak that the totals
+move. The shapes are recognised in the formulas.
 """
 
 import ast
@@ -17,10 +18,11 @@ _BELL, _TANH, _LOGISTIC = 4.7, 10.0, 20.0
 
 def with_shoulders(model: Model, stage: str, thresholds: Thresholds) -> Thresholds:
     """No formula reads the sides of the added thresholds."""
-    varying = {name for name, rate in model.rates.items() if not model.reads(rate).isdisjoint(model.state_names)}
+    own = {*model.state_names, *[model.stages[stage].variable] * bool(model.peak_movers)}
+    varying = own | {name for name, rate in model.rates.items() if model.reads(rate) & own}
     unknown, found = model.integrals.keys() - set(model.feedback), {}
     for rate in model.behind(*model.rates_along(stage)):
-        for argument, reach in _shapes(rate.tree, varying | {*model.state_names}, False) if rate.tree else ():
+        for argument, reach in _shapes(rate.tree, varying, False) if rate.tree else ():
             for level in (-reach, reach):
                 gap = from_tree(ast.BinOp(argument, ast.Sub(), ast.Constant(level)), rate.tables, rate.key)
                 if model.reads(gap).isdisjoint(unknown):

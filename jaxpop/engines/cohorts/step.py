@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from jaxpop.core.feedback_switches import feedback_switches
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.engines.cohorts import crossing, merging, movement, pacing
+from jaxpop.engines.cohorts import bells, crossing, merging, movement, pacing
 from jaxpop.engines.cohorts.crossing import Path, Rows
 from jaxpop.engines.cohorts.integrals import Census
 from jaxpop.engines.cohorts.lineage import Lineage, paths
@@ -53,6 +53,8 @@ class Progress(NamedTuple):
 
 class RungeKutta:
     """It carries the integrals that anything feels, and those that the `outputs` need."""
+
+    resolution: Array | int
 
     def __init__(self, model: Model, params: Params, outputs: Sequence[str]) -> None:
         self.model, self.params = model, params
@@ -150,6 +152,12 @@ class RungeKutta:
             births = births * self.model.stages[lineage.stages[0]].share(self.params)
             of_births = abs(births[0] - births[1] - births[2] + births[3]) / (scale.population + abs(births[1]))
             errors.append(of_births + pacing.error_of_cohorts(lineage, scale, own, end.uncut, bend))
+            if bells.has_bells(lineage):
+                first = self.scope(state.integrals | state.environment, state.time)
+                last = self.scope(done.integrals | done.environment, state.time + length)
+                errors.append(
+                    bells.error_of_approach(lineage, (first, last), own, end.uncut, scale.population, self.resolution)
+                )
         for name, bend in bends.environment.items():
             errors.append(2 * abs(bend) / (abs(state.environment[name]) + abs(done.environment[name]) + tiny))
         return reduce(jnp.maximum, errors) + 0 * sum(done.integrals.values())
