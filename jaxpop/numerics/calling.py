@@ -36,6 +36,7 @@ _LANES_AROUND_A_SUBROUTINE = 256  # its results are large, but little of them is
 _NUMBERS_AN_ARRAY = 2**17  # in the largest: enough to hide the cost of a step, and few for the cache
 _NUMBERS_A_STEP = 10_000  # on average, and at least, even if that makes the largest array larger
 _NUMBERS_A_SHARE = 2_000_000  # computed by one worker: a few milliseconds, to repay sending them
+_STEPS_A_SHARE = 500  # or so many steps, if other threads wait for Python meanwhile
 _NUMBERS_BEFORE_WORKERS = 50_000_000  # computed here first, which take about as long as a worker does to start
 _KEYS = count_up()
 
@@ -72,7 +73,8 @@ class _Function:
         least = _LANES_AROUND_A_SUBROUTINE if work.subroutines else _NUMBERS_A_STEP * work.steps // max(work.numbers, 1)
         width = max(_NUMBERS_AN_ARRAY // work.largest, least, 1)
         layout = playing.Layout(program.shapes, program.dtypes, width)
-        pieces = 0 if work.subroutines else min(workers.available(), lanes * work.numbers // _NUMBERS_A_SHARE, lanes)
+        pieces = max(lanes * work.numbers // _NUMBERS_A_SHARE, workers.has_company() and work.steps > _STEPS_A_SHARE)
+        pieces = 0 if work.subroutines else min(pieces, workers.available(), lanes)
         _Function.shareable += lanes * work.numbers * bool(pieces)
         if not pieces or _Function.shareable < _NUMBERS_BEFORE_WORKERS:
             return playing.play_lanes(play, arrays, layout)

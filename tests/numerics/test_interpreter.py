@@ -334,7 +334,7 @@ def test_a_pushforward_has_derivatives_of_its_own():
 
 def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
     arrays, answered, by_worker = lanes(500), [], workers._by_own_worker
-    with workers.without_workers():
+    with workers.acting_as(workers.Role.CONFINED):
         expected = calling.call_lanes(apply, loops, *arrays)
 
     def watched(*request):

@@ -15,7 +15,7 @@ import numpy as np
 from jaxpop.batch.running.runner import Runner, Work
 from jaxpop.batch.solver import Results
 from jaxpop.errors import InputError, SolverError
-from jaxpop.numerics.interpreter.workers import without_workers
+from jaxpop.numerics.interpreter.workers import Role
 
 _LOADING = Lock()
 _AGAIN = "A store keeps what was finished: run the same sweep again."
@@ -54,14 +54,13 @@ def _runner(parcel: bytes, sender: str) -> Runner:
     """Compiled code is keyed by the identity of the model, so a worker unpacks it only once."""
     if (own := version("jaxpop")) != sender:
         raise InputError(f"a worker has jaxpop {own}, and the client has {sender}. Install the same on all machines.")
-    return Runner(pickle.loads(parcel))
+    return Runner(pickle.loads(parcel), Role.CONFINED)  # Dask has a thread for each core already
 
 
 def _do_chunk(number: int, parcel: bytes, sender: str) -> Results:
     with _LOADING:
         runner = _runner(parcel, sender)
-    with without_workers():  # Dask has a thread for each core already
-        return runner(number)
+    return runner(number)
 
 
 def run_on_cluster(client: Any, work: Work, numbers: Sequence[int] | np.ndarray) -> Iterator[tuple[int, Results]]:

@@ -21,6 +21,7 @@ from jaxpop.batch.storage.tiling import Tiling
 from jaxpop.errors import SolverError
 from jaxpop.numerics import threads
 from jaxpop.numerics.devices import find_devices
+from jaxpop.numerics.interpreter.workers import Role, acting_as
 from jaxpop.status import first_failure
 
 _MOST_LANES = 2**16  # on an accelerator, however much memory it has
@@ -55,8 +56,8 @@ class Batch(NamedTuple):
 class Runner:
     """Any number of threads may call it, each with the number of a chunk."""
 
-    def __init__(self, work: Work) -> None:
-        self.work = work
+    def __init__(self, work: Work, role: Role = Role.ONE_OF_SEVERAL) -> None:
+        self.work, self.role = work, role
         self.devices = find_devices(work.platform)
         self.stopped = Event()
         self._batches: dict[Kernel, Batch] = {}
@@ -67,7 +68,7 @@ class Runner:
         work, span = self.work, self.work.tiling.span(number)
         varied = work.points.values(np.arange(span.start, span.stop))
         results, statuses = {name: varied[name] for name in work.layout.columns}, []
-        with devices.host_in(work.precision):
+        with devices.host_in(work.precision), acting_as(self.role):
             for solver in work.solvers:
                 own = solver.solve(varied, self._solve, self._check)
                 statuses.append(own.pop("status"))

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from enum import Enum, auto
 from functools import cache
 from pathlib import Path
 from threading import local
@@ -25,7 +26,14 @@ from jaxpop.numerics.threads import cores
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
-_THREAD = local()  # `worker`, in the pool's threads; `is_alone`, in a caller's
+_THREAD = local()  # `worker`, in the pool's threads; `role`, in a caller's
+
+
+class Role(Enum):
+    """Of a thread that calls kernels."""
+
+    ONE_OF_SEVERAL = auto()  # even a narrow batch is better sent away, so that the other threads can go on
+    CONFINED = auto()  # somebody else has shared out the cores, so it uses no workers
 
 
 class _Worker:
@@ -79,17 +87,20 @@ def _pool(process: int, size: int) -> ThreadPoolExecutor:
 def available() -> int:
     """How many workers this thread may use. With one core there is no gain."""
     is_python = bool(sys.executable) and not getattr(sys, "frozen", False)
-    return cores() if is_python and cores() > 1 and not getattr(_THREAD, "is_alone", False) else 0
+    return cores() if is_python and cores() > 1 and getattr(_THREAD, "role", None) is not Role.CONFINED else 0
+
+
+def has_company() -> bool:
+    return getattr(_THREAD, "role", None) is Role.ONE_OF_SEVERAL
 
 
 @contextmanager
-def without_workers() -> Iterator[None]:
-    """For a thread that has been given one core of a machine by somebody else."""
-    _THREAD.is_alone = True
+def acting_as(role: Role) -> Iterator[None]:
+    before, _THREAD.role = getattr(_THREAD, "role", None), role
     try:
         yield
     finally:
-        _THREAD.is_alone = False
+        _THREAD.role = before
 
 
 def play(key: int, tape: Tape, shares: list[list[ndarray]], layout: Layout) -> list[list[ndarray] | None]:
