@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from jaxpop.core.parts import Condition, Event, Hierarchy, Limits, Params, Stage
+from jaxpop.core.parts import Condition, Event, Hierarchy, Limits, Params, Stage, StagesByNode
 from jaxpop.core.rate import Rate
 
 
@@ -32,6 +32,7 @@ class Definition:
     initial_doubt: Callable[[Any, Params], str] | None = None  # why a run would not start as given; or ""
     period: Rate | None = None  # of the seasons, with which every rate and event repeats
     events: Mapping[str, Event] = field(default_factory=dict)
+    birth_distributions: tuple[StagesByNode, ...] = ()
     shoulders: Mapping[str, tuple[Rate, ...]] = field(default_factory=dict)  # by stage: the breaks that `peaks` adds
     has_narrow_founders: bool = False  # at some of the parameters that `peaks` has looked at
     peak_movers: frozenset[str] = frozenset()  # the names that move a narrow peak along age or size there

@@ -14,6 +14,10 @@ from jaxpop.numerics.arrays import Either
 Params = dict[str, Any]
 Given = Mapping[str, float | Float[Either, ""]] | None  # values that replace some or all of a model's own
 
+StagesByNode = tuple[
+    tuple[str, ...], ...
+]  # for each node of a distribution at birth, the stages that its kinds live in
+
 AGES = ("a", "age")  # variables whose growth is 1 unless it is given
 
 

@@ -23,6 +23,10 @@ from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import is_traced, to_numpy
 from jaxpop.status import Status
 
+_TOO_FEW_NODES = (
+    " The distribution of newborns may have too few `nodes`. If a threshold lies within its range, give the newborns "
+    "on each side a distribution of their own."
+)
 _PROBES = (np.arange(128) + 0.5) / 128
 
 
@@ -156,7 +160,8 @@ def require_success(status: Any, model: Model, params: Params) -> None:
             check_values(model, params)
         if model.tracks_individuals and status in (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE):
             explain_life(model, params, initial_world(model, params))
-    raise SolverError(Status(int(status)).message)
+    hint = _TOO_FEW_NODES if model.birth_distributions and status == Status.INACCURATE else ""
+    raise SolverError(Status(int(status)).message + hint)
 
 
 def require_plain(params: Params, function_and_fix: str) -> None:

@@ -162,6 +162,7 @@ def custom(
         "ideal_births": None if ideal_births is None else as_rate(ideal_births, "rates.ideal_births"),
         "parents": {flux: tuple(parents or [offspring[flux]] * bool(fertile[offspring[flux]])) for flux in fluxes},
         "conditions": copies.conditions,
+        "birth_distributions": copies.distributions,
         "limits": limits,
     }
     model = Model(**with_seasons(fields, tables.get("seasons"), tables.get("events")))

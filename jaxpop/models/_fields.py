@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TypedDict
 
 from jaxpop.core.model import Condition, Event, Hierarchy, Limits, Model, Params, Stage
+from jaxpop.core.parts import StagesByNode
 from jaxpop.core.rate import Rate
 
 
@@ -29,3 +30,4 @@ class Fields(TypedDict, total=False):
     initial_doubt: Callable[[Model, Params], str] | None
     period: Rate | None
     events: Mapping[str, Event]
+    birth_distributions: tuple[StagesByNode, ...]

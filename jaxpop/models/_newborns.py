@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
-from jaxpop.core.parts import Condition, Stage
+from jaxpop.core.parts import Condition, Stage, StagesByNode
 from jaxpop.core.rate import Rate, as_rate, combined, substituted
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.gauss import gauss
@@ -23,12 +23,14 @@ MOMENT_TOLERANCE = 1e-6  # how far a rule of twice the nodes may move a distribu
 class _Kind(NamedTuple):
     share: Rate
     values: dict[str, Rate]  # of states, or of the structuring variable
+    nodes: tuple[tuple[object, int], ...] = ()  # each distribution that it comes from, and its node there
 
 
 class Copies(NamedTuple):
     stages: dict[str, Stage]
     names: dict[str, list[str]]  # of the copies of each stage that was given
     conditions: tuple[Condition, ...]
+    distributions: tuple[StagesByNode, ...]
 
 
 def copy_stages(stages: Mapping[str, Stage], newborns: Newborns | None) -> Copies:
@@ -49,16 +51,27 @@ def copy_stages(stages: Mapping[str, Stage], newborns: Newborns | None) -> Copie
     copies: dict[str, Stage] = {}
     names: dict[str, list[str]] = {}
     conditions: list[Condition] = []
+    kinds: dict[str, list[_Kind]] = {}
     for name, stage in stages.items():
+        kinds[name] = _kinds(stage, by_stage[name], conditions) if name in by_stage else kinds.get(stage.inflow, [])
         if name in by_stage:
-            variants = [_born_as(stage, kind) for kind in _kinds(stage, by_stage[name], conditions)]
+            variants = [_born_as(stage, kind) for kind in kinds[name]]
             conditions += _smallest_first(stage, variants)
         else:
             variants = [stage.changed(inflow=source) for source in names.get(stage.inflow, [stage.inflow])]
         names[name] = [name, *(f"{name} {number}" for number in range(2, len(variants) + 1))]
         later = [each.changed(initial=stage.initial and 0) for each in variants[1:]]
         copies |= dict(zip(names[name], [variants[0], *later], strict=True))
-    return Copies(copies, names, tuple(conditions))
+    return Copies(copies, names, tuple(conditions), _stages_by_node(names, kinds))
+
+
+def _stages_by_node(names: dict[str, list[str]], kinds: dict[str, list[_Kind]]) -> tuple[StagesByNode, ...]:
+    found: dict[object, dict[int, list[str]]] = {}
+    for name in names:
+        for copy, kind in zip(names[name], kinds[name], strict=False):
+            for distribution, node in kind.nodes:
+                found.setdefault(distribution, {}).setdefault(node, []).append(copy)
+    return tuple(tuple(tuple(own[node]) for node in sorted(own)) for own in found.values())
 
 
 def _born_as(stage: Stage, kind: _Kind) -> Stage:
@@ -92,7 +105,8 @@ def _kinds(stage: Stage, entries: list[Mapping[str, object]], conditions: list[C
         for parts in product(*choices):
             factors = [share, *(part.share for part in parts)]
             whole = combined(" * ".join(f"{{{index}}}" for index in range(len(factors))), "newborns.share", *factors)
-            kinds.append(_Kind(whole, {name: value for part in parts for name, value in part.values.items()}))
+            values = {name: value for part in parts for name, value in part.values.items()}
+            kinds.append(_Kind(whole, values, tuple(node for part in parts for node in part.nodes)))
             if len(kinds) > MAX_KINDS:
                 raise InputError(f"newborns: there are more than {MAX_KINDS} kinds. Give fewer, or fewer nodes.")
     return kinds
@@ -134,6 +148,6 @@ def _distribution(name: str, given: Mapping[str, object], conditions: list[Condi
         ),
     ]
     return [
-        _Kind(combined("{0} / {1}", f"{key}.density", mass, whole), {name: place})
-        for place, mass in zip(places, masses, strict=True)
+        _Kind(combined("{0} / {1}", f"{key}.density", mass, whole), {name: place}, ((whole, node),))
+        for node, (place, mass) in enumerate(zip(places, masses, strict=True))
     ]

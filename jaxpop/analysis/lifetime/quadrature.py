@@ -23,6 +23,7 @@ from jaxpop.analysis.lifetime.equations import (
     Problem,
     TracedEquations,
 )
+from jaxpop.analysis.lifetime.newborns import error_of_distributions
 from jaxpop.analysis.lifetime.paths import RULE, Meshes, Path
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
@@ -95,7 +96,7 @@ class Errors(NamedTuple):
     """Relative errors of the integrals."""
 
     panels: dict[str, Float[Either, " panel"]]
-    tail: Float[Either, ""]  # from cutting an infinite range short
+    tail: Float[Either, ""]  # that no finer mesh mends: of an infinite range cut short, and of nodes at birth
     diverges: Bool[Either, ""]
 
     @property
@@ -139,6 +140,8 @@ def compare_halves(
     size: Any = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
     per_size = xp.where((size > 0) & xp.isfinite(size), 1 / size, xp.where(xp.isnan(size), xp.nan, 0))[:, None]
     errors, tail, diverges = {}, xp.zeros(()), xp.array(False)
+    if model.birth_distributions:
+        tail += error_of_distributions(model, {name: part[1] for name, part in parts.items()})
     for name, path in paths.items():
         count = path.hazard.shape[1] // 2
         shares = xp.where(per_size == 0, 0, parts[name].sum(-1) * per_size)
@@ -167,7 +170,7 @@ def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
     """The `tail` of the errors alone, from one evaluation on a fixed mesh."""
     xp = array_library(*evaluation.parts.values())
     size: Any = sum(abs(part).sum((1, 2)) for part in evaluation.parts.values())
-    error = xp.zeros(())
+    error = xp.zeros(()) + error_of_distributions(model, evaluation.parts)
     for name in sorted(model.unbounded):
         path = evaluation.paths[name]
         last = abs(evaluation.parts[name][:, path.hazard.size - 1, -1]) / RULE.weights[-1]
