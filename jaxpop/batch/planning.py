@@ -24,9 +24,9 @@ OUTPUTS = (*demography.OUTPUTS, *steady_states.OUTPUTS, "cycles", "trajectory", 
 PILOT_SIZE = 16
 SAMPLE_SIZE = 16_384  # points at random, among which the anchors of equilibria are chosen
 _SAMPLED_FOR_PEAKS = 256
-# Up to so many points are solved from Python sooner than a kernel is planned and compiled.
-FEW = {"demography": 0, "equilibria": 0, "trajectories": 32}
-_MANY = {"demography": 4_000_000, "equilibria": 1_000_000, "trajectories": 100_000}
+FEW_RUNS = 32  # up to so many points are simulated as single calls would, sooner than a pilot chooses how
+# Beyond so many points, compiling a kernel in full is repaid.
+_VAST = {"demography": 4_000_000, "equilibria": 1_000_000, "trajectories": 100_000}
 MOST_SLOTS = 100  # the largest max_equilibria
 
 
@@ -133,7 +133,9 @@ def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solv
         pilot = {name: np.array([base[name]], float) for name in pilot}
 
     def scale(kind: str) -> Scale:
-        return Scale.FEW if size <= FEW[kind] else Scale.MANY if size <= _MANY[kind] else Scale.VAST
+        if kind == "trajectories" and size <= FEW_RUNS:
+            return Scale.FEW
+        return Scale.MANY if size <= _VAST[kind] else Scale.VAST
 
     solvers = []
     linear = tuple(name for name in demography.OUTPUTS if name in outputs)

@@ -8,61 +8,40 @@ within a step, so a system may add rows that locate its narrow features: see `of
 Every array ends in an axis of lanes, each with a curve of its own.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from jaxpop.numerics import curve_steps
 from jaxpop.numerics.arrays import Either, array_library
+from jaxpop.numerics.curve_steps import HOPELESS, LONG_STEP, Point, Route, Space
 from jaxpop.numerics.flow import Flow
-from jaxpop.numerics.linear import inverse
-from jaxpop.numerics.offsets import Offsets, leaps_a_feature, longest_approach, offsets_at
+from jaxpop.numerics.newton import Count, Number, System, Truth, Vector
+from jaxpop.numerics.offsets import Offsets, leaps_a_feature, offsets_at
 from jaxpop.numerics.precision import by_precision
 
-Vector = Float[Either, "unknown lane"]
-Number = Float[Either, " lane"]
-Count = Int[Either, " lane"]
-Truth = Bool[Either, " lane"]
-Matrix = Float[Either, "unknown unknown lane"]
-# The values and the Jacobian at a point of the given lanes. Any rows below those of the equations are offsets.
-System = Callable[[Vector, Count], tuple[Vector, Matrix]]
+Watched = Bool[Either, "unknown 1"]  # picks the watched equation, and the coordinate that is raised
 
-# The watched value is a logarithm, and so are most coordinates.
-_HOPELESS = -25.0  # a value so far below zero that its details no longer matter
+# Of the watched value, which is a logarithm.
 _UNLIKELY = -5.0  # a curve that cannot be followed further may be given up below this
 _OVERFLOWING = 60.0  # or above this, where the range of floating point is what stops it
-_REMOTE = 14.0  # beyond this size of a coordinate, a value that runs straight is crossed in long steps
-_LONG_STEP = 8.0  # outside the range that is searched closely
-_MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step
-_LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents; less may be a jump to another curve
-_LARGEST_RISE = 4.0  # of the value over a step that holds a root, for the cubic to guess it well
 _JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
+_LEAST_SLOPE = 1e-6  # of a turning point's step. A flatter one turns by rounding alone
+_WITHIN_REACH = 10.0  # a root that the tangent puts further off than this, beyond either end, is not believed in
+_UNBENT = 0.99  # unless a step has left this share of the slope
+
+# Of the walk. Looser limits take fewer evaluations, and risk a jump to another curve.
+_MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step
+_LAST_CORRECTION = 0.05  # the largest, and the factor by which it shrinks with the root of the value
+_STRAY = 0.1  # a correction may be half the step and this much more
+_LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents
+_LENGTHEN, _SHORTEN = 2, 3  # factors of the step, after one that is kept and one that is not
+_LOWERING = 4.0  # of the start, while a root may lie below it
 _CRAWLING, _MOST_CRAWLED = 0.01, 80  # a short step, and enough of them to cross a jump or two
-_MAX_EVALUATIONS = 4000
 _HEADWAY, _MOST_WITHOUT_HEADWAY = 0.3, 400  # a distance, and the evaluations within it after which a walk is trapped
-
-
-class Route(NamedTuple):
-    """Where to look. Steps are long outside a box, and past it the walk ends once the value is negative and falling."""
-
-    floor: float  # the start is lowered as far as this while a root may lie below it
-    ceiling: float  # the search is incomplete if a root may lie above this
-    step: float  # inside the box
-    low: Float[Either, "unknown 1"]
-    high: Float[Either, "unknown 1"]
-
-
-class Point(NamedTuple):
-    at: Vector
-    tangent: Vector
-    value: Number  # of the watched equation
-    slope: Number
-
-    def stretched(self, factor: Number) -> "Point":
-        """With its derivatives by a length that runs so many times slower."""
-        return self._replace(tangent=self.tangent * factor, slope=self.slope * factor)
+_MAX_EVALUATIONS = 4000
 
 
 class Findings(NamedTuple):
@@ -99,16 +78,23 @@ class _Walk(NamedTuple):
     findings: Findings
 
 
-class Space(NamedTuple):
-    """The coordinates that curves lie in."""
+class _Outcome(NamedTuple):
+    """What becomes of a trial point. It is accepted, corrected, or given up for a lower start or a shorter step."""
 
-    weights: Float[Either, "unknown lane"]  # of each in a distance
-    logarithmic: Bool[np.ndarray, "unknown 1"]
-    contains: Callable[[Vector], Truth]
-    features: int = 0  # the number of offsets
+    accept: Truth
+    correct_again: Truth
+    lower_start: Truth
+    retreat: Truth
+    crawls: Truth
+    stuck: Truth  # it should retreat, but cannot
+    is_root: Truth  # the step holds one
+    turned: Truth  # or a turning point
+    root_below: Truth  # the value heads for zero behind the point
 
-    def length(self, vector: Vector) -> Number:
-        return (((self.weights * vector) ** 2).sum(-2)) ** 0.5
+
+def _noise() -> float:
+    """A value smaller than this has no sign, and no step need be shorter."""
+    return by_precision(1e-9, 1e-4)
 
 
 def crossings(
@@ -116,211 +102,161 @@ def crossings(
     system: System,
     space: Space,
     start: Vector,
-    watched: Bool[Either, "unknown 1"],
+    watched: Watched,
     route: Route,
     capacity: int,
     wanted: Truth,
 ) -> Crossings:
     """Walk from `start` up the coordinate that `watched` picks, for as long as the space contains the curve."""
-    xp = flow.xp
-    noise, shortest = by_precision((1e-9, 1e-9), (1e-4, 1e-4))
+    xp, size = flow.xp, len(start)
 
     def advance(walk: _Walk, lanes: Count) -> _Walk:
-        last, started = walk.last, walk.started
-        local = space._replace(weights=walk.offsets.weights) if walk.offsets else space
-        (values, jacobian), size = system(walk.trial, lanes), len(start)
-        new, correction = _correct(local, watched, values[:size], jacobian[:size], walk.trial, last.tangent)
+        """One evaluation of the system, at the trial point."""
+        last, local = walk.last, space._replace(weights=walk.offsets.weights) if walk.offsets else space
+        values, jacobian = system(walk.trial, lanes)
+        new, correction = curve_steps.correct(local, watched, values[:size], jacobian[:size], walk.trial, last.tangent)
         offsets = walk.offsets and offsets_at(values[size:], jacobian[size:], new.at - walk.trial, new.tangent, watched)
-        level = (watched * new.at).sum(0)
+        span, level = local.length(new.at - last.at), (watched * new.at).sum(0)
+        outcome = _judge(local, walk, new, offsets, correction, span, level > route.floor)
 
-        # The nearer a root, the more exactly the point must lie on the curve.
-        finite = xp.isfinite(new.value + new.slope + correction)
-        on_curve = finite & (correction < _clip(0.05 * xp.sqrt(abs(new.value)), by_precision(1e-7, 1e-3), 0.05))
-        cannot_shrink = walk.step < shortest
-        may_jump = cannot_shrink & bool(space.features)  # the curve breaks off where a rate jumps
-        is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (may_jump | (correction < walk.step / 2 + 0.1))
-        correct_again = finite & ~on_curve & xp.where(started, is_near, walk.corrections < _MOST_CORRECTIONS[0])
+        has_passed, accept = curve_steps.has_passed(space, route, watched, new), outcome.accept
+        dies_away = has_passed & (new.value < 0) & (new.slope < _noise())
+        finished = accept & (~space.contains(new.at) | dies_away)
 
-        root_below = (new.value * new.slope > 0) & (abs(new.value) <= 10 * abs(new.slope)) & (abs(new.value) >= noise)
-        lower_start = ~started & on_curve & root_below & (level > route.floor)
-
-        span, definite = local.length(new.at - last.at), abs(new.value) > noise
-        crossed = started & definite & (walk.sign * new.value < 0)
-        hides_nothing, monotone = _judge_step(last, new, span, crossed, noise)
-        if walk.offsets and offsets:
-            hides_nothing &= ~leaps_a_feature(walk.offsets, offsets, span, new.at - last.at)
-        aligned = (last.tangent * new.tangent * local.weights**2).sum(0) > _LEAST_ALIGNMENT
-        accept = on_curve & ~lower_start & (~started | cannot_shrink | (hides_nothing & aligned))
-        retreat = ~accept & ~correct_again & ~lower_start
-        crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
-        not_worth_it = crawls & ((last.value < _HOPELESS) | (walk.crawled > _MOST_CRAWLED))
-        stuck = retreat & (~started | cannot_shrink | not_worth_it)
-
-        is_root = accept & crossed & ~(cannot_shrink & (abs(new.value - last.value) > _JUMP))
-        turned = started & ~monotone & (abs(new.slope) + abs(last.slope) > 1e-6) & (new.value > _HOPELESS)
-        has_passed = _has_passed(space, route, watched, new)
-        finished = accept & (~space.contains(new.at) | (has_passed & (new.value < 0) & (new.slope < noise)))
-        nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & definite
-        will_reach_it = (abs(new.value) <= 10 * abs(new.slope)) | (abs(new.slope) > 0.99 * abs(last.slope))
-        root_above = finished & (level > route.ceiling) & nears_zero & will_reach_it
-        excused = started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
-        found = walk.findings
-        nearer = accept & (turned | ~started | finished) & (abs(new.value) < found.margin)
-        # Where the value turns back towards zero a pair of roots can only vanish.
-        turns_away = turned & ~((last.value * last.slope > 0) & (new.value * new.slope < 0))
-        landmark = is_root | (accept & turned)
-        findings = Findings(
-            count=found.count + is_root,
-            complete=found.complete & ~(accept & ~started & root_below) & ~root_above & ~(stuck & ~excused),
-            closest=xp.where(nearer, new.at, found.closest),
-            margin=xp.where(nearer, abs(new.value), found.margin),
-            fold_margin=xp.minimum(xp.where(accept & turns_away | finished, abs(new.value), xp.inf), found.fold_margin),
-            lowest=xp.where(landmark, xp.minimum(found.lowest, xp.minimum(last.at, new.at)), found.lowest),
-            highest=xp.where(landmark, xp.maximum(found.highest, xp.maximum(last.at, new.at)), found.highest),
-        )
-
-        def with_bracket() -> tuple[Point, Point]:
-            slot = is_root & (xp.arange(capacity)[:, None] == found.count)
-            ends = (last, new)
-            if space.features:  # brackets are read with the plain weights
-                ends = last.stretched(factor := span / space.length(new.at - last.at)), new.stretched(factor)
-            return jax.tree.map(
-                lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept), walk.brackets, ends
-            )
-
-        longest = xp.where(has_passed, _LONG_STEP, _longest_step(space, route, last, new, span))
-        longer = xp.where(started, xp.minimum(2 * walk.step, longest), longest)
-        step = xp.where(accept, longer, xp.where(retreat, walk.step / 3, walk.step))
+        longest = xp.where(has_passed, LONG_STEP, curve_steps.longest_step(space, route, last, new, span))
+        longer = xp.where(walk.started, xp.minimum(_LENGTHEN * walk.step, longest), longest)
+        step = xp.where(accept, longer, xp.where(outcome.retreat, walk.step / _SHORTEN, walk.step))
         kept = Point(*(xp.where(accept, now, before) for now, before in zip(new, last, strict=True)))
         if walk.offsets and offsets:
-            kept, offsets, step = _heed_features(space, kept, walk.offsets, offsets, accept, step)
-        trial = xp.where(correct_again, new.at, kept.at + step * kept.tangent)
+            kept, offsets, step = curve_steps.heed_features(space, kept, walk.offsets, offsets, accept, step)
+        trial = xp.where(outcome.correct_again, new.at, kept.at + step * kept.tangent)
         made_headway = local.length(kept.at - walk.milestone) > _HEADWAY
         return _Walk(
             last=kept,
             offsets=offsets,
-            trial=xp.where(lower_start, new.at - 4 * new.tangent, trial),
+            trial=xp.where(outcome.lower_start, new.at - _LOWERING * new.tangent, trial),
             step=step,
-            corrections=xp.where(correct_again, walk.corrections + 1, 0),
-            started=started | accept,
-            sign=xp.where(accept & definite, xp.sign(new.value), walk.sign),
-            done=finished | stuck,
+            corrections=xp.where(outcome.correct_again, walk.corrections + 1, 0),
+            started=walk.started | accept,
+            sign=xp.where(accept & (abs(new.value) > _noise()), xp.sign(new.value), walk.sign),
+            done=finished | outcome.stuck,
             evaluations=walk.evaluations + 1,
             milestone=xp.where(made_headway, kept.at, walk.milestone),
             lingered=xp.where(made_headway, 0, walk.lingered + 1),
-            crawled=walk.crawled + crawls,
-            brackets=with_bracket() if xp is not np or is_root.any() else walk.brackets,
-            findings=findings,
+            crawled=walk.crawled + outcome.crawls,
+            brackets=_with_bracket(space, walk, new, span, outcome.is_root),
+            findings=_with_finding(walk, new, outcome, finished, level > route.ceiling),
         )
 
-    zero, count, no = (xp.zeros(wanted.shape, kind) for kind in (start.dtype, int, bool))
-    origin = Point(start, watched + xp.zeros_like(start), zero, zero)
-    slots = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
-    nothing = Findings(
-        count, ~no, start, zero + xp.inf, zero + xp.inf, *(xp.full_like(start, x) for x in (xp.inf, -xp.inf))
-    )
-    far = xp.zeros((space.features, *zero.shape), start.dtype)
-    offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None
-    step, brackets = zero + route.step, (slots, slots)
-    walk = _Walk(origin, offsets, start, step, count, no, zero, ~wanted, count, start, count, count, brackets, nothing)
-    walk = flow.loop_lanes(_goes_on, advance, walk)
+    walk = flow.loop_lanes(_goes_on, advance, _first(flow, space, start, watched, route.step, capacity, wanted))
     spans = space.length(walk.brackets[1].at - walk.brackets[0].at)
     findings = walk.findings._replace(complete=walk.findings.complete & walk.done)
-    return Crossings(_cubic_roots(flow, walk.brackets[0], walk.brackets[1], spans), spans, walk.sign != 0, findings)
+    return Crossings(curve_steps.cubic_roots(flow, *walk.brackets, spans), spans, walk.sign != 0, findings)
+
+
+def _first(
+    flow: Flow, space: Space, start: Vector, watched: Watched, step: float, capacity: int, wanted: Truth
+) -> _Walk:
+    xp = flow.xp
+    zero, count, no = (xp.zeros(wanted.shape, kind) for kind in (start.dtype, int, bool))
+    origin, never = Point(start, watched + xp.zeros_like(start), zero, zero), xp.full_like(start, xp.inf)
+    slots = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
+    nothing = Findings(count, ~no, start, zero + xp.inf, zero + xp.inf, never, -never)
+    far = xp.zeros((space.features, *zero.shape), start.dtype)
+    offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None
+    return _Walk(
+        origin,
+        offsets,
+        start,
+        zero + step,
+        count,
+        no,
+        zero,
+        ~wanted,
+        count,
+        start,
+        count,
+        count,
+        (slots, slots),
+        nothing,
+    )
 
 
 def _goes_on(walk: _Walk) -> Truth:
     return ~walk.done & (walk.evaluations < _MAX_EVALUATIONS) & (walk.lingered < _MOST_WITHOUT_HEADWAY)
 
 
-def _clip(x: Number, low: float, high: float) -> Number:
-    xp = array_library(x)
-    return xp.minimum(xp.maximum(x, low), high)  # NumPy's own `clip` is slow to call
+def _judge(
+    space: Space, walk: _Walk, new: Point, offsets: Offsets | None, correction: Number, span: Number, may_lower: Truth
+) -> _Outcome:
+    xp, last, started, noise = array_library(span), walk.last, walk.started, _noise()
+    finite, cannot_shrink = xp.isfinite(new.value + new.slope + correction), walk.step < noise
+
+    # The nearer a root, the more exactly the point must lie on the curve.
+    allowed = xp.maximum(_LAST_CORRECTION * xp.sqrt(xp.minimum(abs(new.value), 1)), by_precision(1e-7, 1e-3))
+    on_curve = finite & (correction < allowed)
+    may_jump = cannot_shrink & bool(space.features)  # the curve breaks off where a rate jumps
+    is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (may_jump | (correction < walk.step / 2 + _STRAY))
+    correct_again = finite & ~on_curve & xp.where(started, is_near, walk.corrections < _MOST_CORRECTIONS[0])
+
+    root_below = (new.value * new.slope > 0) & _is_within_reach(new) & (abs(new.value) >= noise)
+    lower_start = ~started & on_curve & root_below & may_lower
+
+    crossed = started & (abs(new.value) > noise) & (walk.sign * new.value < 0)
+    hides_nothing, monotone = curve_steps.judge_step(last, new, span, crossed, noise)
+    if walk.offsets and offsets:
+        hides_nothing &= ~leaps_a_feature(walk.offsets, offsets, span, new.at - last.at)
+    aligned = (last.tangent * new.tangent * space.weights**2).sum(0) > _LEAST_ALIGNMENT
+    accept = on_curve & ~lower_start & (~started | cannot_shrink | (hides_nothing & aligned))
+
+    retreat = ~accept & ~correct_again & ~lower_start
+    crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
+    not_worth_it = crawls & ((last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
+    stuck = retreat & (~started | cannot_shrink | not_worth_it)
+
+    jumped = cannot_shrink & (abs(new.value - last.value) > _JUMP)
+    is_level = abs(new.slope) + abs(last.slope) <= _LEAST_SLOPE
+    turned = accept & started & ~monotone & ~is_level & (new.value > HOPELESS)
+    is_root = accept & crossed & ~jumped
+    return _Outcome(accept, correct_again, lower_start, retreat, crawls, stuck, is_root, turned, root_below)
 
 
-def _correct(
-    space: Space, watched: Bool[Either, "unknown 1"], values: Vector, jacobian: Matrix, trial: Vector, tangent: Vector
-) -> tuple[Point, Number]:
-    """One Newton step at right angles to the last tangent, and its length."""
-    xp = array_library(values, trial)
-    inverse_jacobian = inverse(xp.where(watched[:, None], tangent * space.weights**2, jacobian))
-    shift, tangent = -(inverse_jacobian * xp.where(watched, 0, values)).sum(1), (inverse_jacobian * watched).sum(1)
-    tangent = tangent / space.length(tangent)
-    value, gradient = xp.where(watched, values, 0).sum(0), xp.where(watched[:, None], jacobian, 0).sum(0)
-    point = Point(trial + shift, tangent, value + (gradient * shift).sum(0), (gradient * tangent).sum(0))
-    return point, space.length(shift)
+def _is_within_reach(point: Point) -> Truth:
+    return abs(point.value) <= _WITHIN_REACH * abs(point.slope)
 
 
-def _judge_step(old: Point, new: Point, span: Number, crossed: Truth, noise: float) -> tuple[Truth, Truth]:
-    """Whether a step can hide no root, and whether the value is monotone over it."""
-    xp = array_library(span)
-    rise, first, second = new.value - old.value, old.slope * span, new.slope * span
-    # The condition of Fritsch and Carlson (1980) for a monotone cubic.
-    monotone = (first * rise >= 0) & (second * rise >= 0) & (xp.maximum(abs(first), abs(second)) <= 3 * abs(rise))
-    bend = abs(first - rise) + abs(second - rise)
-    clear_of_zero = xp.minimum(abs(old.value), abs(new.value)) + noise > bend / 2
-    return xp.where(crossed, monotone & (abs(rise) < _LARGEST_RISE), monotone | clear_of_zero), monotone
+def _with_finding(walk: _Walk, new: Point, outcome: _Outcome, finished: Truth, is_past_ceiling: Truth) -> Findings:
+    xp, last, found, noise = array_library(finished), walk.last, walk.findings, _noise()
+    is_start = outcome.accept & ~walk.started
+
+    nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & (abs(new.value) > noise)
+    will_reach_it = _is_within_reach(new) | (abs(new.slope) > _UNBENT * abs(last.slope))
+    root_outside = (is_start & outcome.root_below) | (finished & is_past_ceiling & nears_zero & will_reach_it)
+    may_give_up = walk.started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
+
+    nearer = (outcome.turned | is_start | finished) & (abs(new.value) < found.margin)
+    # Where the value turns back towards zero a pair of roots can only vanish.
+    turns_back = (last.value * last.slope > 0) & (new.value * new.slope < 0)
+    may_fold, landmark = (outcome.turned & ~turns_back) | finished, outcome.is_root | outcome.turned
+    return Findings(
+        count=found.count + outcome.is_root,
+        complete=found.complete & ~root_outside & ~(outcome.stuck & ~may_give_up),
+        closest=xp.where(nearer, new.at, found.closest),
+        margin=xp.where(nearer, abs(new.value), found.margin),
+        fold_margin=xp.minimum(xp.where(may_fold, abs(new.value), xp.inf), found.fold_margin),
+        lowest=xp.where(landmark, xp.minimum(found.lowest, xp.minimum(last.at, new.at)), found.lowest),
+        highest=xp.where(landmark, xp.maximum(found.highest, xp.maximum(last.at, new.at)), found.highest),
+    )
 
 
-def _heed_features(
-    space: Space, point: Point, old: Offsets, new: Offsets, moved: Truth, step: Number
-) -> tuple[Point, Offsets, Number]:
-    """The point and its offsets in the weights that suit the features nearby, and a step that stops short of them."""
-    xp = array_library(step)
-    # An offset is flat on the very top of a peak, so weights fade slowly.
-    weights = xp.maximum(xp.maximum(new.weights, old.weights / 2), space.weights)
-    offsets = Offsets(*(xp.where(moved, *pair) for pair in zip(new._replace(weights=weights), old, strict=True)))
-    factor = xp.where(moved, 1 / space._replace(weights=weights).length(point.tangent), 1)
-    offsets = offsets._replace(slopes=offsets.slopes * factor)
-    return point.stretched(factor), offsets, xp.minimum(step, longest_approach(offsets))
-
-
-def _has_passed(space: Space, route: Route, watched: Bool[Either, "unknown 1"], point: Point) -> Truth:
-    """Whether the watched coordinate has reached the route's box, and the curve is on its way out again."""
-    leaving = ((point.at > route.high) & (point.tangent > 0)) | ((point.at < route.low) & (point.tangent < 0))
-    return (watched & (point.at >= route.low)).any(0) & (space.logarithmic & leaving).any(0)
-
-
-def _longest_step(space: Space, route: Route, old: Point, new: Point, span: Number) -> Number:
-    xp = array_library(span)
-    bend = abs(new.value - old.value - old.slope * span) + abs(new.slope - old.slope) * span
-    # A coordinate that stands still, as an invader does while it drives out the resident, need not be remote.
-    remote = ((abs(new.at) > _REMOTE) | (abs(new.tangent) < 1e-3) | ~space.logarithmic).all(0)
-    featureless = remote & (bend < by_precision(1e-6, 1e-4))
-    close = route.step * xp.where(featureless | (new.value < _HOPELESS), 4, 1)
-    to_box = xp.where(space.logarithmic, xp.maximum(route.low - new.at, new.at - route.high), 0).max(0)
-    return xp.maximum(close, xp.minimum(to_box, 2 * _LONG_STEP))
-
-
-def _cubic_roots(flow: Flow, old: Point, new: Point, span: Float[Either, "slot lane"]) -> Vector:
-    """Where the cubic of each bracket crosses zero, by bisection."""
-
-    def cubic(share: Number, span: Number, start: Number, end: Number, first: Number, second: Number) -> Number:
-        rise = end - start
-        bulge = (1 - share) * (first * span - rise) - share * (second * span - rise)
-        return start + share * (rise + (1 - share) * bulge)
-
-    def halve(state: tuple[Number, float]) -> tuple[Number, float]:
-        share, move = state
-        before = cubic(share, span, old.value, new.value, old.slope, new.slope) * new.value < 0
-        return share + flow.xp.where(before, move, -move).astype(share.dtype), move / 2
-
-    share, _ = flow.loop(lambda state: state[1] > 2e-4, halve, (flow.xp.full_like(span, 0.5), 0.25))
-    return cubic(share[:, None], span[:, None], old.at, new.at, old.tangent, new.tangent)
-
-
-def newton(flow: Flow, system: System, guess: Vector, wanted: Truth, tolerance: float) -> tuple[Vector, Matrix, Truth]:
-    """A root, the inverse of the Jacobian next to it, and whether the last step was within the tolerance."""
-    xp = flow.xp
-
-    def step(state: tuple, lanes: Count) -> tuple:
-        at, _, _, left = state
-        values, jacobian = (rows[: len(at)] for rows in system(at, lanes))
-        inverse_jacobian = inverse(jacobian)
-        shift = (inverse_jacobian * values).sum(1)
-        return at - shift, inverse_jacobian, abs(shift).max(0), left - 1
-
-    identity = xp.eye(len(guess), dtype=guess.dtype)[..., None] + xp.zeros_like(guess)
-    first = (guess, identity, xp.full_like(guess[0], xp.inf), xp.where(wanted, 20, 0))
-    root, inverse_jacobian, size, _ = flow.loop_lanes(lambda s: (s[2] > tolerance) & (s[3] > 0), step, first)
-    return root, inverse_jacobian, size <= tolerance
+def _with_bracket(space: Space, walk: _Walk, new: Point, span: Number, is_root: Truth) -> tuple[Point, Point]:
+    xp, ends = array_library(is_root), (walk.last, new)
+    if xp is np and not is_root.any():
+        return walk.brackets
+    slot = is_root & (xp.arange(len(walk.brackets[0].value))[:, None] == walk.findings.count)
+    if space.features:  # brackets are read with the plain weights
+        factor = span / space.length(new.at - walk.last.at)
+        ends = walk.last.stretched(factor), new.stretched(factor)
+    return jax.tree.map(
+        lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept), walk.brackets, ends
+    )

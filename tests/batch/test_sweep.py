@@ -60,7 +60,7 @@ def planned(sweep, **changes):
         patch.setattr(
             Kernel, "run", lambda own, varied, *more: kernels.update({own: varied}) or run(own, varied, *more)
         )
-        patch.setattr(planning, "FEW", dict.fromkeys(planning.FEW, 0))  # so that these few points get the kernels
+        patch.setattr(planning, "FEW_RUNS", 0)  # so that these few points get the kernels
         settings = {"times": TIMES, "totals": ["P"], "device": "cpu"} | settings | changes
         return jaxpop.sweep(*study(name), **settings), kernels
 
@@ -236,7 +236,7 @@ def test_no_sweep_kernel_needs_the_host(sweep):
 
 
 def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
-    monkeypatch.setattr(planning, "_MANY", dict.fromkeys(planning._MANY, 0))
+    monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
     planning._plan.cache_clear()
     found, kernels = planned("custom", max_equilibria=3)
     planning._plan.cache_clear()
@@ -245,7 +245,7 @@ def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
 
 
 def test_compiled_kernels_need_no_sensitivities(monkeypatch):
-    monkeypatch.setattr(planning, "_MANY", dict.fromkeys(planning._MANY, 0))
+    monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
     model = jaxpop.models.custom({"b": 2}, variable="a", end=40, fertility="b / (1 + P)", mortality=1)
     b = np.linspace(1.5, 4, 300)
     found = jaxpop.sweep(model, {"b": b}, outputs="equilibria")
@@ -285,7 +285,7 @@ def test_a_tail_that_outlasts_the_range_is_flagged_in_a_sweep():
 def test_the_kernels_of_a_vast_sweep_give_the_same_trajectories(monkeypatch):
     model, grid = jaxpop.models.size_structured(), {"b": np.linspace(1, 3, 40)}
     usual = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
-    monkeypatch.setattr(planning, "_MANY", dict.fromkeys(planning._MANY, 0))
+    monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
     planning._plan.cache_clear()
     vast = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
     assert (vast["status"] == 0).all()

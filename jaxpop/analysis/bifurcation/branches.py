@@ -12,7 +12,7 @@ from jaxpop.analysis.equilibria.equilibrium import steady_kernel
 from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search
 from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, slots_for
 from jaxpop.analysis.lifetime.equations import LaneEquations
-from jaxpop.analysis.lifetime.pure import ladder, on_host
+from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import Quadrature, measure_lanes, most_careful
 from jaxpop.analysis.lifetime.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
@@ -34,7 +34,12 @@ class Seeds(NamedTuple):
 
 def seeds(family: Family, samples: int) -> Seeds:
     """Every steady state at some values of the parameter. A closed branch that never meets extinction is found so."""
-    model, quadratures, failures, margins = family.model, [family.quadrature, ladder(family.model)[0]], [], {}
+    model, quadratures, failures, margins = (
+        family.model,
+        [family.quadrature, quadratures_to_try(family.model)[0]],
+        [],
+        {},
+    )
     points: list[np.ndarray] = []
 
     shares = np.linspace(1e-3, 1 - 1e-3, samples)
@@ -78,7 +83,7 @@ def seeds(family: Family, samples: int) -> Seeds:
 def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np.ndarray, float]]:
     """The states and the margin at those samples for which one batched search, on an unrefined mesh, is enough."""
     model, (axis,) = family.model, family.axes
-    quadrature = ladder(model)[0]
+    quadrature = quadratures_to_try(model)[0]
     problem, slots = quadrature.problem(Balance, model), slots_for(model, _MOST_EQUILIBRIA)
     params = {name: value[None] for name, value in family.base.items()}
     params[axis.name] = axis.value(shares).astype(params[axis.name].dtype)

@@ -20,8 +20,9 @@ from jaxpop.core.features import feature_count
 from jaxpop.core.model import Model
 from jaxpop.numerics import curve
 from jaxpop.numerics.arrays import Either, array_library
-from jaxpop.numerics.curve import Count, Matrix, Number, Truth, Vector
+from jaxpop.numerics.curve_steps import Route, Space
 from jaxpop.numerics.flow import Flow
+from jaxpop.numerics.newton import Count, Matrix, Number, System, Truth, Vector, newton
 from jaxpop.numerics.precision import by_precision
 
 Corners = Float[Either, "invasion unknown lane"]  # of a box for each invasion
@@ -99,7 +100,7 @@ def held(layout: Unknowns, state: Vector, mismatch: Vector, jacobian: Matrix) ->
     return xp.where(missing, 0, mismatch), xp.where(missing[:, None] | missing, identity, jacobian)
 
 
-def _space(model: Model, dtype: np.dtype) -> curve.Space:
+def _space(model: Model, dtype: np.dtype) -> Space:
     layout = unknowns(model)
     (low, high), is_optional = search_range(), layout.is_optional[:, None]
 
@@ -108,7 +109,7 @@ def _space(model: Model, dtype: np.dtype) -> curve.Space:
         is_finite = abs(state) < (high + 10 - np.log(layout.scales))[:, None]
         return array_library(state).where(is_optional, in_range, is_finite).all(0)
 
-    return curve.Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model))
+    return Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model))
 
 
 def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: int, tolerance: float) -> Found:
@@ -135,7 +136,7 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
 
         unfilled = layout.is_integral[:, None] & (abs(resident) < 1)
         rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
-        route = curve.Route(low, high, scan.step, *windows[:, turn, :, None])
+        route = Route(low, high, scan.step, *windows[:, turn, :, None])
         seen = curve.crossings(flow, system, space, rare.astype(bare.dtype), invader, route, capacity, wanted)
         states, inverse_jacobians, converged = _polish(flow, system, space, *seen[:2], seen.findings.count, tolerance)
         found, own = seen.findings, (np.arange(len(turns)) == turn)[:, None]
@@ -161,8 +162,8 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
 
 def _polish(
     flow: Flow,
-    system: curve.System,
-    space: curve.Space,
+    system: System,
+    space: Space,
     guesses: States,
     spans: Float[Either, "slot lane"],
     count: Count,
@@ -171,7 +172,7 @@ def _polish(
     """Newton's method from every guess, with the slots side by side as lanes. Each must stay within its own step."""
     xp, (capacity, size, _) = flow.xp, guesses.shape
     filled = xp.arange(capacity)[:, None] < count
-    roots = curve.newton(flow, system, xp.moveaxis(guesses, 0, 1).reshape(size, -1), filled.ravel(), tolerance)
+    roots = newton(flow, system, xp.moveaxis(guesses, 0, 1).reshape(size, -1), filled.ravel(), tolerance)
     states, inverse_jacobians, met = (xp.moveaxis(x.reshape(*x.shape[:-1], capacity, -1), -2, 0) for x in roots)
     stayed = abs((states - guesses) * space.weights).max(1) < spans / 2 + 0.01
     repeated = (coincide(states, states) & np.tri(capacity, k=-1, dtype=bool)[..., None]).any(1)

@@ -11,7 +11,7 @@ from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.equilibria.steady import Steady
 from jaxpop.analysis.evolution.mutant import Mutant, birth_law, world_of
-from jaxpop.analysis.lifetime.pure import ladder, on_host
+from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import admissible, complete, require_plain, require_success
@@ -90,7 +90,7 @@ class Resident:
         if not HOST.call(admissible, model.steady, values):
             require_success(Status.INVALID_PARAMETERS, model, values)
         scale = (abs(float(values[trait])) or 1.0) if trait else 1.0
-        for quadrature in ladder(model, self._quadrature.stalls):
+        for quadrature in quadratures_to_try(model, self._quadrature.stalls):
             mutant: Any = Mutant(model.steady, self._flux, quadrature.stalls, values, self.params, self._worlds[1])
             every = quadrature.meshes(mutant.model)
             own = {stage: marks for stage, marks in every.items() if model.species_of(stage) == self._flux}

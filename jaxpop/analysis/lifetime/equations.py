@@ -17,8 +17,8 @@ from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
 from jaxpop.numerics.arrays import AnyArray, Either
 from jaxpop.numerics.calling import call_lanes
-from jaxpop.numerics.curve import Count, Matrix, Vector
 from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.newton import Count, Matrix, Vector
 from jaxpop.numerics.pushforward import pushforward
 from jaxpop.numerics.tracing import value_and_jacobian
 

@@ -30,7 +30,7 @@ def _traced(static: tuple, params: Params) -> Any:
     return kernel(model, with_located_shoulders(TRACED.call, model, params), Quadrature(), **dict(options))
 
 
-def ladder(model: Model, stalls: bool = False) -> list[Quadrature]:
+def quadratures_to_try(model: Model, stalls: bool = False) -> list[Quadrature]:
     """Quadratures for the host, from the simplest that is worth trying to the most careful."""
     # Growth that follows an environment variable usually stalls; other growth seldom does.
     stalls |= any(model.reads(stage.growth) & model.environment.keys() for stage in model.stages.values())
@@ -42,7 +42,7 @@ def ladder(model: Model, stalls: bool = False) -> list[Quadrature]:
 def on_host(kernel: Kernel, model: Model, params: Params, **options: Any) -> tuple[Any, Status, Quadrature]:
     """Run a kernel from Python, on the simplest quadrature that succeeds."""
     require_autonomous(model)
-    for quadrature in ladder(model):
+    for quadrature in quadratures_to_try(model):
         with np.errstate(all="ignore"):
             result, status = kernel(model.steady, params, quadrature, **options)
         if status not in _CURABLE:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpop.analysis.demography import lotka
 from jaxpop.analysis.demography.measures import generation_from, slopes_from
-from jaxpop.analysis.lifetime.pure import ladder, on_host
+from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.batch.outputs.meshing import fixed_mesh, marks_of
 from jaxpop.batch.parameters.points import Values
@@ -76,7 +76,7 @@ def plan(
 ) -> Solver:
     """A mesh is fitted to the pilot's lifetimes, and then again to those discounted at its growth rates."""
     model, params = model.steady, lanes_of(base, pilot)
-    count, adaptive = len(next(iter(pilot.values()))), ladder(model)[0]
+    count, adaptive = len(next(iter(pilot.values()))), quadratures_to_try(model)[0]
 
     def attempt(quadrature: Quadrature, scale: Scale = Scale.MANY) -> Attempt:
         return Attempt(partial(_on_mesh, pointwise(_kernel, (model, quadrature, outputs, wrt), base, scale)))

@@ -12,7 +12,7 @@ from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA
 from jaxpop.analysis.equilibria.search import EXHAUSTIVE, Found, Scan, narrowed
 from jaxpop.analysis.lifetime.equations import Problem
 from jaxpop.analysis.lifetime.paths import may_stall
-from jaxpop.analysis.lifetime.pure import ladder
+from jaxpop.analysis.lifetime.pure import quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.analysis.lifetime.unknowns import unknowns, vacant_state
 from jaxpop.analysis.stability.spectrum import Spectral
@@ -92,7 +92,7 @@ def _pilot(task: Task, base: Params, pilot: Values) -> tuple[Quadrature, Found]:
             quadrature.problem(Balance, model), meshes, _PILOT_SCAN, slots, lanes_of(base, pilot)
         )
 
-    quadrature, found = searched(ladder(model)[0])
+    quadrature, found = searched(quadratures_to_try(model)[0])
     failed = ~found.complete | np.isinf(found.margin)
     if failed.any() and not quadrature.stalls and any(may_stall(model, name) for name in model.stages):
         stalling = searched(replace(quadrature, stalls=True))
