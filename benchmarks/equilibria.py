@@ -1,18 +1,15 @@
 """Equilibria a second through `sweep`, with R0 and four sensitivities, counted in yardstick runs."""
 
-import resource
-import sys
-
 import numpy as np
 
 import jaxpop
-from benchmarks.measuring import CASES, known, timed, verdict, yardstick
+from benchmarks.measuring import CASES, known, peak_memory, timed, verdict, yardstick
 
 
 def main() -> None:
     study, hand = jaxpop.load(CASES / "sweep_equilibria.toml"), yardstick()["runs_per_second"]
     result, seconds, start_up = timed(lambda: jaxpop.sweep(study.model, **study.sweep))
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    memory = peak_memory()
     rate, first = result["status"].size / seconds, result.isel(equilibrium=0)
     print(f"yardstick {hand:,.0f} runs/s")
     print(f"jaxpop, {result.attrs['device']}: {rate:,.0f} points/s, after {start_up:.0f} s of start-up\n")

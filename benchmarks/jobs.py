@@ -12,7 +12,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.measuring import CASES, timed, yardstick
+from benchmarks.measuring import CASES, MAXRSS_UNIT, timed, yardstick
 
 STUDIES = Path(__file__).parent / "studies"
 JOBS = {
@@ -30,10 +30,15 @@ JOBS = {
 }
 
 
-def seconds_of(command: str, study: Path, environment: dict[str, str], folder: str) -> float:
+def cost_of(command: str, study: Path, folder: str) -> tuple[float, float]:
+    """The seconds of a command that keeps its cache in this folder, and the peak bytes of its largest process."""
     began, arguments = time.perf_counter(), [sys.executable, "-m", "jaxpop", command, study, "--out", "result.nc"]
-    subprocess.run(arguments, env=environment, cwd=folder, capture_output=True, check=True)
-    return time.perf_counter() - began
+    environment = os.environ | {"XDG_CACHE_HOME": folder}
+    with subprocess.Popen(arguments, env=environment, cwd=folder, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"jaxpop {command} {study} failed.")
+    return time.perf_counter() - began, usage.ru_maxrss * MAXRSS_UNIT
 
 
 def full_speed(study_file: Path, cache: str) -> tuple[int, int, float]:
@@ -50,12 +55,12 @@ def main(names: list[str]) -> None:
     for name in [name for name in os.environ if "CACHE" in name]:
         del os.environ[name]
     print(f"yardstick {yardstick()['runs_per_second']:,.0f} runs/s")
-    print(f"{'job':24}{'first, s':>9}{'again, s':>9}{'points':>9}{'flagged':>9}{'points/s':>10}")
+    print(f"{'job':24}{'first, s':>9}{'again, s':>9}{'GB':>6}{'points':>9}{'flagged':>9}{'points/s':>10}")
     for name in names:
         command, study = JOBS[name]
         with TemporaryDirectory() as folder:
-            first, again = (seconds_of(command, study, os.environ | {"XDG_CACHE_HOME": folder}, folder) for _ in "12")
-            row = f"{name:24}{first:9.1f}{again:9.1f}"
+            (first, memory), (again, _) = (cost_of(command, study, folder) for _ in range(2))
+            row = f"{name:24}{first:9.1f}{again:9.1f}{memory / 1e9:6.1f}"
             if command == "sweep":
                 with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                     row += "{:9,}{:9,}{:10,.0f}".format(*pool.submit(full_speed, study, folder).result())

@@ -1,15 +1,19 @@
 """What the benchmarks share."""
 
 import json
+import os
+import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
+MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 class Timing(NamedTuple):
@@ -25,6 +29,18 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
         result = function()
         seconds.append(time.perf_counter() - began)
     return Timing(result, median(seconds[1:]), seconds[0] - median(seconds[1:]))
+
+
+def peak_memory() -> float:
+    """In bytes: of this process, and on Linux of its workers too."""
+    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MAXRSS_UNIT
+    reports = [Path("/proc", name, "status") for name in os.listdir("/proc")] if sys.platform == "linux" else []
+    for report in reports:
+        with suppress(OSError):
+            facts = dict(line.split(":", 1) for line in report.read_text().splitlines())
+            if int(facts["PPid"]) == os.getpid() and "VmHWM" in facts:
+                own += 1024 * int(facts["VmHWM"].split()[0])
+    return own
 
 
 def known(case: str) -> Any:

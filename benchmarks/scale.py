@@ -11,13 +11,14 @@ import json
 import math
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
+
+from benchmarks.measuring import peak_memory
 
 CASE = Path(__file__).parents[1] / "tests" / "cases" / "sweep_equilibria"
 CAN_PIN = hasattr(os, "sched_setaffinity")
@@ -29,7 +30,7 @@ class Measure(NamedTuple):
     cores: int
     start_up: float  # seconds until each core has written a chunk: the pilot, compiling and a small sweep to warm up
     rate: float  # points a second from then on
-    memory: float  # the process's peak, in bytes
+    memory: float  # the peak, with the workers', in bytes
     stored: float  # bytes
     error: float  # of P at the grid's corners, relative
 
@@ -59,7 +60,7 @@ def sweep(points: int, cores: int, folder: Path, cache: str) -> Measure:
         written = sorted(file.stat().st_mtime for file in store.glob("status/c.*"))
         first = min(cores, len(written) - 1)
         rate = side**2 * (1 - first / len(written)) / (ended - written[first - 1])
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        memory = peak_memory()
         error = max(
             abs(result["equilibrium_P"].sel(b=at["b"], maturation_size=at["maturation_size"]).values[0] / at["P"] - 1)
             for at in json.loads(CASE.with_suffix(".json").read_text())["corners"]

@@ -149,9 +149,10 @@ def crossings(
         )
 
     walk = flow.loop_lanes(_goes_on, advance, _first(flow, space, start, watched, route.step, capacity, wanted))
-    spans = space.length(walk.brackets[1].at - walk.brackets[0].at)
+    before, after = walk.brackets
+    spans = space.length(after.at - before.at)
     findings = walk.findings._replace(complete=walk.findings.complete & walk.done)
-    return Crossings(curve_steps.cubic_roots(flow, *walk.brackets, spans), spans, walk.sign != 0, findings)
+    return Crossings(curve_steps.cubic_roots(flow, before, after, spans), spans, walk.sign != 0, findings)
 
 
 def _first(

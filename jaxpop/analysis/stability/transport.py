@@ -123,10 +123,11 @@ def through(
         carried = delay[..., :-1, None] * transport.fall if transport else _delayed(rate[..., None], ages)
         part, end_number = _read(slopes.number, carried) * entry[..., None, :], entry * delay[..., -1]
         if transport:
-            source = (0 if stage.speed is None else stage.mortality * stage.speed) - (
-                0 if stage.loss is None else stage.loss
+            speed, loss = (
+                np.zeros((len(every), 1, 1), since.dtype) if own is None else own for own in (stage.speed, stage.loss)
             )
-            leads = (None, None) if stage.speed is None else transport(stage.speed[felt.by_growth])
+            source = -loss if stage.speed is None else stage.mortality * speed - loss
+            leads = (None, None) if stage.speed is None else transport(speed[felt.by_growth])
             found = _Perturbation(*transport(source[felt.by_either]), *leads)
             part = part + _read(slopes.number, found.number) @ every[felt.by_either]
             end_number = end_number + found.edge_number[..., -1] @ every[felt.by_either]
