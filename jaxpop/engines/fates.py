@@ -32,6 +32,7 @@ Values = dict[str, Float[np.ndarray, " run"]]
 Compute = Callable[[Setting, Shared, Values], dict[str, np.ndarray]]  # `summarise`, for any number of runs
 
 RESOLUTIONS = (6, 12, 24, 48, 96, 192)
+_CAPACITIES = (12, 48, 192)  # those that are compiled. A lower resolution leaves part of one idle
 FAIR_RESOLUTION = 48  # from here on, a run that is undecided or not finite is not blamed on the mesh
 _STEPS = 25_000  # for each unit of resolution. A Galerkin run that needs more is stiff, and left to the cohorts
 _NUDGE = 0.03  # of the initial densities, to see that a cycle attracts
@@ -58,12 +59,11 @@ class Runs(NamedTuple):
     reference: Params
     horizon: float
     compute: Compute
-    capacities: tuple[int, ...] = (12, 48, 192)  # those that are compiled. A lower resolution leaves part of one idle
 
     def arguments(self, engine: str, resolution: int) -> tuple[Setting, Shared]:
         dtype = jnp.result_type(float)
         base, reference = (own | {MULTIPLE: np.ones((), dtype)} for own in (self.base, self.reference))
-        setting = Setting(scalable(self.model), engine, min(size for size in self.capacities if size >= resolution))
+        setting = Setting(scalable(self.model), engine, min(size for size in _CAPACITIES if size >= resolution))
         steps = np.asarray(_STEPS * resolution, dtype)
         return setting, Shared(
             base, reference, np.asarray(self.horizon, dtype), np.asarray(resolution, np.int32), steps

@@ -10,19 +10,26 @@ from jaxpop.analysis.bifurcation.family import Family
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
 from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search
-from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, slots_for
+from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, newton_tolerance, slots_for
 from jaxpop.analysis.lifetime.equations import LaneEquations
 from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
-from jaxpop.analysis.lifetime.quadrature import Quadrature, measure_lanes, most_careful
+from jaxpop.analysis.lifetime.quadrature import (
+    Quadrature,
+    accepted_error,
+    measure_lanes,
+    most_careful,
+    refine_for_lanes,
+)
 from jaxpop.analysis.lifetime.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.continuation import Curve, Node
 from jaxpop.numerics.flow import HOST
-from jaxpop.numerics.precision import by_precision
 from jaxpop.status import Status
 
 _MOST_EQUILIBRIA = 16
+_MOST_MESHES = 2  # for batched searches
+_SOONER_ALONE = 1  # samples that single searches settle sooner than another batch does
 _FAINT = 14.0  # a branch ends once a population is this many e-folds from its start, at a parameter that stands still
 
 
@@ -81,23 +88,38 @@ def seeds(family: Family, samples: int) -> Seeds:
 
 
 def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np.ndarray, float]]:
-    """The states and the margin at those samples for which one batched search, on an unrefined mesh, is enough."""
+    """The states and the margin at those samples for which a batched search is enough.
+
+    The samples that the first mesh is too rough for are searched again, on one that is refined for them all.
+    """
     model, (axis,) = family.model, family.axes
-    quadrature = quadratures_to_try(model)[0]
+    if model.tracks_individuals:  # a batch would be one more kernel to compile
+        return {}
+    quadrature, results = quadratures_to_try(model)[0], {}
     problem, slots = quadrature.problem(Balance, model), slots_for(model, _MOST_EQUILIBRIA)
-    params = {name: value[None] for name, value in family.base.items()}
-    params[axis.name] = axis.value(shares).astype(params[axis.name].dtype)
-    meshes = {name: panels.trim(marks) for name, marks in quadrature.meshes(model).items()}
-    found = search(LaneEquations(problem, params), meshes, EXHAUSTIVE, slots, by_precision(1e-7, 1e-3))
-    good = found.complete & found.converged & found.isolated & (found.count <= slots) & np.isfinite(found.margin)
-    states = np.concatenate([found.states, found.closest[None]]).transpose(2, 0, 1)
-    matters = np.column_stack([np.arange(slots) < found.count[:, None], found.margin < NEAR_MISS])
-    lanes = np.nonzero(matters & ~family.layout.missing(states)[..., : family.layout.species].all(-1))
-    if lanes[0].size:
-        errors = measure_lanes(problem, states[lanes].T, params | {axis.name: params[axis.name][lanes[0]]}, meshes)
-        rough = ~(np.array([each.total for each in errors]) < NEGLIGIBLE * np.minimum(found.margin[lanes[0]], 1))
-        good[lanes[0][rough]] = False
-    return {shares[k]: (states[k, : found.count[k]], float(found.margin[k])) for k in np.flatnonzero(good)}
+    meshes = quadrature.meshes(model)
+
+    def params_at(shares: np.ndarray) -> Params:
+        values = axis.value(shares).astype(family.base[axis.name].dtype)
+        return {name: value[None] for name, value in family.base.items()} | {axis.name: values}
+
+    for _ in range(_MOST_MESHES):
+        trimmed = {name: panels.trim(marks) for name, marks in meshes.items()}
+        found = search(LaneEquations(problem, params_at(shares)), trimmed, EXHAUSTIVE, slots, newton_tolerance())
+        good = found.complete & found.converged & found.isolated & (found.count <= slots) & np.isfinite(found.margin)
+        states = np.concatenate([found.states, found.closest[None]]).transpose(2, 0, 1)
+        matters = np.column_stack([np.arange(slots) < found.count[:, None], found.margin < NEAR_MISS])
+        lane, slot = np.nonzero(matters & ~family.layout.missing(states)[..., : family.layout.species].all(-1))
+        cases, params, is_rough = states[lane, slot].T, params_at(shares[lane]), np.zeros(shares.size, bool)
+        if lane.size:
+            errors = np.array([each.total for each in measure_lanes(problem, cases, params, meshes)])
+            is_rough[lane[~(errors < NEGLIGIBLE * np.minimum(found.margin[lane], 1))]] = True
+        for k in np.flatnonzero(good & ~is_rough):
+            results[shares[k]] = states[k, : found.count[k]], float(found.margin[k])
+        if is_rough.sum() <= _SOONER_ALONE:
+            break
+        meshes, shares = refine_for_lanes(problem, cases, params, meshes, accepted_error()), shares[is_rough]
+    return results
 
 
 def _descend(look: Callable[[float], float], low: float, best: float, high: float, least: float) -> None:

@@ -69,14 +69,14 @@ def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     return worst(errors, (is_filled | near_miss) & ~layout.missing(states)[:, : layout.species].all(1))
 
 
-def _tolerance() -> float:
+def newton_tolerance() -> float:
     """Of Newton's last step."""
     return by_precision(1e-7, 1e-3)
 
 
 def _search(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> Found:
     """Without the axis of lanes."""
-    found = search(equations, meshes, scan, slots, _tolerance())
+    found = search(equations, meshes, scan, slots, newton_tolerance())
     return jax.tree.map(lambda lanes: lanes[..., 0], found)
 
 
@@ -85,7 +85,7 @@ def _found_again(equations: Equations, meshes: Meshes, before: Found, old: Meshe
     if not (before.count and before.complete):
         return None
     if before.converged and mesh_errors(equations, before, old).total < NEGLIGIBLE * min(before.margin, 1):
-        found = polished(equations, meshes, jax.tree.map(lambda x: x[..., None], before), _tolerance())
+        found = polished(equations, meshes, jax.tree.map(lambda x: x[..., None], before), newton_tolerance())
         if found.converged:
             return jax.tree.map(lambda lanes: lanes[..., 0], found)
     nearby = narrowed(before.lowest[..., None], before.highest[..., None], _NEARBY)

@@ -203,6 +203,19 @@ def refine(
     return meshes, errors
 
 
+def refine_for_lanes(
+    problem: Problem, unknowns: np.ndarray, params: Params, meshes: Meshes, tolerance: float
+) -> Meshes:
+    """From Python: one mesh for several lanes, apart from those that no mesh can serve."""
+
+    def errors_on(meshes: Meshes) -> Errors:
+        each = measure_lanes(problem, unknowns, params, meshes)
+        usable = [errors for errors in each if errors.tail < accepted_error() and np.isfinite(errors.total)]
+        return jax.tree.map(lambda *errors: np.max(errors, 0), *usable or [jax.tree.map(np.zeros_like, each[0])])
+
+    return refine(HOST, errors_on, meshes, tolerance)[0]
+
+
 def differ(one: Meshes, other: Meshes) -> Bool[Either, ""]:
     return sum((one[name] != other[name]).sum() for name in one) > 0  # type: ignore[return-value]
 

@@ -17,12 +17,16 @@ from jaxpop.numerics.threads import in_this_precision
 
 _CACHED = 384  # lanes times resolution that suit a CPU's cache
 _LEAST_LANES, _MOST_LANES = 8, 64
+_RUNS_FOR_OWN_KERNEL = 32  # at one resolution. Fewer take a larger kernel that others share, and leave part of it idle
+_CHUNK = 512  # points: seconds of work, so that even a small sweep keeps several cores busy
 _INSTANT = 1e-6  # of the horizon, for a run that is only made to compile its kernel
 
 
 def _compute(run: Run, scale: Scale, setting: Setting, shared: Shared, varied: Values) -> Results:
+    resolution = int(shared.resolution)
+    if scale is not Scale.FEW and (resolution <= RESOLUTIONS[1] or count_of(varied) >= _RUNS_FOR_OWN_KERNEL):
+        setting = setting._replace(capacity=resolution, lasting=True)
     lanes = _LEAST_LANES if scale is Scale.FEW else int(np.clip(_CACHED // setting.capacity, _LEAST_LANES, _MOST_LANES))
-    setting = setting._replace(lasting=scale is not Scale.FEW and setting.capacity <= RESOLUTIONS[1])
     return run(Kernel(summarise, setting, lanes, shared, blocks=4, effort=STEPWISE), varied)
 
 
@@ -40,7 +44,6 @@ def _solve(
     with ThreadPoolExecutor(1) as pool:
         if scale is not Scale.FEW:
             # Every point is run at the first two resolutions, so each gets its own kernel. They compile side by side.
-            runs = runs._replace(capacities=(RESOLUTIONS[0], *runs.capacities))
             brief = in_this_precision(runs._replace(horizon=_INSTANT * horizon).__call__)
             pool.submit(brief, engines[0], RESOLUTIONS[1], some(varied, np.arange(1)), np.ones(1))
         (kind, period, amplitude), status = judge(runs, varied, count_of(varied))
@@ -54,4 +57,4 @@ def plan(model: Model, horizon: float, base: Params, pilot: Values, engine: str,
     middle = np.argmin(sum(abs(np.argsort(np.argsort(values)) - len(values) / 2) for values in pilot.values()))
     model, engines = prepare(model, check_horizon(horizon), cases, engine, rough=True)
     solve = partial(_solve, model, horizon, base, cases[middle], engines, scale)
-    return Solver((Attempt(solve),), dict.fromkeys(("fate", "period", "amplitude"), ()))
+    return Solver((Attempt(solve),), dict.fromkeys(("fate", "period", "amplitude"), ()), chunk=_CHUNK)
