@@ -12,6 +12,7 @@ from jaxpop.numerics.arrays import Either, array_library
 
 _LARGEST_EXPANDED = 5  # determinants, whose cost doubles with each row
 _LARGEST_ELIMINATED = 8  # inverses, beyond which LAPACK is quicker
+_FEW_LANES = 64  # as it is from Python, for up to so many
 
 
 def determinant(matrix: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch"]:
@@ -46,7 +47,7 @@ def inverse(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n *lane"
         return cofactors.swapaxes(0, 1) / (matrix[0] * cofactors[0]).sum(0)
     scale = 1 / abs(matrix).max(1)  # pivoting goes wrong on rows in very different units
     scaled = matrix * scale[:, None]
-    if size <= _LARGEST_ELIMINATED:
+    if size <= _LARGEST_ELIMINATED and (xp is not np or matrix[0, 0].size > _FEW_LANES):
         return _gauss_jordan(scaled) * scale
     try:
         return xp.moveaxis(xp.linalg.inv(xp.moveaxis(scaled, (0, 1), (-2, -1))), (-2, -1), (0, 1)) * scale

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -49,15 +49,15 @@ class Unknowns:
     species: int
     environment_scales: tuple[float, ...]
 
-    @property
+    @cached_property
     def environment(self) -> slice:
         return slice(self.species, self.optional + len(self.environment_scales))
 
-    @property
+    @cached_property
     def is_optional(self) -> np.ndarray:
         return np.arange(len(self.names)) < self.optional
 
-    @property
+    @cached_property
     def is_integral(self) -> np.ndarray:
         return np.arange(len(self.names)) >= self.environment.stop
 
@@ -66,7 +66,7 @@ class Unknowns:
         integrals = [by_precision(1e-40, 1e-16)] * int(self.is_integral.sum())
         return np.array([*[1.0] * self.optional, *self.environment_scales, *integrals])
 
-    @property
+    @cached_property
     def metric(self) -> np.ndarray:
         """Weights for distances. Integrals follow the rest, and fall off a cliff where crowding is hopeless."""
         return np.where(self.is_integral, 0.25, 1.0)

@@ -30,6 +30,7 @@ _EASY_TURNING = 30.0  # the first line lies far enough right to need no more tha
 _MOST_LINES = 12
 _CLEAR_OF_AXIS = 1e-3  # a root's error, as a share of its real part
 _GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
+_REAL_DENSITY = 4  # of the guesses on the real axis, beside that grid
 _DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
 
 
@@ -179,13 +180,20 @@ class Spectral:
             if density == 1:
                 least &= (size <= around[:-2, 1:-1]) & (size <= around[2:, 1:-1])
             starts = np.concatenate([grid[least], grid[:, 0][least[:, 0]] + 0.3j * unit / density])
-            for root in self.polish(starts):
+            for root in self.polish(np.append(starts, self._real_guesses(reals, shift - unit))):
                 root = complex(root.real, abs(root.imag) * (abs(root.imag) > by_precision(1e-7, 1e-3) * unit))
                 if root.real > shift and not (abs(found - root) < by_precision(1e-6, 1e-3) * (abs(root) + unit)).any():
                     found = np.append(found, root)
             if np.sum(1 + (found.imag > 0)) == count.roots:
                 return found[np.argsort(-found.real)]
         return None
+
+    def _real_guesses(self, reals: np.ndarray, pole: float) -> np.ndarray:
+        """The function is real on the real axis, so its sign shows roots there that its modulus on a grid may not."""
+        at = np.interp(np.arange(0, reals.size - 0.99, 1 / _REAL_DENSITY), np.arange(reals.size), reals)
+        values = self.function(at.astype(complex), pole).real
+        left = np.flatnonzero(values[:-1] * values[1:] < 0)
+        return at[left] + np.diff(at)[left] * values[left] / (values[left] - values[left + 1])
 
     def _lines(self, wanted: int) -> list[Line]:
         """Lines ever further left, with their counts, until enough roots lie to the right or too many would."""
