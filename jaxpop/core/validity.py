@@ -1,7 +1,7 @@
 """Checks the values of parameters: as a flag in traced code, and as a message outside it."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
@@ -18,9 +18,9 @@ from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.core.seasons import require_seasons, seasons_hold
 from jaxpop.errors import InputError, ModelWarning, SolverError
-from jaxpop.numerics.compiling import quick_compile
+from jaxpop.numerics.calling import call
 from jaxpop.numerics.precision import epsilon
-from jaxpop.numerics.tracing import is_traced, to_numpy
+from jaxpop.numerics.tracing import is_traced
 from jaxpop.status import Status
 
 _TOO_FEW_NODES = (
@@ -57,16 +57,29 @@ def _with_params(model: Model, values: tuple) -> Model:
     return model.replace(dict(values))
 
 
-def _conditions(model: Model, params: Params) -> list[tuple[Array, str, tuple[str, ...]]]:
-    found = [(c.holds(params) != 0, c.message, c.holds.names) for c in model.conditions]
+def _conditions(model: Model) -> list[tuple[Callable[[Params], Array], str, tuple[str, ...]]]:
+    """Each with its test, its message and the parameters to blame."""
+    found: list[tuple[Callable[[Params], Array], str, tuple[str, ...]]]
+    found = [(partial(_is_true, c.holds), c.message, c.holds.names) for c in model.conditions]
     for name, stage in model.stages.items():
-        start, end = stage.start(params), stage.end(params)
         used = stage.start.names + stage.end.names
         message = f"the range of {stage.variable} runs from {stage.start} to {stage.end}, so the first must be smaller."
-        found.append((jnp.isfinite(start) & (start < end), message, used))
+        found.append((partial(_is_range, stage.start, stage.end), message, used))
         message = "a range cannot be finite at some points and infinite at others. Build a model for each."
-        found.append((jnp.isinf(end) == (name in model.unbounded), message, used))
+        found.append((partial(_is_endless_if, name in model.unbounded, stage.end), message, used))
     return found
+
+
+def _is_true(condition: Rate, params: Params) -> Array:
+    return condition(params) != 0
+
+
+def _is_range(start: Rate, end: Rate, params: Params) -> Array:
+    return jnp.isfinite(start(params)) & (start(params) < end(params))
+
+
+def _is_endless_if(is_unbounded: bool, end: Rate, params: Params) -> Array:
+    return jnp.isinf(end(params)) == is_unbounded
 
 
 def _probe(model: Model, params: Params, rate: Rate) -> tuple[Array, Array]:
@@ -90,29 +103,26 @@ def _outside(values: Array, limits: Limits) -> Array:
 def admissible(model: Model, params: Params) -> Array:
     """Whether the parameters meet the model's conditions."""
     params = jax.lax.stop_gradient(params)
-    holds = [holds for holds, _, _ in _conditions(model, params)] + [~jnp.isnan(params[n]) for n in model.params]
+    holds = [test(params) for test, _, _ in _conditions(model)] + [~jnp.isnan(params[n]) for n in model.params]
     for name, limits in model.limits.items():
         if limits.strict and name in model.rates:
             holds.append(~_outside(_probe(model, params, model.rates[name])[1], limits).any())
     return jnp.all(jnp.stack(holds + seasons_hold(model, params)))
 
 
+def _probed(model: Model, params: Params) -> tuple[list[Array], dict[str, tuple[Array, Array, Array]]]:
+    """Whether each condition holds; and for each rate with limits, where it was read, its values and which offend."""
+    probes = {name: _probe(model, params, model.rates[name]) for name in model.limits if name in model.rates}
+    return [test(params) for test, _, _ in _conditions(model)], {
+        name: (x, values, _outside(values, model.limits[name])) for name, (x, values) in probes.items()
+    }
+
+
 def check_values(model: Model, params: Params | None = None) -> None:
     """Raise for parameters or rates that the model cannot take, and warn of suspicious ones."""
     model, params = complete(model, params)
-    conditions: list[tuple[Array, str, tuple[str, ...]]] = []
-
-    @partial(jax.jit, compiler_options=quick_compile())
-    def probe_rates(params: Params) -> tuple[list, dict]:
-        conditions.extend(_conditions(model, params))
-        probes = {name: _probe(model, params, model.rates[name]) for name in model.limits if name in model.rates}
-        return [holds for holds, _, _ in conditions], {
-            name: (x, values, _outside(values, model.limits[name])) for name, (x, values) in probes.items()
-        }
-
-    with jax.core.eval_context():
-        holding, probes = to_numpy(probe_rates(params))
-    for holds, (_, message, names) in zip(holding, conditions, strict=True):
+    holding, probes = call(_probed, model, params)
+    for holds, (_, message, names) in zip(holding, _conditions(model), strict=True):
         if not holds:
             values = ", ".join(f"{name} = {params[name]:g}" for name in names)
             raise InputError(f"parameters.{names[0]}: {message} Now {values}." if names else f"structure: {message}")

@@ -13,7 +13,6 @@ from threading import Lock, Thread
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.numerics import kernel_cache
@@ -22,7 +21,7 @@ from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.interpreter import playing, workers
 from jaxpop.numerics.interpreter.program import Program, translate
 from jaxpop.numerics.interpreter.translation import UnsupportedError
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.precision import by_precision, full_products
 from jaxpop.numerics.threads import in_this_precision
 
 # Rough costs in microseconds.
@@ -96,7 +95,7 @@ _FINDING = Lock()
 def _traced(function: Callable, static: Hashable, tree: Any, leaves: list[np.ndarray]) -> _Function:
     """For arguments with a last axis of lanes."""
     kinds = tuple([(x.shape[:-1], x.dtype) for x in leaves])
-    signature = (tree, kinds, jnp.result_type(float))
+    signature = (tree, kinds, by_precision(64, 32))
     with _FINDING:
         found = _slot(function, static, signature)
     if not found.is_traced:
@@ -133,7 +132,7 @@ def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
     found = _traced(function, static, tree, leaves)
     if program := found.program:
         saving = max(program.work.steps * _STEP - program.work.numbers * _NUMBER_IN_BRIEF_CODE, 1e-9)
-        patience = program.work.length * _COMPILING_A_STEP // saving
+        patience = max(program.work.length, 1) * _COMPILING_A_STEP // saving
         found.calls += not program.work.subroutines  # its slow part is compiled already
         if found.calls and found.calls == 3 * patience // 4:
             Thread(target=in_this_precision(compiled(function).executable), args=(static, *arrays)).start()

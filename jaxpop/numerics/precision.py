@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def by_precision(double: T, single: T) -> T:
-    return double if jnp.result_type(float) == jnp.float64 else single
+    return double if jax.enable_x64.value else single
 
 
 def full_products(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,5 +1,6 @@
 """The Galerkin engine's mesh and its time step."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import pytest
 import jaxpop
 from jaxpop.engines.elements import mesh
 from jaxpop.engines.runge_kutta import STAGE_TIMES, runge_kutta_step
+from jaxpop.engines.trajectory import Method, run
 from jaxpop.engines.tuning import Tuning
 
 SLOT = jaxpop.models.custom(
@@ -43,3 +45,13 @@ def test_a_step_has_an_error_of_fifth_order(reverse):
     y, _ = runge_kutta_step(lambda y, _, t: t * y, lambda *_: (), jnp.ones(2), (), dt, times, Tuning(reverse))
     errors = abs(y - np.exp(dt + dt**2 / 2))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.1)
+
+
+def test_a_lasting_kernel_gives_the_same_run():
+    model, times = jaxpop.models.size_structured(), jnp.linspace(0, 10, 6)
+
+    def totals(lasting):
+        method, params = Method("galerkin", 6, lasting=lasting), model.params | {"b": jnp.array([1.0, 3.0])}
+        return jax.jit(lambda: run(model, method, ("P",), params, model.params, times).totals["P"])()
+
+    np.testing.assert_allclose(totals(True), totals(False), rtol=1e-12, equal_nan=False)
