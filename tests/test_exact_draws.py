@@ -250,3 +250,32 @@ def test_peaks_in_age(family):
     errors = np.maximum(abs(r0 - exact), abs(total / capacity - np.maximum(exact - 1, 0))) / exact
     refused = np.append(result["status"] != 0, np.isnan(single[:, 0]))
     verdict(family, np.where(count == (exact > 1), errors / 1e-6, np.inf), refused)
+
+
+# A peak in the total. A newborn leaves base + dose × peak offspring, so each flank has an equilibrium or none has.
+
+
+@pytest.mark.parametrize("rate", ["fertility", *extended("mortality")])
+def test_peaks_in_a_total(rate):
+    rng, gain = np.random.default_rng(len(rate) + ord(rate[0])), "(base + dose * exp(-((P - at) / width)^2))"
+    at = log_uniform(rng, 1e-6, 1e12)
+    draws = {
+        "mu": log_uniform(rng, 1e-3, 1e3),
+        "at": at,
+        "width": log_uniform(rng, NARROWEST, 0.2) * at,
+        "base": rng.uniform(0.1, 0.9, DRAWS),
+        "dose": log_uniform(rng, 0.1, 10),
+    }
+    rates = {"fertility": f"mu * {gain}" if rate == "fertility" else "mu"}
+    rates["mortality"] = "mu" if rate == "fertility" else f"mu / {gain}"
+    first = {name: values[0] for name, values in draws.items()}
+    model = jaxpop.models.custom(first, variable="a", end=np.inf, growth=1, **rates)
+
+    result = swept(model, draws, outputs=["equilibria"], max_equilibria=3)
+    single = one_by_one(lambda own: np.nan_to_num(jaxpop.equilibria(model, own)["P"][:3]), draws, (3,))
+    got = np.concatenate([result["equilibrium_P"].fillna(0), single])
+    with np.errstate(invalid="ignore"):
+        flank = draws["width"] * np.sqrt(np.log(draws["dose"] / (1 - draws["base"])))
+    exact = np.nan_to_num(np.stack([at - flank, at + flank, 0 * at], 1))
+    exact, at = (np.concatenate([each, each[:SINGLE_CALLS]]) for each in (exact, at))
+    verdict(rate, abs(got - exact).max(1) / (5e-7 * at), np.append(result["status"] != 0, np.isnan(single[:, 0])))
