@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.core.features import peak_inputs, peak_offsets
 from jaxpop.core.scope import Scope
@@ -20,6 +20,7 @@ from jaxpop.engines.elements import PerLane
 
 _SHARE = 4.0  # over the resolution
 _NEAR, _CARE = 20.0, 4.0  # within this offset steps are so many times shorter, or errors fall irregularly
+_LEAP = 2.0  # times an offset's size: a change that no stable step on a peak comes near
 _FIRST = 1e-4  # of the horizon: the step that shows the first speeds
 _SHORTEST = 1e-7  # of the horizon. A total that jumps has no speed
 
@@ -30,6 +31,7 @@ class Approach(NamedTuple):
     time: PerLane
     offsets: Float[Array, "feature lane"]
     longest: PerLane
+    has_leapt: Bool[Array, " lane"]  # off a peak. One that holds a total still makes the run stiff, and so unstable
 
 
 def _offsets(scope: Scope, lanes: PerLane) -> Float[Array, "feature lane"]:
@@ -38,7 +40,7 @@ def _offsets(scope: Scope, lanes: PerLane) -> Float[Array, "feature lane"]:
 
 
 def first_approach(scope: Scope, lanes: PerLane, horizon: Float[Array, ""]) -> Approach:
-    return Approach(lanes, _offsets(scope, lanes), lanes + _FIRST * horizon)
+    return Approach(lanes, _offsets(scope, lanes), lanes + _FIRST * horizon, lanes != 0)
 
 
 def next_approach(
@@ -55,4 +57,6 @@ def next_approach(
     rise = 1 + 2 * share / jnp.where(is_near.any(0), _CARE, 1)
     longest = jnp.minimum(share * (time - last.time) / fastest, rise * last.longest)
     longest = jnp.clip(longest, _SHORTEST * horizon, horizon)
-    return Approach(time, offsets, jnp.where(time > last.time, longest, last.longest))
+    size = abs(last.offsets)
+    has_leapt = ((size < _NEAR) & (abs(offsets - last.offsets) > _LEAP * (1 + size))).any(0)
+    return Approach(time, offsets, jnp.where(time > last.time, longest, last.longest), has_leapt)

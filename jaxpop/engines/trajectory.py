@@ -95,18 +95,19 @@ def run(
                 since = jnp.where(slot > 0, times[slot - 1], 0)
                 ahead, stop, length = pieces.next_stop(ahead, state.time, times[slot], since)
                 limit = jnp.minimum(limit, length / (level // 4))
+            limit = jnp.minimum(limit, approach.longest) if approach else limit
+            moved = engine.advance(state._replace(ahead=None), stop, limit)
             if approach:
-                approach = next_approach(approach, engine.observe(state), times[-1], level)
-                limit = jnp.minimum(limit, approach.longest)
-            moved = engine.advance(state._replace(ahead=None), stop, limit)._replace(ahead=(ahead, approach))
+                approach = next_approach(approach, engine.observe(moved), times[-1], level)
+                if method.engine == "galerkin":  # it cannot take a step back, as the cohort engine does
+                    moved = _stopped(moved, approach.has_leapt, Status.NEEDS_COHORTS)
             # A lane that could never finish is dropped now, so that it does not hold up the rest.
             # One that starts with a pulse takes many short steps, and is given longer to show its pace.
             steps_vary = pieces or approach or method.engine == "cohorts"
             has_settled = moved.steps > _TRIAL_STEPS * (level if steps_vary else 1)
             crawls = has_settled & (moved.time * method.max_steps * _HOPELESS < times[-1] * moved.steps)
             spent = (moved.steps > method.max_steps) | crawls
-            status = first_failure((moved.status != 0, moved.status), (spent, Status.TOO_MANY_STEPS))
-            return moved._replace(time=jnp.where(spent, jnp.nan, moved.time), status=status)
+            return _stopped(moved, spent, Status.TOO_MANY_STEPS)._replace(ahead=(ahead, approach))
 
         first, approach = engine.init(), None
         if feature_count(model, peak_offsets):
@@ -130,6 +131,11 @@ def run(
         return drive(galerkin.engine(), params, level)
     params = geometry.untie_lanes(model, params)
     return drive(CohortEngine(model, params, level, method.resolution, outputs).engine(), params, level)
+
+
+def _stopped(state: State, lanes: Array, reason: Status) -> State:
+    status = first_failure((state.status != 0, state.status), (lanes, reason))
+    return state._replace(time=jnp.where(lanes, jnp.nan, state.time), status=status)
 
 
 def _density(engine: Engine, state: State, scope: Scope, name: str, x: Array) -> Array:

@@ -96,3 +96,12 @@ def test_founders_that_a_traced_parameter_makes_narrow_are_flagged():
     run = jax.jit(lambda w: jaxpop.simulate(model, {"w": w}, TIMES, totals=["P"]))
     np.testing.assert_allclose(run(0.9)["P"], 2 * np.exp(-0.1 * TIMES), atol=2e-4)
     assert run(0.008).status == jaxpop.Status.NEEDS_COHORTS
+
+
+@pytest.mark.extended
+def test_a_narrow_peak_of_mortality_holds_the_population_for_good():
+    model = ageing({"w": 0.005}, "0.1 + 0.5 * exp(-((P - 3) / w)^2)", 0.3)
+    assert jaxpop.fate(model, None, 100).kind in ("steady", "undecided")
+    assert jaxpop.simulate(model, None, [20.0], totals=["P"])["P"][0] == pytest.approx(
+        3 - 0.005 * np.log(2.5) ** 0.5, 1e-4
+    )
