@@ -4,10 +4,11 @@ They cannot be given breaks. Individuals are followed instead, in steps that clo
 `features` finds.
 """
 
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Iterator, Mapping
+from functools import lru_cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -18,6 +19,7 @@ from jaxpop.numerics.calling import call_lanes
 
 _NARROW = 1 / 60  # of the range that individuals reach. Every mesh sees a wider bell
 _SHARES = np.linspace(0.05, 0.95, 7)  # of that range, at which a bell's width is read
+_FLAT = 22.0  # the offset beyond which a Gaussian is within 1e-9 of flat
 _TYPICAL = 0.7  # stands for each total and state: any number that is neither 0 nor 1
 
 
@@ -46,7 +48,7 @@ def _bells(model: Model, stage: str, values: Values) -> list[Feature]:
 
     given = {name: values[name] for name in inputs(model, stage)}
     found = features_of(model, _rates(model, stage), given, _variables(model, stage))
-    return [feature for own in found for feature in own if is_moving_bell(feature)]
+    return list({id(each.offset): each for own in found for each in own if is_moving_bell(each)}.values())
 
 
 def bell_offsets(model: Model, stage: str, values: Values) -> Float[Array, " bell"]:
@@ -54,14 +56,34 @@ def bell_offsets(model: Model, stage: str, values: Values) -> Float[Array, " bel
     return joined(_bells(model, stage, values))
 
 
+def _past_level(model: Model, stage: str, names: tuple[str, ...], bell: int, level: float, *given: Array) -> Array:
+    typical = dict.fromkeys(_variables(model, stage), _TYPICAL)
+    found = _bells(model, stage, typical | dict(zip(names, given, strict=True)))[bell]
+    assert found.root is not None
+    return jnp.sum(jnp.sign(found.root) * abs(found.offset)) - level
+
+
+def bell_flanks(model: Model, stage: str, known: set[str]) -> Iterator[Rate]:
+    """For each bell that only the `known` names move, two functions that change sign where its flanks flatten."""
+    for index, reads in enumerate(_reads_of_bells(model, stage)):
+        names = tuple(name for name in inputs(model, stage) if name in reads or name in model.params)
+        for level in (-_FLAT, _FLAT) if reads <= known else ():
+            gap = jnp.vectorize(partial(_past_level, model, stage, names, index, level))
+            yield Rate(names, f"<bell {index} at {level}>", gap)
+
+
 @lru_cache(maxsize=256)
-def bell_movers(model: Model, stage: str) -> frozenset[str]:
-    """The states, totals and so on that the stage's bells depend on. It is empty if there is none."""
-    found: set[str] = set()
+def _reads_of_bells(model: Model, stage: str) -> tuple[frozenset[str], ...]:
+    found: list[frozenset[str]] = []
     if _rates(model, stage):
         values = dict.fromkeys(inputs(model, stage), 1.0)
-        jax.eval_shape(lambda values: found.update(*(each.reads for each in _bells(model, stage, values))), values)
-    return frozenset(found)
+        jax.eval_shape(lambda values: found.extend(each.reads for each in _bells(model, stage, values)), values)
+    return tuple(found)
+
+
+def bell_movers(model: Model, stage: str) -> frozenset[str]:
+    """The states, totals and so on that the stage's bells depend on. It is empty if there is none."""
+    return frozenset().union(*_reads_of_bells(model, stage))
 
 
 def _is_narrow(static: tuple[Model, str], params: Params, reach: Float[Array, ""]) -> Bool[Array, ""]:

@@ -49,9 +49,13 @@ class Feature:
     offset: Array
     reads: frozenset[str]
     is_peak: bool = False  # otherwise it is a step, and it takes two to make a peak
-    is_bell: bool = False  # a peak that a square or `abs` makes
+    root: Array | None = None  # x, if the feature is made of x² or |x|
     is_valley: bool = False  # of c + x². It becomes a bell in a denominator, an exponent or under a `max`
     is_smooth: bool = True
+
+    @property
+    def is_bell(self) -> bool:
+        return self.root is not None and not self.is_valley
 
 
 class _Term(NamedTuple):
@@ -62,10 +66,14 @@ class _Term(NamedTuple):
     is_local: bool = False  # it differs between individuals, for all of whom one stands in
     may_turn: bool = False  # it need not be monotone in the totals
     cancels: bool = False  # it can pass zero while the totals do not
-    is_folded: bool = False  # it is the square or the size of what cancels
+    root: Array | None = None  # x, if this is a multiple of x² or |x| and x cancels
     is_steep: bool = False  # it is a power that may be high
     size: Array | None = None  # that it would have if nothing cancelled
     features: tuple[Feature, ...] = ()  # that lie behind it
+
+    @property
+    def is_folded(self) -> bool:
+        return self.root is not None
 
     @property
     def scale(self) -> Array:
@@ -99,14 +107,14 @@ def _made_by(name: str, inputs: list[_Term], reads: frozenset[str], is_local: bo
     """The table at the head of this file."""
     first = inputs[0]
     for term in inputs[1:] if name == "div" else inputs if name in _NONLINEAR else ():
-        yield from (replace(each, is_bell=True, is_valley=False) for each in term.features if each.is_valley)
+        yield from (replace(each, is_valley=False) for each in term.features if each.is_valley)
     if name in _SATURATING and (first.cancels or first.is_steep):
         is_peak = first.may_turn or first.is_folded or name == "cosh"
-        yield Feature(first.value if first.cancels else _log(first.value), reads, is_peak, first.is_folded)
+        yield Feature(first.value if first.cancels else _log(first.value), reads, is_peak, first.root)
     elif name in ("add", "sub"):
         for own, other in (inputs, inputs[::-1]):
             if own.is_folded:
-                yield Feature(own.value / other.scale, own.moves, is_peak=True, is_valley=True)
+                yield Feature(own.value / other.scale, own.moves, is_peak=True, root=own.root, is_valley=True)
             elif own.is_steep:
                 yield Feature(_log(own.value / other.value), reads)
     elif name in ("_interp", "searchsorted") and not is_local:
@@ -136,7 +144,7 @@ def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[
     first, last = inputs[0], inputs[-1]
     passed = result._replace(
         cancels=any(term.cancels for term in inputs),
-        is_folded=any(term.is_folded for term in inputs),
+        root=next((term.root for term in inputs if term.is_folded), None),
         is_steep=any(term.is_steep for term in inputs),
     )
     if name in ("add", "sub"):
@@ -145,14 +153,17 @@ def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[
         return result._replace(cancels=passed.cancels or not result.is_local, size=abs(result.value) + 1)
     if name == "mul" and is_float(result.value):
         is_square = first.cancels and last.cancels and first.moves == last.moves
-        return passed._replace(is_folded=passed.is_folded or is_square, size=first.scale * last.scale)
+        return passed._replace(
+            root=first.value if is_square and not passed.is_folded else passed.root, size=first.scale * last.scale
+        )
     if name == "div" and is_float(result.value):
-        return passed._replace(cancels=first.cancels, is_folded=first.is_folded, size=first.scale / abs(last.value))
+        return passed._replace(cancels=first.cancels, root=first.root, size=first.scale / abs(last.value))
     if name in ("abs", "square", "integer_pow", "pow"):
         power = _written(last) if name == "pow" else settings.get("y", 1)
         is_high = power is None or abs(power) > _GENTLE_POWER
         can_vanish = first.cancels and (power is None or power > 0)
-        return passed._replace(cancels=can_vanish, is_folded=can_vanish, is_steep=passed.is_steep or is_high)
+        root = (first.root if first.is_folded else first.value) if can_vanish else None
+        return passed._replace(cancels=can_vanish, root=root, is_steep=passed.is_steep or is_high)
     if name in (*REARRANGEMENTS, "select_n", "max", "min", "sqrt", "reduce_sum"):
         return passed._replace(size=first.size if name in ("neg", "convert_element_type", "copy") else None)
     return result._replace(cancels=name in ("sin", "cos") or (passed.cancels and name in ("tanh", "erf", "atan")))

@@ -99,8 +99,15 @@ def test_a_peak_that_only_traced_parameters_make_narrow():
 
 
 @pytest.mark.extended
-def test_breeding_near_one_age_that_crowding_delays():
-    fertility = "0.05 + 3 * exp(-((a - 7.3 - P / 10) / w)^2) / (w * sqrt(pi))"
+@pytest.mark.parametrize(
+    "fertility",
+    [
+        "0.05 + 3 * exp(-((a - 7.3 - P / 10) / w)^2) / (w * sqrt(pi))",
+        lambda a, P, w: 0.05 + 3 * jnp.exp(-(((a - 7.3 - P / 10) / w) ** 2)) / (w * np.sqrt(np.pi)),
+    ],
+    ids=["formula", "function"],
+)
+def test_breeding_near_one_age_that_crowding_delays(fertility):
     model = jaxpop.models.custom({"w": 0.01}, variable="a", end=40, growth=1, mortality=0.1, fertility=fertility)
     age = 10 * (np.log(3 / (1 + 0.5 * np.expm1(-4))) + (0.1 * 0.01) ** 2 / 4)
     np.testing.assert_allclose(jaxpop.equilibria(model)["P"][0], 10 * (age - 7.3), rtol=1e-7)

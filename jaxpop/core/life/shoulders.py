@@ -1,12 +1,13 @@
 """Thresholds on each side of a bell or a smooth step in a state, so that no step or panel can pass over it unseen.
 
 The range of a state is not known beforehand, so it cannot be sampled. Nor is the place of a peak that the totals
-move. The shapes are recognised in the formulas.
+move. The shapes are recognised in the formulas, and the bells of Python rates by tracing.
 """
 
 import ast
 from collections.abc import Iterator
 
+from jaxpop.core.bells import bell_flanks
 from jaxpop.core.formula import children, names_in
 from jaxpop.core.model import Model
 from jaxpop.core.rate import from_tree
@@ -27,6 +28,9 @@ def with_shoulders(model: Model, stage: str, thresholds: Thresholds) -> Threshol
                 gap = from_tree(ast.BinOp(argument, ast.Sub(), ast.Constant(level)), rate.tables, rate.key)
                 if model.reads(gap).isdisjoint(unknown):
                     found[gap.text] = Threshold(gap, inclusive=True, jumps=False)
+    if any(rate.tree is None for rate in model.behind(*model.rates_along(stage))):
+        known = {*own, model.stages[stage].variable, *model.environment, *model.feedback}
+        found |= {gap.text: Threshold(gap, inclusive=True, jumps=False) for gap in bell_flanks(model, stage, known)}
     return thresholds._replace(each=(*thresholds.each, *found.values()))
 
 
