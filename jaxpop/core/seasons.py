@@ -45,7 +45,9 @@ def limit_message(model: Model, rate: Rate, found: str = "the value leaves its r
     return f"{rate.key}: {found}, but a number of individuals cannot be negative. Bound it with max(..., 0)."
 
 
-def _probe(model: Model, params: Params, rate: Rate, stage: str | None, times: Array, count: int) -> Array:
+def _probe(
+    model: Model, params: Params, rate: Rate, stage: str | None, times: Float[Array, "*time"], count: int
+) -> Float[Array, "*time position"]:
     """A rate by time and position, among totals, states and an environment of no special size."""
     others = [*model.integrals, *model.births, *model.environment]
     scope = Scope(
@@ -113,7 +115,9 @@ def seasons_hold(model: Model, params: Params) -> list[Bool[Array, ""]]:
     return repeats + [_worst(model, params, *each) == 0 for each in _limited(model)]
 
 
-def _findings(model: Model, params: Params) -> tuple[list[Array], list[Array], Array | None]:
+def _findings(
+    model: Model, params: Params
+) -> tuple[list[Bool[Array, ""]], list[Float[Array, ""]], Float[Array, ""] | None]:
     repeats = [_repeats(model, params, *each, thorough=True) for each in _timed(model)]
     return (
         repeats,

@@ -202,12 +202,14 @@ def test_a_predator_invades_and_its_mean_has_the_derivative_that_differences_giv
 
 def test_what_cannot_be_solved_is_refused():
     life = {"seasons": YEARLY, "growth": "1 / (1 + P)", "mortality": 0.3}
-    cull = {"cull": {"time": 0.5, "survival": "where(s > 1, 0.5, 1)"}}
-    with pytest.raises(InputError, match=r"events.cull.survival: .* tanh"):
-        jaxpop.cycles(custom({}, events=cull, fertility=1, **life))
-    life |= {"mortality": "0.1 * big^2", "integrals": {"big": "s > 1"}}
-    with pytest.raises(InputError, match=r"rates.mortality: this is not linear in 'big'"):
-        jaxpop.cycles(custom({}, events={"brood": {"time": 0.5, "offspring": 2}}, **life))
+    moult = {"moult": {"time": 0.5, "set": {"fat": "where(s > 1, 0, fat)"}}}
+    with pytest.raises(InputError, match=r"events.moult.set.fat: .* tanh"):
+        jaxpop.cycles(custom({}, events=moult, states={"fat": {"birth": 0, "change": 1}}, fertility=1, **life))
+    life |= {"integrals": {"big": "s > 1"}, "events": {"brood": {"time": 0.5, "offspring": "b"}}}
+    with pytest.raises(InputError, match=r"rates.mortality: this has a threshold in 'big'"):
+        jaxpop.cycles(custom({"b": 2}, **life | {"mortality": "where(big > 1, 2, 1)"}))
+    with pytest.raises(InputError, match=r"rates.mortality: bifurcate cannot follow .* 'big'"):
+        jaxpop.bifurcate(custom({"b": 2}, **life | {"mortality": "0.1 * big^2"}), None, "b", (1, 3))
     with pytest.raises(InputError, match="depends on the time t"):
         jaxpop.cycles(custom({}, variable="a", mortality="1 + sin(t)", fertility=2))
     with pytest.raises(InputError, match="near: "):

@@ -122,6 +122,18 @@ def test_a_sweep_flags_a_bad_point_and_solves_the_rest():
     assert good["growth_rate_sensitivity"].values[:, 0] == approx(-1 / (1 - harvests[:-1]), rel=1e-6)
 
 
+@pytest.mark.extended
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 2e-6), ("float32", 1e-3)])
+def test_a_map_reaches_the_ends_of_its_ranges(precision, tolerance):
+    grid = {"b": [0, 0.3, 1.5, 6], "length": np.linspace(0, 1, 11), "opens": [0, 0.5, 1], "catch": [0, 8]}
+    result = jaxpop.sweep(OPEN_SEASON, grid, outputs=["R0", "growth_rate"], precision=precision)
+    deaths, living = 0.6 + result["catch"] * result["length"], result["b"] > 0
+    assert (result["status"] == 0).all()
+    assert (abs(result["R0"] * deaths - result["b"]) <= tolerance * result["b"]).all()
+    assert (abs(result["growth_rate"] - result["b"] + deaths) <= tolerance * result["b"]).where(living, True).all()
+    assert result["growth_rate"].sel(b=0).isnull().all()
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [

@@ -15,6 +15,7 @@ from jaxpop.analysis.cycles.newton import ROUGH
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.resonance import FIRST_AMPLITUDE, amplitude, displaced, resonance
 from jaxpop.analysis.cycles.specials import Special
+from jaxpop.analysis.cycles.support import require_branches
 from jaxpop.analysis.periodic.demography import rare_offspring
 from jaxpop.core.model import Model, Params
 
@@ -195,6 +196,7 @@ def _extinction(found: Branches, model: Model, params: Params, samples: int) -> 
 
 
 def of_seasons(model: Model, params: Params, axis: Axis, samples: int) -> Branches:
+    require_branches(model)
     found = Branches(axis)
     thresholds = _extinction(found, model, params, samples)
     count = max(samples // 4, 3)

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxpop.analysis.cycles import floquet, measures, newton
+from jaxpop.analysis.cycles import floquet, jumps, measures, newton
 from jaxpop.analysis.cycles import grid as grids
-from jaxpop.analysis.cycles.adaptation import marks
-from jaxpop.analysis.cycles.equations import Evaluation, evaluate
+from jaxpop.analysis.cycles.adaptation import CUT_MARGIN, cut_births, marks
+from jaxpop.analysis.cycles.equations import Evaluation, evaluate, on_ramps
 from jaxpop.analysis.cycles.floquet import Multipliers
 from jaxpop.analysis.cycles.measures import Measures
 from jaxpop.analysis.cycles.newton import FINE, ROUGH, Linear, System
 from jaxpop.analysis.cycles.orbit import Orbit
-from jaxpop.analysis.cycles.splines import JUMP
 from jaxpop.core.seasons import event_limits, limit_message
 from jaxpop.core.validity import admissible
 from jaxpop.errors import InputError
@@ -23,12 +22,16 @@ from jaxpop.numerics.flow import HOST
 # The differences allowed between two grids, of which the finer has twice the spans and is the one reported.
 PERIOD_TOLERANCE, MEAN_TOLERANCE, RANGE_TOLERANCE, MULTIPLIER_TOLERANCE = 1e-5, 2e-5, 3e-4, 1e-3
 _MOST_SPANS = 300
-_JUMP_TOLERANCE = 2e-7  # of a period, between an edge and the jump that it is meant for
-_STEP = 1e-5  # of a parameter, for central differences of the equations
+_MISPLACED = 2.0  # the excess of a solution whose edges did not find their places
+_MOST_REGRIDS = 5  # on one level, for the edges that depend on the solution to find their places
+# Of a parameter, for central differences of the equations. On a grid with ramps a crossing must stay in its short span.
+_STEPS, _STEPS_ON_RAMPS = (1e-5,), (1e-9, 1e-10)
 
 
 class Checked(NamedTuple):
-    linear: Linear
+    evaluation: Evaluation
+    linear: Linear  # with a ramp at each jump that moves
+    is_placed: bool  # whether the edges that depend on the solution are where they belong
     measures: Measures
     multipliers: Multipliers
     excess: float = np.inf  # the largest difference from the grid before, as a multiple of its tolerance
@@ -36,12 +39,13 @@ class Checked(NamedTuple):
 
     @property
     def orbit(self) -> Orbit:
-        return self.linear.evaluation.orbit
+        return self.evaluation.orbit
 
     @property
     def stable(self) -> bool | None:
         leading = self.multipliers.moduli.max(initial=0)
-        if self.multipliers.above >= 1 > leading or abs(leading - 1) <= max(self.multiplier_error, 1e-6):
+        is_marginal = abs(leading - 1) <= max(self.multiplier_error, 1e-6)
+        if is_marginal or self.multipliers.above >= 1 > leading or not self.is_placed:
             return None
         return bool(leading < 1)
 
@@ -55,7 +59,7 @@ def require_valid_events(evaluation: Evaluation) -> None:
 
 def refined(evaluation: Evaluation, factor: int) -> Orbit:
     """With so many spans in place of each, and with edges where its cohorts now cross thresholds."""
-    orbit, grid = evaluation.orbit, evaluation.orbit.grid
+    orbit, grid = replace(evaluation.orbit, blurred=()), evaluation.orbit.grid
     if not marks(evaluation):
         return orbit.on(grid.halved()) if factor == 2 else orbit
     return orbit.on(
@@ -68,23 +72,28 @@ def refined(evaluation: Evaluation, factor: int) -> Orbit:
     )
 
 
-def _jumps(evaluation: Evaluation) -> list[float]:
-    return [time for time, repeats in marks(evaluation) if repeats == JUMP]
+def _cuts_have_edges(evaluation: Evaluation) -> bool:
+    wanted = cut_births(evaluation) - CUT_MARGIN
+    return bool((abs(grids.apart(wanted[:, None], evaluation.orbit.grid.edges)).min(1) < CUT_MARGIN / 2).all())
 
 
 def _solved(evaluation: Evaluation, factor: int) -> Checked | None:
-    for attempt in range(4):
+    for attempt in range(_MOST_REGRIDS):
         guess = refined(evaluation, 1 if attempt else factor)
-        used, found = _jumps(evaluation), newton.correct(guess, FINE, jacobians=4)
+        has_jumps = guess.has_loose_jumps and jumps.loose_edges(guess.grid).size
+        found = jumps.correct(guess) if has_jumps else newton.correct(guess, FINE, jacobians=4)
         if found is None:
             return None
-        evaluation = found
-        if len(used) == len(_jumps(found)) and np.allclose(used, _jumps(found), rtol=0, atol=_JUMP_TOLERANCE):
+        evaluation, is_placed = found if isinstance(found, tuple) else (found, jumps.have_edges(found))
+        if is_placed := is_placed and _cuts_have_edges(evaluation):
             break
-    linear = newton.linearise(evaluation.orbit, None, FINE.accuracy)
-    if linear is None:
+    orbit = evaluation.orbit
+    has_ramps = is_placed and has_jumps
+    if (linear := newton.linearise(jumps.with_ramps(orbit) if has_ramps else orbit, None, FINE.accuracy)) is None:
         return None
-    return Checked(linear, measures.measure(evaluation.orbit), floquet.multipliers(linear.evaluation, FINE.accuracy))
+    is_placed &= jumps.cross_on_approach(linear.evaluation)
+    multipliers = floquet.multipliers(linear.evaluation, FINE.accuracy)
+    return Checked(evaluation, linear, is_placed, measures.measure(orbit), multipliers)
 
 
 def _compared(fine: Checked, coarse: Checked) -> Checked:
@@ -99,6 +108,7 @@ def _compared(fine: Checked, coarse: Checked) -> Checked:
         (abs(new.mean - old.mean) / np.maximum(abs(new.mean), floor)).max() / MEAN_TOLERANCE,
         ranges.max() / RANGE_TOLERANCE,
         leading / MULTIPLIER_TOLERANCE,
+        0 if fine.is_placed else _MISPLACED,
     )
     count = int(np.cumprod((gaps < MULTIPLIER_TOLERANCE) | (abs(values) > 1) | (gaps == leading)).sum())
     kept = Multipliers(values[:count], max(above, abs(values[count:]).max(initial=0)))
@@ -110,7 +120,7 @@ def check(orbit: Orbit) -> Checked | None:
     best: Checked | None = None
     evaluation = evaluate(orbit, ROUGH.accuracy)
     while found := _solved(evaluation, 2 if best else 1):
-        best, evaluation = _compared(found, best) if best else found, found.linear.evaluation
+        best, evaluation = _compared(found, best) if best else found, found.evaluation
         is_finest = 2 * found.orbit.grid.spans > _MOST_SPANS * orbit.grid.laps and np.isfinite(best.excess)
         if best.excess <= 1 or is_finest:
             break
@@ -119,9 +129,9 @@ def check(orbit: Orbit) -> Checked | None:
     return best
 
 
-def _stencil(orbit: Orbit, name: str) -> list[tuple[Orbit, float, float]]:
-    """Orbits at nearby parameters, each with its offset and its weight in a derivative of second order."""
-    step = _STEP * (abs(float(orbit.params[name])) or 0.1)
+def _stencil(orbit: Orbit, name: str, share: float) -> list[tuple[Orbit, float]]:
+    """Orbits at nearby parameters, each with its weight in a derivative of second order."""
+    step = share * (abs(float(orbit.params[name])) or 0.1)
 
     def moved(offset: float) -> Orbit | None:
         params = orbit.params | {name: orbit.params[name] + offset}
@@ -130,30 +140,32 @@ def _stencil(orbit: Orbit, name: str) -> list[tuple[Orbit, float, float]]:
     for offsets, weights in [((1, -1), (0.5, -0.5)), ((0, 1, 2), (-1.5, 2, -0.5)), ((0, -1, -2), (1.5, -2, 0.5))]:
         orbits = [moved(offset * step) for offset in offsets]
         if all(orbits):
-            return [
-                (o, offset * step, weight / step)
-                for o, offset, weight in zip(orbits, offsets, weights, strict=True)
-                if o
-            ]
+            return [(each, weight / step) for each, weight in zip(orbits, weights, strict=True) if each]
     return []
+
+
+def _by_parameter(linear: Linear, system: System, name: str, share: float) -> Float[np.ndarray, " result"] | None:
+    orbit, laps = linear.evaluation.orbit, linear.evaluation.lives.count
+    stencil = _stencil(orbit, name, share)
+    nearby = [evaluate(each, linear.accuracy, laps=laps) for each, _ in stencil]
+    if not (stencil and all(map(jumps.cross_on_approach, nearby))):
+        return None
+    weights = np.array([weight for _, weight in stencil])
+    images = np.array([each.image for each in nearby])
+    shift = system.solve(on_ramps(orbit, weights @ (images - images[0])))
+    direct = np.array([[each.period, *measures.means(each)] for each, _ in stencil])
+    through_unknowns = np.append(orbit.period * shift[-2], measures.mean_changes(orbit, linear.scales * shift[:-2]))
+    return weights @ (direct - direct[0]) + through_unknowns
 
 
 def sensitivities(found: Checked, names: tuple[str, ...]) -> Float[np.ndarray, "result name"]:
     """Of the period and then of each mean, by the implicit function theorem. NaN where coinciding jumps would part."""
-    linear, orbit = found.linear, found.orbit
+    linear, orbit = found.linear, found.linear.evaluation.orbit
     system = System(orbit, linear.matrix, linear.scales, None if orbit.model.period else newton.phase_of(orbit), None)
     slopes = np.full((1 + len(orbit.model.outputs), len(names)), np.nan)
-    for column, name in enumerate(names):
-        if stencil := _stencil(orbit, name):
-            images = [evaluate(each, linear.accuracy, laps=linear.evaluation.lives.count).image for each, *_ in stencil]
-            shift = system.solve(np.array([weight for *_, weight in stencil]) @ (images - images[0]))
-            results = []
-            for each, offset, _ in stencil:
-                moved = replace(
-                    each,
-                    unknowns=each.unknowns + offset * linear.scales * shift[:-2],
-                    period=each.period * np.exp(offset * shift[-2]),
-                )
-                results.append(np.append(moved.period, measures.means(moved)))
-            slopes[:, column] = np.array([weight for *_, weight in stencil]) @ (results - results[0])
+    for column, name in enumerate(names if found.is_placed else ()):
+        for share in _STEPS_ON_RAMPS if orbit.grid.ramps else _STEPS:
+            if (own := _by_parameter(linear, system, name, share)) is not None:
+                slopes[:, column] = own
+                break
     return slopes

@@ -10,10 +10,14 @@ from jaxpop.analysis.bifurcation.family import Axis
 from jaxpop.analysis.cycles import floquet, newton
 from jaxpop.analysis.cycles import grid as grids
 from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE, adapted, is_stale
+from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.newton import Control, Linear, Phase, Precision, Shift, System
 from jaxpop.analysis.cycles.orbit import Orbit
 
 _SHORTEST_STEP = 1e-3
+# A curve has a corner where a pulse, or a cohort born at an event, meets a threshold just at an event.
+# A search whose steps stall so short leaps over it.
+_CORNER, _LEAP = 0.05, 0.25
 _RANGE = 4.0  # the length that a parameter's whole range counts for. A factor e in the population counts for 1
 
 
@@ -130,14 +134,24 @@ class Curve:
         grid = grids.build(guess.demand(ROUGH_MODE, MOST_ROUGH_SPANS), known, orbit.grid.laps)
         return replace(guess.on(grid), params=params)
 
-    def ahead(self, node: Node, step: float, adapts: bool = True) -> Node | None:
+    def ahead(self, node: Node, step: float, adapts: bool = True, extra_jacobians: int = 0) -> Node | None:
         if (guess := self.predict(node, step)) is None:
             return None
         heading = carried(node.orbit, node.tangent, guess)
-        found = self.node(
-            guess, heading, node.linear if heading is node.tangent else None, adapts, 1 + guess.has_loose_jumps
-        )
+        known, jacobians = node.linear if heading is node.tangent else None, 1 + guess.has_loose_jumps + extra_jacobians
+        found = self.node(guess, heading, known, adapts, jacobians)
         return found and replace(found, step=step)
+
+    def _leap(self, node: Node) -> Node | None:
+        """Past a corner, near which the tangent tells only how the size of each variable changes."""
+        orbit, layout = node.orbit, node.orbit.layout
+        if not (isinstance(self.control, Boost) and (orbit.has_loose_jumps or shape_of(orbit.model).cuts)):
+            return None
+        relative = orbit.unknowns / node.linear.scales
+        shape = np.where(orbit.is_logarithm[layout.variable], 1, relative)
+        growth = layout.means(shape * node.tangent[:-2]) / np.maximum(layout.means(shape**2), 0.01)
+        tangent = np.append(shape * growth[layout.variable], node.tangent[-2:])
+        return self.ahead(replace(node, tangent=tangent), _LEAP, extra_jacobians=4)
 
     def walk(self, node: Node, step: float, longest: Callable[[Node], float]) -> Iterator[Node]:
         """Node after node, until the curve is lost."""
@@ -149,6 +163,8 @@ class Curve:
                 turn = newton.length(
                     following.orbit, following.tangent - carried(node.orbit, node.tangent, following.orbit)
                 )
+            elif step < _CORNER and (following := self._leap(node)):
+                step, turn = _LEAP, self.sharpest
             if following is None or (turn > self.sharpest and step > 20 * _SHORTEST_STEP):
                 step, growth = step / 2.5, 1.0
                 continue

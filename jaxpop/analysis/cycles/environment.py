@@ -39,7 +39,7 @@ def _resets(orbit: Orbit) -> list[tuple[int, Int[np.ndarray, " variable"]]]:
     return [(events.index(names[own]), _arriving(orbit, edge, index + 1)) for index, (edge, own) in occasion]
 
 
-def _drive(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+def _drive(orbit: Orbit) -> tuple[Float[np.ndarray, "variable span node"], Float[np.ndarray, "variable span node"]]:
     """The extra growth at the nodes, of the variables that are held as logarithms and of the others."""
     layout = orbit.layout
     drive = orbit.drive(orbit.grid.splines.phases.ravel())[layout.species :].reshape(layout.nodes.shape)

@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.cycles import births, environment, kernels, lives
 from jaxpop.analysis.cycles.births import Newborns
@@ -17,7 +18,7 @@ from jaxpop.analysis.cycles.environment import Matrix
 from jaxpop.analysis.cycles.kernels import Rates, shape_of
 from jaxpop.analysis.cycles.lives import Accuracy, Lives
 from jaxpop.analysis.cycles.orbit import Orbit, Vector
-from jaxpop.analysis.cycles.response import Response
+from jaxpop.analysis.cycles.response import Lap, Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,17 @@ def newborns(orbit: Orbit, accuracy: Accuracy) -> Newborns:
     return births.newborns(orbit, at_births, at_events)
 
 
+def on_ramps(orbit: Orbit, changes: Float[np.ndarray, "unknown ..."]) -> Float[np.ndarray, "unknown ..."]:
+    """Changes of the image, with the spikes that come of moving a jump put on its ramp."""
+    changes, rows = changes.copy(), orbit.layout.series[: orbit.layout.integrals]
+    changes[rows] = orbit.grid.to_ramps(changes[rows])
+    return changes
+
+
+def _to_ramps(orbit: Orbit, lap: Lap) -> Lap:
+    return lap._replace(inherited=on_ramps(orbit, lap.inherited), direct=on_ramps(orbit, lap.direct))
+
+
 def evaluate(orbit: Orbit, accuracy: Accuracy, linearised: bool = False, laps: int | None = None) -> Evaluation:
     layout, has_environment = orbit.layout, bool(orbit.model.environment)
     at_births, at_nodes, at_events = _rates(orbit, accuracy)
@@ -70,5 +82,6 @@ def evaluate(orbit: Orbit, accuracy: Accuracy, linearised: bool = False, laps: i
     if not linearised:
         return Evaluation(orbit, image, born, lived)
     local = environment.slopes(orbit, at_nodes, at_events) if has_environment else np.zeros((layout.size, layout.size))
+    laps = [_to_ramps(orbit, lap) for lap in lived.laps] if orbit.grid.ramps else lived.laps
     by_unknowns = born.slopes[list(shape_of(orbit.model).varying)].swapaxes(0, 1).reshape(-1, layout.lived)
-    return Evaluation(orbit, image, born, lived, Response(orbit, lived.laps, by_unknowns), local)
+    return Evaluation(orbit, image, born, lived, Response(orbit, laps, by_unknowns), local)

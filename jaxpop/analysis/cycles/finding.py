@@ -1,28 +1,34 @@
 """`cycles`: periodic solutions with their range, means, Floquet multipliers and sensitivities."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.cycles import autonomous, checking, measures, newton, seasonal
 from jaxpop.analysis.cycles import grid as grids
-from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE
+from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE, roughened
 from jaxpop.analysis.cycles.checking import Checked
 from jaxpop.analysis.cycles.collection import Collection
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.support import quietly, require_supported
 from jaxpop.analysis.periodic import calendar
 from jaxpop.analysis.stability.states import finite_names
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import complete, require_plain
 from jaxpop.errors import InputError, ModelWarning
 
 _TIMES = 201  # at which an orbit is reported
+
+
+class Sensitivity(TypedDict, total=False):
+    """Derivatives by each parameter that was asked for."""
+
+    period: dict[str, float]
+    mean: dict[str, dict[str, float]]  # by total
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +49,7 @@ class Cycle(HasTotals):
     mean: dict[str, float]
     time: Float[np.ndarray, " time"]
     totals: dict[str, Float[np.ndarray, " time"]]  # type: ignore[assignment]
-    sensitivity: dict[str, Any]
+    sensitivity: Sensitivity
     accurate: bool  # whether two grids agreed
     _orbit: Orbit = field(compare=False)
 
@@ -55,7 +61,7 @@ class Cycle(HasTotals):
         ]
         return "\n  ".join([f"{verdict} cycle of period {self.period:.6g}", *ranges])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `jaxpop cycles --json` prints for it."""
         plain = {name: value for name, value in vars(self).items() if name not in ("time", "totals", "_orbit")}
         orbit = {name: values.tolist() for name, values in {"time": self.time, **self.totals}.items()}
@@ -66,7 +72,7 @@ def _reported(found: Checked, wrt: tuple[str, ...]) -> Cycle:
     orbit, outputs = found.orbit, found.orbit.model.outputs
     time, totals = measures.course(orbit, _TIMES)
     least, greatest, mean = (dict(zip(outputs, each.tolist(), strict=True)) for each in found.measures[1:])
-    sensitivity = {}
+    sensitivity: Sensitivity = {}
     if wrt:
         period, *means = (dict(zip(wrt, row.tolist(), strict=True)) for row in checking.sensitivities(found, wrt) + 0.0)
         sensitivity = {"period": period, "mean": dict(zip(outputs, means, strict=True))}
@@ -88,7 +94,7 @@ def _reported(found: Checked, wrt: tuple[str, ...]) -> Cycle:
     )
 
 
-def _parts(model: Model) -> list:
+def _parts(model: Model) -> list[str | bool]:
     return [
         *model.params,
         *model.births,
@@ -100,12 +106,11 @@ def _parts(model: Model) -> list:
 
 
 def _near(known: Orbit, params: Params) -> Collection | None:
-    grid = grids.build(known.demand(ROUGH_MODE, MOST_ROUGH_SPANS), known.grid.anchors, known.grid.laps)
-    rough = known.on(grid)
+    rough = roughened(known, known.grid.laps)
     if (guess := rough.with_params(params)) is None:
         room = calendar.room_for(known.model, params)
         anchors = grids.anchors(known.model, params, room)
-        guess = rough.on(grids.build(rough.demand(ROUGH_MODE, MOST_ROUGH_SPANS), anchors, grid.laps))
+        guess = rough.on(grids.build(rough.demand(ROUGH_MODE, MOST_ROUGH_SPANS), anchors, known.grid.laps))
         guess = replace(guess, params=params, room=room)
     solution, found = newton.correct(guess, newton.ROUGH, jacobians=6), Collection()
     has_births = solution and solution.born.state[0].sum() > 1e-6 * seasonal.abundance(known, 0)
@@ -134,7 +139,7 @@ def find(
 
 def cycles(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     *,
     sensitivities: bool | list[str] = False,
     near: Cycle | None = None,

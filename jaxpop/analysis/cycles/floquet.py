@@ -23,6 +23,8 @@ _RESIDUAL = 1e-7
 _MOST_PRODUCTS = 600
 _TRUNCATION = 1e-4  # the error that the oldest, who are not followed, may cause in a listed multiplier
 
+Change = Float[np.ndarray, " state"]  # of the older cohorts and the environment
+
 
 class Multipliers(NamedTuple):
     values: Complex[np.ndarray, " multiplier"]  # largest first, with both of each pair and without a trivial 1
@@ -34,8 +36,8 @@ class Multipliers(NamedTuple):
 
 
 def _arnoldi(
-    product: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, floor: float
-) -> tuple[np.ndarray, float]:
+    product: Callable[[Change], Change], weights: Change, floor: float
+) -> tuple[Complex[np.ndarray, " multiplier"], float]:
     """The leading eigenvalues, and a bound for the rest. Lengths are taken of a vector times the weights."""
     most = min(int(np.count_nonzero(weights)), _MOST_PRODUCTS)
     vector = (
@@ -83,7 +85,7 @@ def _weights(evaluation: Evaluation) -> Float[np.ndarray, " state"]:
     return weights[1:, shape.varying].transpose(0, 2, 1).ravel()
 
 
-def _without_trivial(values: np.ndarray) -> np.ndarray:
+def _without_trivial(values: Complex[np.ndarray, " multiplier"]) -> Complex[np.ndarray, " multiplier"]:
     """Two multipliers near 1 split apart by the root of the error. Their product does not, and is the other one."""
     order = np.argsort(abs(values - 1))
     rest = np.delete(values, order[:1])
@@ -107,7 +109,7 @@ def multipliers(evaluation: Evaluation, accuracy: Accuracy) -> Multipliers:
     factors = lu_factor(matrix * scales / scales[:, None], check_finite=False)
     opening = environment.opening(orbit)
 
-    def product(vector: np.ndarray) -> np.ndarray:
+    def product(vector: Change) -> Change:
         cohorts, source = list(vector[: older * states].reshape(older, states, 1)), np.zeros(layout.size)
         source[:lived] = response(np.zeros((lived, 1)), cohorts)[0][:, 0]
         source[opening] += vector[older * states :]

@@ -75,7 +75,9 @@ def _anchors(model: Model, values: tuple[tuple[str, float], ...], room: Room) ->
     return Anchors(period, times, repeats, exact, days.bends[np.isfinite(days.bends)])
 
 
-def _apart(one: np.ndarray | float, other: np.ndarray | float, period: float = 1.0) -> np.ndarray:
+def apart(
+    one: Float[np.ndarray, "..."] | float, other: Float[np.ndarray, "..."] | float, period: float = 1.0
+) -> Float[np.ndarray, "..."]:
     """The signed distance round the period."""
     return np.asarray((one - other + period / 2) % period - period / 2)
 
@@ -90,6 +92,7 @@ class Grid:
     laps: int = 1
     anchors: Anchors | None = None
     tied: tuple[tuple[int, int], ...] = ()  # (edge, anchor), the anchor that places an edge before the others on it
+    ramps: tuple[tuple[int, int], ...] = ()  # the first and the last span of each; see `jumps`
 
     @cached_property
     def splines(self) -> Splines:
@@ -109,7 +112,7 @@ class Grid:
         old = self.anchors
         shifts: dict[int, float] = {}
         for edge, anchor in self.tied:
-            shift = float(_apart(new.times[anchor] / new.period, old.times[anchor] / old.period)) / self.laps
+            shift = float(apart(new.times[anchor] / new.period, old.times[anchor] / old.period)) / self.laps
             if not abs(shifts.setdefault(edge, shift) - shift) < _SAME / 100 and (old.exact[anchor] or np.isnan(shift)):
                 return None
         if np.isfinite(new.times[new.exact]).sum() != np.isfinite(old.times[old.exact]).sum() or np.isnan(new.period):
@@ -123,6 +126,15 @@ class Grid:
             vars(grid)["splines"] = self.splines
         return grid if (np.diff(edges) > 0).all() else None
 
+    def to_ramps(self, series: Float[np.ndarray, "integral spline ..."]) -> Float[np.ndarray, "integral spline ..."]:
+        """Changes of the integrals, with all that falls on a ramp or the span before it spread evenly over the ramp."""
+        series, splines = series.copy(), self.splines
+        for first, last in self.ramps:
+            start, ramp, end = splines.first[first - 1], splines.first[first], splines.first[last] + JUMP
+            mass = np.tensordot(splines.shares[start:end], series[:, start:end], (0, 1))
+            series[:, start:ramp], series[:, ramp:end] = 0, mass[:, None] / splines.shares[ramp:end].sum()
+        return series
+
     def halved(self) -> "Grid":
         edges = np.interp(np.arange(2 * self.spans + 1) / 2, np.arange(self.spans + 1), self.edges)
         repeats = np.stack([self.repeats, np.full(self.spans, SMOOTH)], 1).ravel()
@@ -135,12 +147,12 @@ class Demand(NamedTuple):
     times: Float[np.ndarray, " time"]
     spans: Float[np.ndarray, " time"]
 
-    def before(self, times: np.ndarray) -> np.ndarray:
+    def before(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
         period = self.times[-1] - self.times[0]
         laps, within = np.divmod(times - self.times[0], period)
         return laps * self.spans[-1] + np.interp(self.times[0] + within, self.times, self.spans)
 
-    def time_at(self, spans: np.ndarray) -> np.ndarray:
+    def time_at(self, spans: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
         laps, within = np.divmod(spans, self.spans[-1])
         return laps * (self.times[-1] - self.times[0]) + np.interp(within, self.spans, self.times)
 
@@ -166,7 +178,7 @@ def build(
     repeats: list[int] = []
     tied = []
     for time, rough, anchor in wanted:
-        near = np.flatnonzero(abs(_apart(np.array(times), time, laps)) < _SAME)
+        near = np.flatnonzero(abs(apart(np.array(times), time, laps)) < _SAME)
         if not near.size:
             times, repeats = [*times, time], [*repeats, rough]
         place = near[0] if near.size else len(times) - 1

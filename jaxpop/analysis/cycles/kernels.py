@@ -6,17 +6,18 @@ after stage, the cohort's number and then its traits. `values` are the integrals
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
+from jaxpop.analysis.cycles.cuts import Cutting, is_selective
 from jaxpop.analysis.periodic import life
-from jaxpop.analysis.periodic.calendar import breeds_continuously
-from jaxpop.analysis.periodic.nodes import NODES, polynomial
+from jaxpop.analysis.periodic.calendar import Times, breeds_continuously
+from jaxpop.analysis.periodic.nodes import NODES, Lanes, polynomial
 from jaxpop.analysis.periodic.pulses import reset_environment, strike
 from jaxpop.analysis.periodic.rare import has_clocks, shaping_rates
 from jaxpop.analysis.periodic.span import LONGEST_STRIDE, Cohorts, Population, Span, grows_steadily
@@ -27,6 +28,11 @@ from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.flow import HOST
 
 State = Float[Array, "row lane"]
+Inputs = Float[Array, "input lane"]  # what the cohorts feel
+Outputs = Float[Array, "output lane"]  # their new state, and then what they add to the sums
+Slopes = Float[Array, "input output lane"]  # by the rows of the state that vary, and then by the inputs
+_Carried = tuple[State, Bool[Array, "stage lane"], Float[Array, "stage lane"]]  # with who is present, and their strides
+Rest = TypeVar("Rest")
 
 
 class Shape(NamedTuple):
@@ -34,11 +40,14 @@ class Shape(NamedTuple):
 
     values: tuple[str, ...]
     felt: tuple[str, ...]  # the values that individuals feel between events, and then the hierarchies
+    hierarchies: tuple[str, ...]  # those that are felt, between events or at them
     numbers: tuple[int, ...]  # the row of the state at which each stage begins
     rows: int
     varying: tuple[int, ...]  # the rows of the state that the population can change
     rigid: bool  # whether an individual's traits are the same in any population
     records: bool  # whether the times at which cohorts cross thresholds are known only from following them
+    cuts: bool  # whether an event may part a group of cohorts at a place that depends on the population
+    ranks_act: bool  # whether an individual's rank changes its own course, and so the ranks of others
     lanes: int  # in one call of a kernel
     spans: int
 
@@ -49,7 +58,8 @@ def shape_of(model: Model) -> Shape:
     weights = [weight for each in model.integrals.values() for weight in each.values()]
     motion = [rate for stage in model.stages.values() for rate in (*stage.motion(), *stage.entry())]
     gaps = [each.gap for own in model.thresholds.values() for each in own.each]
-    read = model.reads(*motion, *weights, *gaps)
+    ranking = [rate for rate in model.seasonal_rates() if model.reads(rate) & model.hierarchies.keys()]
+    read = model.reads(*motion, *weights, *gaps, *ranking)
     read |= model.reads(*(law for name, law in model.births.items() if {name, "births"} & read))
     stocked = [rate for event in model.events.values() for s in event.stock for rate in (s.at, *s.states.values())]
     rigid = not model.reads(*shaping_rates(model), *stocked) & {*values, *model.births, "births"}
@@ -63,10 +73,15 @@ def shape_of(model: Model) -> Shape:
     varying = numbers if rigid else [row for row in range(rows) if row not in clocks]
     felt = tuple(name for name in (*values, *model.hierarchies) if name in read)
     records = bool(model.period) and (bool(stocked) or not (rigid or has_clocks(model)))
-    lanes = 64 if breeds_continuously(model) else 4
-    # What is felt of a hierarchy is settled between all the lanes, span by span.
-    spans = 1 if set(felt) & model.hierarchies.keys() else 8
-    return Shape(values, felt, tuple(numbers), rows, tuple(varying), rigid, records, lanes, spans)
+    hierarchies = tuple(name for name in felt if name in model.hierarchies)
+    has_groups = breeds_continuously(model) or bool(hierarchies)
+    cuts = has_groups and not (rigid or has_clocks(model)) and is_selective(model)
+    lanes = (128 if hierarchies else 64) if breeds_continuously(model) else (32 if hierarchies else 4)
+    acts = bool(model.reads(*motion) & {*hierarchies})
+    spans = 1 if acts else 8  # ranks that act are settled between all the lanes, span by span
+    return Shape(
+        values, felt, hierarchies, tuple(numbers), rows, tuple(varying), rigid, records, cuts, acts, lanes, spans
+    )
 
 
 class Setting(NamedTuple):
@@ -86,7 +101,9 @@ def _given(model: Model, setting: Setting, values: dict[str, Array]) -> Params:
     return dict(zip(model.params, setting.params, strict=True)) | plain
 
 
-def _population(model: Model, state: State, present: Bool[Array, "stage lane"], strides: Array) -> Population:
+def _population(
+    model: Model, state: State, present: Bool[Array, "stage lane"], strides: Float[Array, "stage lane"]
+) -> Population:
     parts = zip(model.stages, jnp.split(state, shape_of(model).numbers[1:]), present, strides, strict=True)
     return {name: Cohorts(part[0], part[1:], here, stride) for name, part, here, stride in parts}
 
@@ -96,17 +113,28 @@ def _state(population: Population) -> State:
 
 
 def _with_slopes(
-    function: Callable[[State, Array], tuple[Array, tuple]], rows: tuple[int, ...], state: State, inputs: Array
-) -> tuple[Array, tuple, Float[Array, "input output lane"]]:
+    function: Callable[[State, Inputs], tuple[Outputs, Rest]], rows: tuple[int, ...], state: State, inputs: Inputs
+) -> tuple[Outputs, Rest, Slopes]:
     """Lanes do not touch each other, so one derivative serves for the same input in all of them."""
     units = np.eye(len(state) + len(inputs))[[*rows, *range(len(state), len(state) + len(inputs))]]
 
-    def along(unit: Array) -> tuple:
+    def along(unit: Float[Array, " input"]) -> tuple[Outputs, Outputs, Rest]:
         tangents = jnp.split(unit[:, None] + jnp.zeros(state.shape[1]), [len(state)])
         return jax.jvp(function, (state, inputs), tuple(tangents), has_aux=True)
 
     outputs, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(jnp.asarray(units))
     return outputs, rest, slopes
+
+
+class Across(NamedTuple):
+    """The cohorts after the last of some spans, and what happened in each."""
+
+    state: Float[Either, "row lane"]
+    present: Bool[Either, "stage lane"]
+    moments: Float[Either, "span integral*mode lane"]
+    crossings: Float[Either, "span crossing lane"]
+    failed: Bool[Either, "span lane"]
+    slopes: Float[Either, "span input output lane"]
 
 
 def across_spans(
@@ -117,20 +145,17 @@ def across_spans(
     present: Bool[Array, "stage lane"],
     begins: Float[Array, "span lane"],
     felt: Float[Array, "span felt*node lane"],
-) -> tuple:
-    """The state, and who is present, after the last span; and for each the moments, crossings, failures and slopes.
-
-    A lane sets out at the share `begins` of a span. Where that is 1 it waits, and is left as it is.
-    """
+) -> Across:
+    """A lane sets out at the share `begins` of a span. Where that is 1 it waits, and is left as it is."""
     model, linearised = static
     shape = shape_of(model)
 
-    def across(carry: tuple[State, Array, Array], own: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+    def across(carry: _Carried, own: tuple[Float[Array, " 2"], Lanes, Inputs]) -> tuple[_Carried, tuple[Array, ...]]:
         (state, present, strides), ((start, width), begin, felt) = carry, own
         waits = begin == 1
 
-        def advance(state: State, felt: Array) -> tuple[Array, tuple]:
-            def surroundings(share: Array) -> Params:
+        def advance(state: State, felt: Inputs) -> tuple[Outputs, tuple[Array, ...]]:
+            def surroundings(share: Float[Array, "... lane"]) -> Params:
                 nodes = zip(shape.felt, felt.reshape(-1, NODES, begin.size), strict=True)
                 return _given(model, setting, {name: polynomial(each, share) for name, each in nodes})
 
@@ -152,7 +177,7 @@ def across_spans(
 
     first = state, present, jnp.full(present.shape, LONGEST_STRIDE, float)
     (state, present, _), each = jax.lax.scan(across, first, (times, begins, felt))
-    return state, present, *each
+    return Across(state, present, *each)
 
 
 def at_event(
@@ -162,21 +187,26 @@ def at_event(
     state: State,
     present: Bool[Array, "stage lane"],
     is_pulse: Bool[Array, " lane"],
-    before: Float[Array, "value lane"],
-) -> tuple:
+    before: Float[Array, "value+hierarchy lane"],
+) -> tuple[Outputs, Bool[Array, "limit lane"], Slopes]:
     """The state after an event, what each lane added to each integral before it, and its offspring; faults; slopes."""
     model, name = static
     shape = shape_of(model)
 
-    def happen(state: State, before: Array) -> tuple[Array, tuple]:
-        given = _given(model, setting, dict(zip(shape.values, before, strict=True))) | {"t": time}
-        outcome = strike(
-            model, name, given, _population(model, state, present, present), is_pulse, tuple(model.integrals)
-        )
-        sums = jnp.stack([*outcome.integrals.values(), *outcome.offspring.values()])
-        return jnp.concatenate([jnp.where(present.any(0), _state(outcome.population), state), sums]), (outcome.faults,)
+    def happen(state: State, before: Inputs) -> tuple[Outputs, Bool[Array, "limit lane"]]:
+        def given(before: Float[Array, "value+hierarchy ..."]) -> Params:
+            named = dict(zip((*shape.values, *shape.hierarchies), before, strict=True))
+            return _given(model, setting, named) | {"t": time}
 
-    outputs, (faults,), slopes = _with_slopes(happen, shape.varying, state, before)
+        population = _population(model, state, present, present)
+        outcome = strike(model, name, given(before), population, is_pulse, tuple(model.integrals))
+        if shape.cuts:
+            is_grouped = ~is_pulse | bool(shape.hierarchies)
+            outcome = Cutting(model, name, given, before, population, is_grouped).corrected(outcome)
+        sums = jnp.stack([*outcome.integrals.values(), *outcome.offspring.values()])
+        return jnp.concatenate([jnp.where(present.any(0), _state(outcome.population), state), sums]), outcome.faults
+
+    outputs, faults, slopes = _with_slopes(happen, shape.varying, state, before)
     return outputs, faults, slopes
 
 
@@ -191,12 +221,12 @@ class Whole(NamedTuple):
     stocks: Float[Either, "stock row time ..."]
 
 
-def _whole(model: Model, setting: Setting, times: Array, values: Array) -> Whole:
+def _whole(model: Model, setting: Setting, times: Times, values: Float[Array, "value time"]) -> Whole:
     shape = shape_of(model)
     given = _given(model, setting, dict(zip(shape.values, values, strict=True))) | {"t": times}
     scope, logarithmic = Scope(model, given), setting.logarithmic[len(model.integrals) :]
 
-    def rows(items: list) -> Array:
+    def rows(items: list[Float[Array, " #time"]]) -> Float[Array, "item time"]:
         return jnp.array([jnp.broadcast_to(each, times.shape) for each in items], float).reshape(-1, times.size)
 
     changes = zip(model.environment.items(), logarithmic, strict=True)
@@ -219,8 +249,10 @@ def _whole(model: Model, setting: Setting, times: Array, values: Array) -> Whole
     )
 
 
-def _whole_with_slopes(model: Model, setting: Setting, times: Array, values: Array) -> tuple[Whole, Whole]:
-    def along(unit: Array) -> tuple[Whole, Whole]:
+def _whole_with_slopes(
+    model: Model, setting: Setting, times: Times, values: Float[Array, "value time"]
+) -> tuple[Whole, Whole]:
+    def along(unit: Float[Array, " value"]) -> tuple[Whole, Whole]:
         tangent = jnp.broadcast_to(unit[:, None], values.shape)
         return jax.jvp(lambda values: _whole(model, setting, times, values), (values,), (tangent,))
 
@@ -253,17 +285,22 @@ def rates_at(
 
 
 class Blocks:
-    """Runs a kernel over any number of lanes that is a multiple of its block. They are the last axis throughout."""
+    """Runs a kernel over any number of lanes, which are the last axis throughout."""
 
-    def __init__(self, kernel: Callable[..., tuple], static: tuple, setting: Setting) -> None:
+    def __init__(
+        self, kernel: Callable[..., tuple[Array, ...]], static: tuple[Model, bool | str], setting: Setting
+    ) -> None:
         self._kernel, self._static, self._setting = compiled(kernel, STEPWISE), static, setting
         self._size = shape_of(static[0]).lanes
-        self._code: Callable[..., tuple] | None = None
+        self._code: Callable[..., tuple[Array, ...]] | None = None
 
-    def __call__(self, times: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-        results = []
-        for start in range(0, arrays[0].shape[-1], self._size):
-            block = (self._setting, times, *(each[..., start : start + self._size] for each in arrays))
+    def __call__(
+        self, times: Float[np.ndarray, "..."], *arrays: Shaped[np.ndarray, "... lane"]
+    ) -> list[Shaped[np.ndarray, "... lane"]]:
+        count, results = arrays[0].shape[-1], []
+        for start in range(0, count, self._size):
+            lanes = np.arange(start, start + self._size)
+            block = (self._setting, times, *(each.take(lanes, -1, mode="clip") for each in arrays))
             self._code = self._code or self._kernel.executable(self._static, *block)
             results.append(self._code(*block))
-        return [np.concatenate(each, -1) for each in zip(*results, strict=True)]
+        return [np.concatenate(each, -1)[..., :count] for each in zip(*results, strict=True)]

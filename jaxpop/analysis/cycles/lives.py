@@ -5,16 +5,17 @@ laps is the whole population.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.cycles import kernels
 from jaxpop.analysis.cycles.births import Newborns
-from jaxpop.analysis.cycles.kernels import Blocks, Setting, shape_of
+from jaxpop.analysis.cycles.kernels import Across, Blocks, Setting, shape_of
 from jaxpop.analysis.cycles.orbit import Orbit
-from jaxpop.analysis.cycles.ranks import Ranks
+from jaxpop.analysis.cycles.ranks import Below, Ranks
 from jaxpop.analysis.cycles.response import Lap, LapBuilder
 from jaxpop.analysis.periodic.calendar import occasions
 from jaxpop.analysis.periodic.nodes import NODES
@@ -22,6 +23,7 @@ from jaxpop.analysis.periodic.rare import jumping_crossings
 
 _MOST_LAPS = 3000
 _MOST_SWEEPS = 40  # in one span, for what individuals feel of a hierarchy and what they make of it to agree
+_SETTLED = 1e-10  # their relative difference then
 
 
 class Accuracy(NamedTuple):
@@ -50,7 +52,7 @@ class _Follower:
         model, layout, splines = orbit.model, orbit.layout, orbit.grid.splines
         self.orbit, self.born, self.shape, self.linearised = orbit, born, shape_of(model), linearised
         setting = setting_of(orbit, accuracy)
-        self.across = Blocks(kernels.across_spans, (model, linearised), setting)
+        self.across = {each: Blocks(kernels.across_spans, (model, each), setting) for each in (False, linearised)}
         self.events = {name: Blocks(kernels.at_event, (model, name), setting) for name in model.events}
         felt = [self.shape.values.index(name) for name in self.shape.felt if name in self.shape.values]
         at_nodes = (orbit.unknowns[layout.series[felt]] @ splines.at_nodes.T).reshape(len(felt), splines.spans, NODES)
@@ -61,48 +63,87 @@ class _Follower:
         self.lives = Lives(np.zeros(layout.lived))
         self.builder: LapBuilder | None = None
 
-    def event(self, index: int, sums: np.ndarray) -> None:
+    def event(self, index: int, sums: Float[np.ndarray, " lived"]) -> None:
         orbit, born, layout, rows = self.orbit, self.born, self.orbit.layout, self.shape.rows
         assert orbit.grid.anchors
         (edge, own), is_pulse = layout.occasions[index], born.occasion >= 0
         is_born = (self.lives.count > 0) | np.where(is_pulse, born.occasion < index, born.span < edge)
         before = np.broadcast_to(orbit.unknowns[layout.before[:, index], None], (len(layout.before), is_pulse.size))
-        kernel = self.events[occasions(orbit.model)[own]]
-        outputs, faults, slopes = kernel(
-            orbit.grid.anchors.times[own], self.state, self.present & is_born, is_pulse, before
-        )
+        kernel, time = self.events[occasions(orbit.model)[own]], orbit.grid.anchors.times[own]
+        below = np.zeros((len(self.shape.hierarchies), is_pulse.size))
+        happen = partial(kernel, time, self.state, self.present & is_born, is_pulse)
+        if below.size:  # a hierarchy's own integral feels no rank
+            below = self.ranks.at_event(index, happen(np.concatenate([before, below]))[0][rows:])
+        outputs, faults, slopes = happen(np.concatenate([before, below]))
         self.state, made = outputs[:rows], np.append(layout.before[: layout.integrals, index], layout.pulses[:, index])
         sums[made] = outputs[rows:].sum(1)
         self.lives.faults = self.lives.faults | faults.any(1)
         if self.builder:
             self.builder.event(index, made, slopes.T)
 
+    def _crossed(
+        self,
+        spans: Int[np.ndarray, " span"],
+        begins: Float[np.ndarray, "span lane"],
+        below: list[Below],
+        linearised: bool,
+    ) -> Across:
+        """Only the lanes that hold somebody, and do not wait to be born, are taken across."""
+        shape, lanes = self.shape, begins.shape[1]
+        is_busy = self.present.any(0) & (begins < 1).any(0)
+        busy = np.flatnonzero(is_busy) if is_busy.any() else np.zeros(1, int)
+        felt = np.broadcast_to(self.felt[spans], (spans.size, self.felt.shape[1], busy.size))
+        if below:
+            felt = np.concatenate([felt, np.array(below)[..., busy].reshape(spans.size, -1, busy.size)], 1)
+        arguments = self.state[:, busy], self.present[:, busy], begins[:, busy], felt
+        part = Across(*self.across[linearised](self.times[spans], *arguments))
+        if busy.size == lanes:
+            return part
+        idle = (np.zeros((*each.shape[:-1], lanes), each.dtype) for each in part[2:])
+        whole = Across(self.state.copy(), self.present.copy(), *idle)
+        whole.crossings[:] = np.inf
+        if linearised:
+            whole.slopes[:, np.arange(len(shape.varying)), shape.varying] = 1
+        for every, own in zip(whole, part, strict=True):
+            every[..., busy] = own
+        return whole
+
+    def _born_in(self, span: int) -> int | None:
+        return self.born.group_born_in(span) if self.lives.count == 0 else None
+
+    def _ranked(self, spans: Int[np.ndarray, " span"], begins: Float[np.ndarray, "span lane"]) -> Across:
+        """Repeated until what individuals feel of the hierarchies agrees with what they make of them."""
+        below = [self.ranks.guess(span) for span in spans]
+        for _ in range(_MOST_SWEEPS):
+            crossed, felt = self._crossed(spans, begins, below, linearised=False), np.array(below)
+            moments = crossed.moments.reshape(spans.size, -1, NODES, begins.shape[1])
+            below = [self.ranks.made(own, span, self._born_in(span)) for own, span in zip(moments, spans, strict=True)]
+            settled = not abs(below - felt).max() > _SETTLED * np.abs(below).max()
+            if settled or not self.shape.ranks_act:
+                break
+        else:
+            self.lives.failed = True
+        return crossed if settled and not self.linearised else self._crossed(spans, begins, below, self.linearised)
+
     def spans(
         self, first: int, last: int
     ) -> tuple[Float[np.ndarray, "span integral mode"], Float[np.ndarray, "crossing lane"]]:
         """The integrals' moments, and the phases at which lanes first cross thresholds."""
-        born, ranks, count, splines = self.born, self.ranks, last - first, self.orbit.grid.splines
-        lanes, is_first_lap = born.span.size, self.lives.count == 0
+        born, count, splines, is_first_lap = self.born, last - first, self.orbit.grid.splines, self.lives.count == 0
         spans = np.arange(first, first + self.shape.spans)
         begins = np.where(spans[:, None] == born.span, born.share, spans[:, None] < born.span) * is_first_lap
         begins[count:], spans[count:] = 1, first
-        common = np.broadcast_to(self.felt[spans], (spans.size, self.felt.shape[1], lanes))
-        below, born_in = ranks.guess(first), first if is_first_lap else None
-        for _ in range(_MOST_SWEEPS):
-            felt = np.concatenate([common, below.reshape(1, -1, lanes)], 1) if below.size else common
-            state, present, moments, crossings, failed, slopes = self.across(
-                self.times[spans], self.state, self.present, begins, felt
-            )
-            moments = moments[:count].reshape(count, -1, NODES, lanes)
-            below, settled = ranks.improve(below, moments[0], first, born_in) if below.size else (below, True)
-            if settled:
-                break
-        self.state, self.present = state, present
-        self.lives.failed |= bool(failed.any()) or not settled
+        if self.shape.hierarchies:
+            crossed = self._ranked(spans, begins)
+        else:
+            crossed = self._crossed(spans, begins, [], self.linearised)
+        self.state, self.present = crossed.state, crossed.present
+        self.lives.failed |= bool(crossed.failed.any())
         if self.builder:
             for span in range(first, last):
-                self.builder.span(span, slopes[span - first].T, born_in)
-        return moments.sum(3), (splines.edges[spans, None, None] + splines.widths[spans, None, None] * crossings).min(0)
+                self.builder.span(span, crossed.slopes[span - first].T, self._born_in(span))
+        phases = splines.edges[spans, None, None] + splines.widths[spans, None, None] * crossed.crossings
+        return crossed.moments[:count].sum(2).reshape(count, -1, NODES), phases.min(0)
 
     def lap(self) -> Float[np.ndarray, " lived"]:
         orbit, layout, splines = self.orbit, self.orbit.layout, self.orbit.grid.splines
@@ -118,8 +159,8 @@ class _Follower:
             last = min(first + self.shape.spans, splines.spans, *(edge for edge in edges if edge > first))
             moments[first:last], crossings = self.spans(first, last)
             met, first = np.minimum(met, crossings[wanted]), last
-        by_integral = moments.swapaxes(0, 1).reshape(layout.integrals, -1)
-        sums[layout.series[: layout.integrals]] = by_integral @ splines.from_moments.T
+        by_integral = moments.swapaxes(0, 1).reshape(layout.integrals, -1, 1)
+        sums[layout.series[: layout.integrals]] = orbit.from_moments(by_integral)[..., 0]
         self.ranks.add_lap(sums)
         self.lives.crossings.append(met)
         if self.builder:

@@ -9,22 +9,34 @@ from jaxpop.analysis.cycles import kernels
 from jaxpop.analysis.cycles.births import NOBODY
 from jaxpop.analysis.cycles.lives import setting_of
 from jaxpop.analysis.cycles.newton import ROUGH
-from jaxpop.analysis.cycles.orbit import Orbit
+from jaxpop.analysis.cycles.orbit import Orbit, Vector
 
 _INSET = 1e-9  # of a span, so that its ends are read on its own side of a jump
 _SHARES = np.linspace(_INSET, 1 - _INSET, 25)  # of each span. A peak between two of them is missed by less than 1e-5
 Totals = Float[np.ndarray, " output"]
 
 
-def totals_at(orbit: Orbit, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "output phase"]:
+def _rates(orbit: Orbit, phases: Float[np.ndarray, " phase"]) -> kernels.Rates:
     times = orbit.grid.origin + orbit.period * phases
-    totals = kernels.rates_at(orbit.model, setting_of(orbit, ROUGH.accuracy), times, orbit.values(phases)).values.totals
+    return kernels.rates_at(orbit.model, setting_of(orbit, ROUGH.accuracy), times, orbit.values(phases))
+
+
+def totals_at(orbit: Orbit, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "output phase"]:
+    totals = _rates(orbit, phases).values.totals
     return np.where(abs(totals) < NOBODY, 0, totals)
 
 
 def means(orbit: Orbit) -> Totals:
     splines = orbit.grid.splines
     return totals_at(orbit, splines.phases.ravel()) @ splines.weights
+
+
+def mean_changes(orbit: Orbit, change: Vector) -> Totals:
+    """To first order in a change of the unknowns."""
+    splines = orbit.grid.splines
+    slopes, changes = _rates(orbit, splines.phases.ravel()).slopes.totals, orbit.values(splines.phases.ravel(), change)
+    found = (slopes * changes.T).sum(-1, where=abs(changes.T) >= NOBODY)
+    return np.asarray(found @ splines.weights)
 
 
 class Measures(NamedTuple):

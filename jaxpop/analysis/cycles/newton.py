@@ -24,6 +24,7 @@ Phase = Complex[np.ndarray, " value"]  # an orbit keeps its phase while its firs
 _DIFFERENCE = 1e-6  # for the derivatives by the period and the control, which only steer the method
 _MOST_UPDATES = 12
 _TROUGH_TOLERANCE = 1e-3
+_IGNORED = 1e-12  # the weight of an unknown on which nothing depends
 _LONGEST = 0.7  # a step that changes some variable by more than this share is cut, and followed by a new Jacobian
 
 
@@ -67,7 +68,9 @@ def shifted(orbit: Orbit, shift: Shift, scales: Vector, control: Control | None)
     return control.moved(moved, shift[-1]) if control and shift[-1] else moved
 
 
-def _closed(orbit: Orbit, rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _closed(
+    orbit: Orbit, rows: Float[np.ndarray, "old ..."], matrix: Float[np.ndarray, "to from"]
+) -> Float[np.ndarray, "new ..."]:
     """Applies a matrix to the coefficients of each spline, along the first axis."""
     count = len(orbit.layout.series) * matrix.shape[1]
     series = matrix @ rows[:count].reshape(len(orbit.layout.series), matrix.shape[1], -1)
@@ -123,7 +126,12 @@ class System:
     """The linearised equations, made square by a condition on the phase and one on the direction of the shift."""
 
     def __init__(
-        self, orbit: Orbit, matrix: np.ndarray, scales: Vector, phase: Phase | None, normal: Shift | None
+        self,
+        orbit: Orbit,
+        matrix: Float[np.ndarray, "unknown unknown+2"],
+        scales: Vector,
+        phase: Phase | None,
+        normal: Shift | None,
     ) -> None:
         from scipy.linalg import lu_factor
 
@@ -204,10 +212,11 @@ def _broyden(
     best, smallest = evaluation.orbit, np.inf
     # The equations are nearly linear in a trough, so a step is judged against each variable as a whole.
     overall = np.append(np.minimum(system.scales / best.scales()[best.layout.variable], 1), [1, 1])
+    overall[unread := best.layout.unread] = _IGNORED
     for _ in range(_MOST_UPDATES):
         step = system.step(evaluation)
         size = _size(best, step * overall)
-        if size < precision.tolerance and abs(step).max() < _TROUGH_TOLERANCE:
+        if size < precision.tolerance and abs(np.delete(step, unread)).max() < _TROUGH_TOLERANCE:
             orbit = shifted(evaluation.orbit, step, system.scales, control)
             return (replace(evaluation, orbit=orbit) if orbit else None), None
         if not np.isfinite(size):

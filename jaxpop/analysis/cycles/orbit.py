@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxpop.analysis.cycles import grid as grids
+from jaxpop.analysis.cycles.cuts import read_integrals
 from jaxpop.analysis.cycles.grid import Demand, Grid
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.periodic.calendar import Room, occasions
@@ -17,13 +18,13 @@ from jaxpop.analysis.periodic.renewal import counted_integrals
 from jaxpop.core.model import Model, Params
 
 Vector = Float[np.ndarray, " unknown"]
+Phases = Float[np.ndarray, " phase"]
 Harmonic = Complex[np.ndarray, " variable"]  # the amplitude of exp(2πi phase) in each variable
 FEWEST_SPANS = 16
 _DEEPEST = 1e-14  # trough that is resolved, relative to the mean
 _STEEPEST = 0.3  # the ratio of neighbouring coefficients' scales, at least
-_DECAY = (
-    0.7  # e-folds in a span on the way into a trough. Errors from a peak fade by 0.84 a span, and must not overtake
-)
+# E-folds in a span on the way into a trough. Errors from a peak fade by 0.84 a span, and must not overtake.
+_DECAY = 0.7
 _UNEVEN = 1.6  # the most by which any span differs from the narrow ones that cover a twelfth of the period
 _NEGLIGIBLE = 1e-200  # the scale of a variable that is zero throughout
 
@@ -51,6 +52,9 @@ class Layout:
         parts = [self.series, self.before, self.pulses, self.starts, self.nodes, self.closing]
         for first, part in zip(firsts, parts, strict=True):
             self.variable[part.T] = first + np.arange(len(part))
+        # An integral just before an event jumps if a pulse crosses just then. Unless it is read, that harms nothing.
+        read = {name for event in model.events for name in read_integrals(model, event)}
+        self.unread = self.before[: self.integrals][[name not in read for name in model.integrals]].ravel()
         # Sums against these give each variable's mean over the period, or over its pulses.
         self.share = np.zeros(self.size)
         self.share[self.series], self.share[self.pulses] = grid.splines.shares, 1 / max(count, 1)
@@ -81,6 +85,7 @@ class Orbit:
     boosts: Float[np.ndarray, " invader"]  # the logarithm of a factor on each species' newborns, then extra growth
     push: Complex[np.ndarray, " invader"] | complex = 0j  # a first harmonic that is added to the boosts
     strength: float = 0.0
+    blurred: tuple[int, ...] = ()  # integrals whose jumps are spread out, so that they move smoothly along a curve
 
     @cached_property
     def layout(self) -> Layout:
@@ -93,6 +98,14 @@ class Orbit:
     def drive(self, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "invader phase"]:
         wave = np.reshape(self.push, (-1, 1)) * np.exp(2j * np.pi * phases)
         return self.boosts[:, None] + self.strength * wave.real
+
+    def from_moments(
+        self, moments: Float[np.ndarray, "integral mode column"]
+    ) -> Float[np.ndarray, "integral spline column"]:
+        series, blurred = self.grid.splines.from_moments @ moments, list(self.blurred)
+        if blurred:
+            series[blurred] = self.grid.splines.blurred_from_moments @ moments[blurred]
+        return series
 
     def scales(self, vector: Vector | None = None) -> Float[np.ndarray, " variable"]:
         """The size of each variable, by which its changes are judged."""
@@ -144,7 +157,7 @@ class Orbit:
         """A vector of this orbit's, on another grid. That may cover more seasonal periods."""
         old = self.grid
 
-        def old_phases(phases: np.ndarray) -> np.ndarray:
+        def old_phases(phases: Phases) -> Phases:
             return (_start(grid) - _start(old) + phases * grid.laps) / old.laps % 1
 
         result = sampled(self.model, grid, lambda phases: self.values(old_phases(phases), vector))
@@ -195,7 +208,7 @@ class Orbit:
             wanted = np.clip(wanted, density / _UNEVEN * splines.widths, density * _UNEVEN * splines.widths)
         times = _start(grid) + grid.edges * grid.laps
         wanted *= not self.has_loose_jumps  # more spans would not cure the ringing
-        least = np.diff(grids.even_demand(FEWEST_SPANS, grid.anchors).before(times))
+        least = np.diff(grids.even_demand(FEWEST_SPANS * (2 if self.blurred else 1), grid.anchors).before(times))
         wanted = np.maximum(wanted * min(1, most * grid.laps / (wanted.sum() + 1)), least)
         return Demand(times, np.cumsum([0, *wanted]))
 
@@ -204,7 +217,7 @@ def _start(grid: Grid) -> float:
     return grid.origin / grid.anchors.period if grid.anchors else 0.0
 
 
-def sampled(model: Model, grid: Grid, values: Callable[[np.ndarray], Float[np.ndarray, "value phase"]]) -> Vector:
+def sampled(model: Model, grid: Grid, values: Callable[[Phases], Float[np.ndarray, "value phase"]]) -> Vector:
     """The unknowns on a grid, for values that are given as a function of the phase. Pulses are left at zero."""
     layout, splines = layout_of(model, grid), grid.splines
     vector, inner, inset = np.zeros(layout.size), slice(layout.integrals, None), 1e-9

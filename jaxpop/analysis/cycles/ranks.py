@@ -1,21 +1,31 @@
-"""The part of a hierarchy's integral that lies below each cohort. The younger are the smaller."""
+"""The part of a hierarchy's integral that lies below each cohort. The younger are the smaller.
+
+Lanes are in the order of birth, in groups: those of one span, or of one slice of a pulse. A pulse is the limit of a
+short season of births, so its members hold every rank from its first to its last.
+"""
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxpop.analysis.cycles.cuts import BIRTHS, COHORTS
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.orbit import Orbit
 from jaxpop.analysis.cycles.splines import MOMENTS_TO_NODES
 from jaxpop.analysis.periodic.nodes import NODES, RULE
-from jaxpop.numerics.gauss import gauss
 
-COHORTS = 4  # that stand for the births in one span. So many sum the integral of a quintic exactly
-BIRTHS = gauss(COHORTS)
-_YOUNGER = 1 - BIRTHS.integral / BIRTHS.weights  # the share of each cohort of a span that is younger than another
-_SETTLED = 1e-10
+_YOUNGER = 1 - BIRTHS.integral / BIRTHS.weights  # the share of each cohort of a group that is younger than another
 
 # In the span of their birth, those younger than a cohort are those born since. Each cohort gives one moment.
 _SINCE = (RULE.basis(RULE.nodes)[:, None] - RULE.basis(BIRTHS.nodes)) @ MOMENTS_TO_NODES * (np.arange(NODES) < COHORTS)
+
+Below = Float[np.ndarray, "felt node lane"]
+
+
+def younger(amounts: Float[np.ndarray, "... lane column"]) -> Float[np.ndarray, "... lane column"]:
+    """For each lane, the sum over those who were born later in the same period."""
+    groups = amounts.reshape(*amounts.shape[:-2], -1, COHORTS, amounts.shape[-1])
+    whole = groups.sum(-2, keepdims=True)
+    return (whole.sum(-3, keepdims=True) - whole.cumsum(-3) + _YOUNGER @ groups).reshape(amounts.shape)
 
 
 class Ranks:
@@ -23,37 +33,41 @@ class Ranks:
 
     def __init__(self, orbit: Orbit, lanes: int) -> None:
         model, self.orbit = orbit.model, orbit
-        felt = [name for name in shape_of(model).felt if name in model.hierarchies]
+        felt = shape_of(model).hierarchies
         self.integrals = [list(model.integrals).index(model.hierarchies[name].integral) for name in felt]
         self.earlier_laps = np.zeros((len(felt), orbit.grid.splines.size))
+        self.earlier_events = np.zeros((len(felt), len(orbit.layout.occasions)))
         self._latest = np.zeros((len(felt), 1, lanes))
 
     def within_lap(
         self, moments: Float[np.ndarray, "felt mode lane ..."], born_in: int | None
     ) -> Float[np.ndarray, "felt node lane ..."]:
+        """`born_in` is the group that is being born in this span, if any is."""
         shape = moments.shape
-        by_span = moments.reshape(shape[0], NODES, shape[2] // COHORTS, COHORTS, -1)
-        whole = by_span.sum(3, keepdims=True)
-        below = whole.sum(2, keepdims=True) - whole.cumsum(2) + _YOUNGER @ by_span
-        below = (MOMENTS_TO_NODES @ below.reshape(shape[0], NODES, -1)).reshape(by_span.shape)
+        flat = moments.reshape(*shape[:3], -1)
+        below = (MOMENTS_TO_NODES @ younger(flat).reshape(shape[0], NODES, -1)).reshape(flat.shape)
         if born_in is not None:
-            below[:, :, born_in] = np.einsum("ncm,fmk->fnck", _SINCE, whole[:, :, born_in, 0])
+            own = slice(COHORTS * born_in, COHORTS * (born_in + 1))
+            below[:, :, own] = np.einsum("ncm,fmk->fnck", _SINCE, flat[:, :, own].sum(2))
         return below.reshape(shape)
+
+    def at_event(self, index: int, added: Float[np.ndarray, "integral lane"]) -> Float[np.ndarray, "felt lane"]:
+        """Given what each lane adds to the integrals just before it."""
+        return younger(added[self.integrals, :, None])[..., 0] + self.earlier_events[:, index, None]
 
     def _from_earlier_laps(self, span: int) -> Float[np.ndarray, "felt node 1"]:
         columns, basis = self.orbit.grid.splines.local(span)
         return (self.earlier_laps[:, columns] @ basis.T)[..., None]
 
-    def guess(self, span: int) -> Float[np.ndarray, "felt node lane"]:
+    def guess(self, span: int) -> Below:
         return self._from_earlier_laps(span) + self._latest
 
-    def improve(
-        self, below: np.ndarray, moments: np.ndarray, span: int, born_in: int | None
-    ) -> tuple[np.ndarray, bool]:
+    def made(self, moments: Float[np.ndarray, "integral mode lane"], span: int, born_in: int | None) -> Below:
         own = self.within_lap(moments[self.integrals], born_in)
-        self._latest, better = own[:, -1:], own + self._from_earlier_laps(span)
-        return better, not abs(better - below).max() > _SETTLED * abs(better).max()
+        self._latest = own[:, -1:]
+        return own + self._from_earlier_laps(span)
 
     def add_lap(self, sums: Float[np.ndarray, " lived"]) -> None:
         self.earlier_laps = self.earlier_laps + sums[self.orbit.layout.series[self.integrals]]
+        self.earlier_events = self.earlier_events + sums[self.orbit.layout.before[self.integrals]]
         self._latest = 0 * self._latest

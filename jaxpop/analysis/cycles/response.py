@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxpop.analysis.cycles.cuts import COHORTS
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.orbit import Orbit
-from jaxpop.analysis.cycles.ranks import COHORTS, Ranks
+from jaxpop.analysis.cycles.ranks import Ranks, younger
 from jaxpop.analysis.periodic.nodes import NODES
 
 Changes = Float[np.ndarray, "state column"]  # a state runs over the lanes, and in each over the rows that vary
@@ -30,7 +31,15 @@ def inputs_of(orbit: Orbit, ranks: Ranks) -> tuple[Int[np.ndarray, " input"], In
     """The unknowns that cohorts feel. After them come these sums of the earlier laps, for the hierarchies."""
     shape, layout = shape_of(orbit.model), orbit.layout
     felt = [shape.values.index(name) for name in shape.felt if name in shape.values]
-    return np.append(layout.series[felt], layout.before.T), layout.series[ranks.integrals].ravel()
+    return np.append(layout.series[felt], layout.before.T), np.append(
+        layout.series[ranks.integrals], layout.before[ranks.integrals].T
+    )
+
+
+def _over_lanes(
+    slopes: Float[np.ndarray, "lane sum row"], changes: Float[np.ndarray, "lane row column"]
+) -> Float[np.ndarray, "sum column"]:
+    return slopes.swapaxes(0, 1).reshape(slopes.shape[1], -1) @ changes.reshape(slopes[:, 0].size, -1)
 
 
 class LapBuilder:
@@ -50,7 +59,7 @@ class LapBuilder:
 
     def _split(
         self, slopes: Float[np.ndarray, "lane output input"]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[Float[np.ndarray, "lane output input"], ...]:
         """Those of the state and of the sums, by the state and by the other inputs."""
         width = len(self.shape.varying)
         state, sums = slopes[:, self.shape.varying], slopes[:, self.shape.rows :]
@@ -58,7 +67,7 @@ class LapBuilder:
 
     def _summed(self, by_state: Float[np.ndarray, "lane sum row"]) -> Float[np.ndarray, "sum column"]:
         shared = self.changes if self.joined else self.changes[..., : self.inputs]
-        sums = by_state.transpose(1, 0, 2).reshape(by_state.shape[1], -1) @ shared.reshape(self.own[..., 0].size, -1)
+        sums = _over_lanes(by_state, shared)
         if self.joined:
             return sums
         own = (by_state @ self.changes[..., self.inputs :]).transpose(1, 0, 2)
@@ -68,13 +77,22 @@ class LapBuilder:
         self.changes = by_state * self.changes if by_state.shape[1] == 1 else by_state @ self.changes
 
     def event(self, index: int, made: Int[np.ndarray, " sum"], slopes: Float[np.ndarray, "lane output input"]) -> None:
-        state_by_state, state_by_values, sums_by_state, sums_by_values = self._split(slopes)
-        count = state_by_values.shape[2]
+        state_by_state, state_by_felt, sums_by_state, sums_by_felt = self._split(slopes)
+        count, ranked = len(self.shape.values), self.ranks.integrals
         columns = slice(self.first_event + index * count, self.first_event + (index + 1) * count)
         self.sums[made] = self._summed(sums_by_state)
-        self.sums[made, columns] += sums_by_values.sum(0)
+        self.sums[made, columns] += sums_by_felt[..., :count].sum(0)
+        if ranked:
+            own = sums_by_state[:, ranked] @ self.changes
+            own[..., columns] += sums_by_felt[:, ranked, :count]
+            below = younger(own.swapaxes(0, 1)).swapaxes(0, 1)
+            earlier = self.first_rank + len(ranked) * (self.orbit.grid.splines.size + index)
+            below[..., earlier : earlier + len(ranked)] += np.eye(len(ranked))
+            self.sums[made] += np.tensordot(sums_by_felt[..., count:], below, ([0, 2], [0, 1]))
         self._advance(state_by_state)
-        self.changes[..., columns] += state_by_values
+        self.changes[..., columns] += state_by_felt[..., :count]
+        if ranked:
+            self.changes += state_by_felt[..., count:] @ below
 
     def span(self, index: int, slopes: Float[np.ndarray, "lane output input"], born_in: int | None) -> None:
         splines, common = self.orbit.grid.splines, len(self.shape.felt) - len(self.ranks.integrals)
@@ -85,28 +103,50 @@ class LapBuilder:
         ]
         columns = (np.array(firsts, int)[:, None] + np.arange(local.start, local.stop)).ravel()
         to_nodes = np.kron(np.eye(len(firsts)), basis)
-        state_by_state, state_by_felt, sums_by_state, sums_by_felt = self._split(slopes)
-        sums = self._summed(sums_by_state)
-        sums[:, columns] += sums_by_felt.sum(0) @ to_nodes
-        ranked, alive = slice(NODES * common, None), np.flatnonzero(sums_by_state.any((1, 2))) // COHORTS
-        if has_ranks := self.joined and alive.size:
-            # Only those who are alive matter, and only the columns that have reached them.
-            lanes = slice(COHORTS * alive[0], COHORTS * (alive[-1] + 1))
-            reached = np.union1d(np.flatnonzero(self.changes[lanes].any((0, 1))), columns)
-            rows = (NODES * np.array(self.ranks.integrals)[:, None] + np.arange(NODES)).ravel()
-            by_felt = sums_by_felt[lanes][:, rows]
-            own = sums_by_state[lanes][:, rows] @ self.changes[lanes][..., reached]
-            own[..., np.searchsorted(reached, columns)] += by_felt @ to_nodes
-            below = self._below(own, by_felt[..., ranked], born_in - alive[0] if born_in in alive else None)
-            sums[:, reached] += np.tensordot(sums_by_felt[lanes, :, ranked], below, ([0, 2], [0, 1]))
-        self._advance(state_by_state)
-        self.changes[..., columns] += state_by_felt @ to_nodes
-        if has_ranks:
-            self.changes[lanes][..., reached] += state_by_felt[lanes, :, ranked] @ below
+        if self.joined:
+            sums = self._ranked_span(slopes, columns, to_nodes, born_in)
+        else:
+            state_by_state, state_by_felt, sums_by_state, sums_by_felt = self._split(slopes)
+            sums = self._summed(sums_by_state)
+            sums[:, columns] += sums_by_felt.sum(0) @ to_nodes
+            self._advance(state_by_state)
+            self.changes[..., columns] += state_by_felt @ to_nodes
         self.moments[:, index] = sums.reshape(-1, NODES, sums.shape[1])
 
+    def _ranked_span(
+        self,
+        slopes: Float[np.ndarray, "lane output input"],
+        columns: Int[np.ndarray, " spline"],
+        to_nodes: Float[np.ndarray, "node spline"],
+        born_in: int | None,
+    ) -> Float[np.ndarray, "sum column"]:
+        """Where a hierarchy joins the lanes. Only the living matter, and the columns that have reached them."""
+        sums = np.zeros((slopes.shape[1] - self.shape.rows, self.changes.shape[2]))
+        if not (alive := np.flatnonzero(self._split(slopes)[2].any((1, 2))) // COHORTS).size:
+            return sums
+        lanes = slice(COHORTS * alive[0], COHORTS * (alive[-1] + 1))
+        state_by_state, state_by_felt, sums_by_state, sums_by_felt = self._split(slopes[lanes])
+        reached = np.union1d(np.flatnonzero(self.changes[lanes].any((0, 1))), columns)
+        changes, felt = self.changes[lanes][..., reached], np.searchsorted(reached, columns)
+        rows = (NODES * np.array(self.ranks.integrals)[:, None] + np.arange(NODES)).ravel()
+        ranked = slice(-rows.size, None)
+        own = sums_by_state[:, rows] @ changes
+        own[..., felt] += sums_by_felt[:, rows] @ to_nodes
+        below = self._below(own, sums_by_felt[:, rows, ranked], born_in - alive[0] if born_in in alive else None)
+        sums[:, reached] = _over_lanes(sums_by_state, changes) + _over_lanes(sums_by_felt[..., ranked], below)
+        sums[:, columns] += sums_by_felt.sum(0) @ to_nodes
+        changes = state_by_state @ changes
+        changes[..., felt] += state_by_felt @ to_nodes
+        if self.shape.ranks_act:
+            changes += state_by_felt[..., ranked] @ below
+        self.changes[lanes][..., reached] = changes
+        return sums
+
     def _below(
-        self, moments: np.ndarray, by_below: np.ndarray, born_in: int | None
+        self,
+        moments: Float[np.ndarray, "lane mode column"],
+        by_below: Float[np.ndarray, "lane mode node"],
+        born_in: int | None,
     ) -> Float[np.ndarray, "lane node column"]:
         """The changes of what lies below each lane, given those of its moments at a fixed rank."""
         below, change = np.zeros_like(moments), moments
@@ -121,7 +161,7 @@ class LapBuilder:
     def finish(self) -> Lap:
         layout, splines, inputs = self.orbit.layout, self.orbit.grid.splines, self.inputs
         moments = self.moments.reshape(layout.integrals, splines.spans * NODES, -1)
-        self.sums[layout.series[: layout.integrals]] = splines.from_moments @ moments
+        self.sums[layout.series[: layout.integrals]] = self.orbit.from_moments(moments)
         states = self.own[..., 0].size
         onward = self.changes[..., inputs:]
         moved = self.changes[..., :inputs].reshape(states, inputs)

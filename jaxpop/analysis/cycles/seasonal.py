@@ -7,21 +7,25 @@ is a solution. Each solution is then invaded likewise by whatever it lacks, and 
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxpop.analysis.cycles import grid as grids
-from jaxpop.analysis.cycles.adaptation import MOST_ROUGH_SPANS, ROUGH_MODE
+from jaxpop.analysis.cycles.adaptation import roughened
 from jaxpop.analysis.cycles.births import NOBODY
 from jaxpop.analysis.cycles.collection import Collection, may_be_absent, may_be_logarithm
 from jaxpop.analysis.cycles.curves import Boost, Curve, Node
 from jaxpop.analysis.cycles.equations import evaluate, newborns
+from jaxpop.analysis.cycles.formulas import delicate_integrals
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.cycles.measures import Measures, measure
 from jaxpop.analysis.cycles.newton import ROUGH, Shift
 from jaxpop.analysis.cycles.orbit import FEWEST_SPANS, Orbit, sampled
 from jaxpop.analysis.cycles.resonance import cycles_around
 from jaxpop.analysis.periodic import calendar
-from jaxpop.analysis.periodic.calendar import Calendar, Mesh
+from jaxpop.analysis.periodic.calendar import Calendar, Mesh, Times
 from jaxpop.analysis.periodic.vacant import Course, vacant_course
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics.compiling import compiled
@@ -36,9 +40,9 @@ _MOST_NODES = 200
 _MOST_LAPS = 4  # seasonal periods in the period of a solution
 
 
-def _vacant_course(model: Model, params: Params, events: np.ndarray, mesh: Mesh) -> Course:
-    none = np.zeros(0)
-    return vacant_course(model, params, Calendar(none, events, none, none, none, none), mesh)  # type: ignore[arg-type]
+def _vacant_course(model: Model, params: Params, events: Times, mesh: Mesh) -> Course:
+    none = jnp.zeros(0)
+    return vacant_course(model, params, Calendar(none, events, none, none, none, none), mesh)
 
 
 def vacant(model: Model, params: Params) -> Orbit:
@@ -77,11 +81,12 @@ def vacant(model: Model, params: Params) -> Orbit:
         np.zeros(species, bool),
         room,
         np.zeros(species + len(nodes)),
+        blurred=delicate_integrals(model),
     )
 
 
-def _initial(static: tuple[Model, str], params: Params) -> np.ndarray:
-    return static[0].initial[static[1]](params)  # type: ignore[return-value]
+def _initial(static: tuple[Model, str], params: Params) -> Float[Array, ""]:
+    return static[0].initial[static[1]](params)
 
 
 def invaders(orbit: Orbit) -> list[int]:
@@ -212,7 +217,7 @@ def solutions(model: Model, params: Params, notes: list[str]) -> list[Orbit]:
 
 def doubled(orbit: Orbit) -> Orbit:
     """The same solution, over twice as many seasonal periods."""
-    return orbit.on(grids.build(orbit.demand(ROUGH_MODE, MOST_ROUGH_SPANS), orbit.grid.anchors, 2 * orbit.grid.laps))
+    return roughened(orbit, 2 * orbit.grid.laps)
 
 
 def search(model: Model, params: Params) -> Collection:

@@ -53,6 +53,12 @@ class Splines:
         return (self.from_nodes.reshape(self.size, -1, NODES) @ MOMENTS_TO_NODES).reshape(self.size, -1)
 
     @cached_property
+    def blurred_from_moments(self) -> Float[np.ndarray, "spline mode"]:
+        """Each coefficient as a mean weighted by its own spline. That spreads a step out, without ringing."""
+        means = self.at_nodes.T * self.weights / self.shares[:, None]
+        return (means.reshape(self.size, -1, NODES) @ MOMENTS_TO_NODES).reshape(self.size, -1)
+
+    @cached_property
     def shares(self) -> Float[np.ndarray, " spline"]:
         """Of the period, which each spline stands for."""
         return self.weights @ self.at_nodes

@@ -3,23 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.periodic import growth, refinement
-from jaxpop.analysis.periodic.growth import Plan, Solution
+from jaxpop.analysis.periodic.growth import Plan, Scalar, Solution
 from jaxpop.analysis.periodic.vacant import nobody
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.core.seasons import event_limits, limit_message, require_seasons
 from jaxpop.core.validity import complete, require_success
 from jaxpop.errors import InputError
-from jaxpop.numerics.arrays import array_library
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision, full_products
@@ -35,7 +35,9 @@ def kinds_for(outputs: tuple[str, ...]) -> list[bool]:
     return [name == "growth_rate" for name in OUTPUTS[:2] if {name, "generation_time"} & set(outputs)]
 
 
-def results(found: Mapping[bool, Solution], outputs: tuple[str, ...]) -> tuple[dict[str, Array], Array]:
+def results(
+    found: Mapping[bool, Solution], outputs: tuple[str, ...]
+) -> tuple[dict[str, Float[Either, "*point"]], Int[Either, "*point"]]:
     values = {}
     for name in outputs:
         if name == "generation_time":
@@ -66,7 +68,7 @@ def slopes_of(found: Solved, params: Params, is_rate: bool, names: tuple[str, ..
     return np.asarray(compiled(growth.slopes, STEPWISE)(static, params, root, np.bool_(is_rate)))
 
 
-def _require_success(status: Array, model: Model, params: Params) -> None:
+def _require_success(status: Int[Either, ""], model: Model, params: Params) -> None:
     if status == Status.INVALID_EVENT:
         rates = list(event_limits(model))
         unknown = {*model.integrals, *model.environment, *model.state_names}
@@ -76,14 +78,14 @@ def _require_success(status: Array, model: Model, params: Params) -> None:
 
 
 @full_products
-def _traced(static: tuple[Plan, str], params: Params) -> tuple[Array, Array]:
+def _traced(static: tuple[Plan, str], params: Params) -> tuple[Scalar, Int[Array, ""]]:
     plan, output = static
     found = {kind: growth.differentiable(plan, params, jnp.array(kind)) for kind in kinds_for((output,))}
     values, status = results(found, (output,))
     return values[output], status
 
 
-def run(output: str, model: Model, params: Mapping[str, Any] | None) -> Array:
+def run(output: str, model: Model, params: Given) -> Scalar:
     model, values = complete(model, params)
     if is_traced(values):
         plain = model.params | {name: value for name, value in values.items() if not is_traced(value)}
@@ -97,7 +99,9 @@ def run(output: str, model: Model, params: Mapping[str, Any] | None) -> Array:
         return jnp.asarray(found[output])
 
 
-def summary(model: Model, params: Params, names: tuple[str, ...]) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+def summary(
+    model: Model, params: Params, names: tuple[str, ...]
+) -> tuple[dict[str, float], dict[str, Float[np.ndarray, " name"]]]:
     """For `analyze`: the three numbers, and the derivatives of two of them by the named parameters."""
     require_seasons(model, params)
     offspring = solved(model, params, False)
@@ -113,7 +117,7 @@ def summary(model: Model, params: Params, names: tuple[str, ...]) -> tuple[dict[
     return {name: float(value) for name, value in values.items()}, slopes
 
 
-def _law_when_rare(model: Model, params: Params) -> tuple[Array, Array]:
+def _law_when_rare(model: Model, params: Params) -> tuple[Bool[Array, ""], Float[Array, "..."]]:
     """Whether individuals arrive from outside; and over a period, the births of very few as a share of the ideal."""
     assert model.period
     times = model.period(params) * (np.arange(4096) + 0.5) / 4096

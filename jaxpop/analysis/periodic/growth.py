@@ -103,7 +103,7 @@ def _world(model: Model, params: Params, mesh: Mesh) -> World:
     return World(model, params, calendar.calendar(model, params, Room(0, 0)), mesh)
 
 
-def _edge_counts(plan: Plan, params: Params) -> tuple[Array, Array]:
+def _edge_counts(plan: Plan, params: Params) -> tuple[Int[Array, ""], Int[Array, ""]]:
     wanted = _edges(plan, _untied(plan.model, params))[1]
     used = ~jnp.isnan(wanted.times)
     return (used & wanted.required).sum(), (used & ~wanted.required).sum()
@@ -222,7 +222,7 @@ def slopes(
     """The derivatives of R0 or of the growth rate by the named parameters, in one pass."""
     plan, level, names = static
 
-    def moved(values: Array) -> Scalar:
+    def moved(values: Float[Array, " 1+name"]) -> Scalar:
         return mismatch((plan, level), values[0], params | dict(zip(names, values[1:], strict=True)), is_rate)
 
     by_root, *by_names = jax.jacfwd(moved)(jnp.array([root, *(params[name] for name in names)]))

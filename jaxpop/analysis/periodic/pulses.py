@@ -1,20 +1,23 @@
 """What an event does to cohorts and to the environment. Every formula reads the state just before it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxpop.analysis.periodic.nodes import Lanes
 from jaxpop.analysis.periodic.span import Cohorts, Population, grows_steadily, individuals
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
-from jaxpop.core.scope import Scope
+from jaxpop.core.scope import Individuals, Scope
 from jaxpop.core.seasons import event_limits
 from jaxpop.numerics.precision import by_precision
+
+_ROUNDING = 1e-12  # by which a survival or a number of offspring may leave its range
 
 
 def age_margin() -> float:
@@ -57,15 +60,18 @@ def strike(
     event, nothing = model.events[name], jnp.zeros(is_pulse.shape)
     after, offspring, sums = {}, dict.fromkeys(model.births, nothing), dict.fromkeys(integrals, nothing)
     faults = dict.fromkeys(event_limits(model), nothing != 0)
+
+    def total(here: Individuals, cohorts: Cohorts, rate: Rate) -> Lanes:
+        """A formula's value times the number in each cohort. It notes any value that is out of range."""
+        value = rate(here)
+        if rate in faults:
+            faults[rate] |= cohorts.present & ((value < -_ROUNDING) | (value > event_limits(model)[rate] + _ROUNDING))
+        return jnp.where(cohorts.present, value * cohorts.number, 0)
+
     for stage, (number, traits, present, stride) in population.items():
         here = individuals(model, given, stage, traits.at[0].set(_as_seen(model, stage, given, traits[0], is_pulse)))
 
-        def times_number(rate: Rate, here=here, number=number, present=present) -> Lanes:  # type: ignore[no-untyped-def]
-            value = rate(here)
-            if rate in faults:
-                faults[rate] |= present & ((value < -1e-12) | (value > event_limits(model)[rate] + 1e-12))
-            return jnp.where(present, value * number, 0)
-
+        times_number = partial(total, here, population[stage])
         for each in (each for each in integrals if stage in model.integrals[each]):
             sums[each] += times_number(model.integrals[each][stage])
         if stage in event.offspring:
@@ -78,6 +84,6 @@ def strike(
     return Outcome(after, offspring, sums, jnp.array(list(faults.values()), bool).reshape(-1, is_pulse.size))
 
 
-def reset_environment(model: Model, name: str, given: Params) -> list[Array]:
+def reset_environment(model: Model, name: str, given: Params) -> list[Float[Array, ""]]:
     scope, resets = Scope(model, given), model.events[name].environment
     return [resets[each](scope) if each in resets else given[each] for each in model.environment]

@@ -13,7 +13,7 @@ from jaxpop.analysis.periodic.calendar import Calendar, Echoes, Mesh, occasions
 from jaxpop.analysis.periodic.nodes import NODES, Lanes, polynomial
 from jaxpop.analysis.periodic.pulses import strike
 from jaxpop.analysis.periodic.span import Population, Span, grows_steadily
-from jaxpop.analysis.periodic.vacant import nobody, vacant_course
+from jaxpop.analysis.periodic.vacant import Course, nobody, vacant_course
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
@@ -41,6 +41,14 @@ class Lap(NamedTuple):
     invalid: Bool[Array, " span"]
 
 
+_Stretch = tuple[
+    Int[Array, ""], Float[Array, ""], Float[Array, ""], Int[Array, ""], Course | None
+]  # index, start, width, occasion
+_Followed = tuple[
+    Population, Float[Array, "crossing lane"], Int[Array, ""]
+]  # with the ages at the crossings, and the lag
+
+
 class World:
     """The seasons on one mesh."""
 
@@ -52,7 +60,7 @@ class World:
             vacant_course(model, params, days, mesh) if model.reads(*felt) & model.environment.keys() else None
         )
 
-    def given(self, environment: list[Array] | Array) -> Params:
+    def given(self, environment: list[Float[Array, "..."]] | Float[Array, " variable"]) -> Params:
         values = zip(self.model.environment, environment, strict=False)
         return self.params | nobody(self.model) | dict(values)
 
@@ -85,7 +93,7 @@ class World:
         """The period that comes `lag` periods after that of their birth."""
         model, lanes = self.model, born.span.size
 
-        def across(population: Population, span: tuple) -> tuple[Population, Lap]:
+        def across(population: Population, span: _Stretch) -> tuple[Population, Lap]:
             index, start, width, occasion, course = span
             offspring, invalid = jnp.zeros((len(model.births), lanes)), jnp.array(False)
             # Until it is born, a cohort waits in its lane as one that is not present.
@@ -103,7 +111,7 @@ class World:
             arrives = unborn & (index == born.span)
             population = _mixed(arrives, waiting, population)
 
-            def surroundings(share: Array) -> Params:
+            def surroundings(share: Float[Array, "... lane"]) -> Params:
                 return self.given([polynomial(each, share) for each in course.nodes] if course else [])
 
             stretch = Span(model, self.params, start, width, surroundings, tolerance, discount)
@@ -130,13 +138,13 @@ class World:
         born = Birthdays(span, (times - edges[span]) / self.mesh.widths[span], jnp.zeros(times.size, bool))
         wanted = jumping_crossings(model)
 
-        def another(state: tuple) -> tuple:
+        def another(state: _Followed) -> _Followed:
             population, ages, lag = state
             population, lap = self.lap(population, born, lag, (), by_precision(1e-6, 1e-3), records=True)
             ages = jnp.where(jnp.isfinite(ages), ages, lap.crossings.min(0)[wanted] + lag * period - times)
             return population, ages, lag + 1
 
-        def unfinished(state: tuple) -> Array:
+        def unfinished(state: _Followed) -> Bool[Array, ""]:
             population, ages, lag = state
             return (jnp.isinf(ages) & (alive(population) > _RAREST)).any() & (lag < MOST_PERIODS)
 

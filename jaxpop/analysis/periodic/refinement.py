@@ -48,7 +48,7 @@ def level_count(plan: Plan) -> int:
 @np.errstate(invalid="ignore")  # two infinite roots have no difference
 def refined(on_level: OnLevel, status: Int[np.ndarray, " point"], goal: Goal, sketch: Sketch | None = None) -> Refined:
     """`status` is that of each point's meshes."""
-    unknown = Solution(*np.full((2, status.size), np.nan), status.copy())
+    unknown = Solution(np.full(status.size, np.nan), np.full(status.size, np.nan), status.copy())
     found, rows = Refined(unknown, np.zeros(status.size, int)), np.flatnonzero(status == Status.SUCCESS)
     coarse = Solution(*(each[rows] for each in (sketch.solution if sketch else unknown)))
     for level in range(goal.levels):

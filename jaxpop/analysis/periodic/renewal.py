@@ -22,7 +22,8 @@ from jaxtyping import Bool, Float, Int
 from jaxpop.analysis.periodic.calendar import occasions
 from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.rare import Birthdays, World, alive
-from jaxpop.core.model import Model
+from jaxpop.analysis.periodic.span import Population
+from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
@@ -30,6 +31,7 @@ from jaxpop.numerics.tracing import implicit_root
 _NUMBERS = RULE.modes.T  # the Legendre moments of a flux give the numbers that stand for it at the nodes
 _DIVERGED = 1e12  # a discounted cohort that has grown by this factor will never fade
 _PRODUCTS, _MOST_SQUARINGS = 6, 50  # of the power method
+_MOST_MIXES = 100  # iterations, for a birth law with several kinds of parent
 Matrix = Float[Array, "child parent"]
 
 
@@ -64,10 +66,13 @@ class Lifetimes(NamedTuple):
     invalid: Bool[Array, ""]
 
 
+_Lives = tuple[Float[Array, "weighting integral node species lane"], Float[Array, "weighting pulse species lane"]]
+
+
 class _Sums(NamedTuple):
-    population: dict
-    moments: Array
-    offspring: Array
+    population: Population
+    moments: Float[Array, "weighting span integral species mode lane"]
+    offspring: Float[Array, "weighting span species lane"]
     latest: Float[Array, " part"]  # what the last period added to each integral, and to the pulses
     total: Float[Array, " part"]
     parents: Float[Array, " part"]  # the numbers alive, weighted by what they added
@@ -106,7 +111,7 @@ def lifetimes(world: World, discount: Float[Array, ""], tolerance: float, most_p
             sums.invalid | lap.invalid.any(),
         )
 
-    def unfinished(sums: _Sums) -> Array:
+    def unfinished(sums: _Sums) -> Bool[Array, ""]:
         left = alive(sums.population).max()
         # A pause in breeding may end, so the cohorts must also have dwindled well below the numbers in which they bred.
         typical = jnp.where(sums.total > 0, sums.parents / sums.total, jnp.inf).min()
@@ -131,13 +136,13 @@ def lifetimes(world: World, discount: Float[Array, ""], tolerance: float, most_p
 
 
 def _birth_slopes(
-    model: Model, given: dict, integrals: Float[Array, "integral node"]
+    model: Model, given: Params, integrals: Float[Array, "integral node"]
 ) -> Float[Array, "integral species node"]:
     """The birth law's derivatives. In a rare population they depend only on the ratios of the integrals."""
     counted = counted_integrals(model)
     given = {name: value for name, value in given.items() if name not in model.births}
 
-    def law(values: Array) -> Array:
+    def law(values: Float[Array, "integral node"]) -> Float[Array, "species node"]:
         scope = Scope(model, given | dict(zip(counted, values, strict=True)))
         laws = [model.ideal_births] if model.ideal_births else model.births.values()
         return jnp.stack([jnp.broadcast_to(each(scope), values.shape[1:]) for each in laws])
@@ -151,7 +156,7 @@ def _birth_slopes(
     return jnp.where(abs(slopes) < math.sqrt(tiny), 0, slopes)
 
 
-def _matrix(model: Model, given: dict, lives: tuple[Array, Array], parents: Array, weighting: int = 0) -> Matrix:
+def _matrix(model: Model, given: Params, lives: _Lives, parents: Float[Array, " parent"], weighting: int = 0) -> Matrix:
     """K, over species and lanes. It depends on the parents only if the birth law mixes several integrals."""
     integrals, offspring = lives
     species, lanes = offspring.shape[2:]
@@ -202,6 +207,14 @@ def _leading_vectors(matrix: Matrix) -> tuple[Float[Array, " child"], Float[Arra
     return found.left, found.right
 
 
+class _Eigenpair(NamedTuple):
+    left: Float[Array, " child"]
+    right: Float[Array, " parent"]
+    radius: Float[Array, ""]
+    change: Float[Array, ""]  # of the right vector, in the last iteration
+    count: Int[Array, ""]
+
+
 class Radius(NamedTuple):
     value: Float[Array, ""]
     generation: Float[Array, ""]  # minus the slope of its logarithm in the discount. It has no derivatives
@@ -220,23 +233,24 @@ def spectral_radius(world: World, discount: Float[Array, ""], tolerance: float, 
     moving = world.at_birth(jax.tree.map(lambda each: each[:nodes], born)), (lives.integrals, lives.offspring)
     fixed = jax.lax.stop_gradient(moving)
 
-    def improve(state: tuple) -> tuple:
-        matrix = _matrix(model, *fixed, state[1])
+    def improve(last: _Eigenpair) -> _Eigenpair:
+        matrix = _matrix(model, *fixed, last.right)
         left, right = _leading_vectors(matrix)
-        return left, right, left @ matrix @ right / (left @ right), abs(right - state[1]).sum(), state[4] + 1
+        radius = left @ matrix @ right / (left @ right)
+        return _Eigenpair(left, right, radius, abs(right - last.right).sum(), last.count + 1)
 
     even = jnp.ones(len(model.births) * born.span.size)
-    state = (even, even, jnp.zeros(()), jnp.array(jnp.inf), 0)
-    if len(counted_integrals(model)) > 1:
+    found = _Eigenpair(even, even, jnp.zeros(()), jnp.array(jnp.inf), jnp.array(0))
+    if len(counted_integrals(model)) > 1:  # K then depends on the mix of the parents
         settled = by_precision(1e-6, 1e-3)
-        state = jax.lax.while_loop(lambda state: (state[3] > settled) & (state[4] < 100), improve, state)
-        lives = lives._replace(failed=lives.failed | (state[3] > settled))
+        found = jax.lax.while_loop(lambda last: (last.change > settled) & (last.count < _MOST_MIXES), improve, found)
+        lives = lives._replace(failed=lives.failed | (found.change > settled))
     else:
-        state = improve(state)
-    left, right, radius = state[:3]
+        found = improve(found)
+    left, right, radius = found[:3]
     generation = world.days.period * (left @ _matrix(model, *fixed, right, 1) @ right) / (radius * left @ right)
 
-    def residual(pair: Array, moving: tuple, _: None) -> Array:
+    def residual(pair: Float[Array, " parent+1"], moving: tuple[Params, _Lives], _: None) -> Float[Array, " parent+1"]:
         (given, sums), vector = moving, pair[:-1]
         return jnp.append(_matrix(model, given, sums, vector) @ vector - pair[-1] * vector, vector.sum() - 1)
 

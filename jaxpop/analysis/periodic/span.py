@@ -8,14 +8,12 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxpop.analysis.periodic.nodes import (
-    Lanes,
-)
+from jaxpop.analysis.periodic.nodes import Lanes
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate, from_tree
 from jaxpop.core.scope import Individuals, Scope
@@ -50,7 +48,9 @@ class Span:
     tolerance: Float[Array, ""] | float  # for the highest Legendre mode in a step. Errors are some thousand times less
     discount: Float[Array, ""] | float = 0.0  # added to mortality
 
-    def individuals(self, stage: str, share: Float[Array, "... lane"], traits: Array) -> Individuals:
+    def individuals(
+        self, stage: str, share: Float[Array, "... lane"], traits: Float[Array, "trait ... lane"]
+    ) -> Individuals:
         inset = by_precision(1e-10, 1e-5)  # a rate may jump at either end
         time = self.start + self.width * (inset + (1 - 2 * inset) * share)
         return individuals(self.model, self.params | self.surroundings(share) | {"t": time}, stage, traits)
@@ -68,7 +68,7 @@ def _without_mod(model: Model) -> dict[Rate, Rate]:
     """The formulas with mod(x, y) as x − y floor(x / y). XLA vectorises only the second, and no node is on a jump."""
 
     class Rewriter(ast.NodeTransformer):
-        def visit(self, node: Any) -> Any:
+        def visit(self, node: ast.AST) -> ast.AST:
             match node := self.generic_visit(node):
                 case ast.Call(func=ast.Name(id="mod"), args=[x, y]) | ast.BinOp(x, ast.Mod(), y):
                     turns = ast.Call(ast.Name("floor"), [ast.BinOp(x, ast.Div(), y)], [])

@@ -39,8 +39,13 @@ _MOST_STEPS = 400  # in one span. A cohort that needs more is stiff, or chatters
 _KINKS_LOCATED = 12  # steps in a span. After them a kink is left to the error control, lest rounding make it chatter
 GONE = 1e-30  # a cohort is dropped once no more than this share survives a span
 
+Shares = Float[Array, "... lane"]  # of a span
+Traits = Float[Array, "trait ... lane"]
+# A step's length and traits; those of the sweep before, with their change; and which thresholds it ends beyond.
+_Sweep = tuple[Lanes, Traits, tuple[Lanes, Traits, Traits], Bool[Array, "threshold lane"]]
 
-def _ratio(part: Array, whole: Array) -> Array:
+
+def _ratio(part: Float[Array, "*shape"], whole: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(part == 0, 0, part / whole)
 
 
@@ -79,13 +84,13 @@ class Stepping:
         sizes = jnp.where(jnp.isfinite(self.breaks), abs(self.breaks) + abs(edges[0]) + reach, 0)
         self.slack = jax.lax.stop_gradient(by_precision(1e-11, 2e-6) * sizes)
 
-    def at(self, share: Array, traits: Array) -> Individuals:
+    def at(self, share: Shares, traits: Traits) -> Individuals:
         return self.span.individuals(self.name, share, traits)
 
     def passed(self, position: Lanes) -> Bool[Array, "break lane"]:
         return position > self.breaks + self.slack
 
-    def change(self, share: Array, traits: Array) -> Array:
+    def change(self, share: Shares, traits: Traits) -> Traits:
         """Of the traits, for each whole span."""
         here = self.at(share, traits)
         rates = [self.stage.growth, *(state.change for state in self.stage.states.values())]
@@ -111,21 +116,23 @@ class Stepping:
                 path = (position + pace * longest * POINTS)[None]
                 return _Step(longest, _held_below(path, ceiling), 0 * longest, jnp.zeros((0, longest.size), bool))
 
-        def gaps(share: Array, traits: Array) -> Array:
+        def gaps(share: Shares, traits: Traits) -> Float[Array, "threshold point lane"]:
             return self.thresholds.gaps(self.at(share, traits), share.shape)
 
         first_gaps = jax.lax.stop_gradient(gaps(now.share[None], now.traits[:, None]))
         jumps = np.array([each.jumps for each in self.thresholds.each], bool)[:, None, None]
         signs = jnp.where(self.thresholds.sides(first_gaps), -1, 1) * (jumps | (now.attempts < _KINKS_LOCATED))
 
-        def excess(gaps: Array, position: Array) -> Float[Array, "threshold point lane"]:
+        def excess(
+            gaps: Float[Array, "threshold point lane"], position: Float[Array, "point lane"]
+        ) -> Float[Array, "threshold point lane"]:
             """Positive beyond a threshold or a break."""
             outside = [position - ahead, behind - position] if self.speed is None else []
             return jnp.concatenate([signs * gaps, *(each[None] for each in outside)])
 
         first = excess(first_gaps, position[None])
 
-        def sweep(index: int, state: tuple) -> tuple:
+        def sweep(index: int, state: _Sweep) -> _Sweep:
             length, traits, *_ = state
             change = self.change(now.share + length * POINTS[:-1], _held_below(traits, ceiling)[:, :-1])
             mean_change = stored(along_nodes(INTEGRAL, stored(change)))
@@ -144,7 +151,7 @@ class Stepping:
         return _Step(length, _held_below(traits, ceiling), error, beyond[: len(self.thresholds.each)])
 
     def path_error(
-        self, share: Lanes, length: Lanes, traits: Array, last_length: Lanes, last_traits: Array, change: Array
+        self, share: Lanes, length: Lanes, traits: Traits, last_length: Lanes, last_traits: Traits, change: Traits
     ) -> Lanes:
         """From the last sweep's correction, from the highest mode of the change, and from the stiffness."""
         sizes = largest(abs(traits[:, :-1]) + abs(change))
@@ -194,7 +201,14 @@ class Stepping:
             attempts=now.attempts + 1,
         )
 
-    def judge(self, now: Progress, step: _Step, risk: Array, remaining: Array, counted: Array) -> tuple[Lanes, Array]:
+    def judge(
+        self,
+        now: Progress,
+        step: _Step,
+        risk: Float[Array, "node lane"],
+        remaining: Float[Array, "node lane"],
+        counted: Float[Array, "integral node lane"],
+    ) -> tuple[Lanes, Float[Array, "integral lane"]]:
         """The error of a step, and the integrands' peaks with it."""
         now = jax.lax.stop_gradient(now)
         hazard = highest_mode(risk)

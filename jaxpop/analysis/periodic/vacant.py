@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxpop.analysis.periodic.calendar import Calendar, Mesh, occasions
+from jaxpop.analysis.periodic.calendar import Calendar, Mesh, Times, occasions
 from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.pulses import reset_environment
 from jaxpop.core.model import Model, Params
@@ -19,6 +19,11 @@ from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
 
 _NEWTON_STEPS = 8  # in each span
 _MOST_PERIODS = 300
+
+Scalar = Float[Array, ""]
+Variables = Float[Array, " variable"]
+Flat = Float[Array, " variable*node"]
+_Search = tuple[Variables, Bool[Array, ""], Int[Array, ""]]  # the values as a period begins, if settled, and a count
 
 
 class Course(NamedTuple):
@@ -33,10 +38,10 @@ def nobody(model: Model) -> Params:
 def _one_period(
     model: Model, params: Params, days: Calendar, mesh: Mesh, first: Float[Array, " variable"]
 ) -> tuple[Float[Array, " variable"], Course]:
-    def given(values: Array, time: Array) -> Params:
+    def given(values: Float[Array, "variable ..."], time: Float[Array, "..."]) -> Params:
         return params | nobody(model) | dict(zip(model.environment, values, strict=True)) | {"t": time}
 
-    def across(before: Array, span: tuple) -> tuple[Array, Course]:
+    def across(before: Variables, span: tuple[Scalar, Scalar, Int[Array, ""]]) -> tuple[Variables, Course]:
         start, width, occasion = span
         after = before
         for index, name in enumerate(occasions(model)):
@@ -44,14 +49,14 @@ def _one_period(
                 reset = jnp.array(reset_environment(model, name, given(before, days.events[index])))
                 after = jnp.where(occasion == index, reset, after)
 
-        def change(flat: Array) -> Array:
+        def change(flat: Flat) -> Float[Array, "variable node"]:
             scope = Scope(model, given(flat.reshape(-1, NODES), start + width * RULE.nodes))
             return width * jnp.stack([jnp.broadcast_to(rate(scope), NODES) for rate in model.environment.values()])
 
-        def residual(flat: Array) -> Array:
+        def residual(flat: Flat) -> Flat:
             return flat - (after[:, None] + change(flat) @ RULE.integral.T).ravel()
 
-        def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def newton(_: int, state: tuple[Flat, Flat]) -> tuple[Flat, Flat]:
             values, jacobian = value_and_jacobian(residual, state[0])
             step = solve(jacobian, values)
             return state[0] - step, step
@@ -74,7 +79,7 @@ def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh) -> C
     initial = jnp.stack([model.initial[name](fixed[0]) for name in model.environment])
     floor = by_precision(1e-14, 1e-7) * abs(initial)
 
-    def improve(state: tuple) -> tuple:
+    def improve(state: _Search) -> _Search:
         start, _, count = state
         end, jacobian = value_and_jacobian(lambda first: _one_period(model, *fixed, first)[0], start)
         # Newton's method would as soon go to a course that repels, so a variable that is running away just runs.
@@ -86,15 +91,17 @@ def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh) -> C
         better = jnp.where((abs(better) < floor) & ~runs, 0, better)
         return better, (abs(better - start) <= by_precision(1e-10, 1e-5) * abs(better) + floor).all(), count + 1
 
-    def unsettled(state: tuple) -> Array:
+    def unsettled(state: _Search) -> Bool[Array, ""]:
         return ~state[1] & (state[2] < _MOST_PERIODS) & jnp.isfinite(state[0]).all()
 
-    start, settled, _ = jax.lax.while_loop(unsettled, improve, (initial, False, 0))
+    start, settled, _ = jax.lax.while_loop(unsettled, improve, (initial, jnp.array(False), jnp.array(0)))
 
-    def residual(first: Array, moving: tuple, rest: tuple) -> Array:
-        own_days, own_mesh = rest[0]._replace(events=moving[1]), rest[1]._replace(edges=moving[2])
-        # The tiny term holds still a variable that nothing changes.
-        return _one_period(model, moving[0], own_days, own_mesh, first)[0] - first - 1e-30 * (first - rest[2])
+    def residual(
+        first: Variables, moving: tuple[Params, Times, Times], rest: tuple[Calendar, Mesh, Variables]
+    ) -> Variables:
+        (params, events, edges), (days, mesh, root) = moving, rest
+        end = _one_period(model, params, days._replace(events=events), mesh._replace(edges=edges), first)[0]
+        return end - first - 1e-30 * (first - root)  # the tiny term holds still a variable that nothing changes
 
     start = jnp.where(settled, start, jnp.nan)
     start = implicit_root(residual, start, (params, days.events, mesh.edges), (*fixed[1:], start))

@@ -77,7 +77,9 @@ def _kernel(plan: Plan, base: Params, level: int, wrt: tuple[str, ...] = ()) -> 
     return Kernel(function, static, lanes, base, blocks=_CHUNK // lanes, effort=STEPWISE)
 
 
-def _named(found: dict[bool, Solution], slopes: Mapping[bool, np.ndarray], outputs: tuple[str, ...]) -> Results:
+def _named(
+    found: dict[bool, Solution], slopes: Mapping[bool, Float[np.ndarray, "*point name"]], outputs: tuple[str, ...]
+) -> Results:
     values, status = demography.results(found, outputs)
     for is_rate, name in zip((False, True), demography.OUTPUTS, strict=False):
         if name in values and slopes:
