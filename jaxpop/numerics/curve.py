@@ -27,6 +27,9 @@ Watched = Bool[Either, "unknown 1"]  # picks the watched equation, and the coord
 # Of the watched value, which is a logarithm.
 _UNLIKELY = -5.0  # a curve that cannot be followed further may be given up below this
 _OVERFLOWING = 60.0  # or above this, where the range of floating point is what stops it
+# Feedback can stiffen without bound, as where crowding lowers a threshold to the size at birth, until only rounding is
+# left. Such a curve ends where it is first lost, if the value has stayed within the height while it stiffened so much.
+_PLATEAU_HEIGHT, _STIFFENING = 1e-3, 1e5
 _JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
 _LEAST_SLOPE = 1e-6  # of a turning point's step. A flatter one turns by rounding alone
 _WITHIN_REACH = 10.0  # a root that the tangent puts further off than this, beyond either end, is not believed in
@@ -61,6 +64,26 @@ class Crossings(NamedTuple):
     findings: Findings
 
 
+class _Plateau(NamedTuple):
+    """The stretch since the value last changed. Stiffness is the largest term on the diagonal of the Jacobian."""
+
+    value: Number
+    first_stiffness: Number  # infinite until the value has changed at all
+    stiffness: Number
+
+    def ends_curve(self, value: Number) -> Truth:
+        has_stiffened = self.stiffness > _STIFFENING * self.first_stiffness
+        return has_stiffened & (abs(value - self.value) < _PLATEAU_HEIGHT) & (abs(value) > 10 * _PLATEAU_HEIGHT)
+
+    def extended(self, value: Number, stiffness: Number, is_kept: Truth, is_start: Truth) -> "_Plateau":
+        xp, has_changed = array_library(value), is_kept & ~is_start & (abs(value - self.value) > _PLATEAU_HEIGHT)
+        return _Plateau(
+            xp.where(has_changed | is_start, value, self.value),
+            xp.where(has_changed, xp.maximum(stiffness, 1), self.first_stiffness),
+            xp.where(is_kept, stiffness, self.stiffness),
+        )
+
+
 class _Walk(NamedTuple):
     last: Point
     offsets: Offsets | None  # there
@@ -74,6 +97,7 @@ class _Walk(NamedTuple):
     milestone: Vector  # the last point that made headway
     lingered: Count  # the evaluations since
     crawled: Count  # those in short steps far below zero
+    plateau: _Plateau
     brackets: tuple[Point, Point]  # the ends of the steps that hold roots, by slot
     findings: Findings
 
@@ -87,6 +111,7 @@ class _Outcome(NamedTuple):
     retreat: Truth
     crawls: Truth
     stuck: Truth  # it should retreat, but cannot
+    at_wall: Truth  # it is lost at the end of a plateau
     is_root: Truth  # the step holds one
     turned: Truth  # or a turning point
     root_below: Truth  # the value heads for zero behind the point
@@ -131,6 +156,7 @@ def crossings(
             kept, offsets, step = curve_steps.heed_features(space, kept, walk.offsets, offsets, accept, step)
         trial = xp.where(outcome.correct_again, new.at, kept.at + step * kept.tangent)
         made_headway = local.length(kept.at - walk.milestone) > _HEADWAY
+        stiffness = abs(xp.diagonal(jacobian[:size], axis1=0, axis2=1)).max(-1)
         return _Walk(
             last=kept,
             offsets=offsets,
@@ -139,11 +165,12 @@ def crossings(
             corrections=xp.where(outcome.correct_again, walk.corrections + 1, 0),
             started=walk.started | accept,
             sign=xp.where(accept & (abs(new.value) > _noise()), xp.sign(new.value), walk.sign),
-            done=finished | outcome.stuck,
+            done=finished | outcome.stuck | outcome.at_wall,
             evaluations=walk.evaluations + 1,
             milestone=xp.where(made_headway, kept.at, walk.milestone),
             lingered=xp.where(made_headway, 0, walk.lingered + 1),
             crawled=walk.crawled + outcome.crawls,
+            plateau=walk.plateau.extended(new.value, stiffness, accept, ~walk.started),
             brackets=_with_bracket(space, walk, new, span, outcome.is_root),
             findings=_with_finding(walk, new, outcome, finished, level > route.ceiling),
         )
@@ -178,6 +205,7 @@ def _first(
         start,
         count,
         count,
+        _Plateau(zero, zero + xp.inf, zero),
         (slots, slots),
         nothing,
     )
@@ -214,12 +242,13 @@ def _judge(
     crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
     not_worth_it = crawls & ((last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
     stuck = retreat & (~started | cannot_shrink | not_worth_it)
+    at_wall = retreat & ~on_curve & walk.plateau.ends_curve(new.value)
 
     jumped = cannot_shrink & (abs(new.value - last.value) > _JUMP)
     is_level = abs(new.slope) + abs(last.slope) <= _LEAST_SLOPE
     turned = accept & started & ~monotone & ~is_level & (new.value > HOPELESS)
     is_root = accept & crossed & ~jumped
-    return _Outcome(accept, correct_again, lower_start, retreat, crawls, stuck, is_root, turned, root_below)
+    return _Outcome(accept, correct_again, lower_start, retreat, crawls, stuck, at_wall, is_root, turned, root_below)
 
 
 def _is_within_reach(point: Point) -> Truth:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from conftest import extended, load_case
 from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
 from scipy.special import lambertw
 from test_reference_cases import compare
 
@@ -242,3 +243,16 @@ def test_brief_episodes_of_a_life_are_not_missed():
 def test_a_life_that_cannot_be_followed_is_explained(state, message):
     with pytest.raises(SolverError, match=message):
         jaxpop.reproduction_number(custom({}, variable="a", states={"y": state}, mortality=0.1, fertility="y"))
+
+
+@pytest.mark.extended
+def test_a_threshold_that_crowding_can_lower_to_the_size_at_birth():
+    stages = {
+        "young": Stage("a", mortality=0.1, until="w >= 2 / (1 + young)"),
+        "old": Stage("a", mortality=1, fertility="b * w", inflow="young", states={"w": {"change": 0}}),
+    }
+    model = custom({"b": 1.5}, states={"w": {"birth": 0.5, "change": 1}}, stages=stages)
+    ripe = brentq(lambda w: 1.5 * w * math.exp(-0.1 * (w - 0.5)) - 1, 0.5, 2)
+    found = jaxpop.equilibria(model)
+    assert found.count == 1 and found["young"][0] == pytest.approx(2 / ripe - 1, rel=1e-7)
+    assert jaxpop.equilibria(model, {"b": 3}).count == 0  # even those who breed at birth replace themselves
