@@ -59,7 +59,7 @@ _MESSAGES = {
     ),
     Status.NO_DERIVATIVE: (
         "The run has no derivative, or none could be found. A switch that holds a total at its threshold flicks on "
-        "and off without end. Smooth it with tanh, or leave wrt out."
+        "and off without end. Smooth it with tanh, or leave wrt out. Where two jumps coincide, move one of them."
     ),
 }
 

@@ -1,6 +1,7 @@
 """A run at one resolution that is chosen beforehand and checked afterwards, as JAX's transformations need."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpop.core import geometry
-from jaxpop.core.model import Params
+from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import has_unseen_founders, has_unseen_peak
 from jaxpop.core.validity import admissible, require_success
 from jaxpop.engines import accuracy
@@ -20,6 +21,10 @@ from jaxpop.engines.choice import can_be_thrown, engines_for
 from jaxpop.engines.trajectory import Method, Run, run
 from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status, first_failure
+
+# Two breaks that are nearer than this share of their size may be passed in one step of the cohort engine. A
+# derivative by either is then of first order. A wider share measures it more often, at the cost of a kernel.
+_NEAR = 0.1
 
 
 def _tied(static: tuple, params: Params) -> Array:
@@ -59,9 +64,41 @@ def choose_method(
     # Differences far below the tolerance are too irregular to show an order.
     is_measured = resolution >= 16 and error[0] > rtol / 100
     share = accuracy.error_share(2, min(order[0] if is_measured else np.inf, accuracy.trusted_order(job.model, name)))
-    # Rounded up, so that nearby parameters share compiled code.
-    most_steps = 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times)))
-    return Method(name, resolution, most_steps, reverse=True), float(share)
+    return Method(name, resolution, _room(job, steps), reverse=True), float(share)
+
+
+def _is_near_another(model: Model, params: Params, name: str) -> bool:
+    """Whether an edge that the parameter moves lies near another."""
+    for key, stage in model.stages.items():
+        every = [stage.start, stage.end, *model.breaks[key]]
+        with jax.core.eval_context():
+            at = np.array([float(edge(params)) for edge in every])
+        moving = [own for own, edge in zip(at, every, strict=True) if name in edge.names and np.isfinite(own)]
+        if any((abs(at - own) <= _NEAR * abs(own)).sum() > 1 for own in moving):
+            return True
+    return False
+
+
+@lru_cache(maxsize=64)
+def _for_derivatives(
+    job: Job, method: Method, typical: tuple[tuple[str, float], ...], moving: tuple[str, ...], rtol: float, _: np.dtype
+) -> tuple[Method, tuple[str, ...], Status]:
+    """A method that is fine enough for the derivatives by breaks that lie near others, their names, and any failure."""
+    params = {name: np.asarray(value, jnp.result_type(float)) for name, value in typical}
+    near = tuple(name for name in moving if method.engine == "cohorts" and _is_near_another(job.model, params, name))
+    if not near:
+        return method, (), Status.SUCCESS
+    found = accuracy.converge(job._replace(wrt=near), params, rtol, ("cohorts",))
+    if found.solution.run.status[0]:
+        return method, near, Status.NO_DERIVATIVE
+    if (needed := found.method.resolution) > method.resolution:
+        method = replace(method, resolution=needed, max_steps=_room(job, int(found.solution.run.steps[0])))
+    return method, near, Status.SUCCESS
+
+
+def _room(job: Job, steps: int) -> int:
+    """For the steps of harder values. It is rounded up, so that nearby parameters share compiled code."""
+    return 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times)))
 
 
 def checked_run(
@@ -76,7 +113,10 @@ def checked_run(
     @partial(fine.defjvp, symbolic_zeros=True)
     def _(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
-        result, (totals, densities) = _run_with_change(job, method, moving, *primals)
+        numbers = tuple((name, float(value)) for name, value in typical.items())
+        own, measured, failure = _for_derivatives(job, method, numbers, tuple(moving), check[1], jnp.result_type(float))
+        result, (totals, densities) = _run_with_change(job, own, measured, moving, *primals)
+        result = result._replace(status=first_failure((result.status != 0, result.status), (True, failure)))
         return result, Run(totals, densities, *zero_from_primal(result[2:], symbolic_zeros=True))
 
     result, fixed = fine(params, typical, points), jax.lax.stop_gradient(params)
@@ -90,11 +130,14 @@ def _run(job: Job, method: Method, params: Params, typical: Params, points: dict
     return run(job.model, method, job.outputs, params, typical, jnp.asarray(np.array(job.times)), points)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _run_with_change(
-    job: Job, method: Method, moving: Params, params: Params, typical: Params, points: dict
+    job: Job, method: Method, measured: tuple[str, ...], moving: Params, params: Params, typical: Params, points: dict
 ) -> tuple[Run, tuple]:
-    """Only a loop of known length can be run backwards. It costs more, so plain values do without."""
+    """Only a loop of known length can be run backwards. It costs more, so plain values do without.
+
+    Among breaks that coincide, only the derivatives that were `measured` can be trusted.
+    """
 
     def moved(changed: Params) -> Run:
         return run(job.model, method, job.outputs, params | changed, typical, jnp.asarray(np.array(job.times)), points)
@@ -102,8 +145,11 @@ def _run_with_change(
     result, change = jax.jvp(moved, ({name: params[name] for name in moving},), (moving,))
     if method.engine == "galerkin":
         tied = geometry.ties(job.model, params, tuple(moving)) | can_be_thrown(job.model)
-        result = result._replace(status=first_failure((tied, Status.NEEDS_COHORTS), (True, result.status)))
-    return result, change[:2]
+        status = first_failure((tied, Status.NEEDS_COHORTS), (True, result.status))
+    else:
+        tied = geometry.ties(job.model, params, [name for name in moving if name not in measured])
+        status = first_failure((result.status != 0, result.status), (tied, Status.NO_DERIVATIVE))
+    return result._replace(status=status), change[:2]
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -374,3 +374,25 @@ def test_random_consumers_against_their_moment_equations_over_many_lifetimes():
             return b * mass - mu * P, k * (R * P - mass) - mu * mass, supply * (1 + 0.8 * np.sin(t)) - R - R * mass
 
         assert_close(found, solve_ivp(moments, (0, 300), [1, 0.5, 1], "DOP853", times, rtol=1e-10, atol=1e-12).y[1])
+
+
+def shielded(x, y):
+    """The survivors at time 3 of a group born at 0, who slow down at the size x and die faster from the size y."""
+    passes_y = y if y <= x else x + (y - x) / 0.5
+    return math.exp(-0.1 * 3 - 0.6 * (3 - passes_y))
+
+
+@pytest.mark.extended
+def test_a_gradient_by_one_of_two_jumps_that_coincide():
+    rates = {"growth": "1 - 0.5 * (s >= x)", "mortality": "0.1 + 0.6 * (s >= y)", "fertility": 0}
+    model = custom({"x": 1.0, "y": 1.0}, end=5, initial={"density": "s < 0.5"}, **rates)
+
+    def survivors(model, y):
+        return jaxpop.simulate(model, {"y": y}, [0, 3.0], engine="cohorts", totals=["P"])["P"][-1]
+
+    founders = math.expm1(-0.6 * 0.5) / -0.6  # each is ahead of the group by its size
+    slope = founders * (shielded(1, 1 + 1e-7) - shielded(1, 1)) / 1e-7
+    assert jax.jacfwd(survivors, 1)(model, 1.0) == pytest.approx(slope, rel=5e-3)
+    # Where the jumps are far apart at the model's own values, nothing has measured that derivative.
+    traced = jax.jit(jax.jacfwd(survivors, 1), static_argnums=0)
+    assert np.isnan(traced(model.replace({"y": 1.5}), 1.0))
