@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxpop.numerics.arrays import Either, array_library
 
 _UNROLLED = 3  # up to this size the loop is written out, which runs faster and compiles more slowly
 
@@ -39,10 +39,10 @@ def eliminate(
 
 def solve_at_nodes(
     derivative: Float[np.ndarray, "node node"],
-    jacobians: Float[AnyArray, "... component node component"],
-    sources: Float[AnyArray, "... component node column"],
+    jacobians: Float[Either, "... component node component"],
+    sources: Float[Either, "... component node column"],
     coupled: int,
-) -> Float[AnyArray, "... component node column"]:
+) -> Float[Either, "... component node column"]:
     """The linear ODE y' = J y + source within one step, whose method is the matrix that stands for the derivative.
 
     Each component past the first `coupled` depends only on those before it, and so is a plain integral.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from itertools import accumulate, pairwise
 from threading import Thread
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jaxtyping import Float
 
 from jaxpop.numerics.compiling import QUICK, compiled
@@ -26,15 +27,16 @@ from jaxpop.numerics.threads import in_this_precision
 LANES = 16  # in one call of the compiled code. More hide the cost of a call, and slow down a single point
 _REMEMBERED = 8  # calls for a single point
 
+Result = TypeVar("Result")
 Kinds = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and the type of each array. None is complex
 
 
 class Signature(NamedTuple):
     """function(static, *arguments), for one point."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     static: Hashable
-    tree: Any  # of the arguments
+    tree: PyTreeDef  # of the arguments
     arguments: Kinds
     results: Kinds
 
@@ -46,7 +48,7 @@ class Level(NamedTuple):
     mapped: tuple[bool, ...]
 
 
-def subroutine(function: Callable[..., Any], static: Hashable, *arguments: Any, like: Any) -> Any:
+def subroutine(function: Callable[..., Result], static: Hashable, *arguments: object, like: object) -> Result:
     """function(static, *arguments), whose results have the shapes and types of `like`."""
     leaves, tree = jax.tree.flatten(arguments)
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
@@ -70,7 +72,7 @@ def _written_out(*leaves: jax.Array, signature: Signature, levels: tuple[Level, 
     return function(*leaves)
 
 
-def _shapes(*_: Any, signature: Signature, levels: tuple[Level, ...]) -> list:
+def _shapes(*_: jax.core.ShapedArray, signature: Signature, levels: tuple[Level, ...]) -> list:
     outer = tuple(level.size for level in levels)
     return [jax.core.ShapedArray(outer + shape, dtype) for shape, dtype in signature.results]
 
@@ -82,8 +84,14 @@ def _mapped(leaves: list, axes: list, *, signature: Signature, levels: tuple[Lev
     return _call.bind(*leaves, signature=signature, levels=(level, *levels)), [0] * len(signature.results)
 
 
-def _differentiated(leaves: list, tangents: list, **options: Any) -> tuple[list, list]:
-    return jax.jvp(partial(_written_out, **options), list(leaves), [ad.instantiate_zeros(each) for each in tangents])
+def _differentiated(
+    leaves: list, tangents: list, *, signature: Signature, levels: tuple[Level, ...]
+) -> tuple[list, list]:
+    return jax.jvp(
+        partial(_written_out, signature=signature, levels=levels),
+        list(leaves),
+        [ad.instantiate_zeros(each) for each in tangents],
+    )
 
 
 _call = core.Primitive("subroutine")

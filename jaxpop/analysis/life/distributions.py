@@ -4,9 +4,9 @@ Where a state y passes a level at the ages a, the density there is Σ flux(a) / 
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.analysis.life.table import Numbers, Table
 from jaxpop.core.model import Model, Params
@@ -16,7 +16,7 @@ from jaxpop.errors import InputError
 Tables = dict[str, Table]
 
 
-def levels_for(model: Model, params: Params, wanted: Any) -> dict[str, np.ndarray]:
+def levels_for(model: Model, params: Params, wanted: ArrayLike | Mapping[str, ArrayLike]) -> dict[str, Numbers]:
     """As `positions_for`, but a dict may also name states."""
     if not isinstance(wanted, Mapping):
         return {name: np.asarray(x) for name, x in positions_for(model, params, wanted).items()}
@@ -38,7 +38,9 @@ def _over(model: Model, name: str) -> list[tuple[str, str]]:
     return [(key, model.stages[key].variable) for key in model.densities[name]]
 
 
-def densities(model: Model, births: Mapping[str, Any], levels: Mapping[str, Numbers], tables: Tables) -> dict:
+def densities(
+    model: Model, births: Mapping[str, float], levels: Mapping[str, Numbers], tables: Tables
+) -> dict[str, Numbers]:
     found = {name: np.zeros(x.size) for name, x in levels.items()}
     for name, x in levels.items():
         for stage, over in _over(model, name):
@@ -48,14 +50,14 @@ def densities(model: Model, births: Mapping[str, Any], levels: Mapping[str, Numb
     return found
 
 
-def stable_densities(model: Model, levels: Mapping[str, Numbers], tables: Tables) -> dict:
+def stable_densities(model: Model, levels: Mapping[str, Numbers], tables: Tables) -> dict[str, Numbers]:
     whole = sum(table.total(1.0) for table in tables.values())
     return densities(model, dict.fromkeys(model.births, 1 / whole), levels, tables)
 
 
 def reproductive_values(
     model: Model, worth: Mapping[str, float], levels: Mapping[str, Numbers], tables: Tables
-) -> dict:
+) -> dict[str, Numbers]:
     """The mean over those at each level, or 0. `worth` is the births that a unit of each integral gives."""
     gains = {
         name: sum((worth[key] * weight for key, weight in table.weights.items() if key in worth), 0 * table.log_flux)

@@ -1,22 +1,23 @@
 """`life_history`: an individual's states, survival and fertility by age, at an equilibrium or in an empty world."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.analysis.life.table import Numbers, Table, from_tables, read
 from jaxpop.analysis.life.worlds import empty_world, equilibrium_worlds
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import check_values, complete, require_autonomous, require_plain
 from jaxpop.errors import InputError, suggest
 
 _AGES = 201
 _LAST_SURVIVORS = 1e-3  # by default the ages end where this share of newborns is left
 _RESULTS = ("survival", "fertility")
+_SHARE, _EVENTS = range(2)  # of a route. They are no strings, so that a curve may have any name
+
+Key = tuple[str, str | int]  # a route, and one of its curves or those two
 
 
 @dataclass(frozen=True)
@@ -106,23 +107,26 @@ def _default_ages(routes: dict[str, list[str]], tables: dict[str, Table]) -> Num
     return np.linspace(0, oldest, _AGES)
 
 
-def _history(model: Model, ages: list[Numbers], tables: dict[str, Table]) -> dict[Any, np.ndarray]:
+def _history(model: Model, ages: list[Numbers], tables: dict[str, Table]) -> dict[Key, Numbers]:
     """`ages` is empty until the first tables have chosen them."""
     routes = _routes(model)
     if not ages:
         ages.append(_default_ages(routes, tables))
-    found: dict[Any, np.ndarray] = {}
+    found: dict[Key, Numbers] = {}
     for name, route in routes.items():
         found |= {(name, curve): values for curve, values in _along(model, route, ages[0], tables).items()}
         entries = np.cumsum([0, *(tables[stage].length for stage in route[:-1])])
         events = [at + tables[stage].events for at, stage in zip(entries, route, strict=True) if tables[stage].inflow]
-        found |= {(name, 0): np.array(tables[route[0]].inflow), (name, 1): np.concatenate([np.zeros(0), *events])}
+        found |= {
+            (name, _SHARE): np.array(tables[route[0]].inflow),
+            (name, _EVENTS): np.concatenate([np.zeros(0), *events]),
+        }
     return found
 
 
 def life_history(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     ages: ArrayLike | None = None,
     *,
     equilibrium: int | None = None,
@@ -145,9 +149,7 @@ def life_history(
         raise InputError("ages: give one list of finite ages that are not negative.")
     check_values(model, values)
     world = empty_world(model, values) if equilibrium is None else _pick(model, values, equilibrium)
-    found: dict[Any, np.ndarray] = from_tables(
-        model.steady, values, world, 0.0, partial(_history, model.steady, chosen)
-    )
+    found = from_tables(model.steady, values, world, 0.0, partial(_history, model.steady, chosen))
     names = _routes(model.steady)
     return LifeHistory(
         age=chosen[0],
@@ -155,14 +157,14 @@ def life_history(
             name: {key[1]: each for key, each in found.items() if key[0] == name and isinstance(key[1], str)}
             for name in names
         },
-        shares={name: float(found[name, 0]) for name in names},
-        events={name: found[name, 1] for name in names},
+        shares={name: float(found[name, _SHARE]) for name in names},
+        events={name: found[name, _EVENTS] for name in names},
         world={name: float(value) for name, value in world.items()},
         _source=(model.steady, values),
     )
 
 
-def _pick(model: Model, params: Params, index: Any) -> Params:
+def _pick(model: Model, params: Params, index: object) -> Params:
     if isinstance(index, bool) or not isinstance(index, int | np.integer):
         raise InputError(f"equilibrium is {index!r}. Give its index among the equilibria, by rising P.")
     worlds = equilibrium_worlds(model, params)

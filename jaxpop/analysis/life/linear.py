@@ -15,7 +15,7 @@ from jaxpop.analysis.lifetime.paths import RULE, Path
 from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.core.life.individual import individual
 from jaxpop.core.model import Model
-from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.linear import determinant
 
 
@@ -24,9 +24,9 @@ class Tracked(NamedTuple):
 
     coefficients: Coefficients
     entry: Entry
-    per_birth: Float[AnyArray, ""]  # the relative change of its inflow for one more birth
-    at_entry: Float[AnyArray, " response"]  # what those who enter add to the responses in a unit of age
-    is_outlived: Bool[AnyArray, ""]  # the life was cut short because nobody was left
+    per_birth: Float[Either, ""]  # the relative change of its inflow for one more birth
+    at_entry: Float[Either, " response"]  # what those who enter add to the responses in a unit of age
+    is_outlived: Bool[Either, ""]  # the life was cut short because nobody was left
 
     def from_panel(self, first: int) -> "Tracked":
         return self._replace(coefficients=Coefficients(*(array[first:] for array in self.coefficients)))
@@ -66,7 +66,7 @@ def linearise_lives(
 class Response:
     """M(λ) without its direct part, for arrays of λ of any shape."""
 
-    def __init__(self, model: Model, stages: dict[str, Tracked], direct: Float[AnyArray, "response unknown"]) -> None:
+    def __init__(self, model: Model, stages: dict[str, Tracked], direct: Float[Either, "response unknown"]) -> None:
         self.model, self.stages, self.names = model, stages, unknowns(model).names
         felt = derive.felt_names(model, self.names)
         self.from_felt = np.array([[name == other for other in self.names] for name in felt], direct.dtype).reshape(
@@ -77,7 +77,7 @@ class Response:
         }
         self.far_out = self._far_out(direct)
 
-    def _far_out(self, direct: AnyArray) -> AnyArray:
+    def _far_out(self, direct: Float[Either, "response unknown"]) -> Float[Either, ""] | float:
         """What the characteristic function would tend to, if it were not divided by this."""
         inner = np.flatnonzero([name not in self.model.environment for name in self.names])
         if not self.from_felt[:, inner].any():
@@ -89,10 +89,10 @@ class Response:
                 direct = direct - stage.at_entry[:, None] * at_once[source][-1]
         return determinant(np.eye(inner.size) - direct[inner][:, inner])
 
-    def __call__(self, root: Complex[AnyArray, "..."]) -> Complex[AnyArray, "... response unknown"]:
+    def __call__(self, root: Complex[Either, "..."]) -> Complex[Either, "... response unknown"]:
         xp, size = array_library(root, *(panels.width for panels in self.panels.values())), len(self.names)
         roots, total = xp.asarray(root + 0j).ravel(), 0
-        left: dict[str, tuple[AnyArray, AnyArray, AnyArray]] = {}
+        left: dict[str, tuple[Complex[Either, "... root"], ...]] = {}  # z, the delay and the births
         for name, stage in self.stages.items():
             states, births = stage.entry.by_unknown[..., None] + 0 * roots, stage.per_birth + 0 * roots
             number = xp.zeros_like(states[:1])

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.life.mesh import RULE, Life, carried, live, segment_count
 from jaxpop.analysis.life.survival import survive
@@ -26,20 +26,23 @@ _PANELS = 384  # of the first mesh, besides those that close in on the events
 _HALVINGS = 24  # towards each event, where a rate may be singular
 _CELLS = np.linspace(0, 1, 5)  # of a panel, within each of which a state is taken to be monotonic
 
+Key = TypeVar("Key")
 Numbers = Float[np.ndarray, " point"]
 Nodes = Float[np.ndarray, "panel node"]
 
 
 class _Raw(NamedTuple):
-    begin: Array
-    width: Array
-    flux: Array  # for one birth in a unit of time
-    inflow: Array
-    length: Array
-    events: Array  # their ages, and NaN
-    curves: dict[str, Array]
-    speeds: dict[str, Array]
-    weights: dict[str, Array]  # of the integrals
+    """A Table as the kernel gives it, with its panels of no width."""
+
+    begin: Float[Array, " panel"]
+    width: Float[Array, " panel"]
+    flux: Float[Array, "panel node"]  # for one birth in a unit of time
+    inflow: Float[Array, ""]
+    length: Float[Array, ""]
+    events: Float[Array, " panel"]  # their ages, and NaN
+    curves: dict[str, Float[Array, "panel node"]]
+    speeds: dict[str, Float[Array, "panel node"]]
+    weights: dict[str, Float[Array, "panel node"]]  # of the integrals
 
 
 def _tabulate(model: Model, params: Params, world: Params, discount: Array, meshes: dict) -> dict[str, _Raw]:
@@ -128,11 +131,11 @@ class Table:
 
 
 class Crossings(NamedTuple):
-    level: np.ndarray  # its index
-    panel: np.ndarray
-    share: np.ndarray
-    rises: np.ndarray
-    starts_above: np.ndarray  # by level
+    level: Int[np.ndarray, " crossing"]  # its index
+    panel: Int[np.ndarray, " crossing"]
+    share: Float[np.ndarray, " crossing"]
+    rises: Bool[np.ndarray, " crossing"]
+    starts_above: Bool[np.ndarray, " level"]
 
 
 def read(values: Nodes, panel: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -171,8 +174,12 @@ def _marks(segments: int, level: int) -> np.ndarray:
 
 
 def from_tables(
-    model: Model, params: Params, world: Params, discount: float, result: Callable[[dict[str, Table]], dict]
-) -> dict[str, np.ndarray]:
+    model: Model,
+    params: Params,
+    world: Params,
+    discount: float,
+    result: Callable[[dict[str, Table]], dict[Key, np.ndarray]],
+) -> dict[Key, np.ndarray]:
     """The arrays that `result` reads from the tables, on meshes that are halved until two agree.
 
     `world` holds the environment, the birth fluxes and the integrals.
@@ -180,7 +187,7 @@ def from_tables(
     model, tolerance = _tracked(model), by_precision(1e-6, 1e-2)
     world = {name: np.asarray(value, jnp.result_type(float)) for name, value in world.items()}
 
-    def on(level: int, room: int) -> dict[str, np.ndarray]:
+    def on(level: int, room: int) -> dict[Key, np.ndarray]:
         meshes = {}
         for name in model.stages:
             marks, size = (_marks(segment_count(model, name), each) for each in (level, room))

@@ -13,6 +13,8 @@ once, by the discontinuous Galerkin method on the Gauss nodes, which is L-stable
 """
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -20,7 +22,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpop.analysis.life.mesh import RULE
-from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.elimination import solve_at_nodes
 from jaxpop.numerics.panels import sum_before
 from jaxpop.numerics.phases import polar
@@ -31,35 +33,37 @@ POINTS = np.append(RULE.nodes, 1.0)  # of a panel: its nodes, and its far edge
 _INFLOW = RULE.left / RULE.weights
 _UPWIND = RULE.derivative + np.outer(_INFLOW, RULE.left)  # d/dτ, with the jump from the value that enters the panel
 
+Perturbation = Complex[Either, "z felt root"]
+
 
 class Coefficients(NamedTuple):
     """Of the equations above. `felt` are the unknowns that lives depend on, and z is (ŷ, η)."""
 
-    width: Float[AnyArray, " panel"]
-    by_state: Float[AnyArray, "panel z node component"]  # f_y, and −μ_y
-    by_unknown: Float[AnyArray, "panel z node felt"]
-    delay_by_state: Float[AnyArray, "panel component"]  # of the event at the far edge
-    delay_by_unknown: Float[AnyArray, "panel felt"]
-    jump: Float[AnyArray, "panel z"]  # for a unit of delay
-    weight: Float[AnyArray, "panel row node z"]  # what the rows gain from z
-    moved: Float[AnyArray, "panel row"]  # and from a unit of delay
+    width: Float[Either, " panel"]
+    by_state: Float[Either, "panel z node component"]  # f_y, and −μ_y
+    by_unknown: Float[Either, "panel z node felt"]
+    delay_by_state: Float[Either, "panel component"]  # of the event at the far edge
+    delay_by_unknown: Float[Either, "panel felt"]
+    jump: Float[Either, "panel z"]  # for a unit of delay
+    weight: Float[Either, "panel row node z"]  # what the rows gain from z
+    moved: Float[Either, "panel row"]  # and from a unit of delay
 
 
 class Transfer(NamedTuple):
     """What each panel does. The rows are the responses and, if another stage follows, the delay in leaving."""
 
-    width: Float[AnyArray, " panel"]
-    carry: Float[AnyArray, "panel z z"]  # from the near edge to past the event at the far one
-    gain: Float[AnyArray, "panel z felt point"]  # the same, from u at each point
-    read: Float[AnyArray, "panel row z point"]  # what each point adds to the rows, from z at the near edge
-    echo: Float[AnyArray, "panel row felt point point"]  # the same, from u at each point
+    width: Float[Either, " panel"]
+    carry: Float[Either, "panel z z"]  # from the near edge to past the event at the far one
+    gain: Float[Either, "panel z felt point"]  # the same, from u at each point
+    read: Float[Either, "panel row z point"]  # what each point adds to the rows, from z at the near edge
+    echo: Float[Either, "panel row felt point point"]  # the same, from u at each point
 
 
 class Entry(NamedTuple):
     """How the states of those who enter respond."""
 
-    by_unknown: Float[AnyArray, "component felt"]
-    by_leaving: Float[AnyArray, "component earlier"] | None  # by the earlier stage's ŷ, and last by its delay
+    by_unknown: Float[Either, "component felt"]
+    by_leaving: Float[Either, "component earlier"] | None  # by the earlier stage's ŷ, and last by its delay
 
 
 def transfer(given: Coefficients, coupled: int) -> Transfer:
@@ -74,7 +78,7 @@ def transfer(given: Coefficients, coupled: int) -> Transfer:
     sources = _INFLOW[:, None] * entering[:, None] + forcing + 0 * width
     nodes = solve_at_nodes(_UPWIND, by_state, sources, coupled)
 
-    edge = sum(nodes[:, :, node] * RULE.right[node] for node in range(NODES))
+    edge = reduce(add, (nodes[:, :, node] * RULE.right[node] for node in range(NODES)))
     delay = (given.delay_by_state[..., None] * edge[:, :size]).sum(1) + given.delay_by_unknown @ unknown[:, NODES]
     edge = edge + given.jump[..., None] * delay[:, None]
     at_nodes = sum(given.weight[..., index, None] * nodes[:, None, index] for index in range(size + 1))
@@ -89,7 +93,7 @@ def transfer(given: Coefficients, coupled: int) -> Transfer:
     )
 
 
-def instant(panels: Transfer) -> Float[AnyArray, "row felt"]:
+def instant(panels: Transfer) -> Float[Either, "row felt"]:
     """What the rows gain at once where a threshold moves, which does not fade as λ grows."""
     return panels.echo[..., -1, -1].sum(0)
 
@@ -97,13 +101,13 @@ def instant(panels: Transfer) -> Float[AnyArray, "row felt"]:
 class Answer(NamedTuple):
     """What a stage adds to the rows and hands on: for the felt unknowns, and for a change in its inflow alone."""
 
-    rows: Complex[AnyArray, "row felt root"]
-    leaving: Complex[AnyArray, "z felt root"]
-    unforced: Complex[AnyArray, "row root"]
-    passing: Complex[AnyArray, " root"]
+    rows: Complex[Either, "row felt root"]
+    leaving: Complex[Either, "z felt root"]
+    unforced: Complex[Either, "row root"]
+    passing: Complex[Either, " root"]
 
 
-def respond(panels: Transfer, roots: Complex[AnyArray, " root"], entering: Complex[AnyArray, "z felt root"]) -> Answer:
+def respond(panels: Transfer, roots: Complex[Either, " root"], entering: Complex[Either, "z felt root"]) -> Answer:
     xp = array_library(panels.width, roots)
     ages = (panels.width[:, None] * POINTS)[..., None]
     # A panel too long for this λ is one where nobody is left. It only has to stay finite.
@@ -121,8 +125,8 @@ def respond(panels: Transfer, roots: Complex[AnyArray, " root"], entering: Compl
 
 
 def _over_points(
-    matrix: Float[AnyArray, "panel ... point"], values: Complex[AnyArray, "panel point root"]
-) -> Complex[AnyArray, "panel ... root"]:
+    matrix: Float[Either, "panel ... point"], values: Complex[Either, "panel point root"]
+) -> Complex[Either, "panel ... root"]:
     rows = matrix.reshape(len(matrix), math.prod(matrix.shape[1:-1]), POINTS.size)
     if array_library(matrix, values) is np:
         product = (rows @ np.ascontiguousarray(values).view(values.real.dtype)).view(values.dtype)
@@ -135,10 +139,15 @@ def _over_points(
     return product.reshape(*matrix.shape[:-1], values.shape[-1])
 
 
-def _recur(carry: AnyArray, decay: AnyArray, source: AnyArray, first: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _recur(
+    carry: Float[Either, "panel z z"],
+    decay: Complex[Either, "panel 1 1 root"],
+    source: Complex[Either, "panel z felt root"],
+    first: Perturbation,
+) -> tuple[Complex[Either, "panel z felt root"], Perturbation]:
     """z[j + 1] = decay[j] carry[j] z[j] + source[j]: each z but the last, and the last."""
 
-    def step(z: AnyArray, panel: tuple) -> tuple[AnyArray, AnyArray]:
+    def step(z: Perturbation, panel: tuple) -> tuple[Perturbation, Perturbation]:
         carry, decay, source = panel
         return decay * (carry[..., None, None] * z).sum(1) + source, z
 

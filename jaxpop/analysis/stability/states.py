@@ -1,10 +1,9 @@
 """`stability`: the characteristic roots of extinction and of each equilibrium."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jaxpop.analysis.equilibria import steady
 from jaxpop.analysis.equilibria.balance import Balance
@@ -14,10 +13,10 @@ from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature, fit_mesh
 from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns, vacant_state
 from jaxpop.analysis.stability.spectrum import Roots, Spectral
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
 from jaxpop.errors import InputError
-from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 
@@ -32,7 +31,7 @@ class Spectrum:
 
     totals: dict[str, float]
     stable: bool | None
-    roots: np.ndarray
+    roots: Complex[np.ndarray, " root"]
     right_of: float
     sensitivity: dict[str, complex] = field(default_factory=dict)
 
@@ -51,7 +50,7 @@ def spectrum_of(
     model: Model,
     params: Params,
     quadrature: Quadrature,
-    state: AnyArray,
+    state: Float[Either, " unknown"],
     meshes: Meshes,
     wanted: int,
     sensitivities: bool,
@@ -79,7 +78,7 @@ def spectrum_of(
     return Spectrum(totals, stable, roots.values, roots.right_of, slopes)
 
 
-def _empty_world(model: Model, params: Params, quadrature: Quadrature) -> tuple[AnyArray, Meshes]:
+def _empty_world(model: Model, params: Params, quadrature: Quadrature) -> tuple[Float[np.ndarray, " unknown"], Meshes]:
     """The state with no population, in the environment that the initial values lead to, and a mesh for it."""
     state = HOST.call(vacant_state, model, params) if model.environment else unknowns(model).vacant
     return state, fit_mesh(quadrature, quadrature.equations(Balance, model, params), state, quadrature.meshes(model))[0]
@@ -104,7 +103,7 @@ def _invades() -> float:
 
 def stability(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     *,
     roots: int = 6,
     sensitivities: bool = False,

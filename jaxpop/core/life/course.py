@@ -1,7 +1,7 @@
 """The course of one life through one stage, in a world that stands still, as a polynomial in age for each step."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxpop.core.life.individual import Individual, Regime
 from jaxpop.core.model import Params
 from jaxpop.numerics import radau
+from jaxpop.numerics.arrays import Either
 
 Tree = TypeVar("Tree")
 
@@ -85,8 +86,8 @@ class Surroundings(NamedTuple):
 
 def blank_course(one: Individual, capacity: int) -> Course:
     """Before any attempt is made."""
-    zero: Any = np.zeros(())  # in NumPy, so that asking for its shapes traces nothing
-    none: Any = np.zeros((), int)
+    zero: Float[Either, ""] = np.zeros(())  # in NumPy, so that asking for its shapes traces nothing
+    none: Int[Either, ""] = np.zeros((), int)
     size = len(one.names)
     never = Point(
         zero + np.inf,
@@ -100,5 +101,5 @@ def blank_course(one: Individual, capacity: int) -> Course:
     return Course(jax.tree.map(lambda leaf: np.broadcast_to(leaf, (capacity, *leaf.shape)), attempt), never, none, none)
 
 
-def with_row(rows: Tree, row: Tree, index: Array) -> Tree:
+def with_row(rows: Tree, row: Tree, index: Int[Array, ""]) -> Tree:
     return jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, 0), rows, row)

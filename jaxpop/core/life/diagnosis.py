@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxpop.core.life.course import Outcome
 from jaxpop.core.life.following import MOST_ATTEMPTS, follow_life
@@ -19,11 +20,11 @@ _AHEAD = 10.0 ** np.arange(-14, -2)  # shares of the age by which to look past t
 
 
 class _End(NamedTuple):
-    outcome: Array
-    age: Array
-    values: Array
-    rates: Array  # of the components and last of mortality, there and at some distances ahead
-    events: Array
+    outcome: Int[Array, ""]
+    age: Float[Array, ""]
+    values: Float[Array, " component"]
+    rates: Float[Array, "component+1 place"]  # mortality comes last. They are read there and at some distances ahead
+    events: Int[Array, " attempt"]
 
 
 def _ends(model: Model, params: Params, world: Params) -> dict[str, _End]:

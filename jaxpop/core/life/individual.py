@@ -8,13 +8,13 @@ on one side and the variable between two breaks, so that the equations are smoot
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxpop.core import geometry
 from jaxpop.core.life.shoulders import with_shoulders
@@ -26,6 +26,7 @@ from jaxpop.core.thresholds import Thresholds
 from jaxpop.numerics.precision import epsilon
 
 Values = Float[Array, "component ..."]
+AtPlaces = Float[Array, "..."]  # one number for each place in a life
 
 
 class Regime(NamedTuple):
@@ -50,7 +51,7 @@ class Individual:
     has_clock: bool
     confined: bool  # the variable is kept between its breaks. Otherwise they are thresholds like the rest
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @property
@@ -102,16 +103,16 @@ class Individual:
         inner = geometry.inner_edges(self.breaks, scope, start, end)  # type: ignore[arg-type]
         return jnp.concatenate([np.array([-np.inf]), inner, end[None]])
 
-    def speed(self, regime: Regime) -> Array:
+    def speed(self, regime: Regime) -> Float[Array, ""]:
         """Of the clock."""
         return self.stage.growth(Scope(self.model, regime.world, plain=True))
 
-    def position(self, regime: Regime, age: Array, values: Values) -> Array:
+    def position(self, regime: Regime, age: AtPlaces, values: Values) -> AtPlaces:
         if self.has_clock:
             return regime.start + self.speed(regime) * age
         return values[self.names.index(self.stage.variable)]
 
-    def inside(self, regime: Regime, x: Array) -> Array:
+    def inside(self, regime: Regime, x: AtPlaces) -> AtPlaces:
         """The position moved just between its breaks, where comparisons fall the right way. Its derivatives stay."""
         if not self.confined or (not self.breaks and self.name in self.model.unbounded):
             return x
@@ -121,23 +122,23 @@ class Individual:
         fixed = jax.lax.stop_gradient(x)
         return jnp.minimum(jnp.maximum(fixed, low), high) + (x - fixed)
 
-    def states(self, values: Values) -> dict[str, Array]:
+    def states(self, values: Values) -> dict[str, AtPlaces]:
         return {name: values[index] for index, name in enumerate(self.names) if name in self.stage.states}
 
-    def here(self, regime: Regime, age: Array, values: Values, held: bool = True) -> Individuals:
+    def here(self, regime: Regime, age: AtPlaces, values: Values, held: bool = True) -> Individuals:
         x = self.inside(regime, self.position(regime, age, values))
         scope = Scope(self.model, regime.world, plain=self.plain)
         sides = self.thresholds.held(regime.sides) if held else None
         return scope.at(self.name, x, states=self.states(values), sides=sides)
 
-    def change(self, regime: Regime, age: Array, values: Values) -> Values:
+    def change(self, regime: Regime, age: AtPlaces, values: Values) -> Values:
         here = self.here(regime, age, values)
         return _stacked((rate(here) for rate in self.rates), values.shape[1:])
 
-    def mortality(self, regime: Regime, age: Array, values: Values) -> Array:
+    def mortality(self, regime: Regime, age: AtPlaces, values: Values) -> AtPlaces:
         return jnp.broadcast_to(self.stage.mortality(self.here(regime, age, values)), values.shape[1:])
 
-    def trespass(self, regime: Regime, age: Array, values: Values) -> Float[Array, "limit ..."]:
+    def trespass(self, regime: Regime, age: AtPlaces, values: Values) -> Float[Array, "limit ..."]:
         """Positive where the regime no longer holds: for each threshold, the break above, and the break below."""
         here, x = self.here(regime, age, values), self.position(regime, age, values)
         gaps = [each.gap(here) * (1 - 2 * regime.sides[index]) for index, each in enumerate(self.thresholds.each)]
@@ -148,7 +149,7 @@ class Individual:
         return _stacked(gaps, values.shape[1:])
 
 
-def _stacked(rows: Iterable[Any], shape: tuple[int, ...]) -> Array:
+def _stacked(rows: Iterable[ArrayLike], shape: tuple[int, ...]) -> Float[Array, "row ..."]:
     return jnp.stack([jnp.broadcast_to(row, shape) for row in rows])
 
 
@@ -176,7 +177,7 @@ def individual(model: Model, name: str, plain: bool = False) -> Individual:
     return Individual(model, name, plain, names, len(coupled), has_clock, confined)
 
 
-def leaving(scope: Scope, stage: str, regime: Regime, age: Array, values: Array) -> Individuals:
+def leaving(scope: Scope, stage: str, regime: Regime, age: AtPlaces, values: Values) -> Individuals:
     """Individuals at the end of a stage, who can read every name of the scope."""
     one = individual(scope.model, stage)
     x = one.position(regime, age, values)

@@ -1,8 +1,8 @@
 """Finds the course of a life, without derivatives.
 
-Steps of the Radau IIA method adapt themselves to a fixed tolerance. A step is cut short at the root of the first
-threshold or break that it crosses, and the next starts on the other side. The life ends where the individual leaves,
-or where nobody is left.
+The states obey y' = f(a, y) between events, and are advanced by the Radau IIA method in steps that `control` chooses.
+A step is cut short at the root of the first threshold or break that it crosses, and the next starts on the other side.
+The life ends where the individual leaves, or where nobody is left.
 """
 
 from typing import NamedTuple
@@ -11,61 +11,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from jaxpop.core.life import control as steering
+from jaxpop.core.life.control import Control, Number, Truth
 from jaxpop.core.life.course import Attempt, Course, Outcome, Point, Surroundings, blank_course, with_row
 from jaxpop.core.life.individual import Individual, Regime
 from jaxpop.numerics import radau
-from jaxpop.numerics.crossing import Crossing, first_crossing
+from jaxpop.numerics.crossing import first_crossing
 from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.lanes import in_any_lane
-from jaxpop.numerics.precision import by_precision, epsilon
+from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import value_and_jacobian
 
-_OLDEST = 1e30
 _FORGOTTEN = 1e-3  # a state that has fallen below this share of its peak is followed to an absolute error
-_GROWTH = 4.0  # of a step over the last. More would skip transients that only the derivatives have
-_LEAST_EFFORT = 0.15  # more keeps a mesh finer where steps are short or few are left, at the cost of the rest
-_LEAST_SHARE = 0.3  # of a step before its event, where the nodes have to see that part
-_MOST_EXCESS = 100.0  # how far a step may end past a break, in units of the variable's error
+_NEWTON_SHARE = 1 / 30  # of the tolerance, that Newton's method may leave
+_OF_THRESHOLDS = 1e-4  # the tolerance of a threshold's own polynomial, which only has to show where it may cross
+_CLEAR_OF_NOISE = 10.0  # a gap of so many times its noise has a sure sign
 _HAZARD_RULE = gauss(4)
 
 
 class Aim(NamedTuple):
     """What the steps are fitted to. They carry no derivatives by it."""
 
-    discount: Float[Array, ""]  # added to mortality
-    tolerance: Float[Array, ""]  # for the last Legendre coefficient of a step, relative to the state
+    discount: Number  # added to mortality
+    tolerance: Number  # for the last Legendre coefficient of a step, relative to the state
 
 
-def last_hazard() -> float:
-    """At this cumulative mortality nobody is left, whatever their weight. A third of it will do if the steps fail."""
-    return by_precision(100.0, 50.0)
-
-
-def _slack(hazard: Array) -> Array:
-    """By how much the tolerance is eased where few are left. It is bounded, since those few may do all the breeding."""
-    return jnp.clip(jnp.exp((hazard - 7) / 2), 1, by_precision(100, 10))
-
-
-class _Control(NamedTuple):
-    """What steers the steps. None of it carries derivatives."""
-
-    length: Array  # of the next step
-    hazard: Array
-    peak: Array  # of each component so far
-    steps: Array  # accepted since the last event
-    is_fresh: Array  # nothing has been tried since the last event
-    pieces: Array
-    outcome: Array
-
-
-def integrate(static: tuple[Individual, int], around: Surroundings, values: Array, aim: Aim) -> Course:
+def integrate(
+    static: tuple[Individual, int], around: Surroundings, values: Float[Array, " component"], aim: Aim
+) -> Course:
     """From entry with these values, in at most so many attempts."""
     (one, capacity), zero, none = static, jnp.zeros(()), jnp.zeros((), int)
     here = one.here(around.regime(jnp.zeros(0), none), zero, values, held=False)
     point = Point(zero, values, one.thresholds.sides(one.thresholds.gaps(here)).astype(values.dtype), none, none, zero)
-    control = _Control(zero + jnp.inf, zero, abs(values), none, jnp.array(True), none + 1, none)
+    control = Control(zero + jnp.inf, zero, abs(values), none, jnp.array(True), none + 1, none)
 
     def advance(state: tuple) -> tuple:
         count, point, control, attempts = state
@@ -84,12 +64,12 @@ class _Outlook(NamedTuple):
     """The equations at the start of an attempt."""
 
     jacobian: Float[Array, "component component"]
-    pace: Array  # the fastest rate of decay, of oscillation or of death
-    trespass: Array
-    noise: Array  # what the states' errors do to it
+    pace: Number  # the fastest rate of decay, of oscillation or of death
+    trespass: Float[Array, " limit"]
+    noise: Float[Array, " limit"]  # what the states' errors do to it
 
 
-def _look(one: Individual, regime: Regime, point: Point, discount: Array, allowance: Array) -> _Outlook:
+def _look(one: Individual, regime: Regime, point: Point, discount: Number, allowance: Number) -> _Outlook:
     def equations(values: Array) -> tuple[Array, Array]:
         return one.change(regime, point.age, values), one.trespass(regime, point.age, values)
 
@@ -105,90 +85,70 @@ def _look(one: Individual, regime: Regime, point: Point, discount: Array, allowa
     return _Outlook(jacobian, pace, trespass, noise)
 
 
-def _ending(
-    one: Individual, regime: Regime, point: Point, control: _Control, is_last: Array, is_settled: Array
-) -> Array:
-    """The outcome, if the life ends before this attempt."""
-    leaves = point.interval > len(one.breaks)
-    if one.stage.until:
-        leaves |= is_settled & (one.stage.until(one.here(regime, point.age, point.values)) != 0)
-    is_stuck = ~(control.length > 4 * epsilon() * point.age + 1e-37) | ~jnp.isfinite(point.values).all()
-    few_left = control.hazard > last_hazard() / 3
-    endings: list[tuple[Array, Array | int]] = [
-        (control.outcome != Outcome.GOING.value, control.outcome),
-        (leaves, Outcome.LEFT.value),
-        ((control.hazard > last_hazard()) | (few_left & (is_stuck | is_last)), Outcome.DIED.value),
-        ((control.hazard < -last_hazard()) | (point.age > _OLDEST), Outcome.ENDLESS.value),
-        (point.piece >= one.most_pieces, jnp.where(few_left, Outcome.DIED.value, Outcome.TOO_MANY_CROSSINGS.value)),
-        (is_stuck, Outcome.STUCK.value),
-        (is_last, Outcome.TOO_MANY_STEPS.value),
-    ]
-    outcome = jnp.zeros_like(control.outcome)
-    for condition, code in reversed(endings):
-        outcome = jnp.where(condition, code, outcome)
-    return outcome
+class _Trial(NamedTuple):
+    """A whole step, before it is cut at any event."""
+
+    polynomial: Float[Array, "component power"]
+    iterations: Number  # infinite if Newton's method failed
+    reach: Float[Array, " component"]  # the largest change
+    trespass: Float[Array, "limit point"]  # at the start and the nodes
+    error: Number  # over what it may be
 
 
-def _attempt(
-    one: Individual, around: Surroundings, aim: Aim, point: Point, control: _Control, is_last: Bool[Array, ""]
-) -> tuple[Attempt, Point, _Control]:
-    regime, age, start = around.regime(point.sides, point.interval), point.age, point.values
-    count, allowance = len(one.thresholds.each), aim.tolerance * _slack(control.hazard)
-    outlook = _look(one, regime, point, aim.discount, allowance)
-    # An event can make the gap of another threshold jump across zero.
-    misplaced = control.is_fresh & (outlook.trespass[:count] > 10 * outlook.noise[:count])
-    outcome = _ending(one, regime, point, control, is_last, ~misplaced.any())
-    going = (outcome == Outcome.GOING.value) & ~misplaced.any()
-
-    first_length = jnp.where(outlook.pace > 0, jnp.minimum(2 / outlook.pace, 1e3), 1)
-    first_length = jnp.maximum(first_length, by_precision(1e-10, 1e-4) * age)
-    wished = jnp.where(control.is_fresh, jnp.minimum(control.length, first_length), control.length)
-    length = jnp.where(going, _up_to_break(one, regime, point, wished), 0)
-
+def _try(
+    one: Individual, regime: Regime, point: Point, length: Number, outlook: _Outlook, aim: Aim, control: Control
+) -> _Trial:
+    ages, start, allowance = point.age + length * radau.NODES, point.values, aim.tolerance * control.slack
     own_decay = 1 + length * abs(jnp.diagonal(outlook.jacobian))
     rounding = 100 * epsilon() * length * (abs(outlook.jacobian) * abs(start)).sum(1) / own_decay
     floor = jnp.maximum(abs(start), _FORGOTTEN * control.peak) + rounding / aim.tolerance
     increments, iterations = radau.solve(
-        lambda increments: length * one.change(regime, age + length * radau.NODES, start[:, None] + increments),
+        lambda increments: length * one.change(regime, ages, start[:, None] + increments),
         length * outlook.jacobian[: one.coupled, : one.coupled],
         floor,
-        allowance / 30,
+        allowance * _NEWTON_SHARE,
     )
-    polynomial = radau.polynomial(increments)
-
-    def along(share: Array) -> tuple[Array, Array]:
-        return age + length * share, start[:, None] + radau.increment_at(polynomial.T[..., None], share)
-
     reach = abs(increments).max(1)
-    errors = radau.last_mode(increments) / (allowance * (floor + reach) + 1e-300)
-    at_nodes = one.trespass(regime, age + length * radau.NODES, start[:, None] + increments)
+    of_states = radau.last_mode(increments) / (allowance * (floor + reach) + 1e-300)
+    at_nodes = one.trespass(regime, ages, start[:, None] + increments)
     trespass = jnp.concatenate([outlook.trespass[:, None], at_nodes], 1)
-    # A threshold's own polynomial only has to show where it may cross.
-    roughness = radau.last_mode(at_nodes - trespass[:, :1]) / (
-        1e-4 * abs(trespass).max(1) + 10 * outlook.noise + 1e-300
-    )
-    error = jnp.maximum(errors.max(), jnp.nan_to_num(roughness).max())
-    is_accurate = going & jnp.isfinite(iterations) & (error <= 1)
-    crossing = first_crossing(
-        lambda share: one.trespass(regime, *along(share[None]))[:, 0], trespass, outlook.noise, is_accurate
-    )
+    allowed = _OF_THRESHOLDS * abs(trespass).max(1) + _CLEAR_OF_NOISE * outlook.noise + 1e-300
+    of_thresholds = jnp.nan_to_num(radau.last_mode(at_nodes - trespass[:, :1]) / allowed)
+    error = jnp.maximum(of_states.max(), of_thresholds.max())
+    return _Trial(radau.polynomial(increments), iterations, reach, trespass, error)
 
+
+def _attempt(
+    one: Individual, around: Surroundings, aim: Aim, point: Point, control: Control, is_last: Truth
+) -> tuple[Attempt, Point, Control]:
+    """Try a step, find its first event, and keep the part before that or nothing."""
+    regime, age, start = around.regime(point.sides, point.interval), point.age, point.values
+    count, outlook = len(one.thresholds.each), _look(one, regime, point, aim.discount, aim.tolerance * control.slack)
+    # An event can make the gap of another threshold jump across zero.
+    misplaced = control.is_fresh & (outlook.trespass[:count] > _CLEAR_OF_NOISE * outlook.noise[:count])
+    outcome = steering.ending(one, regime, point, control, is_last, ~misplaced.any())
+    going = (outcome == Outcome.GOING.value) & ~misplaced.any()
+    wished = steering.wished_length(control, age, outlook.pace)
+    length = jnp.where(going, steering.up_to_break(one, regime, point, wished), 0)
+    trial = _try(one, regime, point, length, outlook, aim, control)
+
+    def along(share: Float[Array, " place"]) -> tuple[Float[Array, " place"], Float[Array, "component place"]]:
+        return age + length * share, start[:, None] + radau.increment_at(trial.polynomial.T[..., None], share)
+
+    is_accurate = going & jnp.isfinite(trial.iterations) & (trial.error <= 1)
+    crossing = first_crossing(
+        lambda share: one.trespass(regime, *along(share[None]))[:, 0], trial.trespass, outlook.noise, is_accurate
+    )
     loss = one.mortality(regime, *along(crossing.share * _HAZARD_RULE.nodes)) @ _HAZARD_RULE.weights + aim.discount
     hazard = loss * length * crossing.share
-    # A step may kill as many again as have died, so that the steps also make a mesh for survival.
-    allowed = 3 + abs(control.hazard)
-    is_deadly = ~(abs(hazard) < 3 * allowed) & ((length > 1e-4 * age) | jnp.isnan(hazard))
-    retry = _share_to_retry(one, crossing, at_nodes[:, -1], outlook.noise, length / age)
-    accepted = is_accurate & ~is_deadly & (retry == 1)
+    retry = steering.share_to_retry(one, crossing, trial.trespass[:, -1], outlook.noise, length / age)
+    accepted = is_accurate & ~steering.is_deadly(control, hazard, length, age) & (retry == 1)
     has_event = accepted & crossing.found
 
-    share = jnp.where(accepted, crossing.share, 0)
-    polynomial = jnp.where(accepted, polynomial, 0)
+    share, polynomial, gained = (jnp.where(accepted, each, 0) for each in (crossing.share, trial.polynomial, hazard))
     event = jnp.where(has_event, crossing.which, -1)
-    flips = jnp.where(outcome == Outcome.GOING.value, misplaced | (event == np.arange(count)), False)
-    # A step that was easy, or that few live to take, needs less of a mesh.
-    effort = jnp.maximum(error ** (1 / radau.STAGES), abs(loss * length) / allowed)
-    effort = jnp.where(accepted, jnp.clip(effort * jnp.exp(-control.hazard / 16), _LEAST_EFFORT, 1), 1)
+    flips = (outcome == Outcome.GOING.value) & (misplaced | (event == np.arange(count)))
+    effort = jnp.where(accepted, steering.effort(control, trial.error, loss * length), 1)
     later = Point(
         age=age + length * share,
         values=start + radau.increment_at(polynomial.T, share),
@@ -198,50 +158,17 @@ def _attempt(
         progress=point.progress + share * effort,
     )
 
-    # Far into a long piece every transient is over.
-    most = jnp.where(control.steps > 12, _GROWTH**3, _GROWTH)
-    factor = jnp.clip(0.8 * jnp.nan_to_num(error, nan=1e9) ** (-1 / radau.STAGES), 0.1, most)
-    factor = jnp.where(jnp.isfinite(iterations), factor, 0.25)
-    factor = jnp.minimum(factor, jnp.where(iterations > radau.MAX_ITERATIONS - 3, 1, most))
-    by_hazard = jnp.nan_to_num((allowed + accepted * abs(hazard)) / abs(loss * length), nan=0.1, posinf=np.inf)
-    factor = jnp.minimum(factor, jnp.maximum(by_hazard, 0.1))
-    factor = jnp.where(retry < 1, retry, factor)
-    next_length = jnp.where(accepted & (length < wished), wished, length * factor)
+    factor = steering.next_factor(control, trial.error, trial.iterations, loss * length, gained)
+    next_length = jnp.where(accepted & (length < wished), wished, length * jnp.where(retry < 1, retry, factor))
     # A state that starts from zero has no size but the one that it was heading for.
-    heading = jnp.where(jnp.isfinite(iterations) & (start == 0) & jnp.isfinite(reach), reach, 0)
-    control = _Control(
+    is_heading = jnp.isfinite(trial.iterations) & (start == 0) & jnp.isfinite(trial.reach)
+    control = Control(
         length=jnp.where(going, next_length, control.length),
-        hazard=control.hazard + jnp.where(accepted, hazard, 0),
-        peak=jnp.maximum(control.peak, jnp.maximum(abs(later.values), heading)),
+        hazard=control.hazard + gained,
+        peak=jnp.maximum(control.peak, jnp.maximum(abs(later.values), jnp.where(is_heading, trial.reach, 0))),
         steps=jnp.where(has_event, 0, control.steps + accepted),
         is_fresh=has_event | (control.is_fresh & ~going),
         pieces=jnp.where(accepted, point.piece + 1, control.pieces),
         outcome=outcome,
     )
     return Attempt(point, jnp.where(accepted, length, 0), share, length / effort, polynomial, event), later, control
-
-
-def _up_to_break(one: Individual, regime: Regime, point: Point, length: Array) -> Array:
-    """A clock's next break is known, so the step goes only so far past it that the crossing is seen."""
-    if not one.has_clock:
-        return length
-    x, speed = one.position(regime, point.age, point.values), one.speed(regime)
-    rounding = 32 * epsilon() * (abs(regime.start) / speed + point.age)
-    return jnp.minimum(
-        length, (jnp.maximum(regime.high - x, 0) / speed + rounding) + by_precision(1e-12, 1e-5) * length
-    )
-
-
-def _share_to_retry(one: Individual, crossing: Crossing, beyond: Array, noise: Array, per_age: Array) -> Array:
-    """1 if the step can be cut at its event. Otherwise it has to be taken again, for this share of its length."""
-    share, retry = crossing.share, jnp.ones(())
-    is_at_start = ~(per_age * share > 1e3 * epsilon())
-    if one.may_overlook:
-        retry = jnp.where((share < _LEAST_SHARE) & ~is_at_start, 1.1 * share, retry)
-    if one.confined and not one.has_clock:
-        # Past a break the variable is held back. That kink must not reach the polynomial's slope.
-        excess = beyond[crossing.which] / noise[crossing.which]
-        is_at_break = crossing.found & (crossing.which >= len(one.thresholds.each))
-        is_far_past = is_at_break & (excess > _MOST_EXCESS) & (excess < np.inf) & ~is_at_start
-        retry = jnp.where(is_far_past, share + (1 - share) * _MOST_EXCESS / 10 / excess, retry)
-    return jnp.where(crossing.is_unclear, 0.1, retry)

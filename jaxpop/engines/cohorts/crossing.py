@@ -119,11 +119,12 @@ def remainder(cohorts: Cohorts, cut: Cut) -> Cohorts:
     )
 
 
-def _moment_of_crossing(before: AtNodes, halfway: AtNodes, after: AtNodes, earliest: Lanes) -> AtNodes:
+def _moment_of_crossing(course: Float[Array, "3 node cohort lane"], earliest: Lanes) -> AtNodes:
     """The root of a parabola in the progress along a path.
 
     It is negative for a node that had to wait a step. Before −1 the parabola gives way to a line.
     """
+    before, halfway, after = course
     falls = before - after > 0
     fall = jnp.where(falls, before - after, 1)
     guess, bend = before / fall, 4 * halfway - 2 * (before + after)
@@ -145,7 +146,7 @@ def crossers(
     # Whoever had to wait crossed within the step before, which may have been far longer than this one.
     span = lax.stop_gradient(path.share * world.length)
     earliest = -jnp.maximum(_LOOK_BACK * world.previous_length / jnp.where(span > 0, span, jnp.inf), 1)
-    progress = jnp.where(cut.share > 0, _moment_of_crossing(*interpolate(course, labels), earliest), 1)
+    progress = jnp.where(cut.share > 0, _moment_of_crossing(interpolate(course, labels), earliest), 1)
     tangent, change = interpolate(path.tangent, labels), interpolate(path.change, labels)
     moved = progress * (tangent + jnp.maximum(progress, -1) * (change - tangent))
     # Where mortality is huge the parabola overshoots.

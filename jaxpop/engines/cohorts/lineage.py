@@ -7,11 +7,11 @@ are read as they are there even after some members have passed beyond, so they a
 import ast
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxpop.core import geometry
 from jaxpop.core.breaks import find_breaks
@@ -100,7 +100,7 @@ class _Members(Individuals):
         given = {side: held[index] for side, index in self._indices.items() if index in held}
         super().__init__(scope, stage, x, own, Sides(self._thresholds.branches, given))
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name in self._indices and name not in self._values:
             self._values[name] = self.side(self._indices[name])
         if name in self._below and name not in self._values:
@@ -185,7 +185,7 @@ class Lineage:
         first = self.first_segment[name]
         return (segment >= first) & (segment < first + len(self.edges[name]) - 1)
 
-    def by_stage(self, segment: Segments, value: Callable[[str], Any]) -> Any:
+    def by_stage(self, segment: Segments, value: Callable[[str], Array]) -> Array:
         """For each cohort, the value that its stage gives."""
         found = value(self.stages[0])
         for name in self.stages[1:]:
@@ -227,10 +227,10 @@ class Lineage:
         weight = self.model.integrals[integral][name](self.members(scope, name, cohorts))
         return jnp.where(self.is_in(name, cohorts.segment), weight, 0)
 
-    def stacked(self, rows: Sequence[Any], like: AtNodes) -> States:
+    def stacked(self, rows: Sequence[ArrayLike], like: AtNodes) -> States:
         return stack([jnp.broadcast_to(jnp.asarray(row, like.dtype), like.shape) for row in rows])
 
-    def states_from(self, x: Any, states: Params, like: AtNodes) -> States:
+    def states_from(self, x: ArrayLike, states: Params, like: AtNodes) -> States:
         """States that a stage does not have yet are 0, and so is what lies below in each hierarchy."""
         rows = [x, *(states.get(name, 0.0) for name in self.state_names), *[0.0] * len(self.hierarchies)]
         return self.stacked(rows, like)

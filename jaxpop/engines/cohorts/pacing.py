@@ -29,7 +29,11 @@ _SHORTEST = 1e-7  # times the longest step. Where a population starts from nothi
 _LEAST_IMPORTANCE = 1e-5  # keeps the states of empty cohorts stable
 _NARROW = 0.1  # a cohort that passes a jump within this share of a step does so at once
 _NOTICEABLE = 1e-4  # a smaller share of the population is not worth stopping for
-_SLIDING_STEPS = 6
+_SLIDING_STEPS = 6  # without a flick, after which a switch is no longer taken to be sliding
+_FIRST_STEP = 1 / 64  # times the longest step
+_LARGEST_FALL = 0.1  # of a step after one that failed
+_SHORT_OF_A_JUMP = 0.02  # the share of the way to a jump that a step leaves. Less overshoots, and more takes more steps
+_TURNING_BACK = 0.01  # a jump that is crossed within this share of a step has only just been crossed the other way
 
 
 class Pace(NamedTuple):
@@ -60,7 +64,7 @@ def plan(pace: Pace, time: Lanes, stop: Lanes, longest: Lanes, resolution: Array
         jnp.where(longest < FAR, longest, jnp.maximum(pace.proposal, jnp.clip(remaining, 1e-9, 1)))
     )
     shortest = _SHORTEST * scale + by_precision(1e-14, 1e-6) * lax.stop_gradient(time)
-    proposal = jnp.maximum(jnp.where(pace.proposal > 0, pace.proposal, scale / 64), shortest)
+    proposal = jnp.maximum(jnp.where(pace.proposal > 0, pace.proposal, scale * _FIRST_STEP), shortest)
     length = lax.stop_gradient(jnp.minimum(jnp.where(pace.sliding > 0, scale * 2 / resolution, FAR), longest))
     # One more step between outputs keeps two resolutions from sharing their ends, and with them an error.
     length = jnp.minimum(length * resolution / (resolution + 4), proposal)
@@ -70,7 +74,9 @@ def plan(pace: Pace, time: Lanes, stop: Lanes, longest: Lanes, resolution: Array
     distance = lax.stop_gradient(jnp.maximum(pace.jump - time, 0))
     near = by_precision(1e-5, 1e-2) * length + shortest + pace.passage
     takes_jump = distance <= near
-    towards = pace.jump + lax.stop_gradient(jnp.where(takes_jump, time + distance + near - pace.jump, -0.02 * distance))
+    towards = pace.jump + lax.stop_gradient(
+        jnp.where(takes_jump, time + distance + near - pace.jump, -_SHORT_OF_A_JUMP * distance)
+    )
     is_nearer = (towards < end) & (pace.sliding == 0)
     return Plan(jnp.where(is_nearer, towards, end), (count == 1) & ~is_nearer, takes_jump, proposal, shortest)
 
@@ -135,7 +141,7 @@ def judge(
     error: Lanes,
     resolution: Array | int,
     watched: Watched | None,
-    flicks: Array,
+    flicks: Bool[Array, " lane"],
 ) -> tuple[Bool[Array, " lane"], Pace]:
     """Whether the step stands. `flicks` says whether a switch on the totals was thrown at any stage of it."""
     length = lax.stop_gradient(planned.end - time)
@@ -143,7 +149,9 @@ def judge(
     excess = lax.stop_gradient(error) * 4 * (resolution / PACE) ** 3
     is_shortest = length <= 1.01 * planned.shortest
     is_accurate = (excess <= _REJECTED_ABOVE) | is_shortest
-    wanted = length * jnp.where(jnp.isnan(excess), 0.1, jnp.maximum(1 / jnp.cbrt(excess + 1e-30), 0.1))
+    wanted = length * jnp.where(
+        jnp.isnan(excess), _LARGEST_FALL, jnp.maximum(1 / jnp.cbrt(excess + 1e-30), _LARGEST_FALL)
+    )
     # A step that something else cut short says little about how long the next may be.
     was_cut_short = (length < planned.proposal / _LARGEST_RISE) & (excess <= 1)
     proposal = jnp.where(was_cut_short, planned.proposal, jnp.minimum(wanted, _LARGEST_RISE * planned.proposal))
@@ -160,7 +168,7 @@ def judge(
     crosses = is_sudden & ((before > 0) != (after > 0))
     nears = is_sudden & ~crosses & ((after > 0) != (speed > 0))
     is_unforeseen = crosses.any(0) & ~planned.takes_jump & (pace.sliding == 0)
-    turns_back = (crosses & (abs(before) < 0.01 * abs(change))).any(0)
+    turns_back = (crosses & (abs(before) < _TURNING_BACK * abs(change))).any(0)
     slides = (flicks | turns_back) & (pace.has_jumped | (pace.sliding > 0))
     is_forced = (pace.sliding > 0) | planned.takes_jump
     stands = (is_accurate & ~is_unforeseen) | (is_forced & ~jnp.isnan(excess)) | is_shortest
