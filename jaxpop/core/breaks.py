@@ -28,6 +28,12 @@ def find_breaks(model: Definition, variable: str, *rates: Rate, may_move: bool =
             raise InputError(f"{rate.key}: the function compares '{compared[0]}' with something, {_fix(model, rate)}")
         for switch, places, is_lost in _located(model, variable, rate):
             found += [from_tree(place, rate.tables, rate.key) for place in places]
+            if is_lost and switch.period and (states := sorted({*switch.names} & {*model.state_names})):
+                raise InputError(
+                    f"{rate.key}: mod and floor cannot take the state '{states[0]}', whose range is not known "
+                    f"beforehand. Write each step as a comparison, as in ({states[0]} >= 1) + ({states[0]} >= 2), "
+                    "or use a step table."
+                )
             if is_lost and switch.period:
                 raise InputError(
                     f"{rate.key}: cannot list every {variable} at which mod or floor of "

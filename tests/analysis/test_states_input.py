@@ -117,6 +117,7 @@ MISTAKES = [
     (lambda: custom({}, states=STATE, y=2, **LIFE), "states.y: 'y' is already a state.*Rename"),
     (lambda: custom({}, states=STATE, environment={"R": "y"}, initial={"R": 1}, **LIFE), "environment.R: 'y' cannot"),
     (lambda: custom({}, states=STATE, **LIFE | {"fertility": lambda y: 1.0 * (y > 1)}), "comparison as a formula"),
+    (lambda: custom({}, states=STATE, **LIFE | {"fertility": "floor(y)"}), "fertility: mod and floor .* state 'y'"),
     (lambda: custom({}, states=STATE, hierarchies={"E": jaxpop.Hierarchy("P")}, **LIFE), "hierarchy.E: a hierarchy"),
     (lambda: custom({}, states=STATE, stages={"s": Stage("a", fertility=1, until="y")}), "a formula that compares"),
     (lambda: with_newborns([{"share": 0.5}, {"share": 0.6}]), "add up to 1"),
