@@ -31,7 +31,6 @@ _FEW = 256  # up to so many points are solved from Python, by the kernels of sin
 _CHUNK = 256
 _COHORTS, _MOST_LANES = 192, 32  # side by side on a CPU. More leave the cache, and more points wait for the slowest
 _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solved apart
-_BATCHED_LEVELS = 4
 _EXPECTED_LEVELS = (1, 0)  # compiled on another thread, before they are needed
 _FEWEST_SKETCHED = 24  # cohorts
 # A kernel's inputs beside the parameters, under names that no parameter can have.
@@ -84,7 +83,7 @@ def _named(
     for is_rate, name in zip((False, True), demography.OUTPUTS, strict=False):
         if name in values and slopes:
             values[f"{name}_sensitivity"] = slopes[is_rate]
-    return {name: np.array(each) for name, each in (values | {"status": status}).items()}
+    return {name: np.array(each) for name, each in (*values.items(), ("status", status))}
 
 
 def _sketch(task: _Task, base: Params, varied: Values, meshes: Results, is_rate: bool, run: Run) -> Sketch | None:
@@ -108,9 +107,9 @@ def _of_one_kind(
     def on_level(level: int, rows: Int[np.ndarray, " row"], start: Float[np.ndarray, " row"]) -> Solution:
         return Solution(**run(_kernel(task.plan, base, level), inputs(rows, start)))
 
-    goal = Goal(is_rate, task.accepted, min(refinement.level_count(task.plan), _BATCHED_LEVELS))
+    goal = Goal(is_rate, task.accepted, refinement.level_count(task.plan))
     with ThreadPoolExecutor(1) as compiler:
-        nothing = inputs(np.zeros(1, int), np.zeros(1)) | {_EDGES: points[_EDGES][:1] * np.nan}
+        nothing = inputs(np.zeros(1, int), np.zeros(1)) | {_EDGES: points[_EDGES][:1] * np.nan}  # it fails at once
         for level in _EXPECTED_LEVELS:
             compiler.submit(in_this_precision(run), _kernel(task.plan, base, level), nothing)
         sketch = _sketch(task, base, varied, meshes, is_rate, run)
