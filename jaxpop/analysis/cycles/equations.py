@@ -82,6 +82,6 @@ def evaluate(orbit: Orbit, accuracy: Accuracy, linearised: bool = False, laps: i
     if not linearised:
         return Evaluation(orbit, image, born, lived)
     local = environment.slopes(orbit, at_nodes, at_events) if has_environment else np.zeros((layout.size, layout.size))
-    laps = [_to_ramps(orbit, lap) for lap in lived.laps] if orbit.grid.ramps else lived.laps
+    responses = [_to_ramps(orbit, lap) for lap in lived.laps] if orbit.grid.ramps else lived.laps
     by_unknowns = born.slopes[list(shape_of(orbit.model).varying)].swapaxes(0, 1).reshape(-1, layout.lived)
-    return Evaluation(orbit, image, born, lived, Response(orbit, laps, by_unknowns), local)
+    return Evaluation(orbit, image, born, lived, Response(orbit, responses, by_unknowns), local)

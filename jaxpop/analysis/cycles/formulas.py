@@ -18,7 +18,7 @@ def has_threshold(model: Model, rate: Rate, names: Set[str]) -> bool:
     """Whether a formula jumps with any of these, or with a named rate that reads them."""
     names = names | {name for name, named in model.rates.items() if model.reads(named) & names}
     compared = [each for own in model.behind(rate) if own.tree for each in switches(own.tree, own.tables)]
-    return any(each.jumps and names.intersection(each.names) for each in compared)
+    return any(each.jumps and not names.isdisjoint(each.names) for each in compared)
 
 
 def jumps_between_individuals(model: Model, rate: Rate) -> bool:

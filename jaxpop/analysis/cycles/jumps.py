@@ -74,7 +74,9 @@ def _moved(orbit: Orbit, shifts: Phases) -> Orbit | None:
 
 def _aligned(orbit: Orbit) -> Evaluation:
     """With each loose edge moved to its crossing, if it can be, by Anderson's acceleration."""
-    evaluation, place, places, misses = evaluate(orbit, FINE.accuracy), np.zeros(loose_edges(orbit.grid).size), [], []
+    evaluation, place = evaluate(orbit, FINE.accuracy), np.zeros(loose_edges(orbit.grid).size)
+    places: list[Phases] = []
+    misses: list[Phases] = []
     for _ in range(_MOST_MOVES):
         if evaluation.failed or (miss := _misses(evaluation)) is None or abs(miss).max() < _SETTLED:
             break

@@ -212,7 +212,7 @@ class _Eigenpair(NamedTuple):
     right: Float[Array, " parent"]
     radius: Float[Array, ""]
     change: Float[Array, ""]  # of the right vector, in the last iteration
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 class Radius(NamedTuple):
@@ -237,13 +237,15 @@ def spectral_radius(world: World, discount: Float[Array, ""], tolerance: float, 
         matrix = _matrix(model, *fixed, last.right)
         left, right = _leading_vectors(matrix)
         radius = left @ matrix @ right / (left @ right)
-        return _Eigenpair(left, right, radius, abs(right - last.right).sum(), last.count + 1)
+        return _Eigenpair(left, right, radius, abs(right - last.right).sum(), last.iterations + 1)
 
     even = jnp.ones(len(model.births) * born.span.size)
     found = _Eigenpair(even, even, jnp.zeros(()), jnp.array(jnp.inf), jnp.array(0))
     if len(counted_integrals(model)) > 1:  # K then depends on the mix of the parents
         settled = by_precision(1e-6, 1e-3)
-        found = jax.lax.while_loop(lambda last: (last.change > settled) & (last.count < _MOST_MIXES), improve, found)
+        found = jax.lax.while_loop(
+            lambda last: (last.change > settled) & (last.iterations < _MOST_MIXES), improve, found
+        )
         lives = lives._replace(failed=lives.failed | (found.change > settled))
     else:
         found = improve(found)

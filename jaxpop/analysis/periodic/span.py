@@ -8,7 +8,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jax import Array
 from jaxtyping import Bool, Float
@@ -75,8 +75,12 @@ def _without_mod(model: Model) -> dict[Rate, Rate]:
                     return ast.BinOp(x, ast.Sub(), ast.BinOp(y, ast.Mult(), turns))
             return node
 
-    formulas = [rate for rate in model.every_rate() if rate.tree and "t" in rate.names and "floor" not in rate.tables]
-    return {rate: from_tree(Rewriter().visit(deepcopy(rate.tree)), rate.tables, rate.key) for rate in formulas}
+    trees = {rate: rate.tree for rate in model.every_rate() if rate.tree and "t" in rate.names}
+    return {
+        rate: from_tree(cast(ast.expr, Rewriter().visit(deepcopy(tree))), rate.tables, rate.key)
+        for rate, tree in trees.items()
+        if "floor" not in rate.tables
+    }
 
 
 def grows_steadily(model: Model, stage: str) -> bool:
