@@ -74,6 +74,7 @@ def _differentiated(operands: list[Array], tangents: list[Array], **options: obj
 _push = core.Primitive("pushforward")
 _push.multiple_results = True
 _push.def_impl(_written_out)
+_push.to_lojax = _written_out  # type: ignore[method-assign]  # JAX 0.12 lowers some programs in two steps
 _push.def_abstract_eval(_shapes)
 batching.primitive_batchers[_push] = _mapped
 ad.primitive_jvps[_push] = _differentiated
