@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.batch.outputs import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectories
 from jaxpop.batch.outputs.reductions import REDUCTIONS, reduced
@@ -69,7 +69,7 @@ def make_request(
     base: Params,
     outputs: str | Sequence[str],
     wrt: str | Sequence[str],
-    times: Any,
+    times: ArrayLike | None,
     rtol: float,
     totals: Sequence[str] | None,
     engine: str,
@@ -116,7 +116,7 @@ def plan(request: Request, points: Points) -> tuple[Solver, ...]:
 
 
 @lru_cache(maxsize=16)
-def _plan(request: Request, samples: tuple, size: int, dtype: Any) -> tuple[Solver, ...]:
+def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple[Solver, ...]:
     model, outputs, wrt, job = request.model, request.outputs, request.wrt, request.job
     base = {name: np.asarray(value, dtype) for name, value in request.base}
     pilot, sample = ({name: np.frombuffer(values) for name, values in each} for each in samples)

@@ -1,21 +1,24 @@
 """What a sweep asks of each kind of output: a fast attempt on every point, and slower ones on those it flags."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int, PyTree
+from numpy.typing import ArrayLike
 
 from jaxpop.batch.parameters.points import Values
 from jaxpop.core.model import Params
 from jaxpop.numerics.calling import call_lanes
-from jaxpop.numerics.compiling import FULL, QUICK, compiled
+from jaxpop.numerics.compiling import FULL, QUICK, Compiled, compiled
 from jaxpop.numerics.devices import host_device
+from jaxpop.numerics.tracing import Static
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
@@ -35,9 +38,9 @@ class Kernel:
     """A pure function(static, shared, varied) of a batch of points, and the batch size that suits a CPU's cache."""
 
     function: Callable[..., dict]
-    static: Any
+    static: tuple
     lanes: int
-    shared: Any = field(compare=False)
+    shared: PyTree[ArrayLike] = field(compare=False)
     blocks: int = 16  # batches in one call on a CPU: enough that Python's share of the time is small
     effort: int = FULL  # of compiling. QUICK takes half the time, and runs about a tenth slower
     interpreted: bool = False  # on a CPU it is not compiled at all. Only `pointwise` kernels can be
@@ -46,7 +49,7 @@ class Kernel:
         """Any number of points, on the default device."""
         return joined([self.run(part, self.lanes, self.blocks) for part in _parts(varied, self.blocks * self.lanes)])
 
-    def run(self, varied: Values, lanes: int, blocks: int, devices: Sequence[Any] = ()) -> Results:
+    def run(self, varied: Values, lanes: int, blocks: int, devices: Sequence[jax.Device] = ()) -> Results:
         """Up to `blocks` batches on each device. Only those that hold points are run, so any number compiles once."""
         if self.interpreted and list(devices) in ([], [host_device()]):
             return self._interpret(varied)
@@ -70,7 +73,7 @@ class Kernel:
         return {name: unpadded(np.asarray(values)) for name, values in results.items()}
 
     @property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> Compiled:
         return compiled(_in_blocks, self.effort)
 
     def _interpret(self, varied: Values) -> Results:
@@ -79,11 +82,12 @@ class Kernel:
         count, results = count_of(varied), call_lanes(*self.static, point)
         return {name: np.moveaxis(values, -1, 0)[:count] for name, values in results.items()}
 
-    def lane_bytes(self, varied: Values, device: Any) -> float:
+    def lane_bytes(self, varied: Values, device: jax.Device) -> float:
         """The memory that one more lane takes on a device, by the compiler's account."""
         blocks = {name: np.ones((1, self.lanes, *x.shape[1:]), jnp.result_type(float)) for name, x in varied.items()}
         arguments = (self.function, self.static, None), self.shared, jax.device_put(blocks, device), 1
         needs = self._compiled.executable(*arguments).memory_analysis()
+        assert needs is not None
         return (needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes) / self.lanes
 
 
@@ -94,7 +98,7 @@ def run_here(kernel: Kernel, varied: Values) -> Results:
     return kernel(varied)
 
 
-def pointwise(function: Callable[[Any, Params], dict], static: Any, base: Params, scale: Scale) -> Kernel:
+def pointwise(function: Callable[[Static, Params], dict], static: Static, base: Params, scale: Scale) -> Kernel:
     """The kernel of a function(static, params) of one point."""
     if scale is Scale.VAST:
         return Kernel(_each_lane, (function, static), 256, base)
@@ -107,20 +111,22 @@ def _each_lane(static: tuple, base: Params, varied: Params) -> dict:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _block(function: Callable, static: Any, shared: Any, varied: Params) -> dict:
+def _block(function: Callable, static: Hashable, shared: PyTree[ArrayLike], varied: Params) -> dict:
     """Jitted so that finding its shapes and looping over it share one trace."""
     return function(static, shared, varied)
 
 
-def _in_blocks(fixed: tuple[Callable, Any, Mesh | None], shared: Any, blocks: Params, used: Any) -> dict:
+def _in_blocks(
+    fixed: tuple[Callable, Hashable, Mesh | None], shared: PyTree[ArrayLike], blocks: Params, used: Int[jax.Array, ""]
+) -> dict:
     """The first `used` of each device's (block, lane) points. Devices never wait for each other's loops."""
     function, static, mesh = fixed
 
-    def on_device(shared: Any, blocks: Params, used: Any) -> dict:
-        def solve(index: Any) -> dict:
+    def on_device(shared: PyTree[ArrayLike], blocks: Params, used: Int[jax.Array, ""]) -> dict:
+        def solve(index: Int[jax.Array, ""]) -> dict:
             return _block(function, static, shared, {name: values[index] for name, values in blocks.items()})
 
-        def step(index: Any, results: dict) -> dict:
+        def step(index: Int[jax.Array, ""], results: dict) -> dict:
             return jax.tree.map(
                 partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0), results, solve(index)
             )
@@ -163,7 +169,7 @@ class Solver:
     chunk: int | None = None  # the most points that a CPU should take at a time
 
     @np.errstate(all="ignore")  # a point that overflows or divides by 0 is flagged
-    def solve(self, varied: Values, run: Run, check: Callable[[], Any]) -> Results:
+    def solve(self, varied: Values, run: Run, check: Callable[[], None]) -> Results:
         """One chunk. `check` is called between steps, and may raise to give up."""
         check()
         results = self.attempts[0].solve(varied, run)

@@ -10,9 +10,11 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from jaxpop.batch.parameters.points import Points, as_points
@@ -27,7 +29,7 @@ from jaxpop.batch.storage.layout import Layout, lay_out
 from jaxpop.batch.storage.store import Store
 from jaxpop.batch.storage.summary import count_codes
 from jaxpop.batch.storage.tiling import Tiling
-from jaxpop.core.model import Model
+from jaxpop.core.model import Given, Model
 from jaxpop.core.validity import complete, require_plain
 from jaxpop.engines.simulation import RTOL
 from jaxpop.errors import InputError, ModelWarning, SolverError
@@ -39,6 +41,7 @@ from jaxpop.status import Status
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from distributed import Client
 
 MAX_CHUNKS = 10**7
 _CPU_CHUNK = (2**11, 2**15)  # the fewest and the most points
@@ -50,7 +53,7 @@ def sweep(
     model: Model,
     grid: Mapping[str, ArrayLike] | pandas.DataFrame | Sequence[Mapping[str, float]] | Points,
     *,
-    params: Mapping[str, Any] | None = None,
+    params: Given = None,
     outputs: str | Sequence[str] = ("R0",),
     wrt: str | Sequence[str] = (),
     times: ArrayLike | None = None,
@@ -64,7 +67,7 @@ def sweep(
     device: str | None = None,
     precision: str | None = None,
     chunk_size: int | None = None,
-    client: Any = None,
+    client: Client | str | None = None,
     progress: bool | None = None,
 ) -> xarray.Dataset:
     """Solve the model at many parameter sets. A point that fails is flagged in `status`, and changes no other.
@@ -121,25 +124,25 @@ class _Run:
     points: Points
     precision: str
     platform: str | None
-    hardware: tuple  # the local devices, unless a cluster does the work
+    hardware: tuple[jax.Device, ...]  # the local devices, unless a cluster does the work
     chunk_size: int | None
-    client: Any
+    client: Client | None
     progress: bool | None
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> dict[str, str | int]:
         return provenance() | {
             "model": repr(self.request.model.replace(dict(self.request.base))),
             "device": self.hardware[0].device_kind if self.hardware else f"Dask workers ({self.platform or 'auto'})",
             "precision": self.precision,
         }
 
-    def in_memory(self, attrs: Mapping[str, Any]) -> xarray.Dataset:
+    def in_memory(self, attrs: Mapping[str, str | float]) -> xarray.Dataset:
         solvers, layout = self._plan()
         tiling = self._tiling((self.points.size,), solvers, layout)
         with self._chunks(solvers, layout, tiling, None, range(len(tiling))) as chunks:
             return gather(layout, ((tiling.span(number), results) for number, results in chunks), attrs)
 
-    def into(self, store: Store, attrs: Mapping[str, Any]) -> xarray.Dataset:
+    def into(self, store: Store, attrs: Mapping[str, str | float]) -> xarray.Dataset:
         earlier = store.attributes()
         if earlier is None:
             solvers, layout = self._plan()
@@ -199,11 +202,16 @@ class _Run:
 
     @contextmanager
     def _chunks(
-        self, solvers: tuple[Solver, ...], layout: Layout, tiling: Tiling, store: Store | None, numbers: Any
+        self,
+        solvers: tuple[Solver, ...],
+        layout: Layout,
+        tiling: Tiling,
+        store: Store | None,
+        numbers: range | Int[np.ndarray, " chunk"],
     ) -> Iterator[Iterator[tuple[int, Results]]]:
         """Leaving the context stops the work."""
         work = Work(solvers, self.points, layout, tiling, self.platform, self.precision, store)
-        chunks: Any = run_on_cluster(self.client, work, numbers) if self.client else run_here(work, numbers)
+        chunks = run_on_cluster(self.client, work, numbers) if self.client else run_here(work, numbers)
         with closing(chunks):
             if not self._shows_progress:
                 yield chunks

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gamma
+from jaxtyping import Bool, Float
 
 from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.arrays import Either
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
@@ -37,7 +39,7 @@ FUNCTIONS = (*_UNARY, "min", "max", "mod", "where")
 RESERVED_FUNCTIONS = tuple(name for name in FUNCTIONS if name not in ("floor", "mod"))
 
 
-def _divide(top: Any, bottom: Any) -> Array:
+def _divide(top: Float[Either, "..."] | float, bottom: Float[Either, "..."] | float) -> Array:
     # One division and many multiplications are cheaper than many divisions.
     return top * jnp.divide(1.0, bottom) if jnp.ndim(bottom) < jnp.ndim(top) else jnp.divide(top, bottom)
 
@@ -148,7 +150,7 @@ def names_in(node: ast.expr) -> list[str]:
     return [name for child in children(node) for name in names_in(child)]
 
 
-def evaluate(node: ast.expr, values: Mapping[str, Any], tables: Mapping[str, Lookup]) -> Any:
+def evaluate(node: ast.expr, values: Mapping[str, Float[Either, "..."] | float], tables: Mapping[str, Lookup]) -> Any:
     """The value of a parsed formula. True is 1 and false is 0."""
 
     def number(node: ast.expr) -> Any:
@@ -175,7 +177,7 @@ def evaluate(node: ast.expr, values: Mapping[str, Any], tables: Mapping[str, Loo
                 return (tables[name] if name in tables else _UNARY[name])(number(argument))
         return jnp.asarray(truth(node), float)
 
-    def truth(node: ast.expr) -> Any:
+    def truth(node: ast.expr) -> Bool[Array, "..."]:
         match node:
             case ast.Compare(left, operators, others):
                 terms = [number(term) for term in (left, *others)]

@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 
@@ -64,7 +63,7 @@ class Model(Definition):
         lines += [f"  {name} at {', '.join(map(str, event.times))}" for name, event in self.events.items()]
         return "\n".join(lines)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @cached_property
@@ -72,7 +71,7 @@ class Model(Definition):
         """What a trajectory or an equilibrium reports."""
         return tuple(dict.fromkeys(["births", *self.births, *self.totals]))
 
-    def require_parameter(self, name: Any, key: str = "") -> None:
+    def require_parameter(self, name: object, key: str = "") -> None:
         if not isinstance(name, str) or name not in self.params:
             message = f"the model has no parameter {name!r}. {suggest(str(name), self.params)}"
             raise InputError(f"{key}: {message}" if key else message)

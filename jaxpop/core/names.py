@@ -4,17 +4,18 @@ import ast
 import math
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.core.definition import Definition
 from jaxpop.core.formula import CONSTANTS
 from jaxpop.core.rate import Rate
 from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.arrays import Either
 
 
-def numbers(params: Mapping[str, Any]) -> dict[str, float]:
+def numbers(params: Mapping[str, Float[Either, ""] | float]) -> dict[str, float]:
     """The parameters as plain floats."""
     for name, value in params.items():
         if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":

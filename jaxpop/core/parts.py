@@ -11,7 +11,7 @@ from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.arrays import Either
 
-Params = dict[str, Any]
+Params = dict[str, Any]  # floats in a Model, NumPy's or JAX's arrays in a solver, and in a batch with an axis of lanes
 Given = Mapping[str, float | Float[Either, ""]] | None  # values that replace some or all of a model's own
 
 StagesByNode = tuple[

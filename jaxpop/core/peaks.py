@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,9 @@ from jaxpop.core.bells import bell_movers, narrow_bell_movers
 from jaxpop.core.formula import children, names_in
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
-from jaxpop.core.rate import Rate, from_tree
+from jaxpop.core.rate import Named, Rate, from_tree
 from jaxpop.core.scope import Scope
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.precision import epsilon
 
@@ -201,9 +202,9 @@ class _Shoulder(Rate):
         """Where `with_located_shoulders` keeps those of its stage. No parameter can have this name."""
         return f"the shoulders of {self.search[0].stage}"
 
-    def __call__(self, values: Any) -> Array:
+    def __call__(self, values: Named) -> Array:
         with suppress(KeyError):
-            return values[self.slot][self.index]
+            return cast(Array, values[self.slot])[self.index]
         params = {name: jax.lax.stop_gradient(jnp.asarray(values[name], float)) for name in self.names}
         return _locate_once(self.search, params)[self.index]
 
@@ -264,7 +265,7 @@ def has_unseen_founders(model: Model, params: Params, typical: Params) -> Bool[A
     return bool(_founders_samplings(model)) and _narrow_founders(model, params) & ~_narrow_founders(model, typical)
 
 
-def with_located_shoulders(call: Callable[..., Any], model: Model, params: Params) -> Params:
+def with_located_shoulders(call: Callable[..., Float[Either, " shoulder"]], model: Model, params: Params) -> Params:
     """The parameters with the shoulders, which every evaluation of the model would otherwise look for again."""
     firsts = [each for each in _firsts(model).values() if each.slot not in params]
     return params | {each.slot: call(_locate, each.search, {n: params[n] for n in each.names}) for each in firsts}

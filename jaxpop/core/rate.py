@@ -7,16 +7,19 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxpop.core import formula
 from jaxpop.core.formula import Lookup
 from jaxpop.errors import InputError
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import elementwise
 
 _JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem"}
@@ -27,13 +30,19 @@ _BROADCASTS = _JUMPS | {
 }
 
 
+class Named(Protocol):
+    """Whatever gives a number or an array for each name: a dict of parameters, a Scope, or Individuals."""
+
+    def __getitem__(self, name: str, /) -> Float[Either, "..."] | float: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Rate:
     """A function of named values. Build one with `rate`."""
 
     names: tuple[str, ...]
     text: str
-    function: Callable[..., Any] | None = None
+    function: Callable[..., ArrayLike] | None = None
     tree: ast.expr | None = None
     tables: Mapping[str, Lookup] = field(default_factory=dict)
     breaks: tuple["Rate", ...] | None = None
@@ -41,7 +50,7 @@ class Rate:
     compared: frozenset[str] = frozenset()  # arguments of a Python function that reach a comparison
     key: str = "rate"  # where the user wrote it, for messages
 
-    def __call__(self, values: Any) -> Array:
+    def __call__(self, values: Named) -> Array:
         """Evaluate on anything that gives values by name. Arrays broadcast."""
         rate = getattr(values, "branches", {}).get(self, self)  # with its thresholds held on chosen sides
         if rate is not self:
@@ -53,7 +62,7 @@ class Rate:
         function = self._plain if getattr(values, "plain", False) or not self.names else elementwise(self._plain)
         return function(*(jnp.asarray(values[name], float) for name in self.names))
 
-    def _in_parts(self, values: Any, fixed: frozenset[str]) -> Array:
+    def _in_parts(self, values: Named, fixed: frozenset[str]) -> Array:
         """Guard what depends only on the fixed names apart from the rest, so that `hoisted` can take it out."""
         given, tables = {name: values[name] for name in self.names}, self.tables
 
@@ -80,7 +89,7 @@ class Rate:
         return self.text
 
 
-RateLike = Rate | float | str | Callable[..., Any]
+RateLike = Rate | float | str | Callable[..., ArrayLike]
 
 
 def rate(
@@ -168,7 +177,7 @@ def combined(pattern: str, key: str, *parts: Rate) -> Rate:
     return substituted(as_rate(pattern.format(*names), key), dict(zip(names, parts, strict=True)))
 
 
-def _from_function(function: Callable[..., Any], key: str) -> Rate:
+def _from_function(function: Callable[..., ArrayLike], key: str) -> Rate:
     try:
         arguments = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
     except (TypeError, ValueError):
@@ -177,7 +186,7 @@ def _from_function(function: Callable[..., Any], key: str) -> Rate:
         raise InputError("name each argument after what it stands for, as in `lambda a, b: b * jnp.exp(-a)`.")
     names = tuple(argument.name for argument in arguments)
 
-    def by_position(*values: Any) -> Any:
+    def by_position(*values: Array) -> ArrayLike:
         return function(**dict(zip(names, values, strict=True)))
 
     program = _trace(by_position, len(names))
@@ -192,7 +201,7 @@ def _from_function(function: Callable[..., Any], key: str) -> Rate:
     )
 
 
-def _trace(function: Callable[..., Any], count: int) -> core.Jaxpr:
+def _trace(function: Callable[..., ArrayLike], count: int) -> core.Jaxpr:
     try:
         program, result = jax.make_jaxpr(function, return_shape=True)(*[jax.ShapeDtypeStruct((), float)] * count)
     except jax.errors.TracerBoolConversionError:

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.thresholds import Sides
 from jaxpop.errors import InputError
+from jaxpop.numerics.arrays import Either
 
 
 class Sample(NamedTuple):
@@ -67,10 +69,10 @@ class Scope:
     def at(
         self,
         stage: str,
-        x: Any,
-        hierarchies: Mapping[str, Any] | None = None,
+        x: Float[Either, "..."] | float,
+        hierarchies: Mapping[str, Float[Either, "..."] | float] | None = None,
         *,
-        states: Mapping[str, Any] | None = None,
+        states: Mapping[str, Float[Either, "..."] | float] | None = None,
         sides: Sides | None = None,
     ) -> "Individuals":
         """Individuals of other ages or sizes, with these states, who feel the given hierarchies."""
@@ -82,7 +84,7 @@ class Scope:
         here = self.at(stage, own.start(self)) if leaving is None else leaving
         return {name: state.birth(here) if state.birth else here[name] for name, state in own.states.items()}
 
-    def hierarchy(self, name: str, below: Any) -> Array:
+    def hierarchy(self, name: str, below: Float[Either, "..."] | float) -> Array:
         """What an individual feels who has this much of the hierarchy's integral below it."""
         integral, lower, upper = self.model.hierarchies[name]
         total = self[integral]
@@ -95,7 +97,14 @@ class Scope:
 class Individuals:
     """Values that differ between individuals, on top of a Scope."""
 
-    def __init__(self, scope: Scope, stage: str, x: Any, own: Mapping[str, Any], sides: Sides | None = None) -> None:
+    def __init__(
+        self,
+        scope: Scope,
+        stage: str,
+        x: Float[Either, "..."] | float,
+        own: Mapping[str, Float[Either, "..."] | float],
+        sides: Sides | None = None,
+    ) -> None:
         self._scope, self.plain, self.fixed = scope, scope.plain, scope.fixed
         self._stage = stage
         self._values = {scope.model.stages[stage].variable: x, **own, **(sides.values if sides else {})}
@@ -121,6 +130,6 @@ def empty(model: Model, params: Params, environment: Params) -> Scope:
     return Scope(model, params | dict.fromkeys([*model.integrals, *model.births, "t"], 0.0) | environment)
 
 
-def alone(scope: Scope, stage: str, x: Any) -> Individuals:
+def alone(scope: Scope, stage: str, x: Float[Either, "..."] | float) -> Individuals:
     """Individuals who feel no hierarchy."""
     return scope.at(stage, x, dict.fromkeys(scope.model.hierarchies, 0.0))

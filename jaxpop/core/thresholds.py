@@ -10,17 +10,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from jaxpop.core.definition import Definition
 from jaxpop.core.formula import Lookup, names_in
-from jaxpop.core.rate import Rate, from_tree
+from jaxpop.core.rate import Named, Rate, from_tree
 from jaxpop.core.switches import Switch, switches
+from jaxpop.numerics.arrays import Either
 
 
 class Threshold(NamedTuple):
@@ -35,7 +36,7 @@ class Sides(NamedTuple):
     """What `Scope.at` and `Sample` take to hold the thresholds on chosen sides."""
 
     branches: Mapping[Rate, Rate]
-    values: Mapping[str, Any]
+    values: Mapping[str, Shaped[Either, "..."] | bool]
 
 
 class Thresholds(NamedTuple):
@@ -44,10 +45,10 @@ class Thresholds(NamedTuple):
     each: tuple[Threshold, ...]
     branches: Mapping[Rate, Rate]  # each rate that has thresholds in it, rewritten to read their sides
 
-    def held(self, sides: Bool[Array, "threshold ..."] | Sequence[Any]) -> Sides:
+    def held(self, sides: Bool[Array, "threshold ..."] | Sequence[Shaped[Either, "..."] | bool]) -> Sides:
         return Sides(self.branches, {_side_name(index): sides[index] for index in range(len(self.each))})
 
-    def gaps(self, here: Any, shape: tuple[int, ...] = ()) -> Float[Array, "threshold ..."]:
+    def gaps(self, here: Named, shape: tuple[int, ...] = ()) -> Float[Array, "threshold ..."]:
         """For individuals from `Scope.at`, whose arrays have this shape."""
         gaps = [jnp.broadcast_to(threshold.gap(here), shape) for threshold in self.each]
         return jnp.stack(gaps) if gaps else jnp.zeros((0, *shape))

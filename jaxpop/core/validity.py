@@ -3,21 +3,22 @@
 import warnings
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
 from jaxpop.core.life.diagnosis import explain_life, initial_world
-from jaxpop.core.model import Limits, Model, Params
+from jaxpop.core.model import Given, Limits, Model, Params
 from jaxpop.core.names import numbers
 from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import alone, empty
 from jaxpop.core.seasons import require_seasons, seasons_hold
 from jaxpop.errors import InputError, ModelWarning, SolverError
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.calling import call
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import is_traced
@@ -30,7 +31,7 @@ _TOO_FEW_NODES = (
 _PROBES = (np.arange(128) + 0.5) / 128
 
 
-def complete(model: Model, params: Mapping[str, Any] | None) -> tuple[Model, Params]:
+def complete(model: Model, params: Given) -> tuple[Model, Params]:
     """Every parameter as a float array, and the model whose ranges and narrow features match them."""
     if not isinstance(model, Model):
         raise InputError(
@@ -132,7 +133,7 @@ def check_values(model: Model, params: Params | None = None) -> None:
 
 
 def _judge(model: Model, rate: Rate, limits: Limits, x: np.ndarray, values: np.ndarray, outside: np.ndarray) -> None:
-    def where(index: Any) -> str:
+    def where(index: int | np.integer) -> str:
         return "" if np.isnan(x[index]) else f" at {x[index]:.4g}"
 
     # A rate of the population may be 0/0 in an empty world, and one far out on an infinite range may overflow.
@@ -161,7 +162,7 @@ def warn_of_initial(model: Model, *cases: Params) -> None:
         warnings.warn(doubt, ModelWarning, stacklevel=4)
 
 
-def require_success(status: Any, model: Model, params: Params) -> None:
+def require_success(status: Int[Either, ""] | int, model: Model, params: Params) -> None:
     """Raise for a failure, unless it is traced: there the status and NaN have to speak."""
     if is_traced(status) or not status:
         return

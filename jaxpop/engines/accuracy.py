@@ -88,7 +88,7 @@ def solve(
     result, slopes = with_sensitivities(shifted, dict.fromkeys(job.wrt, jnp.zeros(())), job.wrt)
     if not job.wrt:
         return Solution(result, slopes.totals)
-    faults = [(result.status != 0, result.status)]
+    faults: list[tuple[Array, Array | Status]] = [(result.status != 0, result.status)]
     if method.engine == "galerkin":
         lanes = dict(zip(params, jnp.broadcast_arrays(*params.values()), strict=True))
         tied = jax.vmap(lambda own: ties(job.model, own, job.wrt))(lanes)

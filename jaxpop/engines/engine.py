@@ -1,28 +1,34 @@
 """What the two engines share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree, Shaped
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.errors import InputError
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.precision import epsilon
+
+Tree = TypeVar("Tree")
 
 
 class State(NamedTuple):
     """A population at one time."""
 
     time: Array
-    stages: dict[str, Any]  # as the engine holds them
+    stages: dict[str, PyTree[Array]]  # as the engine holds them
     environment: dict[str, Array]
     integrals: dict[str, Array]  # those that the next step starts from, if the engine keeps any
     steps: Array
     status: Array
-    ahead: Any = None  # the search for jumps and pulses in time, which the time loop keeps and engines never see
+    ahead: PyTree[Array] = (
+        None  # the search for jumps and pulses in time, which the time loop keeps and engines never see
+    )
 
 
 class Engine(NamedTuple):
@@ -73,7 +79,7 @@ def step_length(remaining: Array, pace: Array, longest: Array) -> tuple[Array, A
     return remaining / count, count == 1
 
 
-def over_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
+def over_lanes(function: Callable[..., Tree], *arguments: PyTree[Shaped[Either, "... _lane"]]) -> Tree:
     """Map a function of one run over the last axis of every array. An axis of length 1 is shared by all lanes."""
     axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, arguments)
     arguments = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, arguments)

@@ -6,15 +6,15 @@ that a decline meets no refuge lower down, and that growth meets no limit higher
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import check_values, complete, require_plain, require_success, warn_of_initial
 from jaxpop.engines import verdicts
 from jaxpop.engines.choice import prepare
@@ -163,7 +163,7 @@ def check_horizon(horizon: float) -> float:
     return float(horizon)
 
 
-def single_runs(model: Model, params: Mapping[str, Any] | None, horizon: float, engine: str, caller: str) -> Runs:
+def single_runs(model: Model, params: Given, horizon: float, engine: str, caller: str) -> Runs:
     """Check a call on plain numbers."""
     model, values = complete(model, params)
     require_plain(values, caller)
@@ -175,7 +175,7 @@ def single_runs(model: Model, params: Mapping[str, Any] | None, horizon: float, 
     return Runs(model, engines, values, values, float(horizon), _compute_here)
 
 
-def fate(model: Model, params: Mapping[str, Any] | None, horizon: float, *, engine: str = "auto") -> Fate:
+def fate(model: Model, params: Given, horizon: float, *, engine: str = "auto") -> Fate:
     """What the population is doing in the second half of a run. If it is undecided, lengthen the horizon."""
     runs = single_runs(model, params, horizon, engine, 'fate. For many points use jaxpop.sweep with outputs=["fate"]')
     found, status = judge(runs, {}, 1)

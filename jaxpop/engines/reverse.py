@@ -8,18 +8,28 @@ the square root of the run's length.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxpop.engines.engine import State
 
 _MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
 
+Record = TypeVar("Record")  # arrays, which gain a first axis of times
+Progress = tuple[State, Int[Array, ""]]  # with the index of the next time to record
 
-def bounded_march(state: State, advance: Callable, record: Callable, times: Array, steps: int) -> tuple[State, Any]:
+
+def bounded_march(
+    state: State,
+    advance: Callable[[State, Array], State],
+    record: Callable[[State], Record],
+    times: Float[Array, " time"],
+    steps: int,
+) -> tuple[State, Record]:
     """The same steps as `_march`, in blocks, of which those not needed are skipped.
 
     Every step is recorded, and those on a time are kept.
@@ -28,14 +38,14 @@ def bounded_march(state: State, advance: Callable, record: Callable, times: Arra
     blank = jax.tree.map(lambda leaf: jnp.zeros((times.size, *leaf.shape), leaf.dtype), jax.eval_shape(record, state))
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
+    def step(carry: Progress, _: None) -> tuple[Progress, tuple[Record, Int[Array, ""]]]:
         state, slot = carry
         state = advance(state, jnp.minimum(slot, times.size - 1))
         arrived = ~jnp.any(state.time < times[jnp.minimum(slot, times.size - 1)]) & (slot < times.size)
         return (state, slot + arrived), (record(state), jnp.where(arrived, slot, times.size))
 
-    def block(carry: tuple[State, Array]) -> tuple[tuple[State, Array], Any]:
-        def skip() -> tuple[tuple[State, Array], Any]:
+    def block(carry: Progress) -> tuple[Progress, tuple[Record, Int[Array, " step"]]]:
+        def skip() -> tuple[Progress, tuple[Record, Int[Array, " step"]]]:
             records = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), blank)
             return carry, (records, jnp.full(length, times.size))
 
@@ -44,7 +54,7 @@ def bounded_march(state: State, advance: Callable, record: Callable, times: Arra
     if steps * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) > _MOST_BYTES:
         block = jax.checkpoint(block)
 
-    def keep(carry: tuple, _: None) -> tuple[tuple, None]:
+    def keep(carry: tuple[Progress, Record], _: None) -> tuple[tuple[Progress, Record], None]:
         progress, kept = carry
         progress, (records, slots) = block(progress)
         return (progress, jax.tree.map(lambda old, new: old.at[slots].add(new, mode="drop"), kept, records)), None

@@ -3,15 +3,15 @@
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxpop.core.model import Model
+from jaxpop.core.model import Given, Model
 from jaxpop.core.positions import positions_for
 from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
@@ -22,6 +22,7 @@ from jaxpop.engines.engine import require_initial
 from jaxpop.engines.fixed import checked_run, choose_method
 from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import InputError, suggest
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import is_traced
@@ -46,7 +47,7 @@ class Trajectory(HasTotals):
     resolution: int = field(metadata={"static": True})
 
 
-def make_job(model: Model, times: Any, totals: Sequence[str] | None, rtol: float, engine: str) -> Job:
+def make_job(model: Model, times: ArrayLike | None, totals: Sequence[str] | None, rtol: float, engine: str) -> Job:
     """Check what is asked of a simulation."""
     require_initial(model)
     if is_traced(times):
@@ -78,7 +79,7 @@ def make_job(model: Model, times: Any, totals: Sequence[str] | None, rtol: float
 
 def simulate(
     model: Model,
-    params: Mapping[str, Any] | None,
+    params: Given,
     times: ArrayLike,
     *,
     rtol: float = RTOL,
@@ -129,7 +130,7 @@ def simulate(
     )
 
 
-def _known(value: Any, otherwise: float) -> np.ndarray:
+def _known(value: Float[Either, ""], otherwise: float) -> Float[np.ndarray, ""]:
     """A parameter's value, which plain `grad` has and `jit` and `vmap` do not."""
     known = value.to_concrete_value() if is_traced(value) else value
     return np.asarray(otherwise if known is None else known, jnp.result_type(float))

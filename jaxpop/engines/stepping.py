@@ -1,17 +1,17 @@
 """The pure step function under `simulate`, for loops of your own."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.timeline import timeline
 from jaxpop.core.validity import complete
 from jaxpop.engines.cohorts.engine import CohortEngine
-from jaxpop.engines.engine import Engine, State, require_initial
+from jaxpop.engines.engine import Engine, State, Tree, require_initial
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.trajectory import ENGINES, as_lanes
 from jaxpop.engines.tuning import Tuning
@@ -47,7 +47,7 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number of at least 4.")
     by_cohorts = engine == "cohorts" or bool(model.events) or model.tracks_individuals
 
-    def build(given: Mapping[str, Any] | None) -> tuple[Engine, Params]:
+    def build(given: Given) -> tuple[Engine, Params]:
         params = jax.tree.map(jnp.asarray, complete(model, given)[1])
         if by_cohorts:
             return CohortEngine(model, as_lanes(params), resolution, resolution, model.outputs).by_whole_steps(), params
@@ -59,15 +59,15 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
     def enter(state: State) -> State:
         return jax.tree.map(lambda leaf: leaf[..., None], state._replace(ahead=None))
 
-    def leave(result: Any) -> Any:
+    def leave(result: Tree) -> Tree:
         return jax.tree.map(lambda leaf: leaf[..., 0], result)
 
-    def init(params: Mapping[str, Any] | None = None) -> State:
+    def init(params: Given = None) -> State:
         built, values = build(params)
         pieces = timeline(model, values, jnp.ones(1))
         return leave(built.init())._replace(ahead=pieces.start(kept=2) if pieces else None)
 
-    def step(state: State, params: Mapping[str, Any] | None, until: float) -> State:
+    def step(state: State, params: Given, until: float) -> State:
         built, values = build(params)
         ahead, stop, length = state.ahead, jnp.maximum(until, state.time), jnp.array(jnp.inf)
         if pieces := timeline(model, values, jnp.minimum(stop, _FARTHEST * (1 + state.time))[None]):
@@ -75,7 +75,7 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         state = built.refresh(enter(state))
         return leave(built.advance(state, stop + 0 * state.time, length / (resolution // 4)))._replace(ahead=ahead)
 
-    def totals(state: State, params: Mapping[str, Any] | None = None) -> dict[str, Array]:
+    def totals(state: State, params: Given = None) -> dict[str, Array]:
         scope = build(params)[0].observe(enter(state))
         return leave({name: scope[name] + 0 * enter(state).time for name in model.outputs})
 

@@ -1,12 +1,10 @@
 """How large a population must be to survive: a search on the multiple of its initial densities."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxpop.core.model import Model
+from jaxpop.core.model import Given, Model
 from jaxpop.engines.fates import FAIR_RESOLUTION, RESOLUTIONS, Runs, single_runs
 from jaxpop.engines.simulation import make_job
 from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, STEADY
@@ -76,7 +74,7 @@ def _converged(runs: Runs, engine: str, rtol: float) -> float:
     raise SolverError(Status.INACCURATE.message)
 
 
-def critical_multiple(model: Model, params: Mapping[str, Any] | None, horizon: float, *, rtol: float = 1e-3) -> float:
+def critical_multiple(model: Model, params: Given, horizon: float, *, rtol: float = 1e-3) -> float:
     """The least multiple of the initial densities from which the population does not die out.
 
     It is 0 if any population survives, and infinite if none does, judged on multiples from 1e-24 to 1e8. The

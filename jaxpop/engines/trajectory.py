@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxpop.core import geometry
 from jaxpop.core.features import feature_count, peak_offsets
@@ -17,7 +18,7 @@ from jaxpop.engines.approach import first_approach, next_approach
 from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
-from jaxpop.engines.reverse import bounded_march
+from jaxpop.engines.reverse import Record, bounded_march
 from jaxpop.engines.tuning import Tuning
 from jaxpop.numerics.precision import full_products
 from jaxpop.status import Status, first_failure
@@ -49,10 +50,10 @@ class Method:
 class Run(NamedTuple):
     """Arrays whose last axis is the lane. A lane that failed holds NaN."""
 
-    totals: dict[str, Array]  # (time, lane)
-    densities: dict[str, Array]  # (time, position, lane)
-    steps: Array
-    status: Array
+    totals: dict[str, Float[Array, "time lane"]]
+    densities: dict[str, Float[Array, "time position lane"]]
+    steps: Int[Array, " _lane"]
+    status: Int[Array, " lane"]
 
 
 def as_lanes(params: Params) -> Params:
@@ -79,7 +80,7 @@ def run(
     """
     params = untie_times(model, as_lanes(params), times[-1])
 
-    def drive(engine: Engine, own: Params, level: Any) -> Run:
+    def drive(engine: Engine, own: Params, level: Int[Array, ""] | int) -> Run:
         def record(state: State) -> tuple[dict, dict]:
             scope = engine.observe(state)
             totals = {name: scope[name] + 0 * state.time for name in outputs}
@@ -146,8 +147,14 @@ def _density(engine: Engine, state: State, scope: Scope, name: str, x: Array) ->
     return sum(weight(scope.at(stage, at)) * engine.density(state, stage, x) for stage, weight in weights)  # type: ignore[return-value]
 
 
-def _march(state: State, advance: Callable, record: Callable, times: Array, _: int) -> tuple[State, Any]:
-    def until(state: State, slot: Array) -> tuple[State, Any]:
+def _march(
+    state: State,
+    advance: Callable[[State, Array], State],
+    record: Callable[[State], Record],
+    times: Float[Array, " time"],
+    _: int,
+) -> tuple[State, Record]:
+    def until(state: State, slot: Int[Array, ""]) -> tuple[State, Record]:
         state = jax.lax.while_loop(lambda s: jnp.any(s.time < times[slot]), lambda s: advance(s, slot), state)
         return state, record(state)
 

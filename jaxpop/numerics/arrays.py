@@ -1,5 +1,6 @@
 """Code that runs on NumPy's arrays from Python, and on JAX's inside a trace."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -13,5 +14,5 @@ else:
 AnyArray = Any  # the same, of any shape
 
 
-def array_library(*arrays: Any) -> Any:
+def array_library(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, Array) for array in arrays) else np

@@ -10,10 +10,11 @@ from functools import lru_cache, partial
 from itertools import count as count_up
 from itertools import pairwise
 from threading import Lock, Thread
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree, Shaped
+from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.compiling import QUICK, compiled
@@ -92,7 +93,7 @@ def _slot(*_: Hashable) -> _Function:
 _FINDING = Lock()
 
 
-def _traced(function: Callable, static: Hashable, tree: Any, leaves: list[np.ndarray]) -> _Function:
+def _traced(function: Callable, static: Hashable, tree: jax.tree_util.PyTreeDef, leaves: list[np.ndarray]) -> _Function:
     """For arguments with a last axis of lanes."""
     kinds = tuple([(x.shape[:-1], x.dtype) for x in leaves])
     signature = (tree, kinds, by_precision(64, 32))
@@ -122,7 +123,7 @@ def _program(function: Callable, static: Hashable, arrays: tuple, signature: tup
     return program
 
 
-def call(function: Callable, static: Hashable, *arrays: Any) -> Any:
+def call(function: Callable, static: Hashable, *arrays: PyTree[ArrayLike]) -> PyTree[np.ndarray]:
     """function(static, *arrays), in read-only NumPy arrays.
 
     It is interpreted until that has cost as much as compiling would. Compiling starts before, on another thread.
@@ -150,7 +151,9 @@ def _read_only(view: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return view
 
 
-def call_lanes(function: Callable, static: Hashable, *arrays: Any) -> Any:
+def call_lanes(
+    function: Callable, static: Hashable, *arrays: PyTree[Shaped[np.ndarray, "... _lane"]]
+) -> PyTree[Shaped[np.ndarray, "... lane"]]:
     """The same for many points, along the last axis of every array. One of length 1 there is shared by all."""
     leaves, tree = jax.tree.flatten(arrays)
     if not leaves:
@@ -162,13 +165,15 @@ def call_lanes(function: Callable, static: Hashable, *arrays: Any) -> Any:
     return program.tree.unflatten(found.on_lanes([*map(np.asarray, leaves, program.argument_dtypes)], count))
 
 
-def _mapped(static: tuple, *arrays: Any) -> Any:
+def _mapped(static: tuple[Callable, Hashable], *arrays: PyTree[jax.Array]) -> PyTree[jax.Array]:
     function, own = static
     return jax.vmap(partial(function, own), in_axes=-1, out_axes=-1)(*arrays)
 
 
-def _compiled_lanes(function: Callable, static: Hashable, tree: Any, leaves: list[np.ndarray], count: int) -> Any:
-    def block(start: int) -> Any:
+def _compiled_lanes(
+    function: Callable, static: Hashable, tree: jax.tree_util.PyTreeDef, leaves: list[np.ndarray], count: int
+) -> PyTree[np.ndarray]:
+    def block(start: int) -> PyTree[jax.Array]:
         lanes = np.arange(start, start + _COMPILED_LANES)
         arrays = tree.unflatten([x.take(lanes, -1, mode="clip") for x in leaves])
         return compiled(_mapped, QUICK)((function, static), *arrays)

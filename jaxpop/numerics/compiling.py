@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.fingerprint import fingerprint, setting
@@ -54,7 +56,7 @@ class _Slot:
 
     def __init__(self) -> None:
         self.lock = Lock()
-        self.executable: Callable[..., Any] | None = None
+        self.executable: jax.stages.Compiled | None = None
 
 
 @lru_cache(maxsize=_KEPT_IN_MEMORY)
@@ -68,17 +70,17 @@ _FINDING = Lock()
 class Compiled:
     """function(static, *arrays), where `static` is hashable. Results are JAX arrays, on the device of the arguments."""
 
-    def __init__(self, function: Callable[..., Any], effort: int) -> None:
+    def __init__(self, function: Callable[..., PyTree[jax.Array]], effort: int) -> None:
         self.function, self.effort = function, effort
 
-    def __call__(self, static: Hashable, *arrays: Any) -> Any:
+    def __call__(self, static: Hashable, *arrays: PyTree[ArrayLike]) -> PyTree[jax.Array]:
         leaves = jax.tree.leaves(arrays)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return full_products(self.function)(static, *arrays)
         with jax.core.eval_context():
             return self.executable(static, *arrays)(*arrays)
 
-    def executable(self, static: Hashable, *arrays: Any) -> Any:
+    def executable(self, static: Hashable, *arrays: PyTree[ArrayLike]) -> jax.stages.Compiled:
         """The compiled code for arguments like these. Call it on another thread to compile ahead."""
         leaves, tree = jax.tree.flatten(arrays)
         signature = (tree, tuple(map(_kind, leaves)), jnp.result_type(float), jax.config.jax_default_device)  # type: ignore[attr-defined]
@@ -90,11 +92,11 @@ class Compiled:
                     slot.executable = self._find(static, arrays, signature)
         return slot.executable
 
-    def lower(self, static: Hashable, *arrays: Any) -> jax.stages.Lowered:
+    def lower(self, static: Hashable, *arrays: PyTree[ArrayLike]) -> jax.stages.Lowered:
         # Without its unused arguments, the text of a program would not say which of them it reads.
         return jax.jit(full_products(self.function), static_argnums=0, keep_unused=True).lower(static, *arrays)
 
-    def _find(self, static: Hashable, arrays: tuple, signature: tuple) -> Callable[..., Any]:
+    def _find(self, static: Hashable, arrays: tuple, signature: tuple) -> jax.stages.Compiled:
         devices = _devices(arrays)
         target = repr((self.effort, setting(), [(d.id, d.device_kind, d.client.platform_version) for d in devices]))
         shortcut = fingerprint((self.function, static, repr(signature), target))
@@ -116,11 +118,11 @@ class Compiled:
 
 
 @cache
-def compiled(function: Callable[..., Any], effort: int = BRIEF) -> Compiled:
+def compiled(function: Callable[..., PyTree[jax.Array]], effort: int = BRIEF) -> Compiled:
     return Compiled(function, effort)
 
 
-def _kind(leaf: Any) -> object:
+def _kind(leaf: object) -> object:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype
     if isinstance(leaf, jax.Array):
@@ -128,7 +130,7 @@ def _kind(leaf: Any) -> object:
     return type(leaf)
 
 
-def _devices(arrays: tuple) -> list[Any]:
+def _devices(arrays: tuple) -> list[jax.Device]:
     """Where JAX will run a function of these."""
     for leaf in jax.tree.leaves(arrays):
         if isinstance(leaf, jax.Array) and leaf.committed:
@@ -137,7 +139,7 @@ def _devices(arrays: tuple) -> list[Any]:
     return [jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen]
 
 
-def _load(name: str, devices: list[Any]) -> Callable[..., Any] | None:
+def _load(name: str, devices: list[jax.Device]) -> jax.stages.Compiled | None:
     if content := kernel_cache.read(name):
         with suppress(Exception):
             code, arguments, results = pickle.loads(content)
@@ -156,7 +158,7 @@ def while_compiling(chore: Callable[[], object]) -> None:
 _JAX_CACHE = local()
 
 
-def _note_hit(event: str, **_: Any) -> None:
+def _note_hit(event: str, **_: object) -> None:
     if event == "/jax/compilation_cache/cache_hits":
         _JAX_CACHE.hit = True
 
@@ -164,7 +166,7 @@ def _note_hit(event: str, **_: Any) -> None:
 jax.monitoring.register_event_listener(_note_hit)
 
 
-def _compile_and_save(name: str, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> Callable[..., Any]:
+def _compile_and_save(name: str, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:
     _JAX_CACHE.hit = False
     executable = lowered.compile(options)
     # An executable that JAX read from a cache of the user's lacks its machine code when it is written again.

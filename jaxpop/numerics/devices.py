@@ -1,7 +1,6 @@
 """Which devices compute. Wide batches go to the chosen ones, and work that is a few lanes wide to the CPU."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import jax
 
@@ -15,7 +14,7 @@ def check_platform(platform: str | None) -> None:
         raise InputError(f"device: there is no '{platform}'. {suggest(str(platform), ['auto', *PLATFORMS])}")
 
 
-def find_devices(platform: str | None = None) -> tuple[Any, ...]:
+def find_devices(platform: str | None = None) -> tuple[jax.Device, ...]:
     """Every local device of a kind. By default JAX's choice: accelerators if there are any, or else the CPU."""
     check_platform(platform)
     if platform in (None, "auto"):
@@ -34,7 +33,7 @@ def find_devices(platform: str | None = None) -> tuple[Any, ...]:
         ) from None
 
 
-def host_device() -> Any:
+def host_device() -> jax.Device:
     """Where small, irregular work goes: the pilot, and the points that are done again."""
     try:
         return jax.local_devices(backend="cpu")[0]

@@ -5,26 +5,55 @@ a search than the search takes to run, and because a batch can drop the lanes th
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int, PyTree, Shaped
 
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.calling import call
 
 State = TypeVar("State")
 
 
+class Loop(Protocol):
+    """As `lax.while_loop`."""
+
+    def __call__(
+        self, going: Callable[[State], Bool[Either, ""]], step: Callable[[State], State], state: State, /
+    ) -> State: ...
+
+
+class LaneLoop(Protocol):
+    """For arrays that end in an axis of lanes, each with a test of its own. A step is told which lanes it holds."""
+
+    def __call__(
+        self,
+        going: Callable[[State], Bool[Either, " lane"]],
+        step: Callable[[State, Int[np.ndarray, " lane"]], State],
+        state: State,
+        /,
+    ) -> State: ...
+
+
+class Conditional(Protocol):
+    """As `lax.cond`."""
+
+    def __call__(
+        self, condition: Bool[Either, ""], then: Callable[[], State], otherwise: Callable[[], State], /
+    ) -> State: ...
+
+
 class Flow(NamedTuple):
-    xp: Any  # the array library
-    loop: Callable[..., Any]  # as lax.while_loop
-    # The same for arrays that end in an axis of lanes, each with a test of its own. step(state, lanes) is also told
-    # which lanes its state holds.
-    loop_lanes: Callable[..., Any]
-    cond: Callable[..., Any]
-    each: Callable[..., Any]  # each(function, *arrays) maps over their first axis
-    call: Callable[..., Any]  # call(function, static, *arrays) runs a function written in JAX
+    xp: ModuleType  # the array library
+    loop: Loop
+    loop_lanes: LaneLoop
+    cond: Conditional
+    each: Callable[..., PyTree[Either]]  # each(function, *arrays) maps over their first axis
+    call: Callable[..., PyTree[Either]]  # call(function, static, *arrays) runs a function written in JAX
 
 
 def _loop(going: Callable, step: Callable, state: State) -> State:
@@ -57,20 +86,20 @@ def _loop_holding_lanes(going: Callable, step: Callable, state: State) -> State:
     return jax.lax.while_loop(lambda old: going(old).any(), advance, state)
 
 
-def _branch(condition: Any, then: Callable, otherwise: Callable) -> Any:
+def _branch(condition: Bool[Either, ""] | bool, then: Callable[[], State], otherwise: Callable[[], State]) -> State:
     return then() if condition else otherwise()
 
 
-def _each(function: Callable, *arrays: Any) -> Any:
+def _each(function: Callable[..., State], *arrays: Shaped[np.ndarray, "row ..."]) -> State:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(function(*row) for row in zip(*arrays, strict=True)))
 
 
-def _map(function: Callable, *arrays: Any) -> Any:
+def _map(function: Callable[..., State], *arrays: Shaped[Either, "row ..."]) -> State:
     """In turn, which takes XLA less compiling than `vmap` does."""
     return jax.lax.map(lambda row: function(*row), arrays)
 
 
-def _inline(function: Callable, *arguments: Any) -> Any:
+def _inline(function: Callable[..., State], *arguments: object) -> State:
     return function(*arguments)
 
 

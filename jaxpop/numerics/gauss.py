@@ -1,25 +1,28 @@
 """Gauss-Legendre nodes on [0, 1], with the matrices of their interpolating polynomial."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import legendre
+
+from jaxpop.numerics.arrays import Either
 
 
 class Rule(NamedTuple):
     """Each matrix or vector acts on a function's values at the nodes."""
 
-    nodes: np.ndarray
-    weights: np.ndarray
-    integral: np.ndarray  # from 0 up to each node
-    derivative: np.ndarray
-    left: np.ndarray  # the value at 0
-    right: np.ndarray  # the value at 1
-    powers: np.ndarray  # coefficients in 2 x - 1, highest power first
-    modes: np.ndarray  # coefficients of the Legendre polynomials
+    nodes: Float[np.ndarray, " node"]
+    weights: Float[np.ndarray, " node"]
+    integral: Float[np.ndarray, "node node"]  # from 0 up to each node
+    derivative: Float[np.ndarray, "node node"]
+    left: Float[np.ndarray, " node"]  # the value at 0
+    right: Float[np.ndarray, " node"]  # the value at 1
+    powers: Float[np.ndarray, "power node"]  # coefficients in 2 x - 1, highest power first
+    modes: Float[np.ndarray, "mode node"]  # coefficients of the Legendre polynomials
 
-    def basis(self, x: Any) -> Any:
+    def basis(self, x: Float[Either, "*x"]) -> Float[Either, "*x node"]:
         """The polynomials that are 1 at one node and 0 at the others, along a new last axis."""
         return ((2 * x[..., None] - 1) ** np.arange(self.nodes.size)[::-1]) @ self.powers
 

@@ -5,7 +5,6 @@ rule then enters float32 code as float64, or the reverse, and compiling fails.
 """
 
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
@@ -38,7 +37,7 @@ def allow() -> None:
     try:
         from jax._src import dtypes, literals
 
-        def convert(array: np.ndarray) -> Any:
+        def convert(array: np.ndarray) -> object:
             return literals.TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
 
         dtypes.canonicalize_value_handlers[np.ndarray] = convert

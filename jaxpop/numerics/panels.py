@@ -7,29 +7,31 @@ Leading zeros are spare panels of no width, so a mesh can be refined without cha
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
-from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxpop.numerics.arrays import Either, array_library
 
 SMALLEST = 24  # panels
+_UNROLLED = 4  # so few values are added one by one, which XLA fuses more readily than a cumulative sum
 
 
-def uniform(segments: int, each: int, spare: int = 0) -> np.ndarray:
+def uniform(segments: int, each: int, spare: int = 0) -> Float[np.ndarray, " mark"]:
     return np.concatenate([np.zeros(spare), np.arange(segments * each + 1) / each])
 
 
-def cut(marks: AnyArray, share: AnyArray = 0.5) -> AnyArray:
+def cut(marks: Float[Either, " mark"], share: Float[Either, ""] | float = 0.5) -> Float[Either, " finer"]:
     """Make two panels of each."""
     xp = array_library(marks)
     pairs = xp.stack([marks[:-1], marks[:-1] + share * (marks[1:] - marks[:-1])], axis=1)
     return xp.append(pairs.ravel(), marks[-1])
 
 
-def trim(marks: AnyArray) -> np.ndarray:
+def trim(marks: Float[Either, " mark"]) -> Float[np.ndarray, " kept"]:
     """A concrete mesh without its spare panels."""
     return np.unique(np.asarray(marks))
 
 
-def standard(meshes: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
+def standard(meshes: Mapping[str, Float[Either, " _mark"]]) -> dict[str, Float[np.ndarray, " _mark"]]:
     """Concrete meshes with just enough spare panels to have one of a few sizes. Halving one gives the next."""
     padded = {}
     for name, marks in meshes.items():
@@ -42,7 +44,9 @@ def standard(meshes: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
     return padded
 
 
-def split_worst(marks: AnyArray, errors: AnyArray, threshold: AnyArray) -> AnyArray:
+def split_worst(
+    marks: Float[Either, " mark"], errors: Float[Either, " panel"], threshold: Float[Either, ""] | float
+) -> Float[Either, " mark"]:
     """Halve the panels whose error passes the threshold, worst first, while spare panels last."""
     xp = array_library(marks, errors)
     spare = xp.sum(marks == 0) - 1
@@ -51,7 +55,9 @@ def split_worst(marks: AnyArray, errors: AnyArray, threshold: AnyArray) -> AnyAr
     return xp.sort(xp.concatenate([marks, middles]))[-marks.size :]
 
 
-def place(marks: AnyArray, edges: AnyArray) -> tuple[AnyArray, AnyArray]:
+def place(
+    marks: Float[Either, " mark"], edges: Float[Either, " edge"]
+) -> tuple[Float[Either, " panel"], Float[Either, " panel"]]:
     """The left end and the width of each panel, given the edges of the segments."""
     xp = array_library(marks)  # a constant mesh needs no gather at run time
     segment = xp.minimum(xp.floor((marks[:-1] + marks[1:]) / 2), edges.size - 2).astype(int)
@@ -59,9 +65,9 @@ def place(marks: AnyArray, edges: AnyArray) -> tuple[AnyArray, AnyArray]:
     return start + (marks[:-1] - segment) * length, (marks[1:] - marks[:-1]) * length
 
 
-def sum_before(values: AnyArray) -> AnyArray:
+def sum_before(values: Inexact[Either, "*shape"]) -> Inexact[Either, "*shape"]:
     """For each index along the first axis, the sum of the values before it."""
     xp = array_library(values)
-    if values.shape[0] <= 4:
+    if values.shape[0] <= _UNROLLED:
         return xp.stack([sum(values[:index], xp.zeros_like(values[0])) for index in range(values.shape[0])])
     return xp.concatenate([xp.zeros_like(values[:1]), xp.cumsum(values[:-1], 0)])

@@ -5,15 +5,16 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxpop.numerics.arrays import AnyArray, array_library
+from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.interpreter.operations import polar_by_tangent
 
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in reversed(range(10))]
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9))]
 
 
-def polar(modulus: AnyArray, angle: AnyArray) -> AnyArray:
+def polar(modulus: Float[Either, "*#shape"], angle: Float[Either, "*#shape"]) -> Complex[Either, "*#shape"]:
     """modulus exp(i angle), to 1e-13."""
     return (polar_by_tangent if array_library(modulus, angle) is np else polar_by_series)(modulus, angle)
 
@@ -25,7 +26,7 @@ def polar_by_series(modulus: jax.Array, angle: jax.Array) -> jax.Array:
     return jax.lax.complex(modulus * (cosine**2 - sine**2), modulus * 2 * sine * cosine)
 
 
-def _horner(coefficients: list[float], x: AnyArray) -> AnyArray:
+def _horner(coefficients: list[float], x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     value = coefficients[0]
     for coefficient in coefficients[1:]:
         value = value * x + coefficient

@@ -1,8 +1,8 @@
 """Ways of tracing and differentiating that JAX does not offer ready-made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,31 +10,38 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from jaxpop.numerics.linear import solve
 
+Tree = TypeVar("Tree")  # of arrays. Its derivatives have the same structure
+Static = TypeVar("Static", bound=Hashable)
 
-def is_traced(tree: Any) -> bool:
+
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def value_and_jacobian(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
+def value_and_jacobian(
+    function: Callable[[Float[Array, " unknown"]], Tree], point: Float[Array, " unknown"]
+) -> tuple[Tree, Tree]:
     """Forward mode, with the axis of the derivatives last."""
     basis = jnp.eye(point.size, dtype=point.dtype)
     return jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,)), out_axes=(None, -1))(basis)
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
 
 
-def with_sensitivities(function: Callable[[dict], Any], params: dict, names: tuple[str, ...]) -> tuple[Any, Any]:
+def with_sensitivities(function: Callable[[dict], Tree], params: dict, names: tuple[str, ...]) -> tuple[Tree, Tree]:
     """The value of function(params), and its derivatives by the named parameters along a last axis."""
     if not names:
         value = function(params)
         return value, jax.tree.map(lambda leaf: jnp.zeros((*jnp.shape(leaf), 0)), value)
 
-    def along(direction: Array) -> tuple[Any, Any]:
+    def along(direction: Float[Array, " name"]) -> tuple[Tree, Tree]:
         chosen = {name: params[name] for name in names}
         tangents = dict(zip(names, direction, strict=True))
         value, tangent = jax.jvp(lambda moved: function(params | moved), (chosen,), (tangents,))
@@ -43,7 +50,7 @@ def with_sensitivities(function: Callable[[dict], Any], params: dict, names: tup
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(names)))
 
 
-def via_forward_mode(function: Callable[[Any, dict], Any], static: Any, params: dict) -> Any:
+def via_forward_mode(function: Callable[[Static, dict], Tree], static: Static, params: dict) -> Tree:
     """function(static, params), compiled, for scalar parameters. Reverse mode gets through its loops of unknown length.
 
     The function gives a result and a status. What failed or is undefined has the derivative NaN. The NaN that only
@@ -53,11 +60,11 @@ def via_forward_mode(function: Callable[[Any, dict], Any], static: Any, params: 
     wrapped = jax.custom_jvp(lambda params: _with_jacobian(function, static, (), params)[0])
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def _(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
         value, jacobian = _in_one_piece(partial(_with_jacobian, function, static, tuple(moving)))(primals[0])
 
-        def contract(leaf: Array, slopes: Array) -> Any:
+        def contract(leaf: Array, slopes: Array) -> Array | SymbolicZero:
             if not _is_float(leaf):
                 return zero_from_primal(leaf, symbolic_zeros=True)
             return slopes @ jnp.array(list(moving.values()))
@@ -67,12 +74,12 @@ def via_forward_mode(function: Callable[[Any, dict], Any], static: Any, params: 
     return wrapped(params)
 
 
-def _in_one_piece(function: Callable[[dict], Any]) -> Callable[[dict], Any]:
+def _in_one_piece(function: Callable[[dict], Tree]) -> Callable[[dict], Tree]:
     """The same function. Reverse mode takes any other apart in search of what is linear, which doubles its tracing."""
     wrapped = jax.custom_jvp(lambda params: function(params))
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[dict], tangents: tuple[dict]) -> tuple[Any, Any]:
+    def _(primals: tuple[dict], tangents: tuple[dict]) -> tuple[Tree, Tree]:
         (params,), moving = primals, {name: t for name, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
         return jax.jvp(lambda moved: function(params | moved), ({name: params[name] for name in moving},), (moving,))
 
@@ -80,7 +87,9 @@ def _in_one_piece(function: Callable[[dict], Any]) -> Callable[[dict], Any]:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _with_jacobian(function: Callable, static: Any, names: tuple[str, ...], params: dict) -> tuple[Any, Any]:
+def _with_jacobian(
+    function: Callable, static: Hashable, names: tuple[str, ...], params: dict
+) -> tuple[PyTree[Array], PyTree[Array]]:
     value, jacobian = with_sensitivities(partial(function, static), params, names)
 
     def masked(leaf: Array, slopes: Array) -> Array:
@@ -90,11 +99,11 @@ def _with_jacobian(function: Callable, static: Any, names: tuple[str, ...], para
     return value, jax.tree.map(masked, value, jacobian)
 
 
-def implicit_root(residual: Callable[..., Array], root: Array, params: Any, fixed: Any) -> Array:
+def implicit_root(residual: Callable[..., Array], root: Array, params: PyTree[Array], fixed: PyTree[Array]) -> Array:
     """Give a root of residual(root, params, fixed), found elsewhere, its derivatives of every order by params."""
 
     @jax.custom_jvp
-    def solution(root: Array, params: Any, fixed: Any) -> Array:
+    def solution(root: Array, params: PyTree[Array], fixed: PyTree[Array]) -> Array:
         return root
 
     @partial(solution.defjvp, symbolic_zeros=True)
@@ -165,7 +174,7 @@ def _cheaper_again(equation: core.JaxprEqn) -> bool:
     return equation.outvars[0].aval.size > max(v.aval.size for v in equation.invars)  # type: ignore[attr-defined, union-attr]
 
 
-def hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+def hoisted(function: Callable[..., Tree], *example: PyTree[Array]) -> Callable[..., Tree]:
     """Compute now whatever in a function does not depend on its arguments, and return the rest of it.
 
     XLA leaves loop invariants such as exp(-size) inside a loop on the CPU.
@@ -183,13 +192,13 @@ def hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     read = [*(v for equation in late for v in equation.invars), *program.outvars]
     handed = list(dict.fromkeys(v for v in read if isinstance(v, core.Var) and v not in varying))
 
-    def run(inputs: list, equations: list, outputs: Any, values: list) -> list:
+    def run(inputs: list, equations: list, outputs: list, values: list) -> list:
         part = core.Jaxpr([], inputs, outputs, equations, debug_info=program.debug_info.with_unknown_names())
         return jax.core.eval_jaxpr(part, [], *values)
 
     ready = run(list(program.constvars), early, handed, list(closed.consts))
 
-    def rest(*args: Any) -> Any:
+    def rest(*args: PyTree[Array]) -> Tree:
         results = run([*handed, *program.invars], late, program.outvars, [*ready, *jax.tree.leaves(args)])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -204,5 +213,5 @@ def stored(value: Array) -> Array:
     return jax.lax.optimization_barrier(value / (1 + 0 * jax.lax.stop_gradient(value)))
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: PyTree[ArrayLike]) -> PyTree[np.ndarray]:
     return jax.tree.map(np.asarray, tree)

@@ -1,11 +1,12 @@
 """`bifurcate`: the branches of steady states and of cycles over a range, with their stability and special points."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.bifurcation import branches, curves, points
 from jaxpop.analysis.bifurcation.family import Axis, Family
@@ -14,7 +15,7 @@ from jaxpop.analysis.cycles.autonomous import with_every_total
 from jaxpop.analysis.cycles.support import quietly, require_supported
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.analysis.lifetime.unknowns import fed_from_outside
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.validity import admissible, check_values, complete, require_autonomous, require_plain
 from jaxpop.errors import InputError, ModelWarning, SolverError
@@ -74,14 +75,14 @@ class Diagram:
     def to_dict(self) -> dict[str, Any]:
         """What `jaxpop bifurcate --json` prints."""
 
-        def plain(value: Any) -> Any:
+        def plain(value: object) -> object:
             return (
                 {name: plain(each) for name, each in value.items()}
                 if isinstance(value, dict)
                 else np.asarray(value).tolist()
             )
 
-        def flat(item: Any) -> dict[str, Any]:
+        def flat(item: Branch | Point | Locus) -> object:
             fields = asdict(item)
             totals = fields.pop("totals", {})
             return plain(totals | {name: value for name, value in fields.items() if value is not None})
@@ -95,7 +96,10 @@ class Diagram:
         return result | extra | {"notes": self.notes}
 
 
-def _axis(model: Model, params: Params, name: str, bounds: Any, key: str) -> Axis:
+WithTotals = TypeVar("WithTotals", Branch, Point)
+
+
+def _axis(model: Model, params: Params, name: str, bounds: Sequence[float], key: str) -> Axis:
     model.require_parameter(name, key)
     ends = np.asarray(bounds)
     if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not np.isfinite(ends).all() or ends[0] >= ends[1]:
@@ -206,10 +210,10 @@ def _of_steady_states(model: Model, params: Params, axis: Axis, other: Axis | No
 def _with_cycles(diagram: Diagram, model: Model, found: cycle_branches.Branches) -> Diagram:
     """With only the model's own totals, since following cycles takes them all."""
 
-    def by_name(rows: Any) -> dict[str, Any]:
+    def by_name(rows: Sequence[Float[np.ndarray, " output"]]) -> dict[str, Float[np.ndarray, " sample"]]:
         return dict(zip(model.outputs, np.transpose(rows), strict=True))
 
-    def own(item: Any) -> Any:
+    def own(item: WithTotals) -> WithTotals:
         return replace(item, totals={name: item.totals[name] for name in model.outputs})
 
     every, special = list(map(own, diagram.branches)), list(map(own, diagram.points))
@@ -230,7 +234,7 @@ def _with_cycles(diagram: Diagram, model: Model, found: cycle_branches.Branches)
 
 def bifurcate(
     model: Model,
-    params: Mapping[str, Any] | None,
+    params: Given,
     parameter: str,
     range: Sequence[float],
     *,

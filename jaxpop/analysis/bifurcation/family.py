@@ -1,12 +1,13 @@
 """The steady states of a model as one or two parameters vary, seen as curves to follow."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.equilibria.balance import Balance
-from jaxpop.analysis.lifetime.equations import Outputs
+from jaxpop.analysis.lifetime.equations import HostEquations, Outputs
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh, measure
 from jaxpop.analysis.lifetime.unknowns import search_range, unknowns
@@ -19,6 +20,9 @@ from jaxpop.numerics.flow import HOST
 
 _MOST_KEPT = 64  # panels of a mesh that is handed from one count of roots to the next
 
+Share = TypeVar("Share", float, np.ndarray)  # of the way along an axis
+_LOGARITHMIC_RANGE = 20  # an axis whose ends differ by a larger factor is followed in the logarithm
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -30,9 +34,9 @@ class Axis:
 
     @property
     def logarithmic(self) -> bool:
-        return self.low > 0 and self.high > 20 * self.low
+        return self.low > 0 and self.high > _LOGARITHMIC_RANGE * self.low
 
-    def value(self, share: Any) -> Any:
+    def value(self, share: Share) -> Share:
         return (
             self.low * (self.high / self.low) ** share
             if self.logarithmic
@@ -72,8 +76,8 @@ class Family:
             axis.name: np.asarray(axis.value(share), self.base[axis.name].dtype) for axis, share in shares
         }
 
-    def equations(self, point: np.ndarray) -> Any:
-        return self.quadrature.equations(Balance, self.model, self.params(point))
+    def equations(self, point: Float[np.ndarray, " coordinate"]) -> HostEquations:
+        return HostEquations(self.quadrature.problem(Balance, self.model), self.params(point))
 
     def missing(self, point: np.ndarray) -> np.ndarray:
         return self.layout.missing(point[: self.size])  # type: ignore[return-value, arg-type]

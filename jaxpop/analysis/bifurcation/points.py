@@ -11,12 +11,15 @@ The count of unstable roots checks the list. An interval whose change it does no
 
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.analysis.bifurcation.family import Family
 from jaxpop.analysis.stability.spectrum import Line
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.continuation import Curve, Node
 
 _STANDING_STILL = 1e-7  # a tangent's part in the parameter. On the way to a branch point rounding alone turns it
@@ -41,7 +44,7 @@ class Classified(NamedTuple):
     complete: bool
 
 
-def _invasion(family: Family, node: Node, invader: Any = ...) -> Any:
+def _invasion(family: Family, node: Node, invader: int | np.integer | EllipsisType = ...) -> Float[Either, "*unknown"]:
     """Positive for an absent unknown that can invade, and −1 for one that is present. By default, for all."""
     return np.where(family.missing(node.at), family.outputs(node.at).mismatch, -1)[invader]
 

@@ -1,8 +1,5 @@
 """R0, the growth rate and the generation time, as pure functions of the parameters."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -11,7 +8,7 @@ from jaxpop.analysis.lifetime.pure import run
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.core.geometry import untie
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.seasons import is_seasonal
 from jaxpop.numerics.tracing import value_and_jacobian
 
@@ -62,7 +59,7 @@ def slopes_from(
     }
 
 
-def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -> Array:
+def reproduction_number(model: Model, params: Given = None) -> Array:
     """R0: lifetime offspring with no competition and unlimited mates. It may be 0 or infinite.
 
     For a seasonal model it is the spectral radius of the next-generation operator over the times of birth.
@@ -73,7 +70,7 @@ def reproduction_number(model: Model, params: Mapping[str, Any] | None = None) -
     return seasonal.run("R0", model, params) if is_seasonal(model) else run(offspring_kernel, model, params)
 
 
-def growth_rate(model: Model, params: Mapping[str, Any] | None = None) -> Array:
+def growth_rate(model: Model, params: Given = None) -> Array:
     """The real root of Lotka's equation in the limit that defines R0. NaN if R0 is 0 or infinite.
 
     For a seasonal model it is the Floquet exponent of a rare population.
@@ -81,7 +78,7 @@ def growth_rate(model: Model, params: Mapping[str, Any] | None = None) -> Array:
     return seasonal.run("growth_rate", model, params) if is_seasonal(model) else run(growth_kernel, model, params)
 
 
-def generation_time(model: Model, params: Mapping[str, Any] | None = None) -> Array:
+def generation_time(model: Model, params: Given = None) -> Array:
     """The time in which the population grows by a factor R0: log(R0) / growth_rate."""
     return (
         seasonal.run("generation_time", model, params) if is_seasonal(model) else run(generation_kernel, model, params)

@@ -1,9 +1,7 @@
 """Every equilibrium, as a pure function of the parameters."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +10,7 @@ from jax import Array
 from jaxpop.analysis.equilibria import steady
 from jaxpop.analysis.lifetime.pure import run
 from jaxpop.analysis.lifetime.quadrature import Quadrature
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.totals import HasTotals
 from jaxpop.errors import InputError
 from jaxpop.numerics.tracing import is_traced
@@ -67,9 +65,7 @@ def equilibria_kernel(
     return Equilibria(kept, found.populated[:max_equilibria], found.status), found.status
 
 
-def equilibria(
-    model: Model, params: Mapping[str, Any] | None = None, *, max_equilibria: int = MAX_EQUILIBRIA
-) -> Equilibria:
+def equilibria(model: Model, params: Given = None, *, max_equilibria: int = MAX_EQUILIBRIA) -> Equilibria:
     """Every equilibrium with positive births, stable or not.
 
     A failure raises. Under a transformation it gives NaN, an empty mask and a `status` that is not 0.

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxpop.analysis.lifetime.paths import Meshes, Path
 from jaxpop.analysis.lifetime.unknowns import bare_state, unknowns
@@ -15,7 +15,7 @@ from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
-from jaxpop.numerics.arrays import AnyArray, Either
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.flow import HOST, TRACED
 from jaxpop.numerics.newton import Count, Matrix, Vector
@@ -30,9 +30,9 @@ _MOST_SEPARATE = 4  # parameters whose derivatives are taken one by one, and not
 
 class Evaluation(NamedTuple):
     mismatch: Point
-    totals: dict[str, AnyArray]
+    totals: dict[str, Float[Either, ""]]
     paths: dict[str, Path]
-    parts: dict[str, AnyArray]  # what each stage's nodes add to the integrals that matter, as (integral, panel, node)
+    parts: dict[str, Float[Either, "integral panel node"]]  # what each stage's nodes add to those that matter
     offsets: Offsets | None = None
 
     @property
@@ -43,18 +43,23 @@ class Evaluation(NamedTuple):
 class Outputs(NamedTuple):
     """Values, or their derivatives along a last axis."""
 
-    mismatch: AnyArray
-    totals: dict[str, AnyArray]
+    mismatch: Float[Either, "unknown ..."]
+    totals: dict[str, Float[Either, "..."]]
     offsets: Offsets | None = None
 
     @property
-    def rows(self) -> AnyArray:
+    def rows(self) -> Float[Either, "row ..."]:
         """What a search reads: the mismatch, and below it the offsets."""
         return self.mismatch if self.offsets is None else jnp.concatenate([self.mismatch, self.offsets])
 
 
-# family(model, params, stalls) has the methods mismatch(unknowns, meshes) and evaluate(unknowns, meshes).
-Family = Callable[[Model, Params, bool], Any]
+class System(Protocol):
+    """Equations at one set of parameters."""
+
+    def evaluate(self, unknowns: Point, meshes: Meshes, /) -> Evaluation: ...
+
+
+Family = Callable[[Model, Params, bool], System]  # the flag says whether growth may stall
 
 
 class Problem(NamedTuple):
@@ -116,7 +121,7 @@ def _pushed(
     """Directions count the unknowns and then the named parameters."""
     size = len(point)
 
-    def evaluate(*arguments: Any) -> Outputs:
+    def evaluate(*arguments: PyTree[Array]) -> Outputs:
         *scalars, params, meshes = arguments
         return _outputs(problem, scalars[:size], params | dict(zip(names, scalars[size:], strict=True)), meshes)
 

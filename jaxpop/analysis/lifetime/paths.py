@@ -23,13 +23,13 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
 from jaxpop.numerics import panels
-from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
 _MOST_SWEEPS = 150
-Meshes = Mapping[str, AnyArray]
+Meshes = Mapping[str, Float[Either, " _mark"]]
 
 
 class Path(NamedTuple):

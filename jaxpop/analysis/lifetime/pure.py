@@ -1,7 +1,7 @@
 """Turns a kernel into a public function: quick on plain numbers, composable when traced, and loud when it fails."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.analysis.lifetime.quadrature import Quadrature
-from jaxpop.core.model import Model, Params
+from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.core.validity import complete, require_autonomous, require_success
 from jaxpop.numerics.flow import TRACED
@@ -18,14 +18,15 @@ from jaxpop.numerics.tracing import is_traced, via_forward_mode
 from jaxpop.status import Status
 
 # kernel(model, params, quadrature, **options) gives a result and a status.
-Kernel = Callable[..., tuple[Any, Array]]
+Result = TypeVar("Result")
+Kernel = Callable[..., tuple[Result, Array]]
 
 _GENEROUS = 400
 _CURABLE = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 
 @full_products
-def _traced(static: tuple, params: Params) -> Any:
+def _traced(static: tuple[Kernel[Result], Model, tuple], params: Params) -> tuple[Result, Array]:
     kernel, model, options = static
     return kernel(model, with_located_shoulders(TRACED.call, model, params), Quadrature(), **dict(options))
 
@@ -39,7 +40,9 @@ def quadratures_to_try(model: Model, stalls: bool = False) -> list[Quadrature]:
     return [*plain, Quadrature(_GENEROUS, on_host=True)]
 
 
-def on_host(kernel: Kernel, model: Model, params: Params, **options: Any) -> tuple[Any, Status, Quadrature]:
+def on_host(
+    kernel: Kernel[Result], model: Model, params: Params, **options: Hashable
+) -> tuple[Result, Status, Quadrature]:
     """Run a kernel from Python, on the simplest quadrature that succeeds."""
     require_autonomous(model)
     for quadrature in quadratures_to_try(model):
@@ -50,7 +53,7 @@ def on_host(kernel: Kernel, model: Model, params: Params, **options: Any) -> tup
     return result, Status(int(status)), quadrature
 
 
-def run(kernel: Kernel, model: Model, params: Mapping[str, Any] | None, **options: Any) -> Any:
+def run(kernel: Kernel[Result], model: Model, params: Given, **options: Hashable) -> Result:
     model, values = complete(model, params)
     if is_traced(values):
         require_autonomous(model)

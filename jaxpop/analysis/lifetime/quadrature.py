@@ -137,7 +137,7 @@ def compare_halves(
 ) -> Errors:
     """From two evaluations along a first axis: each panel beside one of no width, and each panel halved."""
     xp = array_library(*parts.values())
-    size: Any = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
+    size: Float[Either, " integral"] = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
     per_size = xp.where((size > 0) & xp.isfinite(size), 1 / size, xp.where(xp.isnan(size), xp.nan, 0))[:, None]
     errors, tail, diverges = {}, xp.zeros(()), xp.array(False)
     if model.birth_distributions:
@@ -169,7 +169,7 @@ def compare_halves(
 def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
     """The `tail` of the errors alone, from one evaluation on a fixed mesh."""
     xp = array_library(*evaluation.parts.values())
-    size: Any = sum(abs(part).sum((1, 2)) for part in evaluation.parts.values())
+    size: Float[Either, " integral"] = sum(abs(part).sum((1, 2)) for part in evaluation.parts.values())
     error = xp.zeros(()) + error_of_distributions(model, evaluation.parts)
     for name in sorted(model.unbounded):
         path = evaluation.paths[name]

@@ -1,6 +1,7 @@
 """The few numbers that fix a steady state, in coordinates that are the same at every scale."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -8,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
-from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST, Flow
 from jaxpop.numerics.linear import solve
 from jaxpop.numerics.precision import by_precision, epsilon
@@ -26,7 +28,7 @@ def absent() -> float:
     return by_precision(-138.0, -50.0)
 
 
-def fed_from_outside(mismatch: AnyArray) -> AnyArray:
+def fed_from_outside(mismatch: Float[Either, "*shape"]) -> Bool[Either, "*shape"]:
     """Whether what is absent grows without bound per head: it arrives from outside, or its R0 is infinite."""
     return mismatch > by_precision(60.0, 25.0)
 
@@ -76,18 +78,18 @@ class Unknowns:
         """The state in which everything is absent or zero."""
         return np.where(self.is_optional, absent(), 0.0)
 
-    def values(self, state: AnyArray) -> AnyArray:
+    def values(self, state: Float[Either, "*state unknown"]) -> Float[Either, "*state unknown"]:
         rising, falling = jnp.exp(state), jnp.exp(-state)
         return jnp.where(self.is_optional, rising, (rising - falling) * (self.scales / 2))
 
-    def each_value(self, state: AnyArray) -> list[Array]:
+    def each_value(self, state: Float[Either, " unknown"] | Sequence[Float[Array, ""]]) -> list[Float[Array, ""]]:
         """The same one by one, so that a derivative by one unknown stays out of what the others decide."""
         return [
             jnp.exp(own) if index < self.optional else (jnp.exp(own) - jnp.exp(-own)) * (scale / 2)
             for index, (own, scale) in enumerate(zip(state, self.scales.tolist(), strict=True))
         ]
 
-    def missing(self, state: AnyArray) -> AnyArray:
+    def missing(self, state: Float[Either, "*state unknown"]) -> Bool[Either, "*state unknown"]:
         return self.is_optional & (state < absent() + 1)
 
 
@@ -177,7 +179,7 @@ def bare_state(model: Model, params: Params) -> Array:
     return vacant_state(model, params, bare=True)
 
 
-def environment_of(model: Model, state: AnyArray) -> dict[str, AnyArray]:
+def environment_of(model: Model, state: Float[Either, " unknown"]) -> dict[str, Float[Either, ""]]:
     """The environment variables of a state, with the absent ones exactly zero."""
     layout = unknowns(model)
     values = jnp.where(layout.missing(state), 0, layout.values(state))

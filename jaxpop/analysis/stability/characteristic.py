@@ -5,10 +5,8 @@ are solved in `transport`, and summed into the responses M(λ) u. The perturbati
 itself where det(Λ − M(λ)) = 0.
 """
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jaxpop.analysis.life.linear import Response
 from jaxpop.analysis.lifetime.paths import RULE
@@ -71,7 +69,7 @@ class Characteristic:
         matrix = (diagonal[..., None] * np.eye(len(self.layout.names)) - self.responses(root)) / scale[..., None]
         return determinant(matrix) / self.lives.far_out if self.lives else determinant(matrix)
 
-    def has_ranked_pool(self) -> Any:
+    def has_ranked_pool(self) -> Bool[Either, ""]:
         """Whether a hierarchy acts among individuals who have stopped growing, which is not linearised."""
         stages = [p for p in self.linear.stages.values() if p.ranks and p.pool is not None]
         return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in stages], bool).any()  # type: ignore[union-attr]
@@ -92,7 +90,7 @@ class Characteristic:
             * xp.exp(xp.minimum(-shift * self.clocks[name].since_birth[:-1], LARGEST_EXPONENT))
             for name, stage in self.linear.stages.items()
         }
-        whole: Any = 0
+        whole: Float[Either, " response"] = 0
         for name, stage in self.linear.stages.items():
             if (pool := stage.pool) is not None:
                 pooled, last = abs(pool.weight * pool.number), np.arange(stage.duration.shape[0])[::-1] == 0
@@ -114,8 +112,10 @@ class Characteristic:
         """An age that most of what matters comes before. The function turns no faster than exp(−λ delay)."""
         xp, shares = self.flow.xp, self.importance(shift)
         ages = {name: clock.since_birth[:-1] + clock.panel / 2 for name, clock in self.clocks.items()}
-        whole: Any = sum(share.sum() for share in shares.values())
-        cubes: Any = sum((xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items())
+        whole: Float[Either, ""] = sum(share.sum() for share in shares.values())
+        cubes: Float[Either, ""] = sum(
+            (xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items()
+        )
         return xp.where(cubes > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
 
     def renewal_bound(self, shift: Real) -> Float[Either, ""]:

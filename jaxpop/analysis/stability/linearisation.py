@@ -130,7 +130,8 @@ def _linearise_stage(
         here = individuals(balance.frozen(values), name, x, below)
         return jnp.stack([stage.growth(here) + 0 * x, stage.mortality(here) + 0 * x])
 
-    (growth, mortality), slopes = value_and_jacobian(rates, values)
+    both, slopes = value_and_jacobian(rates, values)
+    growth, mortality = both
     growth_by, mortality_by = jnp.moveaxis(slopes, -1, 1)
     unknown = {*balance.layout.names}
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float, Inexact
 
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.stability.characteristic import Characteristic
@@ -18,7 +20,7 @@ from jaxpop.analysis.stability.winding import LEAST_TURNING, Count, count_roots
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST, TRACED
 from jaxpop.numerics.precision import by_precision
 
@@ -49,13 +51,13 @@ class Line(NamedTuple):
     function: Characteristic
 
 
-def _linearised(static: tuple[Model, bool], params: Params, state: AnyArray, meshes: Meshes) -> Linear:
+def _linearised(static: tuple[Model, bool], params: Params, state: Float[Either, " unknown"], meshes: Meshes) -> Linear:
     model, stalls = static
     return linearise(model, untie(model, params), state, meshes, stalls)
 
 
 def _without_spare(stage: LinearStage, spare: int) -> LinearStage:
-    def nodes(values: AnyArray | None) -> AnyArray | None:
+    def nodes(values: Float[np.ndarray, "... panel node"] | None) -> Float[np.ndarray, "... kept node"] | None:
         return None if values is None else values[..., spare:, :]
 
     def sum_slopes(old: SumSlopes) -> SumSlopes:
@@ -76,7 +78,7 @@ class Spectral:
         self,
         model: Model,
         params: Params,
-        state: AnyArray,
+        state: Float[Either, " unknown"],
         meshes: Meshes,
         stalls: bool,
         phase: float = 4.0,
@@ -270,12 +272,17 @@ class Spectral:
 
 
 def _slopes(
-    static: tuple, params: Params, state: AnyArray, meshes: Meshes, root: AnyArray, directions: AnyArray
-) -> AnyArray:
+    static: tuple,
+    params: Params,
+    state: Float[Either, " unknown"],
+    meshes: Meshes,
+    root: Complex[Either, ""],
+    directions: Inexact[Either, "direction coordinate"],
+) -> Complex[Array, " direction"]:
     """The derivatives of the characteristic function along directions in (state, named parameters, root)."""
     model, stalls, names = static
 
-    def value(step: AnyArray) -> AnyArray:
+    def value(step: Inexact[Array, " coordinate"]) -> Complex[Array, ""]:
         moved = params | {name: params[name] + step[state.size + index] for index, name in enumerate(names)}
         linear = _linearised((model, stalls), moved, state + step[: state.size], meshes)
         return Characteristic(TRACED, model, linear)(root + step[-1], jax.lax.stop_gradient(root.real - abs(root) - 1))

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpop.analysis.demography import lotka
 from jaxpop.analysis.demography.measures import generation_from, slopes_from
@@ -16,7 +17,7 @@ from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, ea
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
-from jaxpop.numerics.arrays import AnyArray
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import TRACED
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
@@ -24,7 +25,7 @@ OUTPUTS = ("R0", "growth_rate", "generation_time")
 
 def _values(
     model: Model, params: Params, quadrature: Quadrature, outputs: tuple[str, ...], wrt: tuple[str, ...] = ()
-) -> tuple[dict, AnyArray]:
+) -> tuple[dict[str, Float[Either, "..."]], Int[Either, ""]]:
     """`wrt` is for the host, which has no other way to derivatives."""
     offspring = last = lotka.reproduction(model, params, quadrature)
     if outputs != ("R0",):
@@ -57,14 +58,14 @@ def _kernel(static: tuple, params: Params) -> dict:
 
 
 @partial(jax.jit, static_argnums=0)
-def _traced_values(static: tuple, params: Params) -> tuple[dict, AnyArray]:
+def _traced_values(static: tuple, params: Params) -> tuple[dict[str, Float[Either, "..."]], Int[Either, ""]]:
     model, quadrature, outputs = static
     return _values(model, params, quadrature, outputs)
 
 
 def _alone(model: Model, outputs: tuple[str, ...], wrt: tuple[str, ...], params: Params) -> Results:
     results, status, _ = on_host(_values, model, params, outputs=outputs, wrt=wrt)
-    return results | {"status": np.int8(status)}
+    return results | {"status": np.asarray(status, np.int8)}
 
 
 def _on_mesh(kernel: Kernel, varied: Values, run: Run) -> Results:

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Attempt, Results, Run, Solver, count_of, joined, some
 from jaxpop.engines.accuracy import Job
-from jaxpop.numerics.arrays import array_library
+from jaxpop.numerics.arrays import Either, array_library
 
 _VALUES_AT_ONCE = 2**22
 REDUCTIONS = ("final", "mean", "min", "max")
@@ -29,8 +30,10 @@ class _Reduction(NamedTuple):
                     reduced[f"{name}_{kind}_sensitivity"] = self._over_time(kind, results[name], slopes)
         return reduced
 
-    def _over_time(self, kind: str, total: Any, values: Any) -> Any:
-        """`values` are (point, time, any). An extreme takes them at the time when the total has it."""
+    def _over_time(
+        self, kind: str, total: Float[Either, "point time"], values: Float[Either, "point time column"]
+    ) -> Float[Either, "point column"]:
+        """An extreme takes the values at the time when the total has it."""
         xp, times = array_library(total), np.array(self.job.times)
         if kind == "final" or times.size == 1:
             return values[:, -1]

@@ -255,7 +255,9 @@ def alone(task: Task, params: Params) -> Results:
             vanishes = np.array(extinction_is_stable(model, params, quadrature), float)
     totals = np.stack([found.totals[name] for name in names], 1)
     verdicts = (stable[None], vanishes[None]) if task.stability else ()
-    results = _results(task, found.populated[None], np.array([status], np.int8), totals[None], slopes[None], *verdicts)
+    results = _results(
+        task, np.asarray(found.populated)[None], np.array([status], np.int8), totals[None], slopes[None], *verdicts
+    )
     if task.stability and not results["status"][0] and np.isnan([vanishes, *stable[found.populated]]).any():
         results["status"] = np.array([Status.MARGINAL], np.int8)
     return {name: values[0] for name, values in results.items()}

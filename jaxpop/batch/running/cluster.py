@@ -1,14 +1,17 @@
 """Runs a plan on the workers of a Dask cluster."""
 
+from __future__ import annotations
+
 import pickle
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from importlib.metadata import version
 from itertools import islice
 from threading import Lock
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +20,14 @@ from jaxpop.batch.solver import Results
 from jaxpop.errors import InputError, SolverError
 from jaxpop.numerics.interpreter.workers import Role
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _LOADING = Lock()
 _AGAIN = "A store keeps what was finished: run the same sweep again."
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -30,7 +36,7 @@ def _distributed() -> Any:
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: Client | str | None) -> Iterator[Client | None]:
     """A Client as it is, or one for as long as it is needed to the scheduler at an address."""
     if client is None or isinstance(client, _distributed().Client):
         if client is not None and client.status != "running":
@@ -63,7 +69,9 @@ def _do_chunk(number: int, parcel: bytes, sender: str) -> Results:
     return runner(number)
 
 
-def run_on_cluster(client: Any, work: Work, numbers: Sequence[int] | np.ndarray) -> Iterator[tuple[int, Results]]:
+def run_on_cluster(
+    client: Client, work: Work, numbers: Sequence[int] | np.ndarray
+) -> Generator[tuple[int, Results], None, None]:
     """Chunks, as they are finished. Dask gives those of a worker that dies to another."""
     import cloudpickle
     from distributed.comm import CommClosedError
@@ -71,7 +79,8 @@ def run_on_cluster(client: Any, work: Work, numbers: Sequence[int] | np.ndarray)
     distributed, run, sender = _distributed(), uuid.uuid4().hex, version("jaxpop")
     # As a task's result it can be made again, whereas scattered data dies with the workers that hold it.
     parcel = client.submit(bytes, cloudpickle.dumps(work), key=f"jaxpop-plan-{run}")
-    waiting, running, finished = map(int, numbers), {}, distributed.as_completed(loop=client.loop)  # type: ignore
+    waiting, finished = map(int, numbers), distributed.as_completed(loop=client.loop)
+    running: dict[Future, int] = {}
     window = done = 0
     try:
         while True:

@@ -1,11 +1,11 @@
 """JAX's primitives in NumPy, on arrays of (*shape, lane)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise
 from string import ascii_lowercase
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -70,7 +70,7 @@ def clamp(low: ndarray, x: ndarray, high: ndarray) -> ndarray:
 
 _SAME_NAME = "abs acos acosh add asin asinh atan atan2 atanh cbrt ceil conj cos cosh exp exp2 expm1 floor imag log"
 _SAME_NAME += " log1p real sign sin sinh sqrt square tan tanh"
-ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+ELEMENTWISE: dict[str, Callable[..., ndarray]] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "rem": np.fmod},
     **{"max": np.maximum, "min": np.minimum, "clamp": clamp, "is_finite": np.isfinite},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
