@@ -22,6 +22,7 @@ from jaxpop.numerics.tracing import Static
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
+_POINTWISE_LANES, _INTERPRETED_BLOCKS = 256, 256  # lanes that fit a cache; and many a call, to share among cores
 _SINGLY_BETWEEN_CHECKS = 16  # points that are solved one by one before an interrupt is looked for
 
 
@@ -101,8 +102,16 @@ def run_here(kernel: Kernel, varied: Values) -> Results:
 def pointwise(function: Callable[[Static, Params], dict], static: Static, base: Params, scale: Scale) -> Kernel:
     """The kernel of a function(static, params) of one point."""
     if scale is Scale.VAST:
-        return Kernel(_each_lane, (function, static), 256, base)
-    return Kernel(_each_lane, (function, static), 256, base, blocks=256, effort=QUICK, interpreted=True)
+        return Kernel(_each_lane, (function, static), _POINTWISE_LANES, base)
+    return Kernel(
+        _each_lane,
+        (function, static),
+        _POINTWISE_LANES,
+        base,
+        blocks=_INTERPRETED_BLOCKS,
+        effort=QUICK,
+        interpreted=True,
+    )
 
 
 def _each_lane(static: tuple, base: Params, varied: Params) -> dict:

@@ -38,6 +38,10 @@ _ORDER_BESIDE_A_MOVING_PEAK = 0.5  # no cohort is split there, so errors scatter
 
 Errors = Float[np.ndarray, " lane"]
 Rows = Int[np.ndarray, " lane"]
+_LEAST_PEAK = (1e-14, 1e-7)  # a total that stays at zero is measured against this share of the largest
+_FAIR_RESOLUTION = 64  # a coarser run can be unstable, so most of its failures are not believed
+_FORECAST_FROM = 128  # from here a run is given up if even order 4 would not take it to rtol
+_SLOPE_SLACK, _THRESHOLD_SLOPE_SLACK = 100, 30  # multiples of rtol that a derivative may err by, and one by a break
 
 
 class Job(NamedTuple):
@@ -108,8 +112,7 @@ def disagreement(fine: dict[str, Array], coarse: dict[str, Array]) -> Array:
     xp = array_library(*fine.values())
     peaks = xp.stack([abs(total).max(0) for total in fine.values()])
     differences = xp.stack([abs(fine[name] - coarse[name]).max(0) for name in fine])
-    # A total that stays at zero is measured against the others.
-    return (differences / (peaks + by_precision(1e-14, 1e-7) * peaks.max(0) + xp.finfo(peaks.dtype).tiny)).max(0)
+    return (differences / (peaks + by_precision(*_LEAST_PEAK) * peaks.max(0) + xp.finfo(peaks.dtype).tiny)).max(0)
 
 
 def measured_order(resolutions: Sequence[int], coarse_gap: Errors, fine_gap: Errors) -> Errors:
@@ -220,9 +223,8 @@ def refine(
             _put(best, rows, solution._replace(run=solution.run._replace(status=verdict)))
             errors[rows], orders[rows] = error, order
             is_hopeless = np.isin(status, (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS, Status.INVALID_PARAMETERS))
-            # A coarse run can be unstable, so other failures are only believed on a fair one.
-            is_hopeless |= (status != 0) & (resolution >= 64)
-            is_out_of_reach = (resolution >= 128) & (latest_gap * (resolution / MAX_RESOLUTION) ** 4 > rtol)
+            is_hopeless |= (status != 0) & (resolution >= _FAIR_RESOLUTION)
+            is_out_of_reach = (resolution >= _FORECAST_FROM) & (latest_gap * (resolution / MAX_RESOLUTION) ** 4 > rtol)
             is_open = np.flatnonzero((verdict != 0) & ~is_hopeless & ~is_out_of_reach)
             rows, previous, earlier_gap = rows[is_open], lanes_of(solution, is_open), latest_gap[is_open]
     assert best is not None
@@ -254,6 +256,6 @@ def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
         for index, by in enumerate(job.wrt):
             own, size = slopes[..., index], xp.where(params[by] == 0, xp.inf, abs(params[by]))
             scale = abs(own).max(0) + abs(fine.run.totals[name]).max(0) / size
-            scale *= 30 if by in thresholds else 100
+            scale *= _THRESHOLD_SLOPE_SLACK if by in thresholds else _SLOPE_SLACK
             largest = xp.maximum(largest, abs(own - coarse.slopes[name][..., index]).max(0) / (scale + 1e-30))
     return largest

@@ -29,6 +29,9 @@ _WINDOW = 256  # points. A peak narrower than this may lie between the nodes of 
 _LEAST_AREA = 1e-6  # of a peak, as a share of the number before it
 _STEEP = 5.0  # a rate that falls by this factor within the first hundredth of the range outruns an even mesh
 _TOO_FAST = 1e3  # the ratio of the fastest growth to the slowest at which the fastest makes Galerkin steps wasteful
+_LEAST_HEIGHT = 1e-9  # of a peak, over the rate. Less is rounding
+_NARROW = 0.7  # of what twice the window cuts off: a broad summit gives a quarter, a kink a half, and a narrow peak all
+_JUMP = 0.25  # a step between neighbouring points, as a share of the initial density's range
 
 
 class Scan(NamedTuple):
@@ -76,14 +79,13 @@ def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]
     for signed in (values, -values) if rises and falls else ():
         height = _top_hat(signed, _WINDOW)
         wider = _top_hat(signed, 2 * _WINDOW)
-        for first, last in _runs(height > 1e-9 * abs(values)):
+        for first, last in _runs(height > _LEAST_HEIGHT * abs(values)):
             top = first + height[first:last].argmax()
             area, whole = (
                 height[first:last] @ widths[first:last],
                 abs(values[: last + _WINDOW]) @ widths[: last + _WINDOW],
             )
-            # Twice the window cuts four times as much off a broad summit, and twice as much off a kink.
-            if area > _LEAST_AREA * whole and height[top] > 0.7 * wider[top]:
+            if area > _LEAST_AREA * whole and height[top] > _NARROW * wider[top]:
                 upper = first + np.flatnonzero(height[first:last] >= height[top] / 2)
                 found.append((upper[0] - 1, upper[-1] + 1))
     return found
@@ -100,7 +102,7 @@ def _suits_galerkin(scan: Scan, allows_blocks: bool) -> bool:
     initial = np.asarray(scan.initial)
     peaks = narrow_peaks(initial, np.gradient(scan.x))
     if allows_blocks:  # a peak between two declared jumps is smeared by a coarse mesh, but never missed
-        jumps = np.flatnonzero(abs(np.diff(initial)) > 0.25 * np.ptp(initial))
+        jumps = np.flatnonzero(abs(np.diff(initial)) > _JUMP * np.ptp(initial))
         peaks = [peak for peak in peaks if not all((abs(jumps - end) <= 1).any() for end in peak)]
     return (has_early_break or not is_steep) and not peaks
 

@@ -15,6 +15,7 @@ from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.precision import epsilon
 
 Tree = TypeVar("Tree")
+_OVERSTEP = 1e-4  # the share of a step that the others may take up, so that rounding adds no step
 
 
 class State(NamedTuple):
@@ -75,7 +76,7 @@ def environment_speed(model: Model, given: Params, environment: Params) -> Array
 
 def step_length(remaining: Array, pace: Array, longest: Array) -> tuple[Array, Array]:
     """An even share of the remaining time, and whether it is all of it. `pace` is the least steps per unit time."""
-    count = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(remaining * jnp.maximum(pace, 1 / longest)) - 1e-4), 1)
+    count = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(remaining * jnp.maximum(pace, 1 / longest)) - _OVERSTEP), 1)
     return remaining / count, count == 1
 
 

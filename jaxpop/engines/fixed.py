@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def _tied(static: tuple, params: Params) -> Array:
 
 @lru_cache(maxsize=64)
 def choose_method(
-    job: Job, typical: tuple, moving: tuple[str, ...], rtol: float, engine: str, resolution: int | None, _: Any
+    job: Job, typical: tuple, moving: tuple[str, ...], rtol: float, engine: str, resolution: int | None, _: np.dtype
 ) -> tuple[Method, float]:
     """A method for traced parameters, with room for values that are harder than the typical ones.
 

@@ -25,6 +25,8 @@ _REPEATS = 0.02  # by how much a cycle's extremes may differ, over its range. It
 _MOST_LOOPS = 8  # in one period
 _DISTINCT = 2e-3  # loops that differ by less are alike
 _AGREE = 5e-3  # the difference between two resolutions. The finer one's error is about an eighth of it
+_STILL_SHRINKS = 0.95  # the range of the last eighth, over that of the one before
+_KEEPS_PACE = 0.85  # the last rise in log P, over the first. Slower growth may be levelling off
 
 
 class Verdicts(NamedTuple):
@@ -62,7 +64,7 @@ def _is_steady(runs: Envelope, horizon: float, is_forced: bool) -> Flags:
     """A population that has not replaced itself may only be waiting to breed or to die, so it is not yet steady."""
     level = sizes(runs)[:, -1]
     quarters, eighths = ((high - low) / level[:, None] for low, high in (_blocks(runs, 4), _blocks(runs, 8)))
-    is_shrinking = (quarters[:, -1] < _SHRINKS * quarters[:, -2]) & (eighths[:, -1] < 0.95 * eighths[:, -2])
+    is_shrinking = (quarters[:, -1] < _SHRINKS * quarters[:, -2]) & (eighths[:, -1] < _STILL_SHRINKS * eighths[:, -2])
     # A fading transient could hide a small forced cycle.
     is_small = quarters[:, -1] < (10 * _still() if is_forced else _SETTLED)
     has_turned_over = runs.births * horizon >= level
@@ -73,7 +75,7 @@ def _is_growing(runs: Envelope) -> Flags:
     """At least exponentially."""
     low, high = (part[:, 4:] for part in _blocks(runs, 8))
     rises = np.diff(np.log(low) / 2 + np.log(high) / 2, axis=1)
-    return (rises.min(1) > _LEAST_RISE) & (rises[:, -1] > 0.85 * rises[:, 0])
+    return (rises.min(1) > _LEAST_RISE) & (rises[:, -1] > _KEEPS_PACE * rises[:, 0])
 
 
 def _spread(values: Float[np.ndarray, "run loop"], loops: int) -> PerRun:

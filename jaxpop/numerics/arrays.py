@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     Either = Any  # a checker cannot tell which of the two a call will give
 else:
     Either = Array | np.ndarray  # for a type with a shape, as in Float[Either, "node lane"]
-AnyArray = Any  # the same, of any shape
 
 
 def array_library(*arrays: object) -> ModuleType:

@@ -1,37 +1,52 @@
-"""Pseudo-arclength continuation of n equations in n + 1 unknowns, run from Python."""
+"""Pseudo-arclength continuation of n equations F(x) = 0 in n + 1 unknowns, run from Python.
+
+A step predicts x + h t along the unit tangent t. Newton's method then corrects it, within the plane through that
+prediction which is normal to t. The step h is halved where that fails or the tangent turns too far.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.numerics.precision import by_precision
 
-System = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values and Jacobian
+Point = Float[np.ndarray, " unknown"]
+System = Callable[
+    [Point], tuple[Float[np.ndarray, " equation"], Float[np.ndarray, "equation unknown"]]
+]  # values and Jacobian
+
 _MAX_POINTS = 3000
+_NEWTON_STEPS = 10  # a correction that needs more is cheaper to retry from a shorter step
+_TOLERANCE = (1e-8, 1e-3)  # of the last correction, in float64 and in float32
+# In radians. Smaller turns are less likely to leap to a neighbouring curve, and take more steps.
+_MOST_TURN, _EASY_TURN, _GROWTH = 0.25, 0.12, 1.6  # below the second, the step grows by the third
+# In multiples of the tolerance.
+_SHORTEST_STEP = 10  # below which the curve is lost
+_CORNER_STEP = 1e4  # below which any turn is taken for a corner of the curve, and accepted
+_SAME_POINT = 1e3
 
 
 class Node(NamedTuple):
-    at: np.ndarray
-    tangent: np.ndarray
+    at: Point
+    tangent: Point
 
 
 class Curve:
     """`weights` make the unknowns comparable: a step moves their weighted values by at most `longest`."""
 
-    def __init__(
-        self, system: System, weights: np.ndarray, longest: Callable[[Node], float], tolerance: float = 0
-    ) -> None:
+    def __init__(self, system: System, weights: Point, longest: Callable[[Node], float], tolerance: float = 0) -> None:
         self.system, self.weights, self.longest = system, weights, longest
-        self.tolerance = tolerance or by_precision(1e-8, 1e-3)
+        self.tolerance = tolerance or by_precision(*_TOLERANCE)
 
-    def distance(self, one: np.ndarray, other: np.ndarray) -> float:
+    def distance(self, one: Point, other: Point) -> float:
         return float(np.linalg.norm(self.weights * (one - other)))
 
-    def correct(self, guess: np.ndarray, direction: np.ndarray, reach: float = np.inf) -> Node | None:
+    def correct(self, guess: Point, direction: Point, reach: float = np.inf) -> Node | None:
         """The point of the curve in the plane through the guess that is normal to the direction."""
         at = guess
-        for _ in range(10):
+        for _ in range(_NEWTON_STEPS):
             values, jacobian = self.system(at)
             matrix = np.vstack([jacobian, direction * self.weights**2])
             scale = abs(matrix).max(1, keepdims=True)
@@ -73,11 +88,12 @@ class Curve:
     ) -> tuple[list[Node], str]:
         """Follow the tangent until the `room` left is negative ("edge"), the curve is "closed", or it is "lost"."""
         nodes, step = [start], self.longest(start) / 4
-        while len(nodes) < _MAX_POINTS and step > 10 * self.tolerance:
+        while len(nodes) < _MAX_POINTS and step > _SHORTEST_STEP * self.tolerance:
             last = nodes[-1]
             node = self.correct(last.at + step * last.tangent, last.tangent, step / 2)
             turn = np.inf if node is None else self.distance(node.tangent, last.tangent)
-            if node is None or (turn > 0.25 and step > 1e4 * self.tolerance):
+            turns_too_far = turn > _MOST_TURN and step > _CORNER_STEP * self.tolerance
+            if node is None or turns_too_far:
                 step /= 2
                 continue
             if room(node) < 0:
@@ -86,17 +102,19 @@ class Curve:
             if len(nodes) > 3 and self.passes(last, node, start.at):
                 return [*nodes, start], "closed"
             nodes.append(visit(node))
-            step = min(step * (1.6 if turn < 0.12 else 1), self.longest(node))
+            step = min(step * (_GROWTH if turn < _EASY_TURN else 1), self.longest(node))
         return nodes, "lost"
 
-    def passes(self, one: Node, other: Node, point: np.ndarray) -> bool:
+    def passes(self, one: Node, other: Node, point: Point) -> bool:
         """Whether the piece of the curve between two neighbouring nodes goes through a point."""
         chord, span = other.at - one.at, self.distance(one.at, other.at)
         share = np.sum(self.weights**2 * (point - one.at) * chord) / max(span**2, 1e-300)
-        if not -0.01 <= share <= 1.01 or self.distance(one.at + share * chord, point) > span / 10 + 1e-5:
+        # A loose test against the chord spares most pieces the correction.
+        is_beside_chord = -0.01 <= share <= 1.01
+        if not is_beside_chord or self.distance(one.at + share * chord, point) > span / 10 + 1e-5:
             return False
         node = self.between(one, other, share)
-        return node is not None and self.distance(node.at, point) < span / 300 + 1e3 * self.tolerance
+        return node is not None and self.distance(node.at, point) < span / 300 + _SAME_POINT * self.tolerance
 
     def through(
         self, start: Node, room: Callable[[Node], float], visit: Callable[[Node], Node] = lambda node: node

@@ -31,6 +31,9 @@ _MOST_EQUILIBRIA = 16
 _MOST_MESHES = 2  # for batched searches
 _SOONER_ALONE = 1  # samples that single searches settle sooner than another batch does
 _FAINT = 14.0  # a branch ends once a population is this many e-folds from its start, at a parameter that stands still
+_STANDING_STILL, _NEARLY_STILL = 1e-6, 2e-3  # a tangent's part in the parameter: to end there, and to take long steps
+_INSIDE = 1e-3  # seeds keep this share of the range from its ends, where a model is often degenerate
+_START_REACH = 0.1  # a first correction that moves further may have found another branch
 
 
 class Seeds(NamedTuple):
@@ -49,7 +52,7 @@ def seeds(family: Family, samples: int) -> Seeds:
     )
     points: list[np.ndarray] = []
 
-    shares = np.linspace(1e-3, 1 - 1e-3, samples)
+    shares = np.linspace(_INSIDE, 1 - _INSIDE, samples)
     together = _search_together(family, shares)
 
     def look(share: float) -> float:
@@ -144,7 +147,8 @@ def _extinction(model: Model, params: Params, family: Family) -> list[np.ndarray
 def curve_of(family: Family) -> Curve:
     def longest(node: Node) -> float:
         # Thirty steps or more across the range; longer ones where only the population's size changes.
-        return float(min(0.2 / (6 * abs(node.tangent[-1]) + 1e-9), 0.3 if abs(node.tangent[-1]) > 2e-3 else 1.5))
+        pace = abs(node.tangent[-1])
+        return float(min(0.2 / (6 * pace + 1e-9), 0.3 if pace > _NEARLY_STILL else 1.5))
 
     return Curve(family.system, family.weights, longest)
 
@@ -158,14 +162,15 @@ def follow(family: Family, points: list[np.ndarray], known: Sequence[list[Node]]
         family.visit(Node(point, along))
         if any(_on(curve, family, branch, point) for branch in (*known, *branches)):
             continue
-        start = curve.correct(point, along, 0.1) or curve.correct(point, np.eye(family.size + 1)[0], 0.1)
+        across = np.eye(family.size + 1)[0]
+        start = curve.correct(point, along, _START_REACH) or curve.correct(point, across, _START_REACH)
         if start is None:
             complete = False
             continue
 
         def room(node: Node, start: Node = start) -> float:
-            faded = abs(node.at - start.at)[: family.layout.optional].max() > _FAINT and abs(node.tangent[-1]) < 1e-6
-            return -1.0 if faded else family.room(node)
+            is_faint = abs(node.at - start.at)[: family.layout.optional].max() > _FAINT
+            return -1.0 if is_faint and abs(node.tangent[-1]) < _STANDING_STILL else family.room(node)
 
         nodes, ends = curve.through(start, room, family.visit)
         complete &= "lost" not in ends

@@ -22,6 +22,7 @@ _MOST_KEPT = 64  # panels of a mesh that is handed from one count of roots to th
 
 Share = TypeVar("Share", float, np.ndarray)  # of the way along an axis
 _LOGARITHMIC_RANGE = 20  # an axis whose ends differ by a larger factor is followed in the logarithm
+_REFIT_MARGIN = 300  # a mesh is fitted again long before its error matters, so that special points do not move with it
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class Family:
         # With no crowding, lives on an infinite range may be endless. No mesh fits that, and none needs to.
         if self.missing(node.at)[: self.layout.species].all() and not errors.tail < accepted_error():
             return
-        if not errors.total < accepted_error() / 300:
+        if not errors.total < accepted_error() / _REFIT_MARGIN:
             self.meshes, errors = fit_mesh(self.quadrature, equations, state, self.quadrature.meshes(self.model))
         self.accurate &= bool(errors.total < accepted_error())
 

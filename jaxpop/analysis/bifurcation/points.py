@@ -26,6 +26,7 @@ _STANDING_STILL = 1e-7  # a tangent's part in the parameter. On the way to a bra
 _CONTINUOUS = 1e-5  # an invader's growth that is larger where it changes sign has jumped
 _ON_AXIS = 1e-6  # a root's real part, as a share of its modulus
 _MOST_HALVINGS = 6
+_LEAST_CLEARANCE = 1e-9  # of the characteristic function on the axis. With less, a count of roots is not believed
 
 
 class Special(NamedTuple):
@@ -55,7 +56,7 @@ def _unstable_roots(family: Family, node: Node) -> int | None:
     if family.missing(node.at)[: family.layout.species].all() and (invasion.max() > 0 or not family.model.environment):
         return int(invasion.max() > 0)
     count = family.count_unstable(node.at)
-    return None if count is None or count.clearance < 1e-9 else int(count.roots)
+    return None if count is None or count.clearance < _LEAST_CLEARANCE else int(count.roots)
 
 
 def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -> list[Special]:

@@ -33,6 +33,9 @@ from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure
 
+_TOLERANCE = (1e-9, 1e-4)  # of log offspring, in float64 and in float32. The step made after meeting it squares it
+_NEWTON_STEPS = 100
+
 
 class Answer(NamedTuple):
     """A number, which is NaN if the status is not success or if it is undefined, and the mesh it was found on."""
@@ -173,7 +176,7 @@ def _root_on(equations: Equations, meshes: Meshes, start: Array, wanted: Array) 
 def _falling_root(flow: Flow, value_and_slope: Callable, start: Array, wanted: Array) -> tuple[Array, Array]:
     """Newton's method kept inside a bracket. NaN counts as positive: it is where an integral diverges."""
     xp = flow.xp
-    tolerance = by_precision(1e-9, 1e-4)  # the step made after meeting it squares it
+    tolerance = by_precision(*_TOLERANCE)
 
     def step(state: tuple) -> tuple:
         x, low, high, _, count = state
@@ -187,5 +190,5 @@ def _falling_root(flow: Flow, value_and_slope: Callable, start: Array, wanted: A
         return xp.where(trusted, newton, xp.where(met, x, fallback)), low, high, met, count + 1
 
     first = (start, start - xp.inf, start + xp.inf, xp.array(False), 0)
-    root, _, _, found, _ = flow.loop(lambda state: wanted & ~state[3] & (state[4] < 100), step, first)
+    root, _, _, found, _ = flow.loop(lambda state: wanted & ~state[3] & (state[4] < _NEWTON_STEPS), step, first)
     return root, found

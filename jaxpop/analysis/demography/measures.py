@@ -12,6 +12,8 @@ from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.seasons import is_seasonal
 from jaxpop.numerics.tracing import value_and_jacobian
 
+_NEAR_ONE = 1e-3  # of R0. Nearer, log R0 / growth rate loses its digits; further, the slope half way is too rough
+
 
 def offspring_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
     return lotka.reproduction(model, params, quadrature)[:2]
@@ -37,7 +39,7 @@ def generation_from(
         linear = lotka.Lotka(model, untie(model, params), quadrature.stalls)
         value, slope = value_and_jacobian(lambda discount: linear.mismatch(discount, offspring.meshes), halfway)
     # At R0 = 1 the quotient is 0/0. It is the slope of log R0 in the discount, half way to the growth rate.
-    near_one = abs(offspring.value - 1) < 1e-3
+    near_one = abs(offspring.value - 1) < _NEAR_ONE
     return xp.where(near_one, -slope[0, 0] / value[0], xp.log(offspring.value) / xp.where(near_one, 1, rate))
 
 

@@ -1,7 +1,7 @@
 """An equilibrium as the world that mutants are tried in."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,7 +91,7 @@ class Resident:
             require_success(Status.INVALID_PARAMETERS, model, values)
         scale = (abs(float(values[trait])) or 1.0) if trait else 1.0
         for quadrature in quadratures_to_try(model, self._quadrature.stalls):
-            mutant: Any = Mutant(model.steady, self._flux, quadrature.stalls, values, self.params, self._worlds[1])
+            mutant = Mutant(model.steady, self._flux, quadrature.stalls, values, self.params, self._worlds[1])
             every = quadrature.meshes(mutant.model)
             own = {stage: marks for stage, marks in every.items() if model.species_of(stage) == self._flux}
             with np.errstate(all="ignore"):

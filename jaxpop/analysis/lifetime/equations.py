@@ -128,7 +128,9 @@ def _pushed(
     return pushforward(evaluate, [*point, *(params[name] for name in names), params, meshes], directions)
 
 
-def _linearised(problem: Problem, point: Point, params: Params, meshes: Meshes | None = None) -> tuple[Point, Array]:
+def _linearised(
+    problem: Problem, point: Point, params: Params, meshes: Meshes | None = None
+) -> tuple[Float[Either, " row"], Float[Either, "row unknown"]]:
     values, slopes = with_slopes((problem, ()), point, params, meshes)
     return values.rows, slopes.rows
 
@@ -188,7 +190,7 @@ class HostEquations:
         values, slopes = self._rows(point, meshes)
         return values[: len(point)], slopes[: len(point)]
 
-    def _rows(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
+    def _rows(self, point: Point, meshes: Meshes) -> tuple[Float[Either, " row"], Float[Either, "row unknown"]]:
         return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
 
     def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:

@@ -7,11 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxpop.numerics.precision import by_precision, epsilon
 
 _DISTANCES = 2.0 ** np.concatenate([np.arange(-24, 40), np.arange(40, 101, 4)])
 _STALL_PROBES = np.arange(1, 33) / 32
+_INSIDE = 64  # roundings between a probe and the edge of its segment, where growth may jump
+# In float64 and in float32.
+_NEGLIGIBLE_HAZARD = (100.0, 50.0)  # which leaves room for weights that grow, and does not underflow
+_POOL_GAP = (1e-7, 2e-3)  # short of the zero of growth. Nearer, growth would lose its digits to rounding
 _FAR = 1e6  # in lengths of the range: a zero of growth further out than this bends nothing
 
 Profile = Callable[[Array], Array]
@@ -38,7 +43,7 @@ class Extent(NamedTuple):
         return self.origin + jnp.expm1(self.bend * u) / self.bend, jnp.exp(self.bend * u)
 
 
-def extent(edges: Array, growth: Profile, loss: Profile, unbounded: bool, may_stall: bool) -> Extent:
+def extent(edges: Float[Array, " edge"], growth: Profile, loss: Profile, unbounded: bool, may_stall: bool) -> Extent:
     origin = edges[0]
     if not unbounded and not may_stall:
         return Extent(origin, edges - origin)
@@ -55,7 +60,9 @@ def extent(edges: Array, growth: Profile, loss: Profile, unbounded: bool, may_st
     return Extent(origin, jnp.log1p(bend * (edges - origin)) / bend, bend, pool, stalled, halted)
 
 
-def _reach(last_break: Array, behind: Array, growth: Profile, loss: Profile) -> tuple[Array, Array]:
+def _reach(
+    last_break: Float[Array, ""], behind: Float[Array, ""], growth: Profile, loss: Profile
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The distance past the last break at which survival is negligible, and the length scale of the way there."""
     x = last_break + _DISTANCES
     speed = growth(x) + 0 * x
@@ -73,11 +80,13 @@ def _reach(last_break: Array, behind: Array, growth: Profile, loss: Profile) -> 
         share = jnp.where(jnp.isfinite(high) & (high > jnp.log(level)), (jnp.log(level) - low) / (high - low), 1)
         return jnp.exp(near + jnp.clip(share, 0, 1) * (far - near))
 
-    negligible = by_precision(100.0, 50.0)  # a hazard that leaves room for weights that grow, and does not underflow
+    negligible = by_precision(*_NEGLIGIBLE_HAZARD)
     return distance_at(negligible), jnp.minimum(behind + distance_at(1.0), jnp.maximum(behind, 1))
 
 
-def _stall(edges: Array, growth: Profile) -> tuple[Array, Array, Array, Array]:
+def _stall(
+    edges: Float[Array, " edge"], growth: Profile
+) -> tuple[Float[Array, ""], Float[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
     """Where growth reaches zero, or would beyond the end; and where, whether and how individuals stop."""
     origin, end = edges[0], edges[-1]
     stop, found, speed_before = jax.lax.stop_gradient(_first_stop(edges, growth))
@@ -85,7 +94,7 @@ def _stall(edges: Array, growth: Profile) -> tuple[Array, Array, Array, Array]:
     # The zero of growth moves with the parameters, to every order.
     zero = jax.lax.custom_root(growth, stop, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y)))
     span = end - origin
-    gap = by_precision(1e-7, 2e-3)  # growth loses this share of its digits to rounding at the pool
+    gap = by_precision(*_POOL_GAP)
     halted = found & ~(speed_before < -slope * (stop - origin) * gap)
     fades = ~halted & (speed < -slope * span * _FAR)
     pole = jnp.where(fades, zero - speed / jnp.where(fades, slope, -1), end + span * _FAR)
@@ -95,10 +104,12 @@ def _stall(edges: Array, growth: Profile) -> tuple[Array, Array, Array, Array]:
     return pole, pool, halted | (pool < end), halted
 
 
-def _first_stop(edges: Array, growth: Profile) -> tuple[Array, Array, Array]:
+def _first_stop(
+    edges: Float[Array, " edge"], growth: Profile
+) -> tuple[Float[Array, ""], Bool[Array, ""], Float[Array, ""]]:
     """The last point before growth first stops (or before the end), whether it does, and the growth there."""
     edges = jax.lax.stop_gradient(edges)
-    inside = np.concatenate([[64 * epsilon()], _STALL_PROBES[:-1], [1 - 64 * epsilon()]])
+    inside = np.concatenate([[_INSIDE * epsilon()], _STALL_PROBES[:-1], [1 - _INSIDE * epsilon()]])
     probes = (edges[:-1, None] + jnp.diff(edges)[:, None] * inside).ravel()
     speeds = jax.lax.stop_gradient(growth(probes)) + 0 * probes
     stops = ~(speeds > 0) & jnp.repeat(jnp.diff(edges) > 0, inside.size)
@@ -122,6 +133,6 @@ def _first_stop(edges: Array, growth: Profile) -> tuple[Array, Array, Array]:
     (low, _), _ = jax.lax.while_loop(
         lambda b: found & (b[0][1] - b[0][0] > floor), narrow, (probes[ends], speeds[ends])
     )
-    low = jnp.where(found, low, edges[-1] - 64 * epsilon() * (edges[-1] - edges[0]))
+    low = jnp.where(found, low, edges[-1] - _INSIDE * epsilon() * (edges[-1] - edges[0]))
     speed = growth(low)
     return low, found, jnp.where(speed > 0, speed, jnp.inf)

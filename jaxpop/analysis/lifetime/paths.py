@@ -29,6 +29,8 @@ from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
 _MOST_SWEEPS = 150
+_PICARD_TOLERANCE = (1e-11, 1e-6)  # in float64 and in float32
+_PICARD_SLACK = 100  # an iteration that rounding stops within this multiple of its tolerance still counts
 Meshes = Mapping[str, Float[Either, " _mark"]]
 
 
@@ -187,7 +189,7 @@ def follow(
 
 def _settle(sweep: Callable, guess: dict[str, Array]) -> dict[str, Array]:
     """Picard iteration. It converges, because what lies below a size depends only on what happens below it."""
-    tolerance = by_precision(1e-11, 1e-6)
+    tolerance = by_precision(*_PICARD_TOLERANCE)
 
     def again(state: tuple) -> tuple:
         old, _, count = state
@@ -210,7 +212,7 @@ def _settle(sweep: Callable, guess: dict[str, Array]) -> dict[str, Array]:
         return jax.lax.fori_loop(0, jnp.maximum(count - 2, 3), sweep_change, forcing)
 
     below = jax.lax.custom_root(residual, below, lambda _, solved: solved, solve_linear)
-    return {name: jnp.where(change <= 100 * tolerance, part, jnp.nan) for name, part in below.items()}
+    return {name: jnp.where(change <= _PICARD_SLACK * tolerance, part, jnp.nan) for name, part in below.items()}
 
 
 def follow_all(scope: Scope, meshes: Meshes, discount: Array | float, stalls: bool, births: Params) -> dict[str, Path]:

@@ -6,7 +6,7 @@ charged to that panel with the weight of everything after it. The worst panels a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 
 from jaxpop.analysis.life.mesh import segment_count
 from jaxpop.analysis.lifetime.equations import (
-    Equations,
     Evaluation,
     Family,
     HostEquations,
@@ -36,6 +35,8 @@ from jaxpop.numerics.precision import by_precision
 _FIRST_PANELS = 12
 _LETHAL = 60.0  # a hazard within one panel, at which those who enter it can be dead before its first node
 _WORST_SHARE = 1 / 8  # panels with at least this share of the largest error are halved together
+_ANYONE_LEFT = 1e-12  # a lethal panel that a smaller share of the stage enters can hide nothing
+_LARGE_TAIL, _NOT_FALLING = 1e-3, 0.999  # an integral diverges if its tail is this share, and its last panel this flat
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,15 @@ def accepted_error() -> float:
     return by_precision(5e-7, 1e-3)
 
 
+class Measurable(Protocol):
+    """Equations whose integrals can be taken on any mesh."""
+
+    model: Model
+    flow: Flow
+
+    def evaluate(self, point: Point, meshes: Meshes, /) -> Evaluation: ...
+
+
 class Errors(NamedTuple):
     """Relative errors of the integrals."""
 
@@ -104,7 +114,7 @@ class Errors(NamedTuple):
         return sum((errors.sum(-1) for errors in self.panels.values()), self.tail)
 
 
-def measure(equations: Equations, unknowns: Point, meshes: Meshes) -> Errors:
+def measure(equations: Measurable, unknowns: Point, meshes: Meshes) -> Errors:
     """Compare each panel with its two halves."""
     model, xp = equations.model, equations.flow.xp
     own = panels.standard(meshes) if equations.flow is HOST else meshes
@@ -155,13 +165,13 @@ def compare_halves(
             later += path.outflow[1] > 0
         passed_on = xp.where(later > 0, abs(hazard[0] - hazard[1]) * later, 0)
         # The steps of a tracked life end it before any panel can be so lethal as to hide those who enter it.
-        unseen = (hazard[1] > _LETHAL) & (entering[1] > 1e-12 * entering[1, 0]) & (not model.tracks_individuals)
+        unseen = (hazard[1] > _LETHAL) & (entering[1] > _ANYONE_LEFT * entering[1, 0]) & (not model.tracks_individuals)
         errors[name] = xp.minimum(own + passed_on + unseen, 1)
         if name in model.unbounded:
             first, last = (abs(parts[name][1, :, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))
             beyond = xp.where(per_size[:, 0] > 0, last * per_size[:, 0], 0) * path.tail[1]
             tail += beyond.sum()
-            is_large, is_not_falling = beyond > 1e-3, last > 0.999 * first
+            is_large, is_not_falling = beyond > _LARGE_TAIL, last > _NOT_FALLING * first
             diverges |= (is_large & is_not_falling).any()
     return Errors(errors, tail, diverges)
 
@@ -220,7 +230,7 @@ def differ(one: Meshes, other: Meshes) -> Bool[Either, ""]:
     return sum((one[name] != other[name]).sum() for name in one) > 0  # type: ignore[return-value]
 
 
-def fit_mesh(quadrature: Quadrature, equations: Equations, unknowns: Point, meshes: Meshes) -> tuple[Meshes, Errors]:
+def fit_mesh(quadrature: Quadrature, equations: Measurable, unknowns: Point, meshes: Meshes) -> tuple[Meshes, Errors]:
     """Refine a mesh that adapts; only measure one that is fixed."""
     if not quadrature.adapts:
         return meshes, measure(equations, unknowns, meshes)

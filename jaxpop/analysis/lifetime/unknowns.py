@@ -20,6 +20,10 @@ from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
 
 _MOST_RELAXATIONS = 400
+# Their length, over the fastest time scale. Quicker growth ends sooner, and may leap to another resting state.
+_FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 0.05, 1.1, 1e12
+_AT_REST = (1e-10, 1e-4)  # the last relative change, in float64 and in float32
+_LINEAR_BELOW = 1e-3  # of its initial value, a variable that can change sign is measured linearly, and above in e-folds
 _RESTING = "the resting environment"  # no parameter can have this name
 
 
@@ -98,7 +102,7 @@ def unknowns(model: Model) -> Unknowns:
     stay_zero, starts = HOST.call(_environment_facts, model) if model.environment else (dict[str, bool](),) * 2
     vanishing = [name for name in model.environment if stay_zero[name]]
     others = [name for name in model.environment if name not in vanishing]
-    scales = tuple(1e-3 * (abs(float(starts[name])) or 1.0) for name in others)
+    scales = tuple(_LINEAR_BELOW * (abs(float(starts[name])) or 1.0) for name in others)
     names = (*model.births, *vanishing, *others, *model.feedback)
     return Unknowns(names, len(model.births) + len(vanishing), len(model.births), scales)
 
@@ -130,21 +134,21 @@ def _relax(static: tuple[Model, bool], params: Params) -> Array:
     logarithmic, scales = layout.is_optional[layout.environment], layout.scales[layout.environment]
 
     def step(state: tuple) -> tuple:
-        part, boldness, _, count = state
+        part, step_length, _, count = state
         rates, jacobian = value_and_jacobian(lambda part: _own_change(model, part, params), part)
         gone = logarithmic & (part <= absent())
         rates, jacobian = jnp.where(gone, 0, rates), jnp.where(gone[:, None] | gone, 0, jacobian)
         speed = abs(jnp.diag(jacobian)).max() + abs(rates * logarithmic).max() + 1e-30
-        shift = solve(np.eye(part.size) * speed / boldness - jacobian, rates)
+        shift = solve(np.eye(part.size) * speed / step_length - jacobian, rates)
         moved = jnp.where(logarithmic, jnp.maximum(part + jnp.clip(shift, -1, 1), absent()), part + shift)
         size = abs(moved - part) / jnp.where(logarithmic, 1, abs(moved) + scales)
-        return moved, jnp.minimum(boldness * 1.1, 1e12), size.max(), count + 1
+        return moved, jnp.minimum(step_length * _STEP_GROWTH, _LONGEST_STEP), size.max(), count + 1
 
     start = jnp.stack([model.initial[name](params) for name in layout.names[layout.environment]])
     start = jnp.where(logarithmic, absent() if bare else jnp.log(jnp.maximum(start, math.exp(absent()))), start)
-    first = (start, jnp.asarray(0.05, start.dtype), jnp.asarray(jnp.inf, start.dtype), 0)
+    first = (start, jnp.asarray(_FIRST_STEP, start.dtype), jnp.asarray(jnp.inf, start.dtype), 0)
     part, _, size, _ = jax.lax.while_loop(lambda s: (s[2] > epsilon()) & (s[3] < _MOST_RELAXATIONS), step, first)
-    return jnp.where(size < by_precision(1e-10, 1e-4), part, jnp.nan)
+    return jnp.where(size < by_precision(*_AT_REST), part, jnp.nan)
 
 
 def with_resting_environment(flow: Flow, model: Model, params: Params) -> Params:

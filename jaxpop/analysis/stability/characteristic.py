@@ -21,6 +21,9 @@ from jaxpop.numerics.panels import sum_before
 
 Real = Float[Either, ""] | float
 _NODES_AT_ONCE = 8192  # over all values of λ, so that NumPy's arrays fit the cache
+_LEAST_POOL = 1e-7  # a pool that a smaller share of a stage reaches is ignored
+_LEAST_SHARE = 1e-9  # a panel that matters less sets no delay, however old it is
+_MARGIN = 1.2  # on the delay and on the renewal bound. More is safer, and lengthens each count
 
 
 class Characteristic:
@@ -72,7 +75,7 @@ class Characteristic:
     def has_ranked_pool(self) -> Bool[Either, ""]:
         """Whether a hierarchy acts among individuals who have stopped growing, which is not linearised."""
         stages = [p for p in self.linear.stages.values() if p.ranks and p.pool is not None]
-        return self.flow.xp.array([p.pool.inflow > 1e-7 * p.entering[0] for p in stages], bool).any()  # type: ignore[union-attr]
+        return self.flow.xp.array([p.pool.inflow > _LEAST_POOL * p.entering[0] for p in stages], bool).any()  # type: ignore[union-attr]
 
     def _halting(self, name: str, shift: Real) -> Float[Either, ""]:
         """The discount on reaching the size at which growth halts, or 0 if there is none."""
@@ -114,9 +117,9 @@ class Characteristic:
         ages = {name: clock.since_birth[:-1] + clock.panel / 2 for name, clock in self.clocks.items()}
         whole: Float[Either, ""] = sum(share.sum() for share in shares.values())
         cubes: Float[Either, ""] = sum(
-            (xp.where(share > 1e-9, ages[name], 0) ** 3 * share).sum() for name, share in shares.items()
+            (xp.where(share > _LEAST_SHARE, ages[name], 0) ** 3 * share).sum() for name, share in shares.items()
         )
-        return xp.where(cubes > 0, 1.2 * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
+        return xp.where(cubes > 0, _MARGIN * (cubes / xp.where(whole > 0, whole, 1)) ** (1 / 3), 1.0)
 
     def renewal_bound(self, shift: Real) -> Float[Either, ""]:
         """A frequency past which births no longer echo themselves: the total variation of the renewal kernel."""
@@ -130,4 +133,4 @@ class Characteristic:
             variation += abs(xp.diff(kernel, prepend=0, append=0)).sum()
             if (pool := stage.pool) is not None:
                 variation += 2 * abs(pool.weight[row] * pool.inflow * stage.entry[row]) * self._halting(name, shift)
-        return 1.2 * variation
+        return _MARGIN * variation

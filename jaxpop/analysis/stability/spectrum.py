@@ -34,10 +34,29 @@ _CLEAR_OF_AXIS = 1e-3  # a root's error, as a share of its real part
 _GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
 _REAL_DENSITY = 4  # of the guesses on the real axis, beside that grid
 _DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
+_HEADROOM, _FREQUENCY_GROWTH = 1.5, 1.7  # how far a count may run past its mesh's frequency, and how that then grows
+_NEAR_POLE = 0.98  # of the pool's mortality, at minus which the function has a pole
+_MOST_AMPLIFICATION = 20  # e-folds by which a mode may outgrow survival, before the cut end of a life would show
+_CONFIRMING_STEPS = 6  # of Newton's method on the finer mesh
+_ERROR_MARGIN = 3  # a root is on one side of the axis only if it is so many times its estimated error from it
+
+# The lines along which roots are counted, in units of 1 / delay. Odd numbers keep them off roots that are round ones.
+_FIRST_SHIFT, _FIRST_STEP, _FARTHEST_SHIFT = 0.31, 0.84, 1e12
+_STEP_GROWTH, _STEP_CUT = 1.3, 2.5  # while no root is found, and after a count has failed
+
+# In float64 and in float32, relative to |root| + 1 / delay.
+_DIFFERENCE = (1e-6, 1e-3)  # the step for the function's slope
+_NEWTON_TOLERANCE = (1e-9, 1e-4)
+_REAL_ROOT = (1e-7, 1e-3)  # an imaginary part that is rounding, relative to 1 / delay alone
+_SAME_ROOT = (1e-6, 1e-3)
+_CONFIRMED = (2e-6, 1e-2)  # how far the finer mesh may move a root that is listed
+_LEAST_DOUBT = (1e-8, 1e-3)
+
+_LEAST_CLEARANCE = (1e-6, 1e-3)  # of |f| on the imaginary axis. With less, stability is undecided
 
 
 class Roots(NamedTuple):
-    values: np.ndarray  # those with im ≥ 0, rightmost first
+    values: Complex[np.ndarray, " root"]  # those with im ≥ 0, rightmost first
     stable: bool | None
     unstable: int | None  # how many lie right of the axis, if that is known
     right_of: float  # every root right of this is listed
@@ -122,12 +141,12 @@ class Spectral:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), LEAST_TURNING / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):
-            count = count_roots(self.function, shift, _BLOCK, highest=1.5 * frequency)
+            count = count_roots(self.function, shift, _BLOCK, highest=_HEADROOM * frequency)
             if count.resolved:
                 return count
             if np.isnan(count.clearance) or frequency * self.function.delay(shift) > _MOST_TURNING:
                 break
-            frequency *= 1.7
+            frequency *= _FREQUENCY_GROWTH
         return None
 
     def count_unstable(self) -> Count | None:
@@ -138,13 +157,16 @@ class Spectral:
         floor = np.inf if self.function.has_ranked_pool() else -np.inf
         for name, stage in self.function.linear.stages.items():
             if stage.pool is not None and stage.pool.inflow > 0:
-                floor = max(floor, -0.98 * float(stage.pool.mortality))
+                floor = max(floor, -_NEAR_POLE * float(stage.pool.mortality))
             elif stage.tracked.is_outlived if stage.tracked else name in self.model.unbounded:
                 ages, hazard = self.function.clocks[name].since_birth, np.log(stage.entering[0] / stage.entering)
-                floor = max(floor, float(np.min(((20 - hazard) / ages)[1:][np.isfinite(hazard[1:])], initial=np.inf)))
+                limits = ((_MOST_AMPLIFICATION - hazard) / ages)[1:][np.isfinite(hazard[1:])]
+                floor = max(floor, float(np.min(limits, initial=np.inf)))
         return floor
 
-    def polish(self, guesses: np.ndarray, function: Characteristic | None = None, steps: int = 20) -> np.ndarray:
+    def polish(
+        self, guesses: Inexact[np.ndarray, " guess"], function: Characteristic | None = None, steps: int = 20
+    ) -> Complex[np.ndarray, " guess"]:
         """Newton's method from each guess. One that does not converge gives NaN."""
         function, roots = function or self.function, np.array(guesses, complex)
         unit, pole = 1 / float(function.delay(0.0)), 10 * min(roots.real.min(initial=0), 0) - 1
@@ -153,15 +175,15 @@ class Spectral:
             if not moving.any():
                 break
             at = roots[moving]
-            nudge = by_precision(1e-6, 1e-3) * (abs(at) + unit)
+            nudge = by_precision(*_DIFFERENCE) * (abs(at) + unit)
             value, beside = function(np.stack([at, at + nudge]), pole)
             step = value * nudge / (beside - value)
             roots[moving] = at - step * np.minimum(1, (unit + abs(at.real) / 4) / (abs(step) + 1e-300))
             roots[roots.real < leftmost] = np.nan
-            moving[moving] = abs(step) > by_precision(1e-9, 1e-4) * (abs(at) + unit)
+            moving[moving] = abs(step) > by_precision(*_NEWTON_TOLERANCE) * (abs(at) + unit)
         return np.where(moving, np.nan, roots)
 
-    def locate(self, lines: Sequence[Line]) -> np.ndarray | None:
+    def locate(self, lines: Sequence[Line]) -> Complex[np.ndarray, " root"] | None:
         """All the roots that were counted right of the last line, or None. Those before it bound where they lie."""
         shift, count, _ = lines[-1]
         unit, found = 1 / float(self.function.delay(shift)), np.zeros(0, complex)
@@ -183,14 +205,15 @@ class Spectral:
                 least &= (size <= around[:-2, 1:-1]) & (size <= around[2:, 1:-1])
             starts = np.concatenate([grid[least], grid[:, 0][least[:, 0]] + 0.3j * unit / density])
             for root in self.polish(np.append(starts, self._real_guesses(reals, shift - unit))):
-                root = complex(root.real, abs(root.imag) * (abs(root.imag) > by_precision(1e-7, 1e-3) * unit))
-                if root.real > shift and not (abs(found - root) < by_precision(1e-6, 1e-3) * (abs(root) + unit)).any():
+                root = complex(root.real, abs(root.imag) * (abs(root.imag) > by_precision(*_REAL_ROOT) * unit))
+                is_known = (abs(found - root) < by_precision(*_SAME_ROOT) * (abs(root) + unit)).any()
+                if root.real > shift and not is_known:
                     found = np.append(found, root)
             if np.sum(1 + (found.imag > 0)) == count.roots:
                 return found[np.argsort(-found.real)]
         return None
 
-    def _real_guesses(self, reals: np.ndarray, pole: float) -> np.ndarray:
+    def _real_guesses(self, reals: Float[np.ndarray, " real"], pole: float) -> Float[np.ndarray, " guess"]:
         """The function is real on the real axis, so its sign shows roots there that its modulus on a grid may not."""
         at = np.interp(np.arange(0, reals.size - 0.99, 1 / _REAL_DENSITY), np.arange(reals.size), reals)
         values = self.function(at.astype(complex), pole).real
@@ -200,10 +223,11 @@ class Spectral:
     def _lines(self, wanted: int) -> list[Line]:
         """Lines ever further left, with their counts, until enough roots lie to the right or too many would."""
         unit, floor = 1 / float(self.function.delay(0.0)), self.floor()
-        shift, lines = 0.31 * unit, []  # an odd number, so that no line falls on a root that is a round one
-        while self.function.renewal_bound(shift) > _EASY_TURNING / self.function.delay(shift) and shift < 1e12 * unit:
-            shift *= 1.3
-        step, highest = max(0.84 * unit, 0.2 * shift), np.inf
+        shift, lines = _FIRST_SHIFT * unit, []
+        farthest = _FARTHEST_SHIFT * unit
+        while self.function.renewal_bound(shift) > _EASY_TURNING / self.function.delay(shift) and shift < farthest:
+            shift *= _STEP_GROWTH
+        step, highest = max(_FIRST_STEP * unit, 0.2 * shift), np.inf
         for _ in range(_MOST_LINES * (floor < np.inf)):
             count = self.count(shift, highest=highest)
             if count is not None and count.clearance > 0:
@@ -212,9 +236,9 @@ class Spectral:
                     break
                 # Roots crowd together towards the left, and each costs more than the last.
                 highest = 1.5 * float(count.frequency) + 6 * wanted * unit
-                step *= 1 if count.roots else 1.3
+                step *= 1 if count.roots else _STEP_GROWTH
             elif lines:
-                step /= 2.5
+                step /= _STEP_CUT
             shift = max((lines[-1].shift if lines else shift + 2 * step) - step, floor)
         return lines
 
@@ -229,26 +253,26 @@ class Spectral:
         unit = 1 / float(self.function.delay(0.0))
         error = np.zeros(0)
         if values.size:
-            confirmed = self.polish(values, self.halved(), 6)
+            confirmed = self.polish(values, self.halved(), _CONFIRMING_STEPS)
             error = abs(confirmed - values)
-            good = np.cumsum(~(error < by_precision(2e-6, 1e-2) * (abs(values) + unit))) == 0
+            good = np.cumsum(~(error < by_precision(*_CONFIRMED) * (abs(values) + unit))) == 0
             if not good.all():
                 right_of = float(values[~good][0].real)
             values, error = np.where(values.imag == 0, confirmed.real, confirmed)[good], error[good]
         if values.size > wanted:
             right_of = float(values[wanted].real)
-        doubt = 3 * error + by_precision(1e-8, 1e-3) * (abs(values) + unit)
+        doubt = _ERROR_MARGIN * error + by_precision(*_LEAST_DOUBT) * (abs(values) + unit)
         unstable = int(np.sum((values.real > doubt) * (1 + (values.imag > 0))))
         marginal = (abs(values.real) <= doubt).any()
         if right_of < 0 or unstable:
             stable = False if unstable else None if marginal else True
             return Roots(values[:wanted], stable, unstable if right_of < 0 and not marginal else None, right_of)
         on_axis = self.count_unstable()
-        if on_axis is None or on_axis.clearance < by_precision(1e-6, 1e-3):
+        if on_axis is None or on_axis.clearance < by_precision(*_LEAST_CLEARANCE):
             return Roots(values[:wanted], None, None, right_of)
         return Roots(values[:wanted], bool(on_axis.roots == 0), int(on_axis.roots), right_of)
 
-    def unstable_root_near(self, guesses: np.ndarray) -> complex | None:
+    def unstable_root_near(self, guesses: Complex[np.ndarray, " guess"]) -> complex | None:
         """One root well right of the axis proves instability, and costs far less than counting them."""
         if not guesses.size or not self.resolve(guesses.real.min(), guesses.imag.max(), _CAPACITIES[1] // 2):
             return None
@@ -256,11 +280,13 @@ class Spectral:
         found = found[found.real > max(self.floor(), 0)]
         if not found.size:
             return None
-        errors = abs(self.polish(found, self.halved(), 6) - found)
+        errors = abs(self.polish(found, self.halved(), _CONFIRMING_STEPS) - found)
         confirmed = found[errors < _CLEAR_OF_AXIS * found.real]
         return complex(confirmed[confirmed.real.argmax()]) if confirmed.size else None
 
-    def root_sensitivity(self, root: complex, moves: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    def root_sensitivity(
+        self, root: complex, moves: Float[np.ndarray, "unknown name"], names: tuple[str, ...]
+    ) -> Complex[np.ndarray, " name"]:
         """The derivatives of a simple root by the named parameters, given those of the state."""
         size = 2 ** int(np.ceil(np.log2(max(marks.size for marks in self.meshes.values()))))
         meshes = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in self.meshes.items()}

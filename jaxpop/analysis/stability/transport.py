@@ -27,6 +27,8 @@ Times = Float[Either, "..."]
 
 
 LARGEST_EXPONENT, _LARGEST_IN_A_PANEL = 600.0, 10.0  # beyond which nobody is left, and a factor need only stay finite
+_SAFE_EXPONENT = (300, 30)  # a product within so many e-folds of 1 can be divided by, in float64 and in float32
+_PICARD_TOLERANCE, _MOST_SWEEPS = (1e-10, 1e-5), 100
 
 
 class Felt(NamedTuple):
@@ -47,7 +49,7 @@ class Clock(NamedTuple):
 def _recur(factors: Waves, terms: Waves) -> Waves:
     """y[j] = factors[j] y[j − 1] + terms[j] along the last axis: by a sum if that cannot overflow, or by doubling."""
     xp, reach = array_library(factors, terms), 1
-    if xp is np and (abs(np.log(abs(products := np.cumprod(factors, -1)))) < by_precision(300, 30)).all():
+    if xp is np and (abs(np.log(abs(products := np.cumprod(factors, -1)))) < by_precision(*_SAFE_EXPONENT)).all():
         return products * np.cumsum(terms * (1 / products), -1)
     while reach < terms.shape[-1]:
         terms = xp.concatenate(
@@ -180,5 +182,7 @@ def _settle(
     start = {name: xp.zeros_like(like) for name in stage.ranks}
     if not start:
         return start
-    tolerance = by_precision(1e-10, 1e-5)
-    return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < 100), again, (start, xp.ones(()), 0))[0]
+    tolerance = by_precision(*_PICARD_TOLERANCE)
+    return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < _MOST_SWEEPS), again, (start, xp.ones(()), 0))[
+        0
+    ]

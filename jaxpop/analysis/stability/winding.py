@@ -23,6 +23,8 @@ _SETTLED, _BEYOND = 0.6, 1.6  # the walk ends at this multiple of the last frequ
 _SHORTEST = 1e-9  # a step, in units of 1 / delay, below which a root is taken to lie on the line
 _RADIANS = {False: 18.0, True: 13.0}  # in a panel, at which a Gauss rule fails, without and with feedback on the life
 _MOST_ALIASING = 0.03  # the error of the quadrature, as a share of |f|
+_FIRST_STEP = 0.3  # in units of 1 / delay
+_STEP_FACTORS = (0.2, 2)  # the most that a step shrinks and grows from one block to the next
 
 
 class Count(NamedTuple):
@@ -85,7 +87,7 @@ def count_roots(
         resolved &= is_accurate & (frequency < highest + block / delay)
 
         seen = xp.nan_to_num(at(change, xp.minimum(taken, block - 1)), nan=9) + 1e-9
-        growth = xp.where(blocks == 0, 1, xp.clip(_BEST_CHANGE / seen, 0.2, 2))
+        growth = xp.where(blocks == 0, 1, xp.clip(_BEST_CHANGE / seen, *_STEP_FACTORS))
         step = xp.minimum(step * growth, xp.sqrt(xp.minimum(abs(last), 1)) / delay)
         has_settled = (frequency > least) & (frequency > _BEYOND * unsettled)
         has_real_root = first_is_enough & (blocks == 0) & (values[0].real < 0)
@@ -95,7 +97,7 @@ def count_roots(
         return _Walk(frequency, last, step, angle, clearance, unsettled, resolved, stop, blocks + 1)
 
     zero, yes = xp.zeros(()), xp.array(True)
-    first = _Walk(zero, zero + 1 + 0j, 0.3 / delay, zero, zero + xp.inf, zero, yes, ~yes, xp.zeros((), int))
+    first = _Walk(zero, zero + 1 + 0j, _FIRST_STEP / delay, zero, zero + xp.inf, zero, yes, ~yes, xp.zeros((), int))
     end = flow.loop(lambda state: ~state.stop & (state.blocks < _MAX_BLOCKS), walk, first)
     left_over = xp.where(end.frequency == 0, abs(xp.angle(end.last)), xp.angle(end.last))
     roots = xp.round(xp.nan_to_num(left_over - end.angle) / np.pi).astype(int)

@@ -27,6 +27,7 @@ STATE = "the state"  # beside the parameters; none can have this name
 _MOST_STEPS = 8
 _LONGEST_STEP = 1.0  # in e-folds
 _SURVIVING = 1e-9  # a share that still lives where an endless life is cut off. Ordinarily it is far smaller
+SURE_MARGIN = 40  # times the quadrature's accepted error. A closer verdict on stability is left to a surer attempt
 
 
 class _Newton(NamedTuple):
@@ -152,5 +153,5 @@ def verdict(static: tuple[Problem, bool], point: Params) -> dict[str, Array]:
 def _verdict(model: Model, linear: Linear) -> dict[str, Array]:
     function = Characteristic(TRACED, model, linear)
     count = count_roots(function, 0.0, 1, first_is_enough=True)
-    is_sure = count.resolved & (count.clearance > 40 * accepted_error()) & ~function.has_ranked_pool()
+    is_sure = count.resolved & (count.clearance > SURE_MARGIN * accepted_error()) & ~function.has_ranked_pool()
     return {"stable": count.roots == 0, "is_sure": is_sure}

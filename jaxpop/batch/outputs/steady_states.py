@@ -25,7 +25,7 @@ from jaxpop.analysis.stability.spectrum import Spectral
 from jaxpop.analysis.stability.states import extinction_is_stable, spectrum_of
 from jaxpop.batch.outputs import steady_kernels
 from jaxpop.batch.outputs.skeleton import NO_STATE, Prediction
-from jaxpop.batch.outputs.steady_kernels import STATE
+from jaxpop.batch.outputs.steady_kernels import STATE, SURE_MARGIN
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Kernel, Results, Run, Scale, lanes_of, pointwise, rows_of, some
 from jaxpop.core.model import Model, Params
@@ -35,6 +35,8 @@ from jaxpop.status import Status, first_failure
 OUTPUTS = ("equilibria", "stability")
 _LANES_A_SEARCH = 4096  # bounds the memory of its slots
 _MOST_SINGLY = 8  # states whose roots are found one by one sooner than a finer kernel counts them
+_SEARCH_TOLERANCE = (1e-4, 1e-3)  # in float64 and in float32. It is rough, since each state is settled afterwards
+_LEAST_MARGIN = (1e-8, 1e-3)  # by which a pair of states fails to exist. With less it could appear on a finer mesh
 
 
 class Task(NamedTuple):
@@ -64,7 +66,7 @@ def search_points(problem: Problem, meshes: Meshes | None, scan: Scan, slots: in
     for start in range(0, count, _LANES_A_SEARCH):
         own = {name: x if x.size == 1 else x[start : start + _LANES_A_SEARCH] for name, x in params.items()}
         with np.errstate(all="ignore"):
-            parts.append(search(LaneEquations(problem, own), meshes, scan, slots, by_precision(1e-4, 1e-3)))
+            parts.append(search(LaneEquations(problem, own), meshes, scan, slots, by_precision(*_SEARCH_TOLERANCE)))
     return jax.tree.map(lambda *each: np.moveaxis(np.concatenate(each, -1), -1, 0), *parts)
 
 
@@ -109,8 +111,7 @@ class OnMesh:
         found = search_points(self.problem, None, scan, slots, lanes_of(self.base, varied))
         used = int(np.clip(found.count.max(), 1, slots))
         settled = self.settle(varied, found.states[:, :used], np.arange(used) < found.count[:, None], run)
-        # A pair of states that nearly exists could appear on a finer mesh.
-        in_doubt = found.margin < by_precision(1e-8, 1e-3)
+        in_doubt = found.margin < by_precision(*_LEAST_MARGIN)
         if (near := np.flatnonzero(found.margin < steady.NEAR_MISS)).size:
             error = run(self.kernel("probe"), some(varied | {STATE: found.closest}, near))["error"]
             in_doubt[near] |= ~(error < found.margin[near] / 10)
@@ -139,7 +140,7 @@ class OnMesh:
         bits = np.column_stack([layout.missing(found[STATE]), found["invasion"] > 0, found["is_saddle"]])
         found["kind"] = bits @ 2 ** np.arange(bits.shape[1])
         found["invaders"] = (found["invasion"] > 0).sum(1)
-        found["is_unstable"] = found["is_saddle"] | (found["invasion"].max(1) > 40 * accepted_error())
+        found["is_unstable"] = found["is_saddle"] | (found["invasion"].max(1) > SURE_MARGIN * accepted_error())
 
         def by_slot(name: str, empty: float) -> np.ndarray:
             values = np.full((*filled.shape, *found[name].shape[1:]), empty, found[name].dtype)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _LOADING = Lock()
 _AGAIN = "A store keeps what was finished: run the same sweep again."
+_RECOUNT_EVERY = 64  # chunks, since workers come and go
 
 
 def _distributed() -> ModuleType:
@@ -84,7 +85,7 @@ def run_on_cluster(
     window = done = 0
     try:
         while True:
-            if done % 64 == 0:  # workers come and go
+            if done % _RECOUNT_EVERY == 0:
                 window = 4 * max(sum(client.nthreads().values()), 16)
             for number in islice(waiting, max(window - len(running), 0)):
                 future = client.submit(_do_chunk, number, parcel, sender, key=(f"jaxpop-chunk-{run}", number))
