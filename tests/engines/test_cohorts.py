@@ -396,3 +396,15 @@ def test_a_gradient_by_one_of_two_jumps_that_coincide():
     # Where the jumps are far apart at the model's own values, nothing has measured that derivative.
     traced = jax.jit(jax.jacfwd(survivors, 1), static_argnums=0)
     assert np.isnan(traced(model.replace({"y": 1.5}), 1.0))
+
+
+@pytest.mark.extended
+def test_newborns_skip_a_stage_whose_end_holds_from_birth():
+    stages = {
+        "young": Stage("a", mortality=2, until="w >= 1", initial=0),
+        "old": Stage("a", mortality=0.2, fertility=0.5, inflow="young", initial="exp(-a)"),
+    }
+    model = custom({}, states={"w": {"birth": 1, "change": 1, "initial": 1}}, stages=stages)
+    run = jaxpop.simulate(model, None, TIMES, totals=["P"])
+    assert_close(run["P"], np.exp(0.3 * TIMES))
+    assert run.resolution <= 32

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpop.core.scope import Scope
 from jaxpop.engines.cohorts import polynomials
-from jaxpop.engines.cohorts.lineage import FAR, Lineage, drift, margin
+from jaxpop.engines.cohorts.lineage import FAR, Lineage, Segments, drift, margin
 from jaxpop.engines.cohorts.polynomials import NODES, AtNodes, ByCohort, Cohorts, Lanes, choose, interpolate, mean, once
 from jaxpop.engines.cohorts.world import World
 from jaxpop.numerics.precision import by_precision
@@ -176,7 +176,13 @@ def _beyond(lineage: Lineage, scope: Scope, crossed: Cohorts, cut: Cut) -> Cohor
         crossed = crossed._replace(sides=crossed.sides ^ (is_cut & (cut.level == rows)))
     if lineage.has_until:
         leaves |= is_cut & lineage.has_ended(scope, crossed)
+    return handed_on(lineage, scope, crossed, segment, leaves)
 
+
+def handed_on(
+    lineage: Lineage, scope: Scope, crossed: Cohorts, segment: Segments, leaves: Bool[Array, "cohort lane"]
+) -> Cohorts:
+    """With those who leave the stage of their `segment` in the next stage, or gone."""
     gone = leaves & lineage.is_in(lineage.stages[-1], segment)
     found = crossed._replace(numbers=jnp.where(gone, 0, crossed.numbers), width=jnp.where(gone, 0, crossed.width))
     for name, later in zip(lineage.stages, lineage.stages[1:], strict=False):

@@ -107,7 +107,10 @@ def _newborns(lineage: Lineage, world: World, share: Array) -> tuple[Cohorts, At
     flux = lineage.model.stages[name].share(scope) * world.value(lineage.flux, born)
     states = lineage.states_from(lineage.edges[name][0], scope.entering(name), born)
     width = lax.stop_gradient(jnp.maximum(span, 0))[None] * lineage.is_fed
-    return lineage.placed(scope, name, span * flux, states, width), born, flux
+    cohort = lineage.placed(scope, name, span * flux, states, width)
+    if lineage.model.stages[name].until:  # it may hold from birth
+        cohort = crossing.handed_on(lineage, scope, cohort, cohort.segment, lineage.has_ended(scope, cohort))
+    return cohort, born, flux
 
 
 def _since_entry(
