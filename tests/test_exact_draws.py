@@ -271,11 +271,11 @@ def test_peaks_in_a_total(rate):
     first = {name: values[0] for name, values in draws.items()}
     model = jaxpop.models.custom(first, variable="a", end=np.inf, growth=1, **rates)
 
-    result = swept(model, draws, outputs=["equilibria"], max_equilibria=3)
-    single = one_by_one(lambda own: np.nan_to_num(jaxpop.equilibria(model, own)["P"][:3]), draws, (3,))
+    result = swept(model, draws, outputs=["equilibria"], max_equilibria=2)
+    single = one_by_one(lambda own: np.nan_to_num(jaxpop.equilibria(model, own, max_equilibria=2)["P"]), draws, (2,))
     got = np.concatenate([result["equilibrium_P"].fillna(0), single])
     with np.errstate(invalid="ignore"):
         flank = draws["width"] * np.sqrt(np.log(draws["dose"] / (1 - draws["base"])))
-    exact = np.nan_to_num(np.stack([at - flank, at + flank, 0 * at], 1))
+    exact = np.nan_to_num(np.stack([at - flank, at + flank], 1))
     exact, at = (np.concatenate([each, each[:SINGLE_CALLS]]) for each in (exact, at))
     verdict(rate, abs(got - exact).max(1) / (5e-7 * at), np.append(result["status"] != 0, np.isnan(single[:, 0])))

@@ -247,11 +247,13 @@ def gap(fine: Solution, coarse: Solution, params: Params, job: Job) -> Array:
     """The `disagreement` of the totals and their derivatives. These converge more slowly, and count a hundredth.
 
     A derivative is measured against its own peak plus that of a response of elasticity 1. One by a threshold
-    counts more, since it may be of first order where two coincide.
+    counts more, since it may be of first order where two coincide. So does one by the time of an event, which moves
+    the steps and converges irregularly.
     """
     xp = array_library(*fine.run.totals.values())
     largest = disagreement(fine.run.totals, coarse.run.totals)
-    thresholds = geometry_parameters(job.model) if job.wrt else []
+    forcing = forcing_of(job.model) if job.wrt else None
+    thresholds = [*geometry_parameters(job.model), *(forcing.parameters if forcing else ())] if job.wrt else []
     for name, slopes in fine.slopes.items():
         for index, by in enumerate(job.wrt):
             own, size = slopes[..., index], xp.where(params[by] == 0, xp.inf, abs(params[by]))
