@@ -256,3 +256,10 @@ def test_a_threshold_that_crowding_can_lower_to_the_size_at_birth():
     found = jaxpop.equilibria(model)
     assert found.count == 1 and found["young"][0] == pytest.approx(2 / ripe - 1, rel=1e-7)
     assert jaxpop.equilibria(model, {"b": 3}).count == 0  # even those who breed at birth replace themselves
+
+
+@pytest.mark.extended
+def test_a_diagram_takes_its_seeds_from_one_batched_search(monkeypatch):
+    monkeypatch.setattr("jaxpop.analysis.bifurcation.branches.on_host", None)
+    (point,) = jaxpop.bifurcate(RIPENING, None, "b", (0, 2), samples=9).points
+    assert point.type == "branch" and point.parameter == pytest.approx(1 / ripening_offspring(b=1), rel=1e-7)

@@ -96,8 +96,6 @@ def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np
     The samples that the first mesh is too rough for are searched again, on one that is refined for them all.
     """
     model, (axis,) = family.model, family.axes
-    if model.tracks_individuals:  # a batch would be one more kernel to compile
-        return {}
     quadrature, results = quadratures_to_try(model)[0], {}
     problem, slots = quadrature.problem(Balance, model), slots_for(model, _MOST_EQUILIBRIA)
     meshes = quadrature.meshes(model)
