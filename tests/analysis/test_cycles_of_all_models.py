@@ -110,6 +110,7 @@ SIMULATED = {
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("error::jaxpop.ModelWarning")
 @pytest.mark.parametrize("name", SIMULATED)
 def test_a_run_settles_on_the_stable_solution_at_the_rate_of_its_multiplier(name):
     model = SIMULATED[name]()

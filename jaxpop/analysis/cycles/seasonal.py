@@ -127,7 +127,9 @@ def rare(resident: Orbit, invader: int, level: float) -> tuple[Orbit, Shift] | N
         orbit = Boost(invader).moved(orbit, np.log(level / born))
         if (evaluation := evaluate(orbit, ROUGH.accuracy)).failed:
             return None
-        mixed = (evaluation.image + orbit.unknowns) / 2 if sweep else evaluation.image
+        # What nobody makes is not averaged, or a predator without its prey would seem to breed.
+        is_made = (orbit.scales(evaluation.image) > NOBODY)[layout.variable]
+        mixed = np.where(is_made & (sweep > 0), (evaluation.image + orbit.unknowns) / 2, evaluation.image)
         orbit = replace(orbit, unknowns=np.where(is_new, mixed, orbit.unknowns))
     return orbit, np.append(is_new * orbit.unknowns / orbit.sizes(), [0.0, 0.0])
 
