@@ -22,6 +22,7 @@ from jaxpop.batch.outputs.steady_kernels import STATE
 from jaxpop.batch.outputs.steady_states import OnMesh, Settled, Task, alone, search_points
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Attempt, Scale, Solver, each_point, lanes_of, rows_of, run_here, some
+from jaxpop.core.features import feature_count, peak_offsets
 from jaxpop.core.model import Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.calling import call_lanes
@@ -67,7 +68,7 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
     careful = replace(
         finer, problem=Problem(Balance, model, True, marks), spectral=finer.spectral.halved()._replace(stalls=True)
     )
-    attempts = (
+    attempts: tuple[Attempt, ...] = (
         Attempt(partial(fast.continued, skeleton.nearest)),
         Attempt(partial(few.continued, skeleton.across), (Status.SEARCH_INCOMPLETE,)),
         Attempt(partial(few.searched, window), (Status.SEARCH_INCOMPLETE,)),
@@ -75,6 +76,8 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
         Attempt(partial(careful.searched, EXHAUSTIVE), _UNSOLVED),
         each_point(partial(alone, task), base),
     )
+    if feature_count(model, peak_offsets):  # a pair of equilibria can appear on a peak where no anchor nearby has one
+        attempts = attempts[2:]
     dims: dict[str, tuple[str, ...]] = {"n_equilibria": ()}
     dims |= {f"equilibrium_{name}": ("equilibrium",) for name in model.outputs}
     dims |= {f"equilibrium_{name}_sensitivity": ("equilibrium", "wrt") for name in model.outputs if task.wrt}
