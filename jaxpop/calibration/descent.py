@@ -4,6 +4,8 @@ With g the cost's gradient and I the Fisher information, a step solves (I + λ) 
 not at a bound. The damping λ falls after a step that lowers the cost, and rises after one that does not.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Bool, Float
 

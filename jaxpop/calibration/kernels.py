@@ -1,5 +1,7 @@
 """The compiled code of a fit, and how many parameter sets are run through it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial

@@ -4,6 +4,8 @@
 scale for the lognormal, or the negative binomial's dispersion k: its variance is mean + mean² / k.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

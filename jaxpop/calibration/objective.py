@@ -4,6 +4,8 @@ With r the residuals and J the slopes of the predictions, both in standard devia
 Fisher information is JᵀJ.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -42,10 +44,10 @@ class Local(NamedTuple):
     information: Float[np.ndarray, "point free free"]  # Fisher's: the expected curvature
     predicted: Float[np.ndarray, "point observation"]
 
-    def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " point"]) -> "Local":
+    def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " point"]) -> Local:
         return Local(*(field[rows] for field in self))
 
-    def put(self, rows: Int[np.ndarray, " taken"], other: "Local") -> None:
+    def put(self, rows: Int[np.ndarray, " taken"], other: Local) -> None:
         for field, values in zip(self, other, strict=True):
             field[rows] = values
 

@@ -1,5 +1,7 @@
 """What was observed: series over time, and targets on R0, the growth rate or an equilibrium."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypedDict
 

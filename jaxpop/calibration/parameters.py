@@ -1,5 +1,7 @@
 """The free parameters. A search sees each as a number from 0 to 1, between its bounds, on a linear or a log scale."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 

@@ -4,6 +4,8 @@ Slopes are differences between neighbouring lanes of one batch. In float64 they 
 lane costs far less than a tangent does, and no derivative has to be compiled.
 """
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from collections.abc import Callable

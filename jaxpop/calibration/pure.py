@@ -1,5 +1,7 @@
 """The log-likelihood as a pure function of the parameters, for samplers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Unpack
 

@@ -1,5 +1,7 @@
 """Turns an optimum into a result, and says plainly what is doubtful about it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import NamedTuple
 

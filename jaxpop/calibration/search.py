@@ -4,6 +4,8 @@ The starts are a Latin hypercube. Differential evolution tries x + F (leader −
 population, with `one` and `other` drawn from it at random, and keeps whichever costs less.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

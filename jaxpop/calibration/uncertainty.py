@@ -5,6 +5,8 @@ refitted, has risen by z² / 2, for the normal quantile z. Where the noise is es
 degrees of freedom, the rise is (n / 2) log(1 + t² / ν), for Student's t.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

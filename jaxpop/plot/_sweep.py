@@ -168,7 +168,7 @@ def _draw_lines(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -> Non
 def _draw_equilibria(ax: Axes, dataset: Dataset, values: DataArray, axis: str) -> None:
     """As markers, since the nth equilibrium is not one branch where two are born at a fold."""
     x = dataset[axis].broadcast_like(values).transpose(*values.dims).values
-    kinds: list[tuple[Bool[np.ndarray, ...] | bool, LineStyle]] = [(True, {"color": BLUE})]
+    kinds: list[tuple[Bool[np.ndarray, "*shape"] | bool, LineStyle]] = [(True, {"color": BLUE})]
     if "equilibrium_stable" in dataset:
         stable = dataset["equilibrium_stable"].transpose(*values.dims).values
         kinds = [

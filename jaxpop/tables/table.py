@@ -1,5 +1,7 @@
 """Read a CSV, TSV or xlsx table: observations, tabulated rates or a list of parameters."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from difflib import get_close_matches

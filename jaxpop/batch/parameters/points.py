@@ -1,5 +1,7 @@
 """The parameter sets of a sweep. They are made a chunk at a time, so their number costs no memory."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping

@@ -48,7 +48,7 @@ def gather(layout: Layout, chunks: Iterable[tuple[range, Results]], attrs: Mappi
         for name, values in chunk.items():
             held[name][span.start : span.stop] = values
 
-    def shaped(name: str, inner: Iterable[str] = ()) -> tuple[tuple[str, ...], Shaped[np.ndarray, ...]]:
+    def shaped(name: str, inner: Iterable[str] = ()) -> tuple[tuple[str, ...], Shaped[np.ndarray, "*shape"]]:
         return (*layout.dims, *inner), held[name].reshape(*layout.dims.values(), *held[name].shape[1:])
 
     variables = {name: (*shaped(name, own.dims), own.attrs) for name, own in layout.variables.items()}

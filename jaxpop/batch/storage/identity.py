@@ -1,5 +1,7 @@
 """Digests of everything that decides a sweep's results, by which a store knows its own sweep."""
 
+from __future__ import annotations
+
 import ast
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping

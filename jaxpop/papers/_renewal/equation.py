@@ -4,6 +4,8 @@ Births are a cubic in each time step, collocated at Gauss nodes. The kernels are
 their jumps need not fall on the steps. A running scale is divided out, so that growth cannot overflow.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,7 +73,7 @@ class Solution:
             raise SolverError("The population outgrows the largest float. Stop sooner, or use the asymptotic form.")
         return totals
 
-    def distance(self, other: "Solution") -> float:
+    def distance(self, other: Solution) -> float:
         """Each total is measured against the largest P so far, times its own largest ratio to that."""
         with np.errstate(divide="ignore"):
             peak = np.maximum.accumulate(np.log(abs(self.scaled["P"]) + 1e-300) + self.log_scale)

@@ -1,5 +1,7 @@
 """The two-sex and juvenile-adult models, in which the population acts on births alone."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cached_property, partial
 

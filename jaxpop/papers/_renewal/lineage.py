@@ -4,6 +4,8 @@ With the hazard H, an integral of weight w has the kernel w(a) exp(−H(a)). Fou
 ∫ w(a) p0(a − t) exp(H(a − t) − H(a)) da, over the ages above t.
 """
 
+from __future__ import annotations
+
 from itertools import pairwise
 
 import numpy as np

@@ -4,6 +4,8 @@ With growth g and mortality μ, age is τ(x) = ∫ 1 / g and the hazard is H(x) 
 rate λ, has the density exp(−H − λ τ) / g. Panels are halved until the last Legendre modes of each integrand are small.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -140,7 +142,7 @@ class Life:
             legendre.legval(2 * (x - self.marks[panel]) / self.width[panel, 0] - 1, RULE.modes @ values[panel])
         )
 
-    def split(self, chosen: Bool[np.ndarray, " panel"] | bool = True) -> "Life":
+    def split(self, chosen: Bool[np.ndarray, " panel"] | bool = True) -> Life:
         middles = (self.marks[:-1] + self.width[:, 0] / 2)[np.broadcast_to(chosen, len(self.width))]
         return Life(np.union1d(self.marks, middles), self.rates)
 

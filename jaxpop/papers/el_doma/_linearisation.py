@@ -3,6 +3,8 @@
 With p = births π / V, the paper's F(a, σ) g_X(σ) is births (π / V)(a) times h_X(σ) = ∂σ (V_X / V) + ∂X (μ / V).
 """
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax
@@ -73,7 +75,7 @@ class Linear:
         self.profile = life.density()
 
     @classmethod
-    def at(cls, model: Model, params: Params, juveniles: float, adults: float, root: complex = 0.0) -> "Linear":
+    def at(cls, model: Model, params: Params, juveniles: float, adults: float, root: complex = 0.0) -> Linear:
         weights = ("fertility", *(f"{name}_{total}" for name in ("fertility", "mortality", "ratio") for total in "JA"))
         life = life_at(model, params, juveniles, adults, root, weights)
         return cls(life, (juveniles + adults) / life.total(life.density()))

@@ -4,6 +4,8 @@ The argument principle counts the roots right of a vertical line, from the turns
 log K̂ then starts from more and more points, until it has found that many.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
