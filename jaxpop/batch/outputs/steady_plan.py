@@ -56,7 +56,9 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
     good = settled.status == 0
     skeleton = Skeleton.of(ranks, _anchors(ranks(anchors), settled, found))
     window = EXHAUSTIVE
-    if (complete := found.complete & np.isfinite(found.margin)).any():
+    # A peak in a total can hold a pair of equilibria that no anchor has, at a size that no anchor reaches.
+    has_peak = bool(feature_count(model, peak_offsets))
+    if (complete := found.complete & np.isfinite(found.margin)).any() and not has_peak:
         lowest, highest = (np.moveaxis(corner[complete], 0, -1) for corner in (found.lowest, found.highest))
         window = narrowed(lowest, highest, *_WINDOW)
 
@@ -76,7 +78,7 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
         Attempt(partial(careful.searched, EXHAUSTIVE), _UNSOLVED),
         each_point(partial(alone, task), base),
     )
-    if feature_count(model, peak_offsets):  # a pair of equilibria can appear on a peak where no anchor nearby has one
+    if has_peak:
         attempts = attempts[2:]
     dims: dict[str, tuple[str, ...]] = {"n_equilibria": ()}
     dims |= {f"equilibrium_{name}": ("equilibrium",) for name in model.outputs}
