@@ -38,6 +38,8 @@ _STEPS = 25_000  # for each unit of resolution. A Galerkin run that needs more i
 _NUDGE = 0.03  # of the initial densities, to see that a cycle attracts
 _RETURNS = 0.005  # how near to the cycle that run must end, over its amplitude
 _NOBODY = 1e-20  # below any population that a model's units could make of interest
+_VAST = (1e24, 1e16)  # above any such population, in float64 and float32
+_STAYS_VAST = 1e-4  # the share of that which a run must keep, to show that nothing limits it
 _LONGER = 4  # a decline is followed over this multiple of the horizon, in case its survivors have yet to breed
 
 
@@ -111,9 +113,9 @@ def _meets_no_refuge(runs: Runs, engine: str, resolution: int, varied: Values, f
 
 
 def _meets_no_limit(runs: Runs, engine: str, resolution: int, varied: Values, found: Envelope) -> Flags:
-    vast = by_precision(1e24, 1e16)
+    vast = by_precision(*_VAST)
     larger, _ = runs(engine, resolution, varied, np.maximum(vast / verdicts.sizes(found)[:, -1], 1))
-    return (runs.classify(larger).kind == GROWING) & (verdicts.sizes(larger)[:, -1] > 1e-4 * vast)
+    return (runs.classify(larger).kind == GROWING) & (verdicts.sizes(larger)[:, -1] > _STAYS_VAST * vast)
 
 
 _TESTS = {CYCLING: _attracts, EXTINCT: _meets_no_refuge, GROWING: _meets_no_limit}

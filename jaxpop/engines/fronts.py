@@ -29,6 +29,8 @@ from jaxpop.engines.tuning import Tuning
 PerFront = Float[Array, "front lane"]
 
 _MOST = 6  # a density with more jumps than this is a histogram, whose jumps are small
+_LEAST_SCALE = 1e-3  # of a position, so that a jump at 0 is read on two distinct sides
+_NEARBY = 1e-9  # a density that differs much this far inside the start is singular there
 _GONE = 2**30  # the element of a front that is not tracked
 _ENDLESS = 0.9  # the curve of an element that reaches infinity, or nearly. No front leaves it
 # The value at ξ = 1 of the projection of a unit step down at ξ, as a polynomial in 2 ξ − 1.
@@ -87,8 +89,8 @@ def launch(model: Model, stage: str, params: Params, elements: Elements, enterin
         at = jnp.append(start, geometry.positions(breaks, params))
         inside = is_first | ((at > start) & (at < own.end(params)))
         x = jnp.where(inside, at, start)
-        gap = margin(x, 1e-3)
-        sides = jnp.stack([jnp.where(x > start, x - gap, x + gap), x + gap, x + 1e-9])
+        gap = margin(x, _LEAST_SCALE)
+        sides = jnp.stack([jnp.where(x > start, x - gap, x + gap), x + gap, x + _NEARBY])
         return x, inside, initial_density(model, params, stage, sides)
 
     used = model.reads(own.start, own.end, *filter(None, [own.initial]))
@@ -97,7 +99,7 @@ def launch(model: Model, stage: str, params: Params, elements: Elements, enterin
     # A density that is singular at the start, such as 1 / sqrt(s), is left to the polynomials.
     singular = is_first[:, None] & ~(abs(height) <= 2 * (abs(nearby) + abs(entering)))
     tracked = inside & jnp.isfinite(height) & ~singular
-    element = jnp.where(tracked, elements.index_of(x + margin(x, 1e-3)), _GONE)
+    element = jnp.where(tracked, elements.index_of(x + margin(x, _LEAST_SCALE)), _GONE)
     return Fronts(jnp.broadcast_to(x, height.shape), jnp.where(tracked, height, 0), element)
 
 

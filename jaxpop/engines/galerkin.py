@@ -41,6 +41,8 @@ _COURANT = 0.215  # the share of an element that may be crossed in a step. A lit
 # ahead of a jump and out of the range, with an error that does not fall regularly. This share damps it by 0.63.
 _EVEN_COURANT = 0.2
 _MOST_HAZARD = 4  # mortality times a step. The Runge-Kutta method is stable up to 4.6
+# The steps in the environment's shortest time scale: enough to be stable, and one more for so much resolution.
+_ENVIRONMENT_STEPS, _RESOLUTION_A_STEP = 0.4, 32
 _NO_GROWTH = 2.0**100  # a pace that marks a node which does not grow, so that one pass over the nodes finds both
 _ENTRY, _EXIT = (np.reshape(side / RULE.weights, (-1, 1, 1)) for side in (RULE.left, RULE.right))
 _TRANSPORT = (RULE.derivative.T * RULE.weights / RULE.weights[:, None] - np.outer(_EXIT, RULE.right)).T[..., None, None]
@@ -218,7 +220,7 @@ class Galerkin:
             pace = jnp.maximum(pace, jnp.where(stalls, _NO_GROWTH, needed).max((0, 1)))
         speed = environment_speed(model, self.params | state.integrals | {"t": time}, state.environment)
         # The environment's steps shrink with the mesh, so that refining shows their error too.
-        steps_a_time_scale = 0.4 + self.resolution / 32
+        steps_a_time_scale = _ENVIRONMENT_STEPS + self.resolution / _RESOLUTION_A_STEP
         return StepLimits(jax.lax.stop_gradient(pace + speed * steps_a_time_scale), pace != _NO_GROWTH)
 
     def _plan_step(self, state: State, stop: PerLane, longest: PerLane, pace: PerLane) -> Step:

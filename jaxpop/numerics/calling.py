@@ -20,8 +20,8 @@ from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.compiling import QUICK, compiled
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.interpreter import playing, workers
+from jaxpop.numerics.interpreter.inlining import UnsupportedError
 from jaxpop.numerics.interpreter.program import Program, translate
-from jaxpop.numerics.interpreter.translation import UnsupportedError
 from jaxpop.numerics.precision import by_precision, full_products
 from jaxpop.numerics.threads import in_this_precision
 

@@ -13,8 +13,9 @@ from conftest import extended
 from jax import lax
 
 from jaxpop.numerics import calling
-from jaxpop.numerics.interpreter import operations, translation, workers
+from jaxpop.numerics.interpreter import operations, workers
 from jaxpop.numerics.interpreter.program import translate
+from jaxpop.numerics.interpreter.tangents import Translator
 from jaxpop.numerics.pushforward import pushforward
 from jaxpop.numerics.tracing import elementwise
 
@@ -265,18 +266,16 @@ def test_a_lane_does_not_depend_on_its_batch(function):
 
 
 def test_every_elementwise_primitive_and_rule_is_tested(monkeypatch):
-    met, equation = set(), translation.Translator.equation
+    met, equation = set(), Translator.equation
     monkeypatch.setattr(
-        translation.Translator,
+        Translator,
         "equation",
         lambda self, own, inputs: met.add(own.primitive.name) or equation(self, own, inputs),
     )
-    for function in INTERPRETED:
+    for function in [*INTERPRETED, partial(pushed, choices)]:
         translate(jax.make_jaxpr(function)(*(own[..., 0] for own in lanes(1))), None)
     rules = {
-        name[1:].replace("scatter_", "scatter-")
-        for name in vars(translation.Translator)
-        if name.count("__") == 0 and name[0] == "_"
+        name[1:].replace("scatter_", "scatter-") for name in dir(Translator) if name.count("__") == 0 and name[0] == "_"
     }
     # The first is tested with the models that have states, and JAX 0.10 lacks the others.
     assert {*operations.ELEMENTWISE, *rules} - met <= {"subroutine", "call_hi_primitive", "one_minus_square"}
@@ -351,3 +350,12 @@ def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
     for _ in range(2):
         assert_same(calling.call_lanes(apply, loops, *arrays), expected, 0)
     assert None not in answered[:3] and None in answered[3:]
+
+
+def test_a_pushforward_compiles_beside_a_library_function():
+    """From JAX 0.11 on, such a program is lowered in two steps."""
+
+    def slope(x):
+        return pushforward(lambda x: jnp.sort(x)[jnp.searchsorted(TABLE[0], x[0])] ** 2, [x], [{0: x}])[1][0]
+
+    assert jax.jit(slope)(jnp.array([-40.0, 2.0])) == pytest.approx(3200)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.analysis.lifetime.equations import Equations, Evaluation, Problem, TracedEquations
 from jaxpop.analysis.lifetime.paths import Meshes, Path, at_nodes, follow_all, may_stall, weigh
@@ -26,6 +26,7 @@ from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.scope import Scope, empty
 from jaxpop.core.validity import admissible
 from jaxpop.numerics import panels
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.flow import TRACED, Flow
 from jaxpop.numerics.linear import perron_root
@@ -36,12 +37,15 @@ from jaxpop.status import Status, first_failure
 _TOLERANCE = (1e-9, 1e-4)  # of log offspring, in float64 and in float32. The step made after meeting it squares it
 _NEWTON_STEPS = 100
 
+Number = Float[Either, ""]
+Truth = Bool[Either, ""]
+
 
 class Answer(NamedTuple):
     """A number, which is NaN if the status is not success or if it is undefined, and the mesh it was found on."""
 
-    value: Array
-    status: Array
+    value: Number
+    status: Int[Either, ""]
     meshes: Meshes
 
 
@@ -57,13 +61,13 @@ class Lotka:
     def scope(self) -> Scope:
         return empty(self.model, self.given, {})
 
-    def parts(self, stage: str, path: Path) -> Array:
+    def parts(self, stage: str, path: Path) -> Float[Array, "integral row node"]:
         """What the nodes of a path add to the integrals that births are made of."""
         here = at_nodes(self.scope(), stage, path)
         weights = [self.model.integrals[name].get(stage) for name in self.counted]
         return jnp.stack([weigh(weight(here) if weight else jnp.zeros(()), path.number) for weight in weights])
 
-    def births(self, integrals: Array) -> Array:
+    def births(self, integrals: Float[Array, " integral"]) -> Float[Array, " species"]:
         """Each species' births, given the counted integrals."""
         model = self.model
 
@@ -78,7 +82,7 @@ class Lotka:
         slope = jax.jvp(law, (tiny * jnp.nan_to_num(integrals, posinf=1.0),), (integrals,))[1]
         return jnp.where(abs(slope) < math.sqrt(tiny), 0, slope)
 
-    def evaluate(self, discount: Array, meshes: Meshes) -> Evaluation:
+    def evaluate(self, discount: Float[Array, " 1"], meshes: Meshes) -> Evaluation:
         model = self.model
         paths = follow_all(self.scope(), meshes, discount[0], self.stalls, dict.fromkeys(model.births, 1.0))
         parts = {name: self.parts(name, path) for name, path in paths.items()}
@@ -89,7 +93,7 @@ class Lotka:
         offspring = perron_root(jnp.stack([self.births(lifetime) for lifetime in lifetimes]))
         return Evaluation(offspring[None], {name: self.given[name] for name in model.environment}, paths, parts)
 
-    def mismatch(self, discount: Array, meshes: Meshes) -> Array:
+    def mismatch(self, discount: Float[Array, " 1"], meshes: Meshes) -> Float[Array, " 1"]:
         return self.evaluate(discount, meshes).mismatch
 
 
@@ -124,7 +128,7 @@ def growth(model: Model, params: Params, quadrature: Quadrature, offspring: Answ
     xp = flow.xp
     exists = (offspring.value > 0) & xp.isfinite(offspring.value)
 
-    def attempt(root: Array, meshes: Meshes) -> tuple[Array, Array, Meshes, Errors]:
+    def attempt(root: Number, meshes: Meshes) -> tuple[Number, Truth, Meshes, Errors]:
         root, found = _root_on(equations, meshes, root, exists)
         return root, found, *fit_mesh(quadrature, equations, root[None], meshes)
 
@@ -165,15 +169,15 @@ def rough_growth_rates(quadrature: Quadrature, model: Model, params: Params) -> 
     return call_lanes(_rough_growth_rate, quadrature.problem(Lotka, model), params, meshes)
 
 
-def _root_on(equations: Equations, meshes: Meshes, start: Array, wanted: Array) -> tuple[Array, Array]:
-    def logarithm(rate: Array) -> tuple[Array, Array]:
+def _root_on(equations: Equations, meshes: Meshes, start: Number, wanted: Truth) -> tuple[Number, Truth]:
+    def logarithm(rate: Number) -> tuple[Number, Number]:
         value, slope = equations.linearise(rate[None], meshes)
         return equations.flow.xp.log(value[0]), slope[0, 0] / value[0]
 
     return _falling_root(equations.flow, logarithm, start, wanted)
 
 
-def _falling_root(flow: Flow, value_and_slope: Callable, start: Array, wanted: Array) -> tuple[Array, Array]:
+def _falling_root(flow: Flow, value_and_slope: Callable, start: Number, wanted: Truth) -> tuple[Number, Truth]:
     """Newton's method kept inside a bracket. NaN counts as positive: it is where an integral diverges."""
     xp = flow.xp
     tolerance = by_precision(*_TOLERANCE)

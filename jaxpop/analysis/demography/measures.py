@@ -2,6 +2,7 @@
 
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
 from jaxpop.analysis.demography import lotka
 from jaxpop.analysis.lifetime.pure import run
@@ -10,28 +11,29 @@ from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.seasons import is_seasonal
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import value_and_jacobian
 
 _NEAR_ONE = 1e-3  # of R0. Nearer, log R0 / growth rate loses its digits; further, the slope half way is too rough
 
 
-def offspring_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
+def offspring_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[lotka.Number, Int[Either, ""]]:
     return lotka.reproduction(model, params, quadrature)[:2]
 
 
-def growth_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
+def growth_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[lotka.Number, Int[Either, ""]]:
     return lotka.growth(model, params, quadrature, lotka.reproduction(model, params, quadrature))[:2]
 
 
-def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[Array, Array]:
+def generation_kernel(model: Model, params: Params, quadrature: Quadrature) -> tuple[lotka.Number, Int[Either, ""]]:
     offspring = lotka.reproduction(model, params, quadrature)
     rate, status, _ = lotka.growth(model, params, quadrature, offspring)
     return generation_from(model, params, quadrature, offspring, rate), status
 
 
 def generation_from(
-    model: Model, params: Params, quadrature: Quadrature, offspring: lotka.Answer, rate: Array
-) -> Array:
+    model: Model, params: Params, quadrature: Quadrature, offspring: lotka.Answer, rate: lotka.Number
+) -> lotka.Number:
     xp, halfway = quadrature.flow.xp, (rate / 2)[None]
     if quadrature.on_host:
         value, slope = quadrature.equations(lotka.Lotka, model, params).linearise(halfway, offspring.meshes)

@@ -37,17 +37,17 @@ Meshes = Mapping[str, Float[Either, " _mark"]]
 class Path(NamedTuple):
     """Where growth may stall, `x` and `number` have one more row than there are panels, for the pool."""
 
-    x: Float[Array, "row node"]
-    number: Float[Array, "row node"]  # individuals that each node stands for
-    duration: Float[Array, "panel node"]  # of the way through each panel, as a derivative by its own coordinate
-    flux: Float[Array, "panel node"]
-    hazard: Float[Array, " panel"]  # of each panel as a whole
-    entering: Float[Array, " panel+1"]  # the flux into each panel, and out of the last
-    outflow: Float[Array, ""]
-    below: dict[str, Float[Array, "row node"]]  # for each hierarchy that growth or mortality feels
-    tail: Float[Array, ""]  # on an infinite range, how many last panels one e-fold of distance is long
-    stalled: Bool[Array, ""]
-    halted: Bool[Array, ""]
+    x: Float[Either, "row node"]
+    number: Float[Either, "row node"]  # individuals that each node stands for
+    duration: Float[Either, "panel node"]  # of the way through each panel, as a derivative by its own coordinate
+    flux: Float[Either, "panel node"]
+    hazard: Float[Either, " panel"]  # of each panel as a whole
+    entering: Float[Either, " panel+1"]  # the flux into each panel, and out of the last
+    outflow: Float[Either, ""]
+    below: dict[str, Float[Either, "row node"]]  # for each hierarchy that growth or mortality feels
+    tail: Float[Either, ""]  # on an infinite range, how many last panels one e-fold of distance is long
+    stalled: Bool[Either, ""]
+    halted: Bool[Either, ""]
     life: Life | None = None  # if the model tracks individuals
 
 

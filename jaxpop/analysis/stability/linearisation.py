@@ -19,51 +19,52 @@ from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.life.linear import Tracked, linearise_lives
 from jaxpop.analysis.lifetime.paths import RULE, Meshes, Path, individuals, sample
 from jaxpop.core.model import Model, Params
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import value_and_jacobian
 
 
 class SumSlopes(NamedTuple):
     """How sums over a stage respond: to η and to ξ at the nodes, and to ξ at each panel's far edge."""
 
-    number: Float[Array, "sum panel node"]
-    lead: Float[Array, "sum panel node"]
-    edge_lead: Float[Array, "sum panel"]
+    number: Float[Either, "sum panel node"]
+    lead: Float[Either, "sum panel node"]
+    edge_lead: Float[Either, "sum panel"]
 
 
 class Rank(NamedTuple):
     """A hierarchy that growth or mortality feels."""
 
     sum_slopes: SumSlopes  # of its integral
-    reweighted: Array  # the direct change in what each node adds, by unknown
-    crossing: Array  # its weight times the flux
-    speed: Array  # δg/g for a unit more below
-    loss: Array
+    reweighted: Float[Either, "unknown panel node"]  # the direct change in what each node adds
+    crossing: Float[Either, "panel node"]  # its weight times the flux
+    speed: Float[Either, "panel node"]  # δg/g for a unit more below
+    loss: Float[Either, "panel node"]
 
 
 class Pool(NamedTuple):
     """Those who have stopped growing."""
 
-    number: Array
-    inflow: Array
-    growth: Array
-    contraction: Array  # −dg/dx
-    mortality: Array
-    mortality_slope: Array
-    growth_by: Array  # by unknown
-    mortality_by: Array
-    weight: Array  # by response
-    weight_slope: Array
+    number: Float[Either, ""]
+    inflow: Float[Either, ""]
+    growth: Float[Either, ""]
+    contraction: Float[Either, ""]  # −dg/dx
+    mortality: Float[Either, ""]
+    mortality_slope: Float[Either, ""]
+    growth_by: Float[Either, " unknown"]
+    mortality_by: Float[Either, " unknown"]
+    weight: Float[Either, " sum"]
+    weight_slope: Float[Either, " sum"]
 
 
 class LinearStage(NamedTuple):
     """One stage. A term that the model cannot have is None."""
 
-    duration: Float[Array, "panel node"]
-    mortality: Float[Array, "panel node"]
-    entering: Float[Array, " panel+1"]
-    entry: Float[Array, " unknown"]  # the relative change of the births
-    speed: Float[Array, "unknown panel node"] | None  # δg/g
-    loss: Float[Array, "unknown panel node"] | None  # δμ
+    duration: Float[Either, "panel node"]
+    mortality: Float[Either, "panel node"]
+    entering: Float[Either, " panel+1"]
+    entry: Float[Either, " unknown"]  # the relative change of the births
+    speed: Float[Either, "unknown panel node"] | None  # δg/g
+    loss: Float[Either, "unknown panel node"] | None  # δμ
     sum_slopes: SumSlopes  # of the responses
     ranks: dict[str, Rank]
     pool: Pool | None
@@ -72,8 +73,8 @@ class LinearStage(NamedTuple):
 
 class Linear(NamedTuple):
     stages: dict[str, LinearStage]
-    direct: Float[Array, "unknown unknown"]  # the responses by the unknowns, with the population held
-    mismatch: Array
+    direct: Float[Either, "unknown unknown"]  # the responses by the unknowns, with the population held
+    mismatch: Float[Either, " unknown"]
 
 
 def _sum_slopes(weights: Array, path: Path, mortality: Array, pooled: Array | float) -> SumSlopes:

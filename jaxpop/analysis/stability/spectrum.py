@@ -15,28 +15,19 @@ from jaxtyping import Complex, Float, Inexact
 
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.stability.characteristic import Characteristic
-from jaxpop.analysis.stability.linearisation import Linear, LinearStage, Rank, SumSlopes, linearise
-from jaxpop.analysis.stability.winding import LEAST_TURNING, Count, count_roots
-from jaxpop.core.geometry import untie
-from jaxpop.core.model import Model, Params
-from jaxpop.numerics import panels
+from jaxpop.analysis.stability.resolving import MOST_PANELS, Resolved, linearised
+from jaxpop.analysis.stability.winding import Count
+from jaxpop.core.model import Params
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST, TRACED
 from jaxpop.numerics.precision import by_precision
 
-_CAPACITIES = (96, 512, 8192)  # panels
-_BLOCK = 16  # frequencies that are evaluated at once
-_NEGLIGIBLE = 1e-11  # a panel's share in every response, below which it need not follow any frequency
-_MOST_TURNING = 1e5  # radians of exp(−λ delay), beyond which roots are not counted
 _EASY_TURNING = 30.0  # the first line lies far enough right to need no more than this
 _MOST_LINES = 12
 _CLEAR_OF_AXIS = 1e-3  # a root's error, as a share of its real part
 _GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
 _REAL_DENSITY = 4  # of the guesses on the real axis, beside that grid
 _DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
-_HEADROOM, _FREQUENCY_GROWTH = 1.5, 1.7  # how far a count may run past its mesh's frequency, and how that then grows
-_NEAR_POLE = 0.98  # of the pool's mortality, at minus which the function has a pole
-_MOST_AMPLIFICATION = 20  # e-folds by which a mode may outgrow survival, before the cut end of a life would show
 _CONFIRMING_STEPS = 6  # of Newton's method on the finer mesh
 _ERROR_MARGIN = 3  # a root is on one side of the axis only if it is so many times its estimated error from it
 
@@ -70,99 +61,8 @@ class Line(NamedTuple):
     function: Characteristic
 
 
-def _linearised(static: tuple[Model, bool], params: Params, state: Float[Either, " unknown"], meshes: Meshes) -> Linear:
-    model, stalls = static
-    return linearise(model, untie(model, params), state, meshes, stalls)
-
-
-def _without_spare(stage: LinearStage, spare: int) -> LinearStage:
-    def nodes(values: Float[np.ndarray, "... panel node"] | None) -> Float[np.ndarray, "... kept node"] | None:
-        return None if values is None else values[..., spare:, :]
-
-    def sum_slopes(old: SumSlopes) -> SumSlopes:
-        return SumSlopes(old.number[:, spare:], old.lead[:, spare:], old.edge_lead[:, spare:])
-
-    ranks = {name: Rank(sum_slopes(rank.sum_slopes), *map(nodes, rank[1:])) for name, rank in stage.ranks.items()}  # type: ignore[arg-type]
-    trimmed: dict = {name: nodes(getattr(stage, name)) for name in ("duration", "mortality", "speed", "loss")}
-    stage = stage._replace(tracked=stage.tracked and stage.tracked.from_panel(spare))
-    return stage._replace(
-        entering=stage.entering[spare:], sum_slopes=sum_slopes(stage.sum_slopes), ranks=ranks, **trimmed
-    )
-
-
-class Spectral:
-    """The characteristic function of a steady state, on a mesh that grows with the frequencies asked of it."""
-
-    def __init__(
-        self,
-        model: Model,
-        params: Params,
-        state: Float[Either, " unknown"],
-        meshes: Meshes,
-        stalls: bool,
-        phase: float = 4.0,
-        near_axis: bool = False,
-    ) -> None:
-        # Each size of mesh is traced anew, so a small one pays only where it will mostly be enough.
-        self._capacities = _CAPACITIES if near_axis and not model.tracks_individuals else _CAPACITIES[1:]
-        self.phase = phase  # the most radians that a panel may span
-        self.model, self.params, self.state, self.stalls = model, params, np.asarray(state), stalls
-        self.meshes = {name: panels.trim(marks) for name, marks in meshes.items()}
-        self.function = self.on(self.meshes)
-
-    def on(self, meshes: dict[str, np.ndarray]) -> Characteristic:
-        size = min(size for size in self._capacities if size >= max(marks.size for marks in meshes.values()))
-        padded = {name: np.append(np.zeros(size - marks.size), marks) for name, marks in meshes.items()}
-        linear = HOST.call(_linearised, (self.model, self.stalls), self.params, self.state, padded)
-        stages = {name: _without_spare(linear.stages[name], size - marks.size) for name, marks in meshes.items()}
-        return Characteristic(HOST, self.model, linear._replace(stages=stages))
-
-    def halved(self) -> Characteristic:
-        return self.on({name: panels.cut(marks) for name, marks in self.meshes.items()})  # type: ignore[arg-type, misc]
-
-    def resolve(self, shift: float, frequency: float, most: int) -> bool:
-        """Split the panels that matter until they follow a frequency, unless that takes too many."""
-        meshes, function = self.meshes, self.function
-        while True:
-            finer = {}
-            for name, matters in function.onward_importance(shift).items():
-                # The fewer individuals are left, the less accurately they need to be followed.
-                long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > self.phase
-                middles = (meshes[name][:-1] + meshes[name][1:]) / 2
-                finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > _NEGLIGIBLE)]))
-            if all(finer[name].size == marks.size for name, marks in meshes.items()):
-                self.meshes, self.function = meshes, function
-                return True
-            if max(marks.size for marks in finer.values()) > most:
-                return False
-            meshes, function = finer, self.on(finer)
-
-    def count(self, shift: float, most: int = _CAPACITIES[1] // 2, highest: float = np.inf) -> Count | None:
-        """The roots right of a line, or None if there are too many frequencies to follow."""
-        frequency = float(max(self.function.renewal_bound(shift), LEAST_TURNING / self.function.delay(shift)))
-        while frequency < highest and self.resolve(shift, frequency, most):
-            count = count_roots(self.function, shift, _BLOCK, highest=_HEADROOM * frequency)
-            if count.resolved:
-                return count
-            if np.isnan(count.clearance) or frequency * self.function.delay(shift) > _MOST_TURNING:
-                break
-            frequency *= _FREQUENCY_GROWTH
-        return None
-
-    def count_unstable(self) -> Count | None:
-        return self.count(0.0, _CAPACITIES[-1] // 2) if self.floor() < 0 else None
-
-    def floor(self) -> float:
-        """Left of this the function means nothing: the long-lived die out more slowly than such a mode would."""
-        floor = np.inf if self.function.has_ranked_pool() else -np.inf
-        for name, stage in self.function.linear.stages.items():
-            if stage.pool is not None and stage.pool.inflow > 0:
-                floor = max(floor, -_NEAR_POLE * float(stage.pool.mortality))
-            elif stage.tracked.is_outlived if stage.tracked else name in self.model.unbounded:
-                ages, hazard = self.function.clocks[name].since_birth, np.log(stage.entering[0] / stage.entering)
-                limits = ((_MOST_AMPLIFICATION - hazard) / ages)[1:][np.isfinite(hazard[1:])]
-                floor = max(floor, float(np.min(limits, initial=np.inf)))
-        return floor
+class Spectral(Resolved):
+    """The roots of a steady state."""
 
     def polish(
         self, guesses: Inexact[np.ndarray, " guess"], function: Characteristic | None = None, steps: int = 20
@@ -274,7 +174,7 @@ class Spectral:
 
     def unstable_root_near(self, guesses: Complex[np.ndarray, " guess"]) -> complex | None:
         """One root well right of the axis proves instability, and costs far less than counting them."""
-        if not guesses.size or not self.resolve(guesses.real.min(), guesses.imag.max(), _CAPACITIES[1] // 2):
+        if not guesses.size or not self.resolve(guesses.real.min(), guesses.imag.max(), MOST_PANELS):
             return None
         found = self.polish(guesses)
         found = found[found.real > max(self.floor(), 0)]
@@ -310,7 +210,7 @@ def _slopes(
 
     def value(step: Inexact[Array, " coordinate"]) -> Complex[Array, ""]:
         moved = params | {name: params[name] + step[state.size + index] for index, name in enumerate(names)}
-        linear = _linearised((model, stalls), moved, state + step[: state.size], meshes)
+        linear = linearised((model, stalls), moved, state + step[: state.size], meshes)
         return Characteristic(TRACED, model, linear)(root + step[-1], jax.lax.stop_gradient(root.real - abs(root) - 1))
 
     return jax.vmap(lambda direction: jax.jvp(value, (jnp.zeros_like(direction),), (direction,))[1])(directions)

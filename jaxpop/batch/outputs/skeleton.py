@@ -26,6 +26,7 @@ _QUANTILES = 257
 _MOST_CURVED = 3  # parameters for which the polynomial is quadratic; with more it is linear
 _FAR_FROM_A_FOLD = 3.0  # in the logarithm of the births' replacement
 _WIDEST_GAP = 1 / 64  # between anchors, in any one parameter's ranks. A narrower band of other states can be missed
+_FLAT = 1e-4  # a term that the neighbours determine less well than this, relatively, is left out
 _REACH = 0.75  # how far from an anchor it is trusted, as a share of the way to its farthest neighbour
 
 
@@ -120,7 +121,7 @@ class Skeleton:
         alike = (classes[neighbours] == classes[:, None])[..., None]
         design = alike * _monomials(anchors.at[neighbours] - anchors.at[:, None])
         states = anchors.states.reshape(count, -1)
-        coefficients = np.linalg.pinv(design, rcond=1e-4) @ (alike * (states[neighbours] - states[:, None]))
+        coefficients = np.linalg.pinv(design, rcond=_FLAT) @ (alike * (states[neighbours] - states[:, None]))
 
         margins = np.minimum(anchors.fold_margin, _FAR_FROM_A_FOLD)
         change = (alike * abs(margins[neighbours] - margins[:, None])).max(1)

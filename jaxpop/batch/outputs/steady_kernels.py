@@ -25,6 +25,8 @@ from jaxpop.numerics.subroutine import subroutine
 
 STATE = "the state"  # beside the parameters; none can have this name
 _MOST_STEPS = 8
+# In float64 and float32. A state is good to the square of Newton's last step, but its derivatives only to that step.
+_LAST_STEP, _LAST_STEP_FOR_SLOPES = (1e-4, 1e-3), (2e-6, 1e-3)
 _LONGEST_STEP = 1.0  # in e-folds
 _SURVIVING = 1e-9  # a share that still lives where an endless life is cut off. Ordinarily it is far smaller
 SURE_MARGIN = 40  # times the quadrature's accepted error. A closer verdict on stability is left to a surer attempt
@@ -65,8 +67,7 @@ def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, 
     """Newton's method from a guess, and then one step on panels of half the width, whose size is the error."""
     (problem, wrt), (guess, params) = static, _split(static[0], point)
     layout, size, count = unknowns(problem.model), guess.size, len(problem.model.outputs)
-    # The state is good to the square of the last step, but its derivatives only to that step itself.
-    tolerance = by_precision(2e-6 if wrt else 1e-4, 1e-3)
+    tolerance = by_precision(*(_LAST_STEP_FOR_SLOPES if wrt else _LAST_STEP))
     if wrt:
         guess = _newton_step(problem, (), params, guess, 0).state
     first = _Newton(

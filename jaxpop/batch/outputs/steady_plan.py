@@ -34,7 +34,8 @@ _POINTS_AN_ANCHOR = 64
 _COST_OF_STATES = 2  # a model with states has so many times fewer anchors, each of which costs far more
 _WINDOW = (0.25, 1.0)  # the margin and the step of a search between anchors that disagree, in e-folds
 _PILOT_SCAN = Scan(step=2.0)  # it only shapes the mesh
-_SPECTRAL_CASES = 6
+_SPECTRAL_CASES = 6  # stable states to whose frequencies the mesh is fitted
+_PHASE = 8.0  # radians in a panel: enough to count roots, though not to locate them
 _UNSOLVED = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 
 
@@ -136,7 +137,7 @@ def _spectral_mesh(problem: Problem, cases: list[tuple[Params, np.ndarray]]) -> 
     with np.errstate(all="ignore"):
         for index in np.random.default_rng(0).permutation(len(cases)):
             spectral = Spectral(
-                problem.model, cases[index][0], cases[index][1], meshes, problem.stalls, phase=8.0, near_axis=True
+                problem.model, cases[index][0], cases[index][1], meshes, problem.stalls, phase=_PHASE, near_axis=True
             )
             if spectral.function(np.zeros((), complex)).real > 0 and spectral.count(0.0):
                 meshes, counted = spectral.meshes, counted + 1

@@ -40,6 +40,7 @@ _CACHED = {"galerkin": 384, "cohorts": 1024}  # lanes times capacity that suit a
 _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
 _CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
 _CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
+_CHUNK, _CHUNK_WITH_CARE = (64, 2048), 16  # the fewest and the most points; and those of a sweep with no schedule
 _STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
 _MANY_POINTS = {"galerkin": 4096, "cohorts": 512}  # from so many on, a smaller kernel for the coarse runs is repaid
 _LARGEST_LASTING = 48  # capacity. Larger kernels mostly serve a few hard points
@@ -248,7 +249,7 @@ def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, size: 
     schedules = [] if scale is Scale.FEW else _schedules(task, engines, pilot, scale)
     attempts = [Attempt(partial(_on_schedule, task, schedule), _HANDED_OVER) for schedule in schedules]
     remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
-    chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, 64, 2048)) if schedules else 16
+    chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, *_CHUNK)) if schedules else _CHUNK_WITH_CARE
     return Solver(
         (*attempts, Attempt(partial(_with_care, task, remaining, schedules))), dims, chunk=1 << chunk.bit_length() - 1
     )

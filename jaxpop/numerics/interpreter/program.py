@@ -6,10 +6,10 @@ import numpy as np
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 
+from jaxpop.numerics.interpreter.inlining import UnsupportedError, dtype_of, shape_of
 from jaxpop.numerics.interpreter.operations import Shape
-from jaxpop.numerics.interpreter.tangents import Differentiator
+from jaxpop.numerics.interpreter.tangents import Translator
 from jaxpop.numerics.interpreter.tape import Tape, Work, finish
-from jaxpop.numerics.interpreter.translation import UnsupportedError, dtype_of, shape_of
 
 
 class Program(NamedTuple):
@@ -25,7 +25,7 @@ class Program(NamedTuple):
 
 
 def translate(program: core.ClosedJaxpr, tree: PyTreeDef) -> Program:
-    translator, jaxpr = Differentiator(), program.jaxpr
+    translator, jaxpr = Translator(), program.jaxpr
     arguments = [translator.variable(len(shape_of(name))) for name in jaxpr.invars]
     try:
         results = translator.with_every_axis(translator.inline(program, arguments), jaxpr.outvars)

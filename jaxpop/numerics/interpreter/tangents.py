@@ -13,8 +13,11 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.numerics.interpreter import operations as op
+from jaxpop.numerics.interpreter.arithmetic import Arithmetic
+from jaxpop.numerics.interpreter.control_flow import ControlFlow
+from jaxpop.numerics.interpreter.indexing import Indexing
+from jaxpop.numerics.interpreter.inlining import CALLS, Equation, called, dtype_of, shape_of
 from jaxpop.numerics.interpreter.tape import Value
-from jaxpop.numerics.interpreter.translation import CALLS, Equation, Translator, called, dtype_of, shape_of
 from jaxpop.numerics.tracing import is_by_partial_derivatives
 
 Tangent = Value | None
@@ -31,7 +34,9 @@ class Dual(NamedTuple):
     tangents: dict[int, Value]  # by direction
 
 
-class Differentiator(Translator):
+class Translator(Arithmetic, Indexing, ControlFlow):
+    """Every rule, and derivatives of them all."""
+
     def __init__(self) -> None:
         super().__init__()
         self.rules: dict[Hashable, core.ClosedJaxpr] = {}
