@@ -8,6 +8,7 @@ from functools import lru_cache
 from jaxpop.analysis.cycles.grid import has_pulses
 from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.periodic.rare import has_clocks, shaping_rates
+from jaxpop.analysis.periodic.span import grows_steadily
 from jaxpop.core.formula import children
 from jaxpop.core.model import Model
 from jaxpop.core.rate import Rate
@@ -30,7 +31,10 @@ def _jumping_integrals(model: Model) -> set[str]:
 
     def changes_at_exit(weights: dict[str, Rate], stage: str) -> bool:
         texts = [weights[name].text if name in weights else "" for name in (stage, *model.successors(stage))]
-        return len(set(texts)) > 1
+        # Life ends at a fixed time only in a first stage whose variable is a clock.
+        is_timed = grows_steadily(model, stage) and model.stages[stage].inflow in model.births
+        has_end = bool(model.stages[stage].until) or not (stage in model.unbounded or is_timed)
+        return len(set(texts)) > 1 or (has_end and stage in weights and not model.successors(stage))
 
     return {
         name

@@ -17,7 +17,7 @@ from jaxpop.errors import InputError
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 
-_MOVES = "jumps when a pulse passes a threshold at a time that depends on the population"
+_MOVES = "jumps when a pulse passes a threshold or the end of its range, at a time that depends on the population"
 
 
 @contextmanager
