@@ -187,7 +187,7 @@ def checked(coarse: Solution, fine: Solution, is_rate: Bool[Either, ""], accepte
     difference = abs(fine.root - coarse.root) * xp.where(is_rate, fine.generation, 1)
     agree = (fine.root == coarse.root) | (difference <= accepted)
     status = first_failure((fine.status != 0, fine.status), (~agree, Status.INACCURATE))
-    exists = (status == 0) & (xp.isfinite(fine.root) | ~is_rate)
+    exists = (status == 0) & (xp.isfinite(fine.root) | xp.logical_not(is_rate))
     return Solution(xp.where(exists, fine.root, np.nan), fine.generation, status)
 
 
