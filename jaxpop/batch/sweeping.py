@@ -80,7 +80,7 @@ def sweep(
         wrt: Parameters to differentiate the outputs by.
         times, rtol, totals, engine: As in `simulate`. A fate is judged at the last time.
         reduce: Any of final, mean, min and max, to keep of each trajectory in its place.
-        max_equilibria: A point with more is flagged. By default at least 4, and two more than any anchor has.
+        max_equilibria: A point with more is flagged. By default at least 4, and two more than a sample has shown.
         store: Stream to this Zarr store, or finish what it lacks. The result then reads from it on demand.
         attrs: More attributes to record.
         device: "cpu", "gpu" or "tpu". By default every local accelerator, or else the CPU.

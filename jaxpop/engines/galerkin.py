@@ -41,7 +41,8 @@ _COURANT = 0.215  # the share of an element that may be crossed in a step. A lit
 # ahead of a jump and out of the range, with an error that does not fall regularly. This share damps it by 0.63.
 _EVEN_COURANT = 0.2
 _MOST_HAZARD = 4  # mortality times a step. The Runge-Kutta method is stable up to 4.6
-# The steps in the environment's shortest time scale: enough to be stable, and one more for so much resolution.
+# The environment's shortest time scale takes 0.4 + resolution / 32 steps. The first term keeps it stable, and
+# the second lets a finer run show its error.
 _ENVIRONMENT_STEPS, _RESOLUTION_A_STEP = 0.4, 32
 _NO_GROWTH = 2.0**100  # a pace that marks a node which does not grow, so that one pass over the nodes finds both
 _ENTRY, _EXIT = (np.reshape(side / RULE.weights, (-1, 1, 1)) for side in (RULE.left, RULE.right))
@@ -71,7 +72,7 @@ class StageInput(NamedTuple):
 
     time: PerLane
     next_time: PerLane
-    leaks: dict[str, PerFront]
+    leaks: dict[str, PerFront]  # the false flux out of each element that holds a jump, which is taken back
 
 
 class Step(NamedTuple):
@@ -99,7 +100,7 @@ class Operators(NamedTuple):
 
 
 def _just_after(time: PerLane) -> PerLane:
-    """Rates that jump in time are read on the later side."""
+    """Rates that jump in time are read on the later side: a few roundings on, and past 0 itself."""
     return time + jax.lax.stop_gradient(8 * epsilon() * time + 1e-30)
 
 
@@ -227,6 +228,7 @@ class Galerkin:
         """A step ends early where a front leaves its element, since the flux jumps there."""
         start, remaining = _just_after(state.time), stop - state.time
         # The short steps across a pulse of mortality are stable at a rate that the pace alone would cut off.
+        # Half of either leaves the rest of the step's stability to transport.
         ceiling = jnp.maximum(pace, _MOST_HAZARD / jax.lax.stop_gradient(longest)) / 2
         scope = self.scope(start, Unknowns.of(state), state.integrals)
         courses = {

@@ -80,7 +80,7 @@ def run(
     """
     params = untie_times(model, as_lanes(params), times[-1])
 
-    def drive(engine: Engine, own: Params, level: Int[Array, ""] | int) -> Run:
+    def drive(engine: Engine, own: Params, used_resolution: Int[Array, ""] | int) -> Run:
         def record(state: State) -> tuple[dict, dict]:
             scope = engine.observe(state)
             totals = {name: scope[name] + 0 * state.time for name in outputs}
@@ -88,24 +88,25 @@ def run(
 
         pieces = timeline(model, own, times)
         # Steps shrink with the mesh even where output times are dense, so that refining shows their error too.
-        longest = jnp.maximum(jnp.diff(times, prepend=0), 1e-30) / ((level + 3) // 4)
+        # Each interval, and each piece between two breaks in time, takes a step for about every 4 of resolution.
+        longest = jnp.maximum(jnp.diff(times, prepend=0), 1e-30) / ((used_resolution + 3) // 4)
 
         def advance(state: State, slot: Array) -> State:
             (ahead, approach), stop, limit = state.ahead, times[slot] + 0 * state.time, longest[slot]
             if pieces:
                 since = jnp.where(slot > 0, times[slot - 1], 0)
                 ahead, stop, length = pieces.next_stop(ahead, state.time, times[slot], since)
-                limit = jnp.minimum(limit, length / (level // 4))
+                limit = jnp.minimum(limit, length / (used_resolution // 4))
             limit = jnp.minimum(limit, approach.longest) if approach else limit
             moved = engine.advance(state._replace(ahead=None), stop, limit)
             if approach:
-                approach = next_approach(approach, engine.observe(moved), times[-1], level)
+                approach = next_approach(approach, engine.observe(moved), times[-1], used_resolution)
                 if method.engine == "galerkin":  # it cannot take a step back, as the cohort engine does
                     moved = _stopped(moved, approach.has_leapt, Status.NEEDS_COHORTS)
             # A lane that could never finish is dropped now, so that it does not hold up the rest.
             # One that starts with a pulse takes many short steps, and is given longer to show its pace.
             steps_vary = pieces or approach or method.engine == "cohorts"
-            has_settled = moved.steps > _TRIAL_STEPS * (level if steps_vary else 1)
+            has_settled = moved.steps > _TRIAL_STEPS * (used_resolution if steps_vary else 1)
             crawls = has_settled & (moved.time * method.max_steps * _HOPELESS < times[-1] * moved.steps)
             spent = (moved.steps > method.max_steps) | crawls
             return _stopped(moved, spent, Status.TOO_MANY_STEPS)._replace(ahead=(ahead, approach))
@@ -125,13 +126,15 @@ def run(
         totals, densities = jax.tree.map(lambda values: jnp.where(status == 0, values, jnp.nan), (totals, densities))
         return Run(totals, densities, last.steps, status)
 
-    level = method.resolution if resolution is None else resolution
+    used_resolution = method.resolution if resolution is None else resolution
     if method.engine == "galerkin":
         tuning = Tuning(method.reverse, method.lasting)
-        galerkin = Galerkin(model, params, reference, times[-1], level, method.resolution, tuning)
-        return drive(galerkin.engine(), params, level)
+        galerkin = Galerkin(model, params, reference, times[-1], used_resolution, method.resolution, tuning)
+        return drive(galerkin.engine(), params, used_resolution)
     params = geometry.untie_lanes(model, params)
-    return drive(CohortEngine(model, params, level, method.resolution, outputs).engine(), params, level)
+    return drive(
+        CohortEngine(model, params, used_resolution, method.resolution, outputs).engine(), params, used_resolution
+    )
 
 
 def _stopped(state: State, lanes: Array, reason: Status) -> State:

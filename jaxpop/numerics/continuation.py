@@ -26,6 +26,10 @@ _MOST_TURN, _EASY_TURN, _GROWTH = 0.25, 0.12, 1.6  # below the second, the step 
 _SHORTEST_STEP = 10  # below which the curve is lost
 _CORNER_STEP = 1e4  # below which any turn is taken for a corner of the curve, and accepted
 _SAME_POINT = 1e3
+# A point lies on a piece of the curve if it is within the piece's length over the first from its chord, and over the
+# second from the curve itself. Looser limits would take a neighbouring branch for this one.
+_OFF_CHORD, _OFF_CURVE = 10, 300
+_NEAR_ENOUGH = 1e-5  # to the chord of a piece of any length
 
 
 class Node(NamedTuple):
@@ -111,10 +115,10 @@ class Curve:
         share = np.sum(self.weights**2 * (point - one.at) * chord) / max(span**2, 1e-300)
         # A loose test against the chord spares most pieces the correction.
         is_beside_chord = -0.01 <= share <= 1.01
-        if not is_beside_chord or self.distance(one.at + share * chord, point) > span / 10 + 1e-5:
+        if not is_beside_chord or self.distance(one.at + share * chord, point) > span / _OFF_CHORD + _NEAR_ENOUGH:
             return False
         node = self.between(one, other, share)
-        return node is not None and self.distance(node.at, point) < span / 300 + _SAME_POINT * self.tolerance
+        return node is not None and self.distance(node.at, point) < span / _OFF_CURVE + _SAME_POINT * self.tolerance
 
     def through(
         self, start: Node, room: Callable[[Node], float], visit: Callable[[Node], Node] = lambda node: node

@@ -68,7 +68,7 @@ class Family:
 
     @property
     def weights(self) -> np.ndarray:
-        """A whole range counts as much as a factor of about 400 in the births."""
+        """A whole range counts as much as 6 e-folds of the births."""
         return np.append(self.layout.metric, [6.0] * len(self.axes))
 
     def params(self, point: np.ndarray) -> Params:
@@ -81,6 +81,7 @@ class Family:
         return HostEquations(self.quadrature.problem(Balance, self.model), self.params(point))
 
     def missing(self, point: np.ndarray) -> np.ndarray:
+        """Which of the unknowns are absent."""
         return self.layout.missing(point[: self.size])  # type: ignore[return-value, arg-type]
 
     def outputs(self, point: np.ndarray) -> Outputs:

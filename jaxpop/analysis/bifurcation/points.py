@@ -25,7 +25,8 @@ from jaxpop.numerics.continuation import Curve, Node
 _STANDING_STILL = 1e-7  # a tangent's part in the parameter. On the way to a branch point rounding alone turns it
 _CONTINUOUS = 1e-5  # an invader's growth that is larger where it changes sign has jumped
 _ON_AXIS = 1e-6  # a root's real part, as a share of its modulus
-_MOST_HALVINGS = 6
+_MOST_HALVINGS = 6  # of an interval. Points closer than a 64th of a step may go unparted, and that is noted
+_MOST_PANELS = 4096  # to follow a root on its way to the axis
 _LEAST_CLEARANCE = 1e-9  # of the characteristic function on the axis. With less, a count of roots is not believed
 
 
@@ -46,7 +47,10 @@ class Classified(NamedTuple):
 
 
 def _invasion(family: Family, node: Node, invader: int | np.integer | EllipsisType = ...) -> Float[Either, "*unknown"]:
-    """Positive for an absent unknown that can invade, and −1 for one that is present. By default, for all."""
+    """Positive for an absent unknown that can invade, and −1 for one that is present. By default, for all.
+
+    The mismatch of what is absent is its growth per head.
+    """
     return np.where(family.missing(node.at), family.outputs(node.at).mismatch, -1)[invader]
 
 
@@ -72,7 +76,7 @@ def _hopf(family: Family, curve: Curve, one: Node, other: Node, crossing: int) -
 
         def real_part(node: Node, latest: list = latest) -> float:
             nearby = family.spectral(node.at)
-            nearby.resolve(0.0, 2 * abs(latest[0]), 4096)
+            nearby.resolve(0.0, 2 * abs(latest[0]), _MOST_PANELS)
             found = nearby.polish(np.array(latest))[0]
             latest[0] = latest[0] if np.isnan(found) else found
             return float(found.real)

@@ -1,4 +1,7 @@
-"""A sweep's Zarr store. A chunk's `status` is written last and in one step, so a chunk that has one is whole."""
+"""A sweep's Zarr store. A chunk's `status` is written last and in one step, so a reader may trust a chunk that has one.
+
+A run that resumes looks at every array, in case a file has been lost.
+"""
 
 from __future__ import annotations
 
@@ -197,7 +200,7 @@ class Store:
 
     def equilibrium_slots(self) -> int | None:
         """Whoever finishes the store must keep to them, though their own pilot might choose another number."""
-        array = self._arrays.get("equilibrium_P")
+        array = self._arrays.get("equilibrium_P")  # every model has the total P
         return None if array is None else array.shape[-1]
 
     def require_layout(self, layout: Layout) -> None:
