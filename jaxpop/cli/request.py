@@ -16,7 +16,7 @@ import typer
 from jaxpop.cli import files
 from jaxpop.cli.arrays import Arrays
 from jaxpop.errors import InputError, prefixed
-from jaxpop.numerics.compiling import while_compiling
+from jaxpop.numerics.compiling import when_idle
 from jaxpop.saving import provenance, strict_json
 from jaxpop.study.load import Study, load
 
@@ -80,7 +80,7 @@ def requested(
     """Check all that can be checked before computing. Bad input that is found later still names the study."""
     if out:
         files.check_target(out, "--out")
-        while_compiling(files.import_writers)
+        when_idle(files.import_writers)
     if plot:
         files.check_target(plot, "--plot")
     study = load(path, dict(map(_assignment, assignments or ())))

@@ -17,7 +17,7 @@ from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
-from jaxpop.numerics.compiling import QUICK, compiled
+from jaxpop.numerics.compiling import QUICK, compiled, start_chores
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.interpreter import playing, workers
 from jaxpop.numerics.interpreter.inlining import UnsupportedError
@@ -78,6 +78,7 @@ class _Function:
         _Function.shareable += lanes * work.numbers * bool(pieces)
         if not pieces or _Function.shareable < _NUMBERS_BEFORE_WORKERS:
             return playing.play_lanes(play, arrays, layout)
+        start_chores()
         spans = pairwise(lanes * piece // pieces for piece in range(pieces + 1))
         shares = [[x if x.shape[-1] == 1 else x[..., start:stop] for x in arrays] for start, stop in spans]
         answers = zip(workers.play(self.key, program.tape, shares, layout), shares, strict=True)

@@ -108,9 +108,8 @@ class Compiled:
         if "callback" in program:  # it points into this process
             return lowered.compile(options)
         digest = hashlib.sha256(f"{program}{lowered.in_tree}{lowered.out_tree}{target}".encode()).hexdigest()[:40]
-        while _CHORES and len(program) > _LONG_PROGRAM:
-            with suppress(IndexError):  # another thread took it
-                Thread(target=_CHORES.pop()).start()
+        if len(program) > _LONG_PROGRAM:
+            start_chores()
         found = _load(digest, devices) or _compile_and_save(digest, lowered, options)
         if shortcut:
             kernel_cache.write(shortcut, digest.encode())
@@ -150,9 +149,15 @@ def _load(name: str, devices: list[jax.Device]) -> jax.stages.Compiled | None:
 _CHORES: list[Callable[[], object]] = []
 
 
-def while_compiling(chore: Callable[[], object]) -> None:
-    """Do some work on another thread during the next long compilation, if any, since XLA leaves Python idle."""
+def when_idle(chore: Callable[[], object]) -> None:
+    """Do some work on another thread as soon as Python has to wait, for a long compilation or for its workers."""
     _CHORES.append(chore)
+
+
+def start_chores() -> None:
+    while _CHORES:
+        with suppress(IndexError):  # another thread took it
+            Thread(target=_CHORES.pop()).start()
 
 
 _JAX_CACHE = local()

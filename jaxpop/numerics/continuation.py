@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxpop.numerics.bracketing import root_between
 from jaxpop.numerics.precision import by_precision
 
 Point = Float[np.ndarray, " unknown"]
@@ -76,16 +77,13 @@ class Curve:
 
     def locate(self, one: Node, other: Node, test: Callable[[Node], float]) -> Node | None:
         """Where a test function that differs in sign at two neighbouring nodes is zero."""
-        from scipy.optimize import brentq
 
         def along(share: float) -> float:
             node = one if share == 0 else other if share == 1 else self.between(one, other, share)
             return np.nan if node is None else test(node)
 
-        try:
-            return self.between(one, other, brentq(along, 0, 1, xtol=self.tolerance / 100))
-        except (ValueError, RuntimeError):
-            return None
+        share = root_between(along, 0.0, 1.0, self.tolerance / 100)
+        return None if share is None else self.between(one, other, share)
 
     def walk(
         self, start: Node, room: Callable[[Node], float], visit: Callable[[Node], Node] = lambda node: node

@@ -1,6 +1,6 @@
 """Folds, Hopf points and branch points along a branch, and the stability between them.
 
-Each has a test function that changes sign between two nodes of the branch, and is then located by Brent's method.
+Each has a test function that changes sign between two nodes of the branch, and is then located by false position.
 
     fold     the parameter's component of the branch's tangent: the branch turns back
     branch   the growth of something that is absent: it starts or ceases to invade

@@ -18,7 +18,7 @@ from jaxpop.numerics.flow import HOST
 
 _CAPACITIES = (96, 512, 8192)  # panels
 MOST_PANELS = _CAPACITIES[1] // 2  # as a rule, so that the mesh can still be halved
-_BLOCK = 16  # frequencies that are evaluated at once
+_BLOCK = 24  # frequencies that are evaluated at once
 _NEGLIGIBLE = 1e-11  # a panel's share in every response, below which it need not follow any frequency
 _MOST_TURNING = 1e5  # radians of exp(−λ delay), beyond which roots are not counted
 _HEADROOM, _FREQUENCY_GROWTH = 1.5, 1.7  # how far a count may run past its mesh's frequency, and how that then grows
