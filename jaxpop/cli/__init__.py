@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -22,13 +23,12 @@ from jaxpop.errors import InputError, ModelWarning, SolverError
 
 __all__ = ["main"]
 
+_LAST_EAGER_XARRAY = (2026, 9)  # later ones leave Dask alone, and take a hidden module for an imported one
 _OBJECTS_A_COLLECTION = 200_000  # tracing makes many objects, and little garbage
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
         print(f"jaxpop {version('jaxpop')}")
         raise typer.Exit
 
@@ -60,6 +60,7 @@ def _application() -> typer.Typer:
 @contextmanager
 def _without_dask(wanted: bool) -> Iterator[None]:
     """xarray would spend half a second on importing Dask, only to learn that no array is Dask's."""
+    wanted = wanted and tuple(map(int, version("xarray").split(".")[:2])) <= _LAST_EAGER_XARRAY
     hidden = [name for name in ("dask", "distributed") if wanted and name not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     try:

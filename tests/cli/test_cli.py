@@ -292,3 +292,12 @@ def test_the_module_runs_and_imports_no_heavy_library():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "jaxpop.cli" in imported
     assert not imported & {"xarray", "pandas", "matplotlib", "optax", "zarr", "h5py", "openpyxl", "dask"}
+
+
+def test_a_command_in_a_process_of_its_own_saves_a_sweep(tmp_path):
+    """Only there is Dask hidden from xarray."""
+    study = Path(jaxpop.models.__file__).parent / "starters" / "two_sex.toml"
+    arguments = ["sweep", study, "--set", 'sweep.outputs=["R0"]', "--out", tmp_path / "map.nc"]
+    done = subprocess.run([sys.executable, "-m", "jaxpop", *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "map.nc").stat().st_size

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import extended
+from conftest import extended, load_case
 from jax import lax
 
+import jaxpop
 from jaxpop.numerics import calling
 from jaxpop.numerics.interpreter import operations, workers
 from jaxpop.numerics.interpreter.program import translate
@@ -359,3 +360,13 @@ def test_a_pushforward_compiles_beside_a_library_function():
         return pushforward(lambda x: jnp.sort(x)[jnp.searchsorted(TABLE[0], x[0])] ** 2, [x], [{0: x}])[1][0]
 
     assert jax.jit(slope)(jnp.array([-40.0, 2.0])) == pytest.approx(3200)
+
+
+@pytest.mark.parametrize("case", ["custom_daphnia", "hierarchical_harvest"])
+def test_no_kernel_of_an_analysis_is_left_to_xla(case, monkeypatch):
+    """A primitive that a new JAX brings would only make it several times slower."""
+    programs, find = [], calling._program
+    monkeypatch.setattr(calling, "_program", lambda *kernel: programs.append(find(*kernel)) or programs[-1])
+    calling._slot.cache_clear()
+    jaxpop.analyze(load_case(case)[0])
+    assert programs and None not in programs

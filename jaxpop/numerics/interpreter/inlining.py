@@ -17,7 +17,7 @@ from jaxpop.numerics.interpreter.tape import Recorder, Value
 Equation = core.JaxprEqn
 _ALL = slice(None)
 _UNCHANGED = {"copy", "stop_gradient", "optimization_barrier"}
-CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}
+CALLS = {"jit", "eval_jaxpr", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}
 _COMBINERS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 _FOLDS = {f"reduce_{name}": how for name, how in (_COMBINERS | {"and": np.bitwise_and, "or": np.bitwise_or}).items()}
 # These take values that lack leading axes.
