@@ -1,7 +1,7 @@
 """Checks the values of parameters: as a flag in traced code, and as a message outside it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
 
 import jax
@@ -189,6 +189,18 @@ def require_transport_only(model: Model, solver: str) -> None:
             f"{solver} cannot solve a model with states, `until` or a threshold that moves. "
             "Leave the choice of engine open."
         )
+
+
+def require_newborn_stock(model: Model, hierarchies: Collection[str]) -> None:
+    """A hierarchy is read from the order of the cohorts, so newcomers must be the smallest."""
+    for name, event in model.events.items() if hierarchies else ():
+        for stock in event.stock:
+            stage = model.stages[stock.stage]
+            if stage.inflow not in model.births or stock.at.text != stage.start.text:
+                raise InputError(
+                    f"events.{name}.stock: with a hierarchy, only newborns can be stocked. "
+                    f"Leave out {stage.variable} and stage, or use an integral in place of the hierarchy."
+                )
 
 
 def require_autonomous(model: Model) -> None:

@@ -44,12 +44,8 @@ class Seeds(NamedTuple):
 
 def seeds(family: Family, samples: int) -> Seeds:
     """Every steady state at some values of the parameter. A closed branch that never meets extinction is found so."""
-    model, quadratures, failures, margins = (
-        family.model,
-        [family.quadrature, quadratures_to_try(family.model)[0]],
-        [],
-        {},
-    )
+    model, failures, margins = family.model, [], {}
+    quadratures = [family.quadrature, quadratures_to_try(model)[0]]
     points: list[np.ndarray] = []
 
     shares = np.linspace(_INSIDE, 1 - _INSIDE, samples)

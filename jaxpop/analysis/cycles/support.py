@@ -12,7 +12,7 @@ from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
 from jaxpop.core.seasons import require_seasons
-from jaxpop.core.validity import admissible, check_values, require_autonomous
+from jaxpop.core.validity import admissible, check_values, require_autonomous, require_newborn_stock
 from jaxpop.errors import InputError
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
@@ -26,17 +26,6 @@ def quietly() -> Iterator[None]:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Diagonal number")
         yield
-
-
-def _require_order(model: Model) -> None:
-    for name, event in model.events.items() if shape_of(model).hierarchies else ():
-        for stock in event.stock:
-            stage = model.stages[stock.stage]
-            if stage.inflow not in model.births or stock.at.text != stage.start.text:
-                raise InputError(
-                    f"events.{name}.stock: with a hierarchy, only newborns can be stocked. "
-                    f"Leave out {stage.variable} and stage, or use an integral in place of the hierarchy."
-                )
 
 
 def _require_cuts(model: Model, name: str) -> None:
@@ -90,7 +79,7 @@ def require_supported(model: Model, params: Params) -> None:
     if not HOST.call(admissible, model, params):
         check_values(model, params)
     require_seasons(model, params)
-    _require_order(model)
+    require_newborn_stock(model, shape_of(model).hierarchies)
     for name in model.events if shape_of(model).cuts else ():
         _require_cuts(model, name)
     for rate, jumping in readers_of_jumps(model):

@@ -24,6 +24,7 @@ from jaxtyping import Bool, Int
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
+from jaxpop.core.validity import require_newborn_stock
 from jaxpop.engines.cohorts import events, merging, movement, pacing
 from jaxpop.engines.cohorts.densities import density
 from jaxpop.engines.cohorts.founders import founders, slots_per_stage
@@ -31,7 +32,6 @@ from jaxpop.engines.cohorts.lineage import FAR
 from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, once
 from jaxpop.engines.cohorts.step import RungeKutta
 from jaxpop.engines.engine import Engine, State
-from jaxpop.errors import InputError
 from jaxpop.numerics.precision import by_precision, epsilon
 from jaxpop.status import Status, first_failure
 
@@ -54,7 +54,7 @@ class CohortEngine(RungeKutta):
     def __init__(
         self, model: Model, params: Params, resolution: Array | int, capacity: int, outputs: Sequence[str]
     ) -> None:
-        _require_order(model)
+        require_newborn_stock(model, model.hierarchies)
         super().__init__(model, params, outputs)
         self.resolution, self.capacity = resolution, capacity
         self.calendar = events.Calendar(model, params, self.lanes)
@@ -200,15 +200,3 @@ def _blanked(value: Array, factor: Array) -> Array:
 
 
 _blanked.defjvps(lambda tangent, _, value, factor: tangent * factor, None)
-
-
-def _require_order(model: Model) -> None:
-    """A hierarchy is read from the order of the cohorts, so newcomers must be the smallest."""
-    for name, event in model.events.items() if model.hierarchies else ():
-        for stock in event.stock:
-            stage = model.stages[stock.stage]
-            if stage.inflow not in model.births or stock.at.text != stage.start.text:
-                raise InputError(
-                    f"events.{name}.stock: with a hierarchy, only newborns can be stocked. "
-                    f"Leave out {stage.variable} and stage, or use an integral in place of the hierarchy."
-                )
