@@ -120,7 +120,7 @@ def motion(
     shared = model.reads(own.growth, own.mortality) - model.local_names - model.rates.keys()
     inputs = {name: scope[name] for name in sorted(shared)} | {own.variable: _clipped(x, low, high)}
     for name in felt:
-        means = jnp.tensordot(RULE.weights, scope.stage(stage)[name], 1)
+        means = tuning.node_sum(RULE.weights, scope.stage(stage)[name])
         inputs[name] = jnp.take_along_axis(means, index, 0, mode="clip")
 
     def rates(inputs: dict[str, Array]) -> Float[Array, "rate front lane"]:

@@ -31,7 +31,7 @@ from jaxpop.engines.elements import RULE, Elements, Nodal, PerLane, lagrange, me
 from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
 from jaxpop.engines.fronts import Fronts, PerFront
 from jaxpop.engines.runge_kutta import STAGE_TIMES, runge_kutta_step
-from jaxpop.engines.tuning import Tuning, element_sum, node_sum, sum_before
+from jaxpop.engines.tuning import Tuning, element_sum, largest, node_sum, sum_before
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import hoisted
 from jaxpop.status import Status, first_failure
@@ -46,7 +46,7 @@ _MOST_HAZARD = 4  # mortality times a step. The Runge-Kutta method is stable up 
 _ENVIRONMENT_STEPS, _RESOLUTION_A_STEP = 0.4, 32
 _NO_GROWTH = 2.0**100  # a pace that marks a node which does not grow, so that one pass over the nodes finds both
 _ENTRY, _EXIT = (np.reshape(side / RULE.weights, (-1, 1, 1)) for side in (RULE.left, RULE.right))
-_TRANSPORT = (RULE.derivative.T * RULE.weights / RULE.weights[:, None] - np.outer(_EXIT, RULE.right)).T[..., None, None]
+_TRANSPORT = (RULE.derivative.T * RULE.weights / RULE.weights[:, None]).T[..., None, None]
 
 
 class Polynomials(NamedTuple):
@@ -197,7 +197,6 @@ class Galerkin:
             held_back = fronts.by_element(given.leaks[name], front_elements[name], numbers.shape[1])
             if name in model.unbounded:  # nobody passes infinity
                 held_back = jnp.where(self.last[name], at_edge, held_back)
-            held_back = tuning.keep(held_back, numbers[0])
             leaving = tuning.keep(at_edge - held_back, numbers[0])
             source = scope[stage.inflow] if stage.inflow in model.births else outflows[stage.inflow]
             inflow = stage.share(scope) * source + self.lanes
@@ -206,7 +205,7 @@ class Galerkin:
                 arriving = jnp.where(self.elements[name].live, arriving, 0)
             if model.successors(name):
                 outflows[name] = element_sum(jnp.where(self.last[name], leaving, 0))
-            transport = tuning.node_sum(_TRANSPORT, flux) + _ENTRY * arriving + _EXIT * held_back
+            transport = tuning.node_sum(_TRANSPORT, flux) + _ENTRY * arriving - _EXIT * leaving
             changes[name] = tuning.keep_backwards(transport - self._mortality(scope, name, ceiling) * numbers, numbers)
         return Unknowns(changes, {name: change(scope) + self.lanes for name, change in model.environment.items()})
 
@@ -218,7 +217,7 @@ class Galerkin:
             ceiling = reduce(jnp.maximum, transport).max(0) if name in model.unbounded else self.lanes
             needed = transport + abs(self._mortality(scope, name, ceiling)) / _MOST_HAZARD
             stalls = (transport <= 0) & self.elements[name].live
-            pace = jnp.maximum(pace, jnp.where(stalls, _NO_GROWTH, needed).max((0, 1)))
+            pace = jnp.maximum(pace, largest(jnp.where(stalls, _NO_GROWTH, needed)))
         speed = environment_speed(model, self.params | state.integrals | {"t": time}, state.environment)
         # The environment's steps shrink with the mesh, so that refining shows their error too.
         steps_a_time_scale = _ENVIRONMENT_STEPS + self.resolution / _RESOLUTION_A_STEP

@@ -45,6 +45,11 @@ def element_sum(values: Float[Array, "element lane"]) -> Float[Array, " lane"]:
     return jnp.matmul(np.ones(len(values)), values)
 
 
+def largest(values: Float[Array, "node element lane"]) -> Float[Array, " lane"]:
+    """Over the nodes first, since what is fused into a reduction is not vectorised."""
+    return stored(reduce(jnp.maximum, values)).max(0)
+
+
 def sum_before(values: Float[Array, "element lane"]) -> Float[Array, "element lane"]:
     """For each element, the sum over those below it. For few, a triangular matrix is quicker than a running sum."""
     count = len(values)

@@ -9,7 +9,7 @@ import pickle
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache, lru_cache
-from threading import Lock, Thread, local
+from threading import Lock, RLock, Thread, local
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike
 from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.threads import cores
 
 BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
 STEPWISE = 2  # as QUICK, for a time loop of many short kernels over arrays that fit the cache
@@ -37,6 +38,7 @@ def quick_compile(level: int = BRIEF) -> dict[str, Any]:
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core already has work of its own
+        "xla_cpu_parallel_codegen_split_count": cores(),  # each part has a cost, and XLA would make 32
     }
     # XLA's older CPU code generator takes half the time, in the versions that still have it.
     if jax.__version_info__ < (0, 11):
@@ -65,6 +67,7 @@ def _slot(*_: Hashable) -> _Slot:
 
 
 _FINDING = Lock()
+_TRACING = RLock()  # Python traces one kernel at a time anyway. Taken in turn, the first is compiled meanwhile
 
 
 class Compiled:
@@ -102,8 +105,9 @@ class Compiled:
         shortcut = fingerprint((self.function, static, repr(signature), target))
         if shortcut and (name := kernel_cache.read(shortcut)) and (found := _load(name.decode(), devices)):
             return found
-        lowered = self.lower(static, *arrays)
-        program = lowered.as_text()
+        with _TRACING:
+            lowered = self.lower(static, *arrays)
+            program = lowered.as_text()
         options = quick_compile(self.effort) if devices[0].platform == "cpu" else None
         if "callback" in program:  # it points into this process
             return lowered.compile(options)

@@ -146,7 +146,8 @@ def crossings(
 
         has_passed, accept = curve_steps.has_passed(space, route, watched, new), outcome.accept
         dies_away = has_passed & (new.value < 0) & (new.slope < _noise())
-        finished = accept & (~space.contains(new.at) | dies_away)
+        has_collapsed = (new.value < route.collapse) & (last.value > route.collapse) & walk.started
+        finished = accept & (~space.contains(new.at) | dies_away | has_collapsed)
 
         longest = xp.where(has_passed, LONG_STEP, curve_steps.longest_step(space, route, last, new, span))
         longer = xp.where(walk.started, xp.minimum(_LENGTHEN * walk.step, longest), longest)
@@ -193,21 +194,21 @@ def _first(
     far = xp.zeros((space.features, *zero.shape), start.dtype)
     offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None
     return _Walk(
-        origin,
-        offsets,
-        start,
-        zero + step,
-        count,
-        no,
-        zero,
-        ~wanted,
-        count,
-        start,
-        count,
-        count,
-        _Plateau(zero, zero + xp.inf, zero),
-        (slots, slots),
-        nothing,
+        last=origin,
+        offsets=offsets,
+        trial=start,
+        step=zero + step,
+        corrections=count,
+        started=no,
+        sign=zero,
+        done=~wanted,
+        evaluations=count,
+        milestone=start,
+        lingered=count,
+        crawled=count,
+        plateau=_Plateau(zero, zero + xp.inf, zero),
+        brackets=(slots, slots),
+        findings=nothing,
     )
 
 

@@ -35,6 +35,7 @@ class Route(NamedTuple):
     step: float  # inside the box
     low: Float[Either, "unknown 1"]
     high: Float[Either, "unknown 1"]
+    collapse: float = -np.inf  # the walk also ends where the value falls through this, and so misses any recovery
 
 
 class Point(NamedTuple):

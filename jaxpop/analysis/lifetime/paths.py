@@ -28,7 +28,7 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
-_MOST_SWEEPS = 150
+_MOST_SWEEPS, _MOST_LEAN_SWEEPS = 150, 50  # of Picard iteration. A point that fails on a lean mesh is done again
 _PICARD_TOLERANCE = (1e-11, 1e-6)  # in float64 and in float32
 _PICARD_SLACK = 100  # an iteration that rounding stops within this multiple of its tolerance still counts
 Meshes = Mapping[str, Float[Either, " _mark"]]
@@ -184,10 +184,11 @@ def follow(
         number = given(below).number
         return {hierarchy: cumulative(weigh(weight, number)) for hierarchy, weight in weights.items()}
 
-    return given(_settle(sweep, {hierarchy: total / 2 + 0 * x for hierarchy, total in on_top.items()}))
+    guess = {hierarchy: total / 2 + 0 * x for hierarchy, total in on_top.items()}
+    return given(_settle(sweep, guess, _MOST_LEAN_SWEEPS if scope.plain else _MOST_SWEEPS))
 
 
-def _settle(sweep: Callable, guess: dict[str, Array]) -> dict[str, Array]:
+def _settle(sweep: Callable, guess: dict[str, Array], most: int) -> dict[str, Array]:
     """Picard iteration. It converges, because what lies below a size depends only on what happens below it."""
     tolerance = by_precision(*_PICARD_TOLERANCE)
 
@@ -198,7 +199,7 @@ def _settle(sweep: Callable, guess: dict[str, Array]) -> dict[str, Array]:
         return new, jnp.stack(changes).max(), count + 1
 
     first = (jax.lax.stop_gradient(guess), jnp.inf, 0)
-    below, change, count = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < _MOST_SWEEPS), again, first)
+    below, change, count = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < most), again, first)
 
     def residual(below: dict[str, Array]) -> dict[str, Array]:
         return jax.tree.map(jnp.subtract, below, sweep(below))

@@ -20,6 +20,7 @@ _CAPACITIES = (96, 512, 8192)  # panels
 MOST_PANELS = _CAPACITIES[1] // 2  # as a rule, so that the mesh can still be halved
 _BLOCK = 24  # frequencies that are evaluated at once
 _NEGLIGIBLE = 1e-11  # a panel's share in every response, below which it need not follow any frequency
+_GAUSS_ORDER = 16  # of a panel's error in the radians that it spans
 _MOST_TURNING = 1e5  # radians of exp(−λ delay), beyond which roots are not counted
 _HEADROOM, _FREQUENCY_GROWTH = 1.5, 1.7  # how far a count may run past its mesh's frequency, and how that then grows
 _NEAR_POLE = 0.98  # of the pool's mortality, at minus which the function has a pole
@@ -44,6 +45,14 @@ def _without_spare(stage: LinearStage, spare: int) -> LinearStage:
     return stage._replace(
         entering=stage.entering[spare:], sum_slopes=sum_slopes(stage.sum_slopes), ranks=ranks, **trimmed
     )
+
+
+def _weighted_durations(function: Characteristic, shift: float) -> dict[str, Float[np.ndarray, " panel"]]:
+    """The time across each panel, shortened where few are left, who need to be followed less accurately."""
+    return {
+        name: np.where(matters > _NEGLIGIBLE, function.clocks[name].panel * matters ** (1 / _GAUSS_ORDER), 0)
+        for name, matters in function.onward_importance(shift).items()
+    }
 
 
 class Resolved:
@@ -81,11 +90,10 @@ class Resolved:
         meshes, function = self.meshes, self.function
         while True:
             finer = {}
-            for name, matters in function.onward_importance(shift).items():
-                # The fewer individuals are left, the less accurately they need to be followed.
-                long = abs(shift + 1j * frequency) * function.clocks[name].panel * matters ** (1 / 16) > self.phase
+            for name, durations in _weighted_durations(function, shift).items():
+                is_long = abs(shift + 1j * frequency) * durations > self.phase
                 middles = (meshes[name][:-1] + meshes[name][1:]) / 2
-                finer[name] = np.sort(np.append(meshes[name], middles[long & (matters > _NEGLIGIBLE)]))
+                finer[name] = np.sort(np.append(meshes[name], middles[is_long]))
             if all(finer[name].size == marks.size for name, marks in meshes.items()):
                 self.meshes, self.function = meshes, function
                 return True
@@ -93,10 +101,16 @@ class Resolved:
                 return False
             meshes, function = finer, self.on(finer)
 
+    def _highest_followed(self, shift: float) -> float:
+        """The frequency up to which `resolve` would leave the mesh as it is."""
+        longest = max(each.max() for each in _weighted_durations(self.function, shift).values())
+        return float(np.sqrt(max((self.phase / longest) ** 2 - shift**2, 0))) if longest > 0 else 0.0
+
     def count(self, shift: float, most: int = MOST_PANELS, highest: float = np.inf) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), LEAST_TURNING / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):
+            frequency = max(frequency, min(self._highest_followed(shift), highest))
             count = count_roots(self.function, shift, _BLOCK, highest=_HEADROOM * frequency)
             if count.resolved:
                 return count

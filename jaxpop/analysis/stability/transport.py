@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxpop.analysis.lifetime.paths import RULE, cumulative, within_panels
-from jaxpop.analysis.stability.linearisation import LinearStage, SumSlopes
+from jaxpop.analysis.stability.linearisation import LinearStage, Pool, SumSlopes
 from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.phases import polar
@@ -24,7 +24,7 @@ Roots = Complex[Either, "*root"]  # values of λ
 Waves = Complex[Either, "..."]  # by λ and unknown, and perhaps by panel or edge
 Nodal = Inexact[Either, "*root unknown panel node"]
 Times = Float[Either, "..."]
-
+Placing = Float[np.ndarray, "solved unknown"]  # rows of the identity, for the unknowns that were solved for
 
 LARGEST_EXPONENT, _LARGEST_IN_A_PANEL = 600.0, 10.0  # beyond which nobody is left, and a factor need only stay finite
 _SAFE_EXPONENT = (300, 30)  # a product within so many e-folds of 1 can be divided by, in float64 and in float32
@@ -71,8 +71,10 @@ class _Transport:
 
     def __init__(self, stage: LinearStage, clock: Clock, root: Roots) -> None:
         xp, rate = array_library(root, stage.duration), root[..., None, None]
+        is_upright = xp is np and (root.real == root.real.flat[:1]).all()  # as is the line along which roots are counted
+        real_part = root.real.flat[:1] if is_upright else rate.real[..., None]
         # A panel too long for this λ is one where nobody is left. It only has to stay finite.
-        growth = xp.exp(xp.minimum(rate.real[..., None] * clock.within, _LARGEST_IN_A_PANEL))
+        growth = xp.exp(xp.minimum(real_part * clock.within, _LARGEST_IN_A_PANEL))
         turn = polar(xp.ones_like(growth), rate.imag[..., None] * clock.within)
         self.rise, self.fall = turn * (growth * stage.duration), turn.conj() * (1 / growth)
         self.across = 1 / _delayed(-rate, clock.panel, _LARGEST_IN_A_PANEL)
@@ -94,58 +96,83 @@ class _Perturbation(NamedTuple):
     edge_lead: Waves | None
 
 
-def _ranked(flow: Flow, stage: LinearStage, transport: _Transport, entering: Waves) -> _Perturbation:
-    """Under a hierarchy every unknown drives the stage, through those who are below."""
+class _Effect(NamedTuple):
+    """What a perturbation does in one stage, by unknown: its part of the responses, and η and ξ at the stage's end."""
 
-    def solve(below: dict[str, Nodal]) -> _Perturbation:
-        speed, loss = stage.speed, 0 if stage.loss is None else stage.loss
-        for hierarchy, rank in stage.ranks.items():
-            speed = None if speed is None else speed + rank.speed * below[hierarchy]
-            loss = loss + rank.loss * below[hierarchy]
-        numbers = transport(-loss if speed is None else stage.mortality * speed - loss, entering)
-        return _Perturbation(*numbers, *((None, None) if speed is None else transport(speed)))
-
-    return solve(_settle(flow, stage, solve, entering[..., 1:, None] * transport.fall))
+    part: Complex[Either, "*root sum unknown"]
+    end_number: Complex[Either, "*root unknown"]
+    end_lead: Complex[Either, "*root unknown"] | float
 
 
 def through(
     flow: Flow, stage: LinearStage, clock: Clock, felt: Felt, root: Roots, entry: Waves
 ) -> tuple[Complex[Either, "*root sum unknown"], Complex[Either, "*root unknown"]]:
     """A stage's part of the responses, and the relative change of its outflow, each by unknown."""
-    rate, slopes, since = root[..., None, None], stage.sum_slopes, clock.since_birth - clock.since_birth[0]
-    delay, every = _delayed(rate, since), np.eye(entry.shape[-1])
-    is_driven = stage.speed is not None or stage.loss is not None
-    transport = _Transport(stage, clock, root) if is_driven else None
-    if transport and stage.ranks:
-        found, felt = _ranked(flow, stage, transport, entry[..., None] * delay), Felt(*[np.arange(len(every))] * 2)
-        part, end_number = _read(slopes.number, found.number), found.edge_number[..., -1]
+    rate, since = root[..., None, None], clock.since_birth - clock.since_birth[0]
+    delay = _delayed(rate, since)
+    if stage.speed is None and stage.loss is None:
+        effect = _of_inflow(stage, entry, delay, _delayed(rate[..., None], since[:-1, None] + clock.within))
+    elif stage.ranks:
+        effect = _under_hierarchy(flow, stage, _Transport(stage, clock, root), entry[..., None] * delay)
     else:
-        # A change of the inflow is only delayed. What the rates add is solved for the unknowns that they feel.
-        ages = since[:-1, None] + clock.within
-        carried = delay[..., :-1, None] * transport.fall if transport else _delayed(rate[..., None], ages)
-        part, end_number = _read(slopes.number, carried) * entry[..., None, :], entry * delay[..., -1]
-        if transport:
-            speed, loss = (
-                np.zeros((len(every), 1, 1), since.dtype) if own is None else own for own in (stage.speed, stage.loss)
-            )
-            source = -loss if stage.speed is None else stage.mortality * speed - loss
-            leads = (None, None) if stage.speed is None else transport(speed[felt.by_growth])
-            found = _Perturbation(*transport(source[felt.by_either]), *leads)
-            part = part + _read(slopes.number, found.number) @ every[felt.by_either]
-            end_number = end_number + found.edge_number[..., -1] @ every[felt.by_either]
+        transport = _Transport(stage, clock, root)
+        inflow = _of_inflow(stage, entry, delay, delay[..., :-1, None] * transport.fall)
+        rates = _of_rates(stage, transport, felt, entry.shape[-1])
+        effect = _Effect(inflow.part + rates.part, inflow.end_number + rates.end_number, rates.end_lead)
+    part = effect.part if stage.pool is None else effect.part + _of_pool(stage.pool, root[..., None], effect)
+    return part, effect.end_number + root[..., None] * effect.end_lead
 
-    end_lead = 0
-    if transport and found.lead is not None and found.edge_lead is not None:
-        shifted = _read(slopes.lead, found.lead) + _read(slopes.edge_lead[..., None], found.edge_lead[..., None])
-        part, end_lead = part + shifted @ every[felt.by_growth], found.edge_lead[..., -1] @ every[felt.by_growth]
-    if (pool := stage.pool) is not None:
-        drift = (pool.inflow * pool.growth * end_lead + pool.growth_by * pool.number) / (
-            rate[..., 0] + pool.mortality + pool.contraction
-        )
-        gain = pool.inflow * (end_number - pool.mortality * end_lead) - pool.mortality_slope * drift
-        gain = (gain - pool.mortality_by * pool.number) / (rate[..., 0] + pool.mortality)
-        part = part + pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
-    return part, end_number + rate[..., 0] * end_lead
+
+def _of_inflow(stage: LinearStage, entry: Waves, at_edges: Waves, at_nodes: Nodal) -> _Effect:
+    """A change of the inflow is only delayed, by these factors."""
+    return _Effect(_read(stage.sum_slopes.number, at_nodes) * entry[..., None, :], entry * at_edges[..., -1], 0)
+
+
+def _of_rates(stage: LinearStage, transport: _Transport, felt: Felt, unknowns: int) -> _Effect:
+    """What changes of growth and mortality add. It is solved only for the unknowns that they feel."""
+    every = np.eye(unknowns)
+    source = _number_source(stage, stage.speed, 0 if stage.loss is None else stage.loss)
+    leads = (None, None) if stage.speed is None else transport(stage.speed[felt.by_growth])
+    found = _Perturbation(*transport(source[felt.by_either]), *leads)
+    return _effect(stage.sum_slopes, found, every[felt.by_either], every[felt.by_growth])
+
+
+def _under_hierarchy(flow: Flow, stage: LinearStage, transport: _Transport, entering: Waves) -> _Effect:
+    """Every unknown drives the stage, through those who are below."""
+
+    def solve(below: dict[str, Nodal]) -> _Perturbation:
+        speed, loss = stage.speed, 0 if stage.loss is None else stage.loss
+        for hierarchy, rank in stage.ranks.items():
+            speed = None if speed is None else speed + rank.speed * below[hierarchy]
+            loss = loss + rank.loss * below[hierarchy]
+        numbers = transport(_number_source(stage, speed, loss), entering)
+        return _Perturbation(*numbers, *((None, None) if speed is None else transport(speed)))
+
+    every = np.eye(entering.shape[-2])
+    found = solve(_settle(flow, stage, solve, entering[..., 1:, None] * transport.fall))
+    return _effect(stage.sum_slopes, found, every, every)
+
+
+def _number_source(stage: LinearStage, speed: Nodal | None, loss: Nodal | int) -> Nodal:
+    """The source of η, from the relative change of growth and the change of mortality."""
+    return -loss if speed is None else stage.mortality * speed - loss  # type: ignore[return-value]
+
+
+def _effect(slopes: SumSlopes, found: _Perturbation, of_number: Placing, of_lead: Placing) -> _Effect:
+    part, end_number = _read(slopes.number, found.number) @ of_number, found.edge_number[..., -1] @ of_number
+    if found.lead is None or found.edge_lead is None:
+        return _Effect(part, end_number, 0)
+    shifted = _read(slopes.lead, found.lead) + _read(slopes.edge_lead[..., None], found.edge_lead[..., None])
+    return _Effect(part + shifted @ of_lead, end_number, found.edge_lead[..., -1] @ of_lead)
+
+
+def _of_pool(pool: Pool, rate: Waves, arriving: _Effect) -> Complex[Either, "*root sum unknown"]:
+    """Those who have stopped growing change in number, by `gain`, and their size drifts."""
+    drift = pool.inflow * pool.growth * arriving.end_lead + pool.growth_by * pool.number
+    drift = drift / (rate + pool.mortality + pool.contraction)
+    gain = pool.inflow * (arriving.end_number - pool.mortality * arriving.end_lead) - pool.mortality_slope * drift
+    gain = (gain - pool.mortality_by * pool.number) / (rate + pool.mortality)
+    return pool.weight[:, None] * gain[..., None, :] + pool.weight_slope[:, None] * drift[..., None, :]
 
 
 def _over_panels(values: Nodal) -> Waves:
@@ -179,10 +206,7 @@ def _settle(
         sizes = [abs(new[h] - old[h]).max((-1, -2)) / (abs(new[h]).max((-1, -2)) + 1e-37) for h in new]
         return new, xp.nan_to_num(xp.stack(sizes)).max(), count + 1
 
-    start = {name: xp.zeros_like(like) for name in stage.ranks}
-    if not start:
-        return start
+    first = {name: xp.zeros_like(like) for name in stage.ranks}, xp.ones(()), 0
     tolerance = by_precision(*_PICARD_TOLERANCE)
-    return flow.loop(lambda state: (state[1] > tolerance) & (state[2] < _MOST_SWEEPS), again, (start, xp.ones(()), 0))[
-        0
-    ]
+    settled, _, _ = flow.loop(lambda state: (state[1] > tolerance) & (state[2] < _MOST_SWEEPS), again, first)
+    return settled

@@ -33,7 +33,7 @@ ANCHORS = (256, 1024)  # the least and the most
 _POINTS_AN_ANCHOR = 64
 _COST_OF_STATES = 2  # a model with states has so many times fewer anchors, each of which costs far more
 _WINDOW = (0.25, 1.0)  # the margin and the step of a search between anchors that disagree, in e-folds
-_PILOT_SCAN = Scan(step=2.0)  # it only shapes the mesh
+_PILOT_SCAN = Scan(step=2.0, collapse=-5.0)  # it only shapes the mesh
 _SPECTRAL_CASES = 6  # stable states to whose frequencies the mesh is fitted
 _PHASE = 8.0  # radians in a panel: enough to count roots, though not to locate them
 _UNSOLVED = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
