@@ -44,12 +44,11 @@ def quick_compile(level: int = BRIEF) -> dict[str, Any]:
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     if level == STEPWISE:
-        # Sharing a short kernel among threads costs more than it saves.
-        unwanted = ["cpu-parallel-task-assigner"]
-        if jax.__version_info__ < (0, 11):  # the first drops optimisation barriers, and the second cannot take them
-            unwanted += ["cse_barrier_expander", "small-while-loop-hoisting"]
-        options["xla_disable_hlo_passes"] = ",".join(unwanted)
-        options |= {"xla_backend_optimization_level": QUICK, "xla_cpu_prefer_vector_width": 512}
+        # The second makes one kernel of a whole loop, which takes far longer to compile than its parts.
+        unwanted = ["cpu-parallel-task-assigner", "small-while-loop-hoisting"]
+        if jax.__version_info__ < (0, 11):
+            unwanted.append("cse_barrier_expander")  # it drops optimisation barriers
+        options |= {"xla_backend_optimization_level": QUICK, "xla_disable_hlo_passes": ",".join(unwanted)}
     return options
 
 
