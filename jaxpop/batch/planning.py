@@ -140,7 +140,7 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
     solvers = []
     linear = tuple(name for name in demography.OUTPUTS if name in outputs)
     if linear and model.period:
-        solvers.append(seasonal.plan(model, base, pilot, linear, wrt, size))
+        solvers.append(seasonal.plan(model, base, pilot, sample, linear, wrt, size))
     elif linear:
         solvers.append(demography.plan(model, base, pilot, linear, wrt, scale("demography")))
     if set(steady_states.OUTPUTS) & set(outputs):

@@ -19,6 +19,7 @@ from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
 from jaxpop.engines.choice import can_be_thrown, engines_for
 from jaxpop.engines.trajectory import Method, Run, run
 from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.tracing import collector_paused
 from jaxpop.status import Status, first_failure
 
 # Two breaks that are nearer than this share of their size may be passed in one step of the cohort engine. A
@@ -100,6 +101,7 @@ def _room(job: Job, steps: int) -> int:
     return 2 ** math.ceil(math.log2(3 * steps + 2 * len(job.times)))
 
 
+@collector_paused()
 def checked_run(
     job: Job, method: Method, check: tuple[float, float], params: Params, typical: Params, points: dict
 ) -> tuple[Run, Array]:

@@ -24,6 +24,7 @@ from jaxpop.numerics.interpreter.inlining import UnsupportedError
 from jaxpop.numerics.interpreter.program import Program, translate
 from jaxpop.numerics.precision import by_precision, full_products
 from jaxpop.numerics.threads import in_this_precision
+from jaxpop.numerics.tracing import collector_paused
 
 # Rough costs in microseconds.
 _STEP = 1.2  # one call of NumPy
@@ -112,7 +113,7 @@ def _program(function: Callable, static: Hashable, arrays: tuple, signature: tup
     if name and (content := kernel_cache.read(name)):
         with suppress(Exception):
             return pickle.loads(content)
-    with jax.core.eval_context():
+    with jax.core.eval_context(), collector_paused():
         traced, results = jax.make_jaxpr(partial(full_products(function), static), return_shape=True)(*arrays)
         try:
             program = translate(traced, jax.tree.structure(results))

@@ -23,6 +23,7 @@ from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.precision import full_products
 from jaxpop.numerics.threads import cores
+from jaxpop.numerics.tracing import collector_paused
 
 BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
 STEPWISE = 2  # as QUICK, for a time loop of many short kernels over arrays that fit the cache
@@ -104,7 +105,7 @@ class Compiled:
         shortcut = fingerprint((self.function, static, repr(signature), target))
         if shortcut and (name := kernel_cache.read(shortcut)) and (found := _load(name.decode(), devices)):
             return found
-        with _TRACING:
+        with _TRACING, collector_paused():
             lowered = self.lower(static, *arrays)
             program = lowered.as_text()
         options = quick_compile(self.effort) if devices[0].platform == "cpu" else None

@@ -1,6 +1,8 @@
 """Ways of tracing and differentiating that JAX does not offer ready-made."""
 
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -21,6 +23,18 @@ Static = TypeVar("Static", bound=Hashable)
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and a fifth of its time would go on looking for some."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def value_and_jacobian(
@@ -50,6 +64,7 @@ def with_sensitivities(function: Callable[[dict], Tree], params: dict, names: tu
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(names)))
 
 
+@collector_paused()
 def via_forward_mode(function: Callable[[Static, dict], Tree], static: Static, params: dict) -> Tree:
     """function(static, params), compiled, for scalar parameters. Reverse mode gets through its loops of unknown length.
 

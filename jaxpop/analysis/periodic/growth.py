@@ -78,24 +78,12 @@ def _edges(plan: Plan, params: Params) -> tuple[Calendar, Edges]:
     return days, calendar.wanted_edges(model, days, echoes(model, params, days, probe.divided(2)))
 
 
-class Meshes(NamedTuple):
-    """Parameters that are not admissible get edges of NaN, between which any life fails at once."""
-
-    first: Mesh
-    sketch: Mesh  # with half the spans, for a cheap first guess
-    is_nested: Bool[Array, ""]  # whether the first is the sketch halved, so that the two may check each other
-    status: Int[Array, ""]
-
-
-def meshes(plan: Plan, params: Params) -> Meshes:
-    days, wanted = _edges(plan, _untied(plan.model, params))
+def first_mesh(plan: Plan, params: Params) -> tuple[Mesh, Int[Array, ""]]:
+    """With a status. Parameters that are not admissible get edges of NaN, between which any life fails at once."""
+    mesh, fits = calendar.mesh_of(*_edges(plan, _untied(plan.model, params)), plan.spans)
     allowed = admissible(plan.model, jax.lax.stop_gradient(params))
-    (first, fits), (sketch, _) = (calendar.mesh_of(days, wanted, plan.spans // share) for share in (1, 2))
-    is_nested = (~jnp.isnan(wanted.times)).sum() <= plan.spans // 2
-    first = jax.tree.map(partial(jnp.where, is_nested), sketch.divided(2), first)
-    first, sketch = (each._replace(edges=jnp.where(allowed, each.edges, jnp.nan)) for each in (first, sketch))
     status = first_failure((~allowed, Status.INVALID_PARAMETERS), (~fits, Status.INACCURATE))
-    return Meshes(first, sketch, is_nested, status)
+    return mesh._replace(edges=jnp.where(allowed, mesh.edges, jnp.nan)), status
 
 
 def _world(model: Model, params: Params, mesh: Mesh) -> World:
@@ -156,11 +144,14 @@ def _search(world: World, start: Scalar, is_rate: Bool[Array, ""], level: int, m
         # So near the root, the step that has just been made leaves an error far below the accepted difference.
         near = jnp.where(has_bend & (abs(bend) < 1e-3), _HALLEY_REACH, by_precision(*_NEWTON_REACH))
         # A level that starts farther off disagrees with the one before, and its root is then only the next one's start.
-        is_close_enough = (abs(excess) < near) | ((last.trials == 0) & (start != 0) & (abs(excess) < _HALLEY_REACH))
+        is_close_enough = (abs(excess) < near) | ((last.trials == 0) & (discount != 0) & (abs(excess) < _HALLEY_REACH))
         met = trusted & is_close_enough
-        has_no_root = (discount == 0) & (last.trials == 0) & (~jnp.isfinite(excess) | radius.failed)
-        stops = has_no_root | radius.invalid | ~is_rate
-        return _Search(discount, radius, jnp.where(stops, excess, estimate), low, high, met | stops, last.trials + 1)
+        fails_at_once = (last.trials == 0) & (~jnp.isfinite(excess) | radius.failed)
+        stops = (fails_at_once & (discount == 0)) | radius.invalid | ~is_rate
+        moved = _Search(discount, radius, jnp.where(stops, excess, estimate), low, high, met | stops, last.trials + 1)
+        # Only at a discount of 0 does a failure show that there is no root.
+        starts_again = fails_at_once & ~stops
+        return jax.tree.map(partial(jnp.where, starts_again), last._replace(estimate=zero), moved)
 
     zero, no = jnp.zeros(()), jnp.array(False)
     start = jnp.where(is_rate & jnp.isfinite(start), start, zero)
@@ -194,7 +185,7 @@ def checked(coarse: Solution, fine: Solution, is_rate: Bool[Either, ""], accepte
 def mismatch(static: tuple[Plan, int], root: Scalar, params: Params, is_rate: Bool[Array, ""]) -> Scalar:
     """Zero at the root of a level, and differentiable."""
     plan, level = static
-    mesh = meshes(plan, params).first
+    mesh, _ = first_mesh(plan, params)
     mesh = mesh._replace(edges=jnp.where(jnp.isfinite(root), mesh.edges, jnp.nan))
     world = _world(plan.model, params, mesh.divided(PARTS[level]))
     radius = spectral_radius(world, jnp.where(is_rate, root, 0), _tolerance(level), plan.most_periods)
@@ -204,7 +195,7 @@ def mismatch(static: tuple[Plan, int], root: Scalar, params: Params, is_rate: Bo
 def differentiable(plan: Plan, params: Params, is_rate: Bool[Array, ""]) -> Solution:
     """For traced code, which has only the first two levels."""
     fixed = jax.lax.stop_gradient(params)
-    mesh, *_, status = meshes(plan, fixed)
+    mesh, status = first_mesh(plan, fixed)
     coarse = on_level((plan, 0), fixed, mesh, jnp.zeros(()), is_rate)
     fine = on_level((plan, 1), fixed, mesh, coarse.root, is_rate)
     fine = fine._replace(status=jnp.where(status == 0, fine.status, status))

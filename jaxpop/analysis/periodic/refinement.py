@@ -5,7 +5,7 @@ from threading import Thread
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxpop.analysis.periodic import growth
 from jaxpop.analysis.periodic.growth import PARTS, Plan, Solution
@@ -34,29 +34,22 @@ class Goal(NamedTuple):
     levels: int  # that may be tried
 
 
-class Sketch(NamedTuple):
-    """Solutions on meshes with half the spans of the first level. Those that are not nested in it are only guesses."""
-
-    solution: Solution
-    is_nested: Bool[np.ndarray, " point"]
-
-
 def level_count(plan: Plan) -> int:
     return min(max(1 + sum(parts * plan.spans < _FINE_ENOUGH for parts in PARTS), _FEWEST_LEVELS), len(PARTS))
 
 
 @np.errstate(invalid="ignore")  # two infinite roots have no difference
-def refined(on_level: OnLevel, status: Int[np.ndarray, " point"], goal: Goal, sketch: Sketch | None = None) -> Refined:
-    """`status` is that of each point's meshes."""
+def refined(
+    on_level: OnLevel, status: Int[np.ndarray, " point"], goal: Goal, guesses: Float[np.ndarray, " point"]
+) -> Refined:
+    """`status` is that of each point's mesh. A guess at a root may be NaN."""
     unknown = Solution(np.full(status.size, np.nan), np.full(status.size, np.nan), status.copy())
     found, rows = Refined(unknown, np.zeros(status.size, int)), np.flatnonzero(status == Status.SUCCESS)
-    coarse = Solution(*(each[rows] for each in (sketch.solution if sketch else unknown)))
+    coarse = Solution(*(each[rows] for each in unknown))
     for level in range(goal.levels):
         if not rows.size:
             break
-        fine = on_level(level, rows, coarse.root)
-        if level == 0 and sketch:
-            coarse = coarse._replace(root=np.where(sketch.is_nested[rows], coarse.root, np.nan))
+        fine = on_level(level, rows, coarse.root if level else guesses[rows])
         own = growth.checked(coarse, fine, goal.is_rate, goal.accepted)
         for whole, part in zip((*found.solution, found.level), (*own, level), strict=True):
             whole[rows] = part
@@ -67,7 +60,7 @@ def refined(on_level: OnLevel, status: Int[np.ndarray, " point"], goal: Goal, sk
 
 def alone(plan: Plan, params: Params, is_rate: bool, accepted: float) -> Refined:
     """One point, from Python."""
-    mesh, *_, status = to_numpy(compiled(growth.meshes)(plan, params))
+    mesh, status = to_numpy(compiled(growth.first_mesh)(plan, params))
     kernel, dtype = compiled(growth.on_level, STEPWISE), mesh.edges.dtype
 
     def on_level(level: int, _: Int[np.ndarray, " 1"], start: Float[np.ndarray, " 1"]) -> Solution:
@@ -76,5 +69,6 @@ def alone(plan: Plan, params: Params, is_rate: bool, accepted: float) -> Refined
             Thread(target=in_this_precision(kernel.executable), args=((plan, 1), *arguments)).start()
         return Solution(*(each[None] for each in to_numpy(kernel((plan, level), *arguments))))
 
-    (root, generation, status), level = refined(on_level, status[None], Goal(is_rate, accepted, level_count(plan)))
+    goal = Goal(is_rate, accepted, level_count(plan))
+    (root, generation, status), level = refined(on_level, status[None], goal, np.full(1, np.nan))
     return Refined(Solution(root.astype(dtype)[0], generation.astype(dtype)[0], status[0]), level[0])

@@ -1,6 +1,7 @@
 """R0, the growth rate and the generation time of a seasonal model across a sweep.
 
-Each level of mesh has its own kernel, which takes the points that the level before left in doubt.
+Each level of mesh has its own kernel, which takes the points that the level before left in doubt. Growth rates are
+sought from a guess between a few anchors.
 """
 
 from collections.abc import Mapping
@@ -16,10 +17,11 @@ from jaxtyping import Float, Int
 from jaxpop.analysis.periodic import demography, growth, refinement
 from jaxpop.analysis.periodic.calendar import Mesh, Room
 from jaxpop.analysis.periodic.growth import PARTS, Plan, Solution
-from jaxpop.analysis.periodic.refinement import Goal, Sketch
+from jaxpop.analysis.periodic.refinement import Goal
 from jaxpop.analysis.periodic.renewal import cohort_count
+from jaxpop.batch.outputs.skeleton import Anchors, Ranks, Skeleton, spread_out
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Solver, count_of, each_point, rows_of, some
+from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Solver, count_of, each_point, rows_of, run_here, some
 from jaxpop.core.model import Model, Params
 from jaxpop.core.seasons import require_seasons
 from jaxpop.numerics.compiling import BRIEF, STEPWISE
@@ -31,8 +33,7 @@ _FEW = 256  # up to so many points are solved from Python, by the kernels of sin
 _CHUNK = 256
 _COHORTS, _MOST_LANES = 192, 32  # side by side on a CPU. More leave the cache, and more points wait for the slowest
 _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solved apart
-_EXPECTED_LEVELS = (1, 0)  # compiled on another thread, before they are needed
-_FEWEST_SKETCHED = 24  # cohorts
+_POINTS_AN_ANCHOR, _MOST_ANCHORS = 16, 1024  # more anchors give closer guesses, but are solved on one core
 # A kernel's inputs beside the parameters, under names that no parameter can have.
 _EDGES, _OCCASIONS, _ROOT, _IS_RATE = "mesh edges", "mesh occasions", "the root", "is rate"
 
@@ -42,12 +43,12 @@ class _Task(NamedTuple):
     outputs: tuple[str, ...]
     wrt: tuple[str, ...]
     accepted: float  # the difference between two meshes
+    growth_rates: Skeleton | None = None  # to guess from
 
 
 def _meshes(plan: Plan, base: Params, varied: Params) -> dict[str, Array]:
-    first, sketch, is_nested, status = jax.vmap(lambda own: growth.meshes(plan, base | own))(varied)
-    named = {_EDGES: first.edges, _OCCASIONS: first.occasion, "is_nested": is_nested, "status": status}
-    return named | {"sketch_edges": sketch.edges, "sketch_occasions": sketch.occasion}
+    mesh, status = jax.vmap(lambda own: growth.first_mesh(plan, base | own))(varied)
+    return {_EDGES: mesh.edges, _OCCASIONS: mesh.occasion, "status": status}
 
 
 def _parameters(base: Params, own: Params) -> Params:
@@ -86,46 +87,52 @@ def _named(
     return {name: np.array(each) for name, each in (*values.items(), ("status", status))}
 
 
-def _sketch(task: _Task, base: Params, varied: Values, meshes: Results, is_rate: bool, run: Run) -> Sketch | None:
-    """It repays its compiling only where the work grows with the square of the spans, and those are not few."""
-    plan, count = task.plan._replace(spans=task.plan.spans // 2), count_of(varied)
-    if cohort_count(plan.model, plan.spans) < _FEWEST_SKETCHED:
-        return None
-    mesh = {_EDGES: meshes["sketch_edges"], _OCCASIONS: meshes["sketch_occasions"]}
-    found = run(_kernel(plan, base, 0), varied | mesh | {_ROOT: np.zeros(count), _IS_RATE: np.full(count, is_rate)})
-    return Sketch(Solution(**found), meshes["is_nested"])
+def _with_meshes(plan: Plan, base: Params, varied: Values, run: Run) -> tuple[Values, Int[np.ndarray, " point"]]:
+    """The points with their first meshes, and the status of those."""
+    meshes = run(Kernel(_meshes, plan, _MOST_LANES, base, effort=BRIEF), varied)
+    return varied | {name: meshes[name] for name in (_EDGES, _OCCASIONS)}, meshes["status"]
+
+
+def _starting_from(points: Values, roots: Float[np.ndarray, " point"], is_rate: bool) -> Values:
+    return points | {_ROOT: roots, _IS_RATE: np.full(roots.size, is_rate)}
+
+
+def _growth_rate_skeleton(plan: Plan, base: Params, sample: Values, size: int) -> Skeleton:
+    """Rough growth rates at some points. A search from zero follows every life five times, and from these once or twice."""
+    ranks = Ranks.of(sample)
+    anchors = some(sample, spread_out(ranks(sample), min(size // _POINTS_AN_ANCHOR, _MOST_ANCHORS)))
+    points, _ = _with_meshes(plan, base, anchors, run_here)
+    points = _starting_from(points, np.zeros(count_of(anchors)), is_rate=True)
+    with ThreadPoolExecutor(1) as compiler:
+        compiler.submit(in_this_precision(_kernel(plan, base, 1)), some(points, np.arange(1)))
+        roots = _kernel(plan, base, 0)(points)["root"]
+    return Skeleton.of(ranks, Anchors.of_numbers(ranks(anchors), roots))
 
 
 def _of_one_kind(
-    task: _Task, base: Params, varied: Values, meshes: Results, is_rate: bool, run: Run
+    task: _Task, base: Params, points: Values, status: Int[np.ndarray, " point"], is_rate: bool, run: Run
 ) -> tuple[Solution, Float[np.ndarray, "point name"]]:
-    points, status = varied | {name: meshes[name] for name in (_EDGES, _OCCASIONS)}, meshes["status"]
+    def solve(level: int, rows: Int[np.ndarray, " row"], start: Float[np.ndarray, " row"], *wrt: str) -> Results:
+        return run(_kernel(task.plan, base, level, wrt), _starting_from(some(points, rows), start, is_rate))
 
-    def inputs(rows: Int[np.ndarray, " row"], roots: Float[np.ndarray, " row"]) -> Values:
-        return some(points, rows) | {_ROOT: roots, _IS_RATE: np.full(rows.size, is_rate)}
-
-    def on_level(level: int, rows: Int[np.ndarray, " row"], start: Float[np.ndarray, " row"]) -> Solution:
-        return Solution(**run(_kernel(task.plan, base, level), inputs(rows, start)))
-
+    guesses = np.full(status.size, np.nan)
+    if is_rate and task.growth_rates:
+        expected = task.growth_rates.nearest(points)
+        guesses = np.where(expected.trusted, expected.states[:, 0, 0], np.nan)
     goal = Goal(is_rate, task.accepted, refinement.level_count(task.plan))
-    with ThreadPoolExecutor(1) as compiler:
-        nothing = inputs(np.zeros(1, int), np.zeros(1)) | {_EDGES: points[_EDGES][:1] * np.nan}  # it fails at once
-        for level in _EXPECTED_LEVELS:
-            compiler.submit(in_this_precision(run), _kernel(task.plan, base, level), nothing)
-        sketch = _sketch(task, base, varied, meshes, is_rate, run)
-        solution, found_on = refinement.refined(on_level, status, goal, sketch)
+    solution, found_on = refinement.refined(lambda *each: Solution(**solve(*each)), status, goal, guesses)
     slopes, has_slopes = np.full((status.size, len(task.wrt)), np.nan), np.isfinite(solution.root) & bool(task.wrt)
     for level in np.unique(found_on[has_slopes]).tolist():
         rows = np.flatnonzero(has_slopes & (found_on == level))
-        slopes[rows] = run(_kernel(task.plan, base, level, task.wrt), inputs(rows, solution.root[rows]))["slopes"]
+        slopes[rows] = solve(level, rows, solution.root[rows], *task.wrt)["slopes"]
     return solution, slopes
 
 
 def _together(task: _Task, base: Params, varied: Values, run: Run) -> Results:
-    meshes = run(Kernel(_meshes, task.plan, _MOST_LANES, base, effort=BRIEF), varied)
+    points, status = _with_meshes(task.plan, base, varied, run)
     found, slopes = {}, {}
     for kind in demography.kinds_for(task.outputs):
-        found[kind], slopes[kind] = _of_one_kind(task, base, varied, meshes, kind, run)
+        found[kind], slopes[kind] = _of_one_kind(task, base, points, status, kind, run)
     return _named(found, slopes if task.wrt else {}, task.outputs)
 
 
@@ -147,7 +154,7 @@ def _alone(task: _Task, params: Params) -> Results:
 
 
 def plan(
-    model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], size: int
+    model: Model, base: Params, pilot: Values, sample: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], size: int
 ) -> Solver:
     """The arrays have room for every jump of the pilot's points. A point with more is solved on arrays of its own."""
     rows = rows_of(base, pilot)
@@ -161,5 +168,7 @@ def plan(
     # The finer of two meshes that differ by this much errs by about a tenth of it, or less.
     task = _Task(arrays, outputs, wrt, by_precision(1e-5, 1e-3))
     batched = task._replace(plan=arrays._replace(most_periods=_MOST_PERIODS))
+    if outputs != ("R0",):
+        batched = batched._replace(growth_rates=_growth_rate_skeleton(batched.plan, base, sample, size))
     singly = each_point(partial(_alone, task), base)._replace(retries=(Status.INACCURATE,))
     return Solver((Attempt(partial(_together, batched, base)), singly), dims, chunk=_CHUNK)

@@ -77,6 +77,13 @@ class Anchors(NamedTuple):
     invaders: Int[np.ndarray, " point"]  # how many could invade, over all states
     fold_margin: Float[np.ndarray, "point invasion"]
 
+    @classmethod
+    def of_numbers(cls, at: Coordinates, numbers: Float[np.ndarray, " point"]) -> "Anchors":
+        """For a plain interpolation: each has one state of one unknown, unless its number is not finite."""
+        is_known, none = np.isfinite(numbers)[:, None], np.zeros(numbers.size, int)
+        states, kinds = np.where(is_known, numbers[:, None], 0)[..., None], np.where(is_known, 0, UNKNOWN)
+        return cls(at, states, kinds, none > 0, none, np.full(kinds.shape, np.inf))
+
 
 class Prediction(NamedTuple):
     trusted: Bool[np.ndarray, " point"]
