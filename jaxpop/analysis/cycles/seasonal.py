@@ -26,6 +26,7 @@ from jaxpop.analysis.cycles.orbit import FEWEST_SPANS, Orbit, sampled
 from jaxpop.analysis.cycles.resonance import cycles_around
 from jaxpop.analysis.periodic import calendar
 from jaxpop.analysis.periodic.calendar import Calendar, Mesh, Times
+from jaxpop.analysis.periodic.nodes import RULE
 from jaxpop.analysis.periodic.vacant import Course, vacant_course
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics.compiling import compiled
@@ -42,7 +43,7 @@ _MOST_LAPS = 4  # seasonal periods in the period of a solution
 
 def _vacant_course(model: Model, params: Params, events: Times, mesh: Mesh) -> Course:
     none = jnp.zeros(0)
-    return vacant_course(model, params, Calendar(none, events, none, none, none, none), mesh)
+    return vacant_course(model, params, Calendar(none, events, none, none, none, none), mesh, RULE)
 
 
 def vacant(model: Model, params: Params) -> Orbit:

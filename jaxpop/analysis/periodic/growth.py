@@ -1,7 +1,7 @@
 """R0 and the growth rate of a seasonal model on one mesh, and the test that two meshes agree.
 
-The first mesh has an edge wherever births or a newborn's prospects jump. Each later level divides its spans into more
-parts, and starts from the root of the level before.
+The first mesh has an edge wherever births or a newborn's prospects jump. The next level has more nodes in each
+span, which gains most where all is smooth, and later ones divide the spans. Each starts from the last one's root.
 """
 
 from functools import lru_cache, partial
@@ -28,11 +28,17 @@ from jaxpop.status import Status, first_failure
 
 _MOST_ECHOES = 24  # that get an edge without needing one. Each costs a span, and where there are many each is faint
 _SPAN_BLOCK = 4  # arrays hold a multiple of so many spans, whose cohorts then fill whole vector registers
-PARTS = (1, 2, 3, 5, 9, 18, 36)  # of each span of the first mesh, by level
 _MOST_TRIALS = 60  # of a discount
-# The logarithm of the spectral radius from which one last step is taken on trust, in double and single precision.
-_HALLEY_REACH, _NEWTON_REACH = 4e-3, (3e-4, 1e-3)
+_WILD = 2  # a logarithm of the spectral radius from which bisection does better than a step
 Scalar = Float[Array, ""]
+
+
+class Level(NamedTuple):
+    parts: int  # of each span of the first mesh
+    nodes: int  # in each part
+
+
+LEVELS = (Level(1, 8), Level(1, 11), *(Level(parts, 9) for parts in (2, 3, 6, 12, 24)))
 
 
 def accepted_difference() -> float:
@@ -46,17 +52,19 @@ def _tolerance(level: int) -> float:
 
 
 class Plan(NamedTuple):
-    """The sizes of the arrays."""
+    """The sizes of the arrays, and the limits of the search."""
 
     model: Model
     room: Room
     spans: int  # of the first mesh
     most_periods: int = MOST_PERIODS
+    reach: float = 4e-3  # the logarithm of the spectral radius from which a last Newton step is left to `checked`
 
 
 class Solution(NamedTuple):
     root: Float[Either, "*point"]  # the growth rate, or the logarithm of R0. Infinite if R0 is 0 or infinite
     generation: Float[Either, "*point"]  # the mean age of the parents of a newborn, weighted by its reproductive value
+    last_step: Float[Either, "*point"]  # of Newton's method, from where the generation was measured to the root
     status: Int[Either, "*point"]
 
 
@@ -86,9 +94,9 @@ def first_mesh(plan: Plan, params: Params) -> tuple[Mesh, Int[Array, ""]]:
     return mesh._replace(edges=jnp.where(allowed, mesh.edges, jnp.nan)), status
 
 
-def _world(model: Model, params: Params, mesh: Mesh) -> World:
-    params = _untied(model, params)
-    return World(model, params, calendar.calendar(model, params, Room(0, 0)), mesh)
+def _world(model: Model, params: Params, mesh: Mesh, level: int) -> World:
+    params, (parts, nodes) = _untied(model, params), LEVELS[level]
+    return World(model, params, calendar.calendar(model, params, Room(0, 0)), mesh.divided(parts), nodes)
 
 
 def _edge_counts(plan: Plan, params: Params) -> tuple[Int[Array, ""], Int[Array, ""]]:
@@ -122,33 +130,29 @@ class _Search(NamedTuple):
     trials: Int[Array, ""]
 
 
-def _search(world: World, start: Scalar, is_rate: Bool[Array, ""], level: int, most_periods: int) -> _Search:
-    """Halley's method for the discount at which the radius is 1, kept inside a bracket."""
+def _search(plan: Plan, world: World, start: Scalar, is_rate: Bool[Array, ""], level: int) -> _Search:
+    """Halley's method for the discount at which the radius is 1, kept inside a bracket. The last step is Newton's."""
 
     def step(last: _Search) -> _Search:
         discount = last.estimate
-        radius = spectral_radius(world, discount, _tolerance(level), most_periods)
+        radius = spectral_radius(world, discount, _tolerance(level), plan.most_periods)
         excess = jnp.log(radius.value)
         # A failure counts as too small a discount: the sums then fade too slowly, or overflow.
         too_large = (excess <= 0) & ~radius.failed
         low, high = jnp.where(too_large, last.low, discount), jnp.where(too_large, discount, last.high)
-        newton = excess / radius.generation
+        newton, is_near = excess / radius.generation, abs(excess) < plan.reach
         curvature = (last.radius.generation - radius.generation) / (discount - last.tried)
         bend = newton * curvature / (2 * radius.generation)
-        has_bend = (last.trials > 0) & (abs(bend) < 0.5)
+        has_bend = (last.trials > 0) & (abs(bend) < 0.5) & ~is_near
         halley = discount + newton / jnp.where(has_bend, 1 - bend, 1)
         closed = jnp.isfinite(low) & jnp.isfinite(high)
-        trusted = (halley >= low) & (halley <= high) & ~radius.failed & ((abs(excess) < 2) | ~closed)
+        trusted = (halley >= low) & (halley <= high) & ~radius.failed & ((abs(excess) < _WILD) | ~closed)
         leap = jnp.where(too_large, -1, 1) * jnp.maximum(abs(discount), 1 / world.days.period)
         estimate = jnp.where(trusted, halley, jnp.where(closed, (low + high) / 2, discount + leap))
-        # So near the root, the step that has just been made leaves an error far below the accepted difference.
-        near = jnp.where(has_bend & (abs(bend) < 1e-3), _HALLEY_REACH, by_precision(*_NEWTON_REACH))
-        # A level that starts farther off disagrees with the one before, and its root is then only the next one's start.
-        is_close_enough = (abs(excess) < near) | ((last.trials == 0) & (discount != 0) & (abs(excess) < _HALLEY_REACH))
-        met = trusted & is_close_enough
         fails_at_once = (last.trials == 0) & (~jnp.isfinite(excess) | radius.failed)
         stops = (fails_at_once & (discount == 0)) | radius.invalid | ~is_rate
-        moved = _Search(discount, radius, jnp.where(stops, excess, estimate), low, high, met | stops, last.trials + 1)
+        done = (trusted & is_near) | stops
+        moved = _Search(discount, radius, jnp.where(stops, excess, estimate), low, high, done, last.trials + 1)
         # Only at a discount of 0 does a failure show that there is no root.
         starts_again = fails_at_once & ~stops
         return jax.tree.map(partial(jnp.where, starts_again), last._replace(estimate=zero), moved)
@@ -162,24 +166,30 @@ def _search(world: World, start: Scalar, is_rate: Bool[Array, ""], level: int, m
 def on_level(static: tuple[Plan, int], params: Params, mesh: Mesh, start: Scalar, is_rate: Bool[Array, ""]) -> Solution:
     """Unchecked, and without derivatives. `mesh` is the first, and `start` a guess at the root or NaN."""
     plan, level = static
-    world = _world(plan.model, params, mesh.divided(PARTS[level]))
-    found = _search(world, start, is_rate, level, plan.most_periods)
+    found = _search(plan, _world(plan.model, params, mesh, level), start, is_rate, level)
     status = first_failure(
         (found.radius.invalid, Status.INVALID_EVENT),
         (jnp.isnan(found.radius.value), Status.NOT_FINITE),
         (~found.done | found.radius.failed, Status.INACCURATE),
     )
-    return Solution(jnp.where(status == 0, found.estimate, jnp.nan), found.radius.generation, status)
+    root = jnp.where(status == 0, found.estimate, jnp.nan)
+    return Solution(root, found.radius.generation, root - found.tried, status)
 
 
 def checked(coarse: Solution, fine: Solution, is_rate: Bool[Either, ""], accepted: float) -> Solution:
-    """The finer, if the logarithms of their spectral radii differ by no more than is accepted."""
+    """The finer, if the logarithms of their spectral radii differ by no more than is accepted.
+
+    The finer began where the last step of the coarser ended. So the slopes at both ends of that step are known, and
+    their mean corrects it.
+    """
     xp = array_library(*coarse, *fine)
-    difference = abs(fine.root - coarse.root) * xp.where(is_rate, fine.generation, 1)
+    correction = coarse.last_step * (coarse.generation - fine.generation) / (coarse.generation + fine.generation)
+    gap = fine.root - coarse.root
+    difference = abs(xp.where(is_rate, (gap - correction) * fine.generation, gap))
     agree = (fine.root == coarse.root) | (difference <= accepted)
     status = first_failure((fine.status != 0, fine.status), (~agree, Status.INACCURATE))
     exists = (status == 0) & (xp.isfinite(fine.root) | xp.logical_not(is_rate))
-    return Solution(xp.where(exists, fine.root, np.nan), fine.generation, status)
+    return fine._replace(root=xp.where(exists, fine.root, np.nan), status=status)
 
 
 def mismatch(static: tuple[Plan, int], root: Scalar, params: Params, is_rate: Bool[Array, ""]) -> Scalar:
@@ -187,7 +197,7 @@ def mismatch(static: tuple[Plan, int], root: Scalar, params: Params, is_rate: Bo
     plan, level = static
     mesh, _ = first_mesh(plan, params)
     mesh = mesh._replace(edges=jnp.where(jnp.isfinite(root), mesh.edges, jnp.nan))
-    world = _world(plan.model, params, mesh.divided(PARTS[level]))
+    world = _world(plan.model, params, mesh, level)
     radius = spectral_radius(world, jnp.where(is_rate, root, 0), _tolerance(level), plan.most_periods)
     return jnp.log(radius.value) - jnp.where(is_rate, 0, root)
 

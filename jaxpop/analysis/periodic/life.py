@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxpop.analysis.periodic.nodes import LEGENDRE, Lanes, along_nodes
+from jaxpop.analysis.periodic.nodes import Lanes, along_nodes
 from jaxpop.analysis.periodic.span import LONGEST_STRIDE, Cohorts, Population, Span
 from jaxpop.analysis.periodic.steps import GONE, Progress, Stepping
 from jaxpop.core.scope import Scope
@@ -44,13 +44,14 @@ def cross(
             )
             own_begin = jnp.where(before.left, before.share, begin)
         counted = tuple(each for each in integrals if name in model.integrals[each])
-        end = Stepping(span, name, counted).cross(cohorts, own_begin, records)
+        stepping = Stepping(span, name, counted)
+        end = stepping.cross(cohorts, own_begin, records)
         number, stays = cohorts.number * end.survival, cohorts.present & ~end.left & (end.survival > GONE)
         after[name], leavers[name] = (
             Cohorts(jnp.where(stays, number, 0), end.traits, stays, jnp.where(stays, end.trial, LONGEST_STRIDE)),
             (number, end),
         )
-        for each, part in zip(counted, along_nodes(LEGENDRE, end.moments), strict=True):
+        for each, part in zip(counted, along_nodes(stepping.rule.legendre, end.moments), strict=True):
             species = model.species_of(name)
             moments[each][species] = moments[each].get(species, 0) + jnp.where(
                 cohorts.present, cohorts.number * part, 0

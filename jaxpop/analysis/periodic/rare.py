@@ -18,6 +18,7 @@ from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Scope
+from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision
 
 _ECHO_STEPS = 7  # of Newton's method, for the births that reach a threshold just at a break in time
@@ -50,15 +51,14 @@ _Followed = tuple[
 
 
 class World:
-    """The seasons on one mesh."""
+    """The seasons on one mesh, with so many nodes in each span."""
 
-    def __init__(self, model: Model, params: Params, days: Calendar, mesh: Mesh) -> None:
-        self.model, self.params, self.days, self.mesh = model, params, days, mesh
+    def __init__(self, model: Model, params: Params, days: Calendar, mesh: Mesh, nodes: int = NODES) -> None:
+        self.model, self.params, self.days, self.mesh, self.rule = model, params, days, mesh, gauss(nodes)
         felt = [rate for name, stage in model.stages.items() for rate in (*model.rates_along(name), *stage.entry())]
         felt += filter(None, [*model.births.values(), model.ideal_births])
-        self.course = (
-            vacant_course(model, params, days, mesh) if model.reads(*felt) & model.environment.keys() else None
-        )
+        feels_environment = model.reads(*felt) & model.environment.keys()
+        self.course = vacant_course(model, params, days, mesh, self.rule) if feels_environment else None
 
     def given(self, environment: list[Float[Array, "..."]] | Float[Array, " variable"]) -> Params:
         values = zip(self.model.environment, environment, strict=False)
@@ -91,7 +91,7 @@ class World:
         records: bool = False,
     ) -> tuple[Population, Lap]:
         """The period that comes `lag` periods after that of their birth."""
-        model, lanes = self.model, born.span.size
+        model, lanes, nodes = self.model, born.span.size, self.rule.nodes.size
 
         def across(population: Population, span: _Stretch) -> tuple[Population, Lap]:
             index, start, width, occasion, course = span
@@ -114,13 +114,13 @@ class World:
             def surroundings(share: Float[Array, "... lane"]) -> Params:
                 return self.given([polynomial(each, share) for each in course.nodes] if course else [])
 
-            stretch = Span(model, self.params, start, width, surroundings, tolerance, discount)
+            stretch = Span(model, self.params, start, width, surroundings, tolerance, discount, nodes)
             crossed = life.cross(stretch, population, jnp.where(arrives, born.share, 0), integrals, records)
-            none = jnp.zeros((NODES, lanes))
+            none = jnp.zeros((nodes, lanes))
             moments = jnp.array(
                 [[crossed.moments[name].get(each, none) for each in model.births] for name in integrals]
             )
-            moments = width * moments.reshape(len(integrals), len(model.births), NODES, lanes)
+            moments = width * moments.reshape(len(integrals), len(model.births), nodes, lanes)
             met = jnp.isfinite(crossed.crossings)
             crossings = jnp.where(met, start + width * jnp.where(met, crossed.crossings, 0), jnp.inf)
             result = Lap(moments, offspring, crossings, crossed.failed.any(), invalid)

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpop.analysis.periodic import growth
-from jaxpop.analysis.periodic.growth import PARTS, Plan, Solution
+from jaxpop.analysis.periodic.growth import LEVELS, Plan, Solution
 from jaxpop.core.model import Params
 from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.threads import in_this_precision
 from jaxpop.numerics.tracing import to_numpy
 from jaxpop.status import Status
 
-_FINE_ENOUGH = 128  # spans, past which a mesh is not divided again. The work grows with their square
+_FINE_ENOUGH = 768  # nodes, past which a mesh is not divided again. The work grows with their square
 _FEWEST_LEVELS = 3  # that are tried, however many spans the first has
-_LAST_HOPE = 3  # the level on which a result that is still not finite is given up. Finer spans may help the environment
+_LAST_HOPE = 4  # the level on which a result that is still not finite is given up. Finer spans may help the environment
 
 # The unchecked solutions on a level, of the points with these indices, from guesses at their roots.
 OnLevel = Callable[[int, Int[np.ndarray, " row"], Float[np.ndarray, " row"]], Solution]
@@ -35,7 +35,8 @@ class Goal(NamedTuple):
 
 
 def level_count(plan: Plan) -> int:
-    return min(max(1 + sum(parts * plan.spans < _FINE_ENOUGH for parts in PARTS), _FEWEST_LEVELS), len(PARTS))
+    too_coarse = sum(plan.spans * parts * nodes < _FINE_ENOUGH for parts, nodes in LEVELS)
+    return min(max(1 + too_coarse, _FEWEST_LEVELS), len(LEVELS))
 
 
 @np.errstate(invalid="ignore")  # two infinite roots have no difference
@@ -43,7 +44,7 @@ def refined(
     on_level: OnLevel, status: Int[np.ndarray, " point"], goal: Goal, guesses: Float[np.ndarray, " point"]
 ) -> Refined:
     """`status` is that of each point's mesh. A guess at a root may be NaN."""
-    unknown = Solution(np.full(status.size, np.nan), np.full(status.size, np.nan), status.copy())
+    unknown = Solution._make([*np.full((3, status.size), np.nan), status.copy()])
     found, rows = Refined(unknown, np.zeros(status.size, int)), np.flatnonzero(status == Status.SUCCESS)
     coarse = Solution(*(each[rows] for each in unknown))
     for level in range(goal.levels):
@@ -70,5 +71,5 @@ def alone(plan: Plan, params: Params, is_rate: bool, accepted: float) -> Refined
         return Solution(*(each[None] for each in to_numpy(kernel((plan, level), *arguments))))
 
     goal = Goal(is_rate, accepted, level_count(plan))
-    (root, generation, status), level = refined(on_level, status[None], goal, np.full(1, np.nan))
-    return Refined(Solution(root.astype(dtype)[0], generation.astype(dtype)[0], status[0]), level[0])
+    (*numbers, status), level = refined(on_level, status[None], goal, np.full(1, np.nan))
+    return Refined(Solution._make([*np.array(numbers, dtype)[:, 0], status[0]]), level[0])

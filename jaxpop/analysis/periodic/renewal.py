@@ -20,7 +20,6 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.periodic.calendar import occasions
-from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.rare import Birthdays, World, alive
 from jaxpop.analysis.periodic.span import Population
 from jaxpop.core.model import Model, Params
@@ -28,7 +27,6 @@ from jaxpop.core.scope import Scope
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 
-_NUMBERS = RULE.modes.T  # the Legendre moments of a flux give the numbers that stand for it at the nodes
 _DIVERGED = 1e12  # a discounted cohort that has grown by this factor will never fade
 _PRODUCTS, _MOST_SQUARINGS = 6, 50  # of the power method
 _MOST_MIXES = 100  # iterations, for a birth law with several kinds of parent
@@ -40,20 +38,20 @@ def counted_integrals(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.integrals if name in used)
 
 
-def cohort_count(model: Model, spans: int) -> int:
-    """Of those that are followed on a mesh."""
+def cohort_count(model: Model, nodes: int) -> int:
+    """Of those that are followed on a mesh with so many nodes in all."""
     pulses = sum(bool(model.events[name].offspring) for name in occasions(model))
-    return spans * NODES * bool(counted_integrals(model)) + pulses
+    return nodes * bool(counted_integrals(model)) + pulses
 
 
 def _birthdays(world: World) -> tuple[Birthdays, int]:
     """The nodes of every span and then the pulses, and how many are nodes."""
-    model, mesh = world.model, world.mesh
+    model, mesh, nodes = world.model, world.mesh, world.rule.nodes
     spans = mesh.occasion.size * bool(counted_integrals(model))
     pulses = np.flatnonzero([bool(model.events[name].offspring) for name in occasions(model)])
-    span = jnp.append(np.arange(spans).repeat(NODES), (mesh.occasion == pulses[:, None]).argmax(1))
-    share = np.append(np.tile(RULE.nodes, spans), np.zeros(pulses.size))
-    return Birthdays(span, jnp.asarray(share), jnp.arange(span.size) >= spans * NODES), spans * NODES
+    span = jnp.append(np.arange(spans).repeat(nodes.size), (mesh.occasion == pulses[:, None]).argmax(1))
+    share = np.append(np.tile(nodes, spans), np.zeros(pulses.size))
+    return Birthdays(span, jnp.asarray(share), jnp.arange(span.size) >= spans * nodes.size), spans * nodes.size
 
 
 class Lifetimes(NamedTuple):
@@ -121,11 +119,15 @@ def lifetimes(world: World, discount: Float[Array, ""], tolerance: float, most_p
 
     spans, species, lanes, no = world.mesh.occasion.size, len(model.births), born.span.size, jnp.array(False)
     none = jnp.zeros(len(counted) + 1)
-    zeros = jnp.zeros((2, spans, len(counted), species, NODES, lanes)), jnp.zeros((2, spans, species, lanes))
+    zeros = (
+        jnp.zeros((2, spans, len(counted), species, world.rule.nodes.size, lanes)),
+        jnp.zeros((2, spans, species, lanes)),
+    )
     sums = _Sums(world.newborns(born), *zeros, none, none, none, no, no, jnp.array(0), no, no)
     sums = jax.lax.while_loop(unfinished, another, sums)
     cut_short = (alive(sums.population).max() > 0) & ~sums.tail_is_small & ~sums.failed
-    integrals = jnp.einsum("wsipml,nm->wisnpl", sums.moments, _NUMBERS)
+    # The Legendre moments of a flux give the numbers that stand for it at the nodes.
+    integrals = jnp.einsum("wsipml,mn->wisnpl", sums.moments, world.rule.modes)
     return Lifetimes(
         integrals.reshape(2, len(counted), nodes, species, lanes),
         sums.offspring[:, born.span[nodes:]],

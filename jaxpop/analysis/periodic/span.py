@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxpop.analysis.periodic.nodes import Lanes
+from jaxpop.analysis.periodic.nodes import NODES, Lanes
 from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate, from_tree
 from jaxpop.core.scope import Individuals, Scope
@@ -47,6 +47,7 @@ class Span:
     surroundings: Callable[[Float[Array, "... lane"]], Params]
     tolerance: Float[Array, ""] | float  # for the highest Legendre mode in a step. Errors are some thousand times less
     discount: Float[Array, ""] | float = 0.0  # added to mortality
+    nodes: int = NODES  # of each step, and so the modes of the span's moments
 
     def individuals(
         self, stage: str, share: Float[Array, "... lane"], traits: Float[Array, "trait ... lane"]

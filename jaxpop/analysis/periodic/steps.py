@@ -14,11 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.periodic.nodes import (
-    INTEGRAL,
-    NODES,
-    POINTS,
-    RULE,
     Lanes,
+    StepRule,
     along_nodes,
     highest_mode,
     largest,
@@ -29,6 +26,7 @@ from jaxpop.analysis.periodic.span import LONGEST_STRIDE, Cohorts, Span, grows_s
 from jaxpop.core import geometry
 from jaxpop.core.model import Model
 from jaxpop.core.scope import Individuals, Scope
+from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.lanes import in_any_lane
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import stored
@@ -75,6 +73,7 @@ class Stepping:
     def __init__(self, span: Span, name: str, integrals: tuple[str, ...]) -> None:
         model = span.model
         self.span, self.name, self.stage, self.thresholds = span, name, model.stages[name], model.thresholds[name]
+        self.rule = StepRule.of(gauss(span.nodes))
         self.weights = [model.integrals[each][name] for each in integrals]
         self.speed = self.stage.growth(Scope(model, span.params)) if grows_steadily(model, name) else None
         edges = geometry.edges(model, name, span.params)
@@ -104,7 +103,7 @@ class Stepping:
 
     def move(self, now: Progress, longest: Lanes) -> _Step:
         """The traits over the next step, which ends at the first threshold on the way."""
-        passed, position = self.passed(now.traits[0]), now.traits[0]
+        passed, position, points = self.passed(now.traits[0]), now.traits[0], self.rule.points
         ahead = jnp.where(passed, jnp.inf, self.breaks + 2 * self.slack).min(0)
         ceiling = jnp.where(passed, jnp.inf, self.breaks - self.slack).min(0)
         behind = jnp.where(passed, self.breaks, -jnp.inf).max(0)
@@ -113,7 +112,7 @@ class Stepping:
             meets = ahead - position < longest * pace
             longest = jnp.where(meets, (ahead - position) / jnp.where(meets, pace, 1), longest)
             if not (self.stage.states or self.thresholds.each):
-                path = (position + pace * longest * POINTS)[None]
+                path = (position + pace * longest * points)[None]
                 return _Step(longest, _held_below(path, ceiling), 0 * longest, jnp.zeros((0, longest.size), bool))
 
         def gaps(share: Shares, traits: Traits) -> Float[Array, "threshold point lane"]:
@@ -134,17 +133,17 @@ class Stepping:
 
         def sweep(index: int, state: _Sweep) -> _Sweep:
             length, traits, *_ = state
-            change = self.change(now.share + length * POINTS[:-1], _held_below(traits, ceiling)[:, :-1])
-            mean_change = stored(along_nodes(INTEGRAL, stored(change)))
+            change = self.change(now.share + length * points[:-1], _held_below(traits, ceiling)[:, :-1])
+            mean_change = stored(along_nodes(self.rule.integral, stored(change)))
             shorter, beyond = longest, jnp.zeros((0, length.size), bool)
             if len(first):
                 path = now.traits[:, None] + length * mean_change
-                excesses = excess(gaps(now.share + length * POINTS, path), path[0])
-                shorter, beyond = _to_first_zero(first, excesses, length, longest), excesses[:, -1] > 0
+                excesses = excess(gaps(now.share + length * points, path), path[0])
+                shorter, beyond = _to_first_zero(points, first, excesses, length, longest), excesses[:, -1] > 0
             better = now.traits[:, None] + stored(shorter) * mean_change
             return shorter, better, (length, traits, change), beyond
 
-        guess = jnp.broadcast_to(now.traits[:, None], (len(now.traits), POINTS.size, longest.size))
+        guess = jnp.broadcast_to(now.traits[:, None], (len(now.traits), points.size, longest.size))
         start = (longest, guess, (longest, guess, guess[:, 1:]), jnp.zeros((len(first), longest.size), bool))
         length, traits, last, beyond = jax.lax.fori_loop(0, _SWEEPS, sweep, start)
         error = self.path_error(*jax.lax.stop_gradient((now.share, length, traits, *last)))
@@ -158,7 +157,7 @@ class Stepping:
         unsettled = jnp.maximum(_ratio(largest(abs(traits - last_traits)), sizes).max(0), abs(length - last_length))
         bend = _ratio(length * highest_mode(change), sizes).max(0)
         # A trait that rests in balance has settled at once, however stiff it is, but its derivatives have not.
-        stiffness = length * self.relaxation(share + length * RULE.nodes[-2], traits[:, -3]) / _STIFFEST
+        stiffness = length * self.relaxation(share + length * self.rule.points[-3], traits[:, -3]) / _STIFFEST
         stiff = jnp.where(jnp.isfinite(stiffness), self.span.tolerance * stiffness**_SWEEPS, 0)
         return reduce(jnp.maximum, [by_precision(300, 10) * unsettled, bend, stiff])
 
@@ -169,13 +168,13 @@ class Stepping:
             leaves |= self.stage.until(self.at(now.share, now.traits)) != 0
         going, rest = now.going & ~leaves, 1 - now.share
         step = self.move(now, jnp.where(now.trial < rest, now.trial, rest))
-        shares = now.share + step.length * POINTS[:-1]
+        shares = now.share + step.length * self.rule.points[:-1]
         here = self.at(shares, step.traits[:, :-1])
         risk = stored((self.stage.mortality(here) + span.discount + 0 * shares) * span.width * step.length)
-        remaining = jnp.exp(-along_nodes(INTEGRAL, risk))
+        remaining = jnp.exp(-along_nodes(self.rule.integral, risk))
         weights = jnp.array([jnp.broadcast_to(weight(here), shares.shape) for weight in self.weights])
         counted = stored(weights.reshape(-1, *shares.shape) * (now.survival * remaining[:-1]))
-        added = power_moments(counted * RULE.weights[:, None] * step.length, shares)
+        added = power_moments(counted * self.rule.integral[-1, :, None] * step.length, shares)
 
         error, peaks = self.judge(now, *jax.lax.stop_gradient((step, risk, remaining[:-1], counted)))
         excess = error / (span.tolerance + 0 * error)
@@ -229,7 +228,7 @@ class Stepping:
             share=begin,
             traits=cohorts.traits,
             survival=jnp.ones(lanes),
-            moments=jnp.zeros((len(self.weights), NODES, lanes)),
+            moments=jnp.zeros((len(self.weights), self.span.nodes, lanes)),
             peaks=jnp.zeros((len(self.weights), lanes)),
             crossings=jnp.full((crossing_count(self.span.model, self.name) * records, lanes), jnp.inf),
             trial=cohorts.stride,
@@ -247,27 +246,30 @@ class Stepping:
 
 def _held_below(traits: Float[Array, "trait point lane"], ceiling: Lanes) -> Float[Array, "trait point lane"]:
     """With the position at each node on this side of the next break, and its derivatives left as they are."""
-    over = jax.lax.stop_gradient(jnp.maximum(traits[0] - ceiling, 0)) * (POINTS < 1)
+    is_node = np.arange(traits.shape[1])[::-1, None] > 0
+    over = jax.lax.stop_gradient(jnp.maximum(traits[0] - ceiling, 0)) * is_node
     return traits - over * (np.arange(len(traits)) == 0)[:, None, None]
 
 
 def _to_first_zero(
-    first: Float[Array, "threshold 1 lane"], later: Float[Array, "threshold point lane"], length: Lanes, longest: Lanes
+    points: Float[np.ndarray, "point 1"],
+    first: Float[Array, "threshold 1 lane"],
+    later: Float[Array, "threshold point lane"],
+    length: Lanes,
+    longest: Lanes,
 ) -> Lanes:
     """The length at which a step would end just past the first zero of some values along it, by the secant.
 
     Its derivatives come from the values at the step's end alone. They are exact once the step does end there.
     """
-    values, points = jax.lax.stop_gradient(jnp.concatenate([first, later], 1)), np.vstack([[0.0], POINTS])
+    values, points = jax.lax.stop_gradient(jnp.concatenate([first, later], 1)), np.vstack([[0.0], points])
     low, high, span = values[:, :-1], values[:, 1:], jax.lax.stop_gradient(length)
     rises = (high > low) & (low <= 0) & ((high > 0) | (points[1:] == 1))
     zeros = jnp.where(rises, points[:-1] + np.diff(points, axis=0) * low / jnp.where(rises, low - high, 1), 1e30)
     roots = span * over_nodes(jnp.minimum, zeros) + by_precision(1e-9, 1e-5)
     root = roots.min(0)
     binds = (roots == root) & (root < longest) & (high[:, -1] > low[:, -1])
-    per_excess = (
-        span * (1 - RULE.nodes[-1]) / jnp.where(binds, high[:, -1] - low[:, -1], 1) / jnp.maximum(binds.sum(0), 1)
-    )
+    per_excess = span * (1 - points[-2]) / jnp.where(binds, high[:, -1] - low[:, -1], 1) / jnp.maximum(binds.sum(0), 1)
     drift = jnp.where(binds, (later[:, -1] - high[:, -1]) * per_excess, 0).sum(0)
     return jnp.where(root < longest, root + (length - span) - drift, longest)
 

@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.analysis.periodic.calendar import Calendar, Mesh, Times, occasions
-from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.pulses import reset_environment
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
+from jaxpop.numerics.gauss import Rule
 from jaxpop.numerics.linear import solve
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
@@ -36,7 +36,7 @@ def nobody(model: Model) -> Params:
 
 
 def _one_period(
-    model: Model, params: Params, days: Calendar, mesh: Mesh, first: Float[Array, " variable"]
+    model: Model, params: Params, days: Calendar, mesh: Mesh, rule: Rule, first: Float[Array, " variable"]
 ) -> tuple[Float[Array, " variable"], Course]:
     def given(values: Float[Array, "variable ..."], time: Float[Array, "..."]) -> Params:
         return params | nobody(model) | dict(zip(model.environment, values, strict=True)) | {"t": time}
@@ -50,38 +50,40 @@ def _one_period(
                 after = jnp.where(occasion == index, reset, after)
 
         def change(flat: Flat) -> Float[Array, "variable node"]:
-            scope = Scope(model, given(flat.reshape(-1, NODES), start + width * RULE.nodes))
-            return width * jnp.stack([jnp.broadcast_to(rate(scope), NODES) for rate in model.environment.values()])
+            scope = Scope(model, given(flat.reshape(-1, rule.nodes.size), start + width * rule.nodes))
+            return width * jnp.stack(
+                [jnp.broadcast_to(rate(scope), rule.nodes.size) for rate in model.environment.values()]
+            )
 
         def residual(flat: Flat) -> Flat:
-            return flat - (after[:, None] + change(flat) @ RULE.integral.T).ravel()
+            return flat - (after[:, None] + change(flat) @ rule.integral.T).ravel()
 
         def newton(_: int, state: tuple[Flat, Flat]) -> tuple[Flat, Flat]:
             values, jacobian = value_and_jacobian(residual, state[0])
             step = solve(jacobian, values)
             return state[0] - step, step
 
-        guess = jnp.repeat(after, NODES)
+        guess = jnp.repeat(after, rule.nodes.size)
         nodes, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, guess))
         nodes = jnp.where(
             (abs(step) <= by_precision(1e-6, 1e-3) * (abs(nodes) + abs(guess)) + 1e-30).all(), nodes, np.nan
         )
-        return after + change(nodes) @ RULE.weights, Course(before, nodes.reshape(-1, NODES))
+        return after + change(nodes) @ rule.weights, Course(before, nodes.reshape(-1, rule.nodes.size))
 
     return jax.lax.scan(across, first, (mesh.edges[:-1], mesh.widths, mesh.occasion))
 
 
-def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh) -> Course:
+def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh, rule: Rule) -> Course:
     """The course that the initial values lead to; NaN if they lead to none."""
     if not model.environment:
-        return Course(jnp.zeros((mesh.occasion.size, 0)), jnp.zeros((mesh.occasion.size, 0, NODES)))
+        return Course(jnp.zeros((mesh.occasion.size, 0)), jnp.zeros((mesh.occasion.size, 0, rule.nodes.size)))
     fixed = jax.lax.stop_gradient((params, days, mesh))
     initial = jnp.stack([model.initial[name](fixed[0]) for name in model.environment])
     floor = by_precision(1e-14, 1e-7) * abs(initial)
 
     def improve(state: _Search) -> _Search:
         start, _, count = state
-        end, jacobian = value_and_jacobian(lambda first: _one_period(model, *fixed, first)[0], start)
+        end, jacobian = value_and_jacobian(lambda first: _one_period(model, *fixed, rule, first)[0], start)
         # Newton's method would as soon go to a course that repels, so a variable that is running away just runs.
         runs = jnp.diag(jacobian) >= 1
         jacobian = jnp.where(runs[:, None], 0, jacobian)
@@ -100,9 +102,9 @@ def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh) -> C
         first: Variables, moving: tuple[Params, Times, Times], rest: tuple[Calendar, Mesh, Variables]
     ) -> Variables:
         (params, events, edges), (days, mesh, root) = moving, rest
-        end = _one_period(model, params, days._replace(events=events), mesh._replace(edges=edges), first)[0]
+        end = _one_period(model, params, days._replace(events=events), mesh._replace(edges=edges), rule, first)[0]
         return end - first - 1e-30 * (first - root)  # the tiny term holds still a variable that nothing changes
 
     start = jnp.where(settled, start, jnp.nan)
     start = implicit_root(residual, start, (params, days.events, mesh.edges), (*fixed[1:], start))
-    return _one_period(model, params, days, mesh, start)[1]
+    return _one_period(model, params, days, mesh, rule, start)[1]

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from jaxpop.analysis.periodic import demography, growth, refinement
 from jaxpop.analysis.periodic.calendar import Mesh, Room
-from jaxpop.analysis.periodic.growth import PARTS, Plan, Solution
+from jaxpop.analysis.periodic.growth import LEVELS, Plan, Solution
 from jaxpop.analysis.periodic.refinement import Goal
 from jaxpop.analysis.periodic.renewal import cohort_count
 from jaxpop.batch.outputs.skeleton import Anchors, Ranks, Skeleton, spread_out
@@ -33,9 +33,13 @@ _FEW = 256  # up to so many points are solved from Python, by the kernels of sin
 _CHUNK = 256
 _COHORTS, _MOST_LANES = 192, 32  # side by side on a CPU. More leave the cache, and more points wait for the slowest
 _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solved apart
+_REACH = 0.02  # as in a Plan. It errs by a sixth of its cube, which is well within what a sweep accepts
+_SMALL_GAIN = 0.1  # a logarithm of R0
 _POINTS_AN_ANCHOR, _MOST_ANCHORS = 16, 1024  # more anchors give closer guesses, but are solved on one core
 # A kernel's inputs beside the parameters, under names that no parameter can have.
 _EDGES, _OCCASIONS, _ROOT, _IS_RATE = "mesh edges", "mesh occasions", "the root", "is rate"
+
+Statuses = Int[np.ndarray, " point"]
 
 
 class _Task(NamedTuple):
@@ -72,7 +76,8 @@ def _slopes(static: tuple[Plan, int, tuple[str, ...]], base: Params, varied: Par
 
 def _kernel(plan: Plan, base: Params, level: int, wrt: tuple[str, ...] = ()) -> Kernel:
     """That of the solutions on a level, or with `wrt` that of their slopes."""
-    lanes = int(np.clip(_COHORTS // max(cohort_count(plan.model, plan.spans * PARTS[level]), 1), 1, _MOST_LANES))
+    cohorts = cohort_count(plan.model, plan.spans * LEVELS[level].parts * LEVELS[level].nodes)
+    lanes = int(np.clip(_COHORTS // max(cohorts, 1), 1, _MOST_LANES))
     function, static = (_slopes, (plan, level, wrt)) if wrt else (_solutions, (plan, level))
     return Kernel(function, static, lanes, base, blocks=_CHUNK // lanes, effort=STEPWISE)
 
@@ -87,7 +92,7 @@ def _named(
     return {name: np.array(each) for name, each in (*values.items(), ("status", status))}
 
 
-def _with_meshes(plan: Plan, base: Params, varied: Values, run: Run) -> tuple[Values, Int[np.ndarray, " point"]]:
+def _with_meshes(plan: Plan, base: Params, varied: Values, run: Run) -> tuple[Values, Statuses]:
     """The points with their first meshes, and the status of those."""
     meshes = run(Kernel(_meshes, plan, _MOST_LANES, base, effort=BRIEF), varied)
     return varied | {name: meshes[name] for name in (_EDGES, _OCCASIONS)}, meshes["status"]
@@ -98,7 +103,7 @@ def _starting_from(points: Values, roots: Float[np.ndarray, " point"], is_rate: 
 
 
 def _growth_rate_skeleton(plan: Plan, base: Params, sample: Values, size: int) -> Skeleton:
-    """Rough growth rates at some points. A search from zero follows every life five times, and from these once or twice."""
+    """Rough growth rates at some points. A search takes about five trials from zero, and two from these."""
     ranks = Ranks.of(sample)
     anchors = some(sample, spread_out(ranks(sample), min(size // _POINTS_AN_ANCHOR, _MOST_ANCHORS)))
     points, _ = _with_meshes(plan, base, anchors, run_here)
@@ -109,16 +114,23 @@ def _growth_rate_skeleton(plan: Plan, base: Params, sample: Values, size: int) -
     return Skeleton.of(ranks, Anchors.of_numbers(ranks(anchors), roots))
 
 
+def _guesses(task: _Task, points: Values, offspring: Solution | None) -> Float[np.ndarray, " point"]:
+    """At the growth rates, or NaN. Near R0 = 1 a generation time needs one that was sought from zero."""
+    assert task.growth_rates
+    expected = task.growth_rates.nearest(points)
+    is_small = offspring is not None and abs(offspring.root) < _SMALL_GAIN
+    return np.where(expected.trusted & np.logical_not(is_small), expected.states[:, 0, 0], np.nan)
+
+
 def _of_one_kind(
-    task: _Task, base: Params, points: Values, status: Int[np.ndarray, " point"], is_rate: bool, run: Run
+    task: _Task, base: Params, points: Values, status: Statuses, guesses: Float[np.ndarray, " point"] | None, run: Run
 ) -> tuple[Solution, Float[np.ndarray, "point name"]]:
+    """Growth rates from these guesses, or without them R0."""
+    is_rate, guesses = guesses is not None, np.zeros(status.size) if guesses is None else guesses
+
     def solve(level: int, rows: Int[np.ndarray, " row"], start: Float[np.ndarray, " row"], *wrt: str) -> Results:
         return run(_kernel(task.plan, base, level, wrt), _starting_from(some(points, rows), start, is_rate))
 
-    guesses = np.full(status.size, np.nan)
-    if is_rate and task.growth_rates:
-        expected = task.growth_rates.nearest(points)
-        guesses = np.where(expected.trusted, expected.states[:, 0, 0], np.nan)
     goal = Goal(is_rate, task.accepted, refinement.level_count(task.plan))
     solution, found_on = refinement.refined(lambda *each: Solution(**solve(*each)), status, goal, guesses)
     slopes, has_slopes = np.full((status.size, len(task.wrt)), np.nan), np.isfinite(solution.root) & bool(task.wrt)
@@ -130,9 +142,10 @@ def _of_one_kind(
 
 def _together(task: _Task, base: Params, varied: Values, run: Run) -> Results:
     points, status = _with_meshes(task.plan, base, varied, run)
-    found, slopes = {}, {}
-    for kind in demography.kinds_for(task.outputs):
-        found[kind], slopes[kind] = _of_one_kind(task, base, points, status, kind, run)
+    found, slopes = dict[bool, Solution](), {}
+    for is_rate in demography.kinds_for(task.outputs):
+        guesses = _guesses(task, points, found.get(False)) if is_rate else None
+        found[is_rate], slopes[is_rate] = _of_one_kind(task, base, points, status, guesses, run)
     return _named(found, slopes if task.wrt else {}, task.outputs)
 
 
@@ -165,9 +178,9 @@ def plan(
     if size <= _FEW:
         task = _Task(arrays, outputs, wrt, growth.accepted_difference())
         return Solver((each_point(partial(_alone, task), base),), dims, chunk=_FEW // 16)
-    # The finer of two meshes that differ by this much errs by about a tenth of it, or less.
+    # The finer of two meshes that differ by this much errs by half of it at most, and mostly by far less.
     task = _Task(arrays, outputs, wrt, by_precision(1e-5, 1e-3))
-    batched = task._replace(plan=arrays._replace(most_periods=_MOST_PERIODS))
+    batched = task._replace(plan=arrays._replace(most_periods=_MOST_PERIODS, reach=_REACH))
     if outputs != ("R0",):
         batched = batched._replace(growth_rates=_growth_rate_skeleton(batched.plan, base, sample, size))
     singly = each_point(partial(_alone, task), base)._replace(retries=(Status.INACCURATE,))
