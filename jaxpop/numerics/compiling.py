@@ -6,8 +6,8 @@ that fails, as for a Python rate or after a change of parameters, the digest of 
 
 import hashlib
 import pickle
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from threading import Lock, RLock, Thread, local
 from typing import Any
@@ -28,6 +28,7 @@ from jaxpop.numerics.tracing import collector_paused
 BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
 STEPWISE = 2  # as QUICK, for a time loop of many short kernels over arrays that fit the cache
 _KEPT_IN_MEMORY = 512
+_LONGEST_TURN = 3.0  # seconds
 _LONG_PROGRAM = 50_000  # characters, which take a good part of a second to compile
 
 
@@ -67,7 +68,22 @@ def _slot(*_: Hashable) -> _Slot:
 
 
 _FINDING = Lock()
-_TRACING = RLock()  # Python traces one kernel at a time anyway. Taken in turn, the first is compiled meanwhile
+_TRACING = RLock()
+
+
+@contextmanager
+def _turn_to_trace() -> Iterator[None]:
+    """Python traces one kernel at a time anyway. If threads take turns, the first is compiled while the next is traced.
+
+    The wait is bounded, since the thread whose turn it is may need a kernel that this one has claimed.
+    """
+    has_turn = _TRACING.acquire(timeout=_LONGEST_TURN)
+    try:
+        with collector_paused():
+            yield
+    finally:
+        if has_turn:
+            _TRACING.release()
 
 
 class Compiled:
@@ -105,7 +121,7 @@ class Compiled:
         shortcut = fingerprint((self.function, static, repr(signature), target))
         if shortcut and (name := kernel_cache.read(shortcut)) and (found := _load(name.decode(), devices)):
             return found
-        with _TRACING, collector_paused():
+        with _turn_to_trace():
             lowered = self.lower(static, *arrays)
             program = lowered.as_text()
         options = quick_compile(self.effort) if devices[0].platform == "cpu" else None

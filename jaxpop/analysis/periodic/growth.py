@@ -38,7 +38,7 @@ class Level(NamedTuple):
     nodes: int  # in each part
 
 
-LEVELS = (Level(1, 8), Level(1, 11), *(Level(parts, 9) for parts in (2, 3, 6, 12, 24)))
+LEVELS = (Level(1, 8), Level(1, 12), *(Level(parts, 9) for parts in (2, 3, 6, 12, 24)))
 
 
 def accepted_difference() -> float:

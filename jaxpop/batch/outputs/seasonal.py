@@ -26,10 +26,11 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.seasons import require_seasons
 from jaxpop.numerics.compiling import BRIEF, STEPWISE
 from jaxpop.numerics.precision import by_precision
-from jaxpop.numerics.threads import in_this_precision
+from jaxpop.numerics.threads import cores, in_this_precision
 from jaxpop.status import Status
 
 _FEW = 256  # up to so many points are solved from Python, by the kernels of single calls
+_MANY = 2048  # among more, some will probably need a third level
 _CHUNK = 256
 _COHORTS, _MOST_LANES = 192, 32  # side by side on a CPU. More leave the cache, and more points wait for the slowest
 _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solved apart
@@ -102,15 +103,22 @@ def _starting_from(points: Values, roots: Float[np.ndarray, " point"], is_rate: 
     return points | {_ROOT: roots, _IS_RATE: np.full(roots.size, is_rate)}
 
 
+def _compile_ahead(plan: Plan, base: Params, pilot: Values, levels: int) -> None:
+    """On other threads, for a point that fails at once."""
+    no_mesh = {_EDGES: np.full((1, plan.spans + 1), np.nan), _OCCASIONS: np.zeros((1, plan.spans))}
+    point = _starting_from(some(pilot, np.arange(1)) | no_mesh, np.zeros(1), is_rate=False)
+    compilers = ThreadPoolExecutor(cores())
+    for level in range(levels):
+        compilers.submit(in_this_precision(_kernel(plan, base, level)), point)
+    compilers.shutdown(wait=False)
+
+
 def _growth_rate_skeleton(plan: Plan, base: Params, sample: Values, size: int) -> Skeleton:
     """Rough growth rates at some points. A search takes about five trials from zero, and two from these."""
     ranks = Ranks.of(sample)
     anchors = some(sample, spread_out(ranks(sample), min(size // _POINTS_AN_ANCHOR, _MOST_ANCHORS)))
     points, _ = _with_meshes(plan, base, anchors, run_here)
-    points = _starting_from(points, np.zeros(count_of(anchors)), is_rate=True)
-    with ThreadPoolExecutor(1) as compiler:
-        compiler.submit(in_this_precision(_kernel(plan, base, 1)), some(points, np.arange(1)))
-        roots = _kernel(plan, base, 0)(points)["root"]
+    roots = _kernel(plan, base, 0)(_starting_from(points, np.zeros(count_of(anchors)), is_rate=True))["root"]
     return Skeleton.of(ranks, Anchors.of_numbers(ranks(anchors), roots))
 
 
@@ -181,6 +189,7 @@ def plan(
     # The finer of two meshes that differ by this much errs by half of it at most, and mostly by far less.
     task = _Task(arrays, outputs, wrt, by_precision(1e-5, 1e-3))
     batched = task._replace(plan=arrays._replace(most_periods=_MOST_PERIODS, reach=_REACH))
+    _compile_ahead(batched.plan, base, pilot, 3 if size > _MANY else 2)
     if outputs != ("R0",):
         batched = batched._replace(growth_rates=_growth_rate_skeleton(batched.plan, base, sample, size))
     singly = each_point(partial(_alone, task), base)._replace(retries=(Status.INACCURATE,))
