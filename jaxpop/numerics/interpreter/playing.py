@@ -12,6 +12,7 @@ from jaxpop.numerics.interpreter.tape import Kind, Tape
 Player = Callable[..., list[ndarray]]
 # NumPy copies what is broadcast to a buffer, unless a row of lanes is longer than that. From so many on, that is waste.
 _UNBUFFERED = 128
+_WORTH_OVERWRITING = 4096  # numbers in an array
 _LANE_MULTIPLE = 8  # a lane's rounding errors are the same in any batch whose size is a multiple of this
 
 
@@ -20,13 +21,18 @@ def player(tape: Tape) -> Player:
     for operation, options, inputs, outputs, kind in tape.steps:
         played = {name: player(each) if isinstance(each, Tape) else each for name, each in options.items()}
         function = partial(operation, **played) if options else operation
-        steps.append((function, len(inputs) if kind is Kind.PLAIN else 0, inputs, outputs[0], outputs))
+        arity = len(inputs) if kind in (Kind.PLAIN, Kind.IN_PLACE) else 0
+        steps.append((function, arity, kind is Kind.IN_PLACE, inputs, outputs[0], outputs))
 
     def play(*arguments: ndarray) -> list[ndarray]:
         registers: list = [*arguments, *tape.constants]
         registers += [None] * (tape.registers - len(registers))
-        for function, arity, inputs, output, outputs in steps:
-            if arity == 2:  # spelt out, since this loop is all the overhead
+        for function, arity, in_place, inputs, output, outputs in steps:
+            if in_place and registers[output].size > _WORTH_OVERWRITING:
+                registers[output] = _overwriting(
+                    function, registers[inputs[0]], registers[inputs[1]], registers[output]
+                )
+            elif arity == 2:  # spelt out, since this loop is all the overhead
                 registers[output] = function(registers[inputs[0]], registers[inputs[1]])
             elif arity == 1:
                 registers[output] = function(registers[inputs[0]])
@@ -38,6 +44,14 @@ def player(tape: Tape) -> Player:
         return [registers[each] for each in tape.results]
 
     return play
+
+
+def _overwriting(function: Callable, x: ndarray, y: ndarray, spent: ndarray) -> ndarray:
+    """A third array would crowd the cache."""
+    try:
+        return function(x, y, spent) if x.dtype == y.dtype else function(x, y)
+    except ValueError:  # the result has more lanes, or a longer axis
+        return function(x, y)
 
 
 class Layout(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 _SMALL = 4096  # constants up to this size are compared, so that equal ones are one value
 _TYPICAL_ITERATIONS = 8
 _NEUTRAL: dict[Callable, int] = {np.add: 0, np.multiply: 1}
+_ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide)  # which keep the dtype, and round alike in place
 
 
 @dataclass(eq=False)
@@ -40,6 +41,7 @@ class Kind(Enum):
     """A loop and a subroutine give a list of arrays."""
 
     PLAIN = auto()
+    IN_PLACE = auto()  # its output's register holds one of its two inputs, which it may overwrite
     LOOP = auto()
     SUBROUTINE = auto()
 
@@ -145,16 +147,26 @@ def finish(arguments: Sequence[Value], steps: Sequence[Step], results: Sequence[
     register = {value: number for number, value in enumerate([*arguments, *constants])}
     last_use = {value: at for at, step in enumerate(steps) for value in step.inputs} | dict.fromkeys(results, -1)
     count, free, numbered = len(register), list[int](), []
+    private = _private_values(steps)
     for at, step in enumerate(steps):
-        inputs = tuple(register[each] for each in step.inputs)
-        free += [register[each] for each in dict.fromkeys(step.inputs) if last_use[each] == at]
+        inputs, kind = tuple(register[each] for each in step.inputs), step.kind
+        spent = [each for each in dict.fromkeys(step.inputs) if last_use[each] == at]
+        if step.operation in _ARITHMETIC:
+            spare = [each for each in spent if each in private and each.size == step.outputs[0].size]
+            spent.sort(key=spare.__contains__)
+            kind = Kind.IN_PLACE if spare else kind
+        free += [register[each] for each in spent]
         for each in step.outputs:
             register[each], count = (free.pop(), count) if free else (count, count + 1)
-        numbered.append(
-            (step.operation, step.options, inputs, tuple(register[each] for each in step.outputs), step.kind)
-        )
+        numbered.append((step.operation, step.options, inputs, tuple(register[each] for each in step.outputs), kind))
     arrays = [each.constant for each in constants if each.constant is not None]
     return Tape(arrays, count, numbered, [register[each] for each in results], _work(steps))
+
+
+def _private_values(steps: Sequence[Step]) -> set[Value]:
+    """Those whose memory nothing else shares. A ufunc makes a new array, where other steps may give views."""
+    made = {step.outputs[0] for step in steps if isinstance(step.operation, np.ufunc)}
+    return made - {each for step in steps if not isinstance(step.operation, np.ufunc) for each in step.inputs}
 
 
 def _work(steps: Sequence[Step]) -> Work:
