@@ -19,7 +19,11 @@ ROUGH_MODE, MOST_ROUGH_SPANS = 2e-4, 160
 AFTER = 3e-8  # an edge lies so far past a pulse's crossing, which then falls clearly inside a span
 _TOGETHER = 1e-8  # cohorts of a pulse that cross within so long make one jump
 CUT_MARGIN = 1.5e-4  # an edge lies so far before the births that an event cuts: clear of rounding, short of a cohort
+_CLEAR_OF_CUT = 20 * CUT_MARGIN  # a cut has an edge of its own, which another so close would spoil
+
 _MOST_MARKS = 40  # in a seasonal period
+# A grid is stale once any of its spans should be so many, or a new grid would need only this share of them.
+_TOO_COARSE, _TOO_FINE = 1.6, 0.7
 
 
 def pulse_crossings(evaluation: Evaluation) -> tuple[Phases, Phases]:
@@ -79,8 +83,7 @@ def _echoes(evaluation: Evaluation, cuts: Phases) -> list[tuple[float, int]]:
             later = sources + np.interp(sources, births, times - births, period=1)
             earlier = breaks - np.interp(breaks, times, times - births, period=1)
             found += [*((phase, KINK) for phase in later), *((phase, SMOOTH) for phase in earlier)]
-    # A cut has an edge of its own, which another so close would spoil.
-    return [each for each in found if not (abs(grids.apart(cuts, each[0])) < 20 * CUT_MARGIN).any()]
+    return [each for each in found if not (abs(grids.apart(cuts, each[0])) < _CLEAR_OF_CUT).any()]
 
 
 def marks(evaluation: Evaluation) -> tuple[tuple[float, int], ...]:
@@ -100,6 +103,7 @@ def _rough_marks(evaluation: Evaluation) -> tuple[tuple[float, int], ...]:
 
 
 def adapted(evaluation: Evaluation, highest_mode: float, most: int) -> Orbit:
+    """The same solution, on the grid that `Orbit.demand` asks for."""
     orbit, grid = evaluation.orbit, evaluation.orbit.grid
     return orbit.on(grids.build(orbit.demand(highest_mode, most), grid.anchors, grid.laps, _rough_marks(evaluation)))
 
@@ -116,4 +120,4 @@ def is_stale(evaluation: Evaluation) -> bool:
     demand = orbit.demand(ROUGH_MODE, MOST_ROUGH_SPANS)
     new = grids.build(demand, grid.anchors, grid.laps, own := _rough_marks(evaluation))
     has_other_edges = len(set(dict(new.tied))) != len(set(dict(grid.tied))) or bool(own)
-    return has_other_edges or np.diff(demand.spans).max() > 1.6 or new.spans < 0.7 * grid.spans
+    return has_other_edges or np.diff(demand.spans).max() > _TOO_COARSE or new.spans < _TOO_FINE * grid.spans

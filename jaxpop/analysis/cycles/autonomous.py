@@ -1,4 +1,9 @@
-"""Where the limit cycles of an autonomous model are looked for."""
+"""Where the limit cycles of an autonomous model are looked for.
+
+First around each equilibrium with complex roots that are unstable or weakly damped, by `resonance`. If an Allee effect
+leaves no equilibrium, births are raised until there is one, and its cycles are continued back. If an equilibrium has
+growing oscillations and no stable cycle has been found, the end of a simulation is the guess for Newton's method.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -26,8 +31,17 @@ from jaxpop.numerics.tracing import to_numpy
 _WEAK_DAMPING = 0.1  # a stable root whose real part is within this share of its frequency may have cycles around it
 _MOST_MODES = 3  # of one equilibrium
 _FACTORS = (1.05, 1.2, 1.6, 3.0)  # on the births, tried in turn where there is no equilibrium to start from
-_RUN = 40  # periods that are simulated, if no stable cycle is found otherwise
+# Of the continuation back from such a factor.
+_FIRST_STEP, _MOST_NODES = 0.03, 60
+_STEP_PER_AMPLITUDE = 0.5  # at most, so as not to step through the equilibrium
+_LEAST_AMPLITUDE = 0.01  # below which the cycle has shrunk onto it
+
+# Of the simulation, if no stable cycle is found otherwise.
+_RUN, _KEPT = 40, 12  # periods of the root: in all, and the last ones, which are searched for a repeat
 _SAMPLES = 128  # in each of them
+_FLAT = 1e-3  # a total whose range is a smaller share of its size tells nothing of the period
+# The mean mismatch, in ranges, at a lag that counts as a period: at most, and what it may add to twice the least.
+_MOST_MISMATCH, _MISMATCH_SLACK = 0.05, 0.004
 
 
 @lru_cache(maxsize=16)
@@ -51,31 +65,21 @@ def orbit_through(
         model, grid, lambda phases: np.where(positive, np.exp(curves(phases) * positive), curves(phases))
     )
     present = np.array([np.max(totals[name]) > 0 for name in model.births])
-    return Orbit(
-        model,
-        params,
-        grid,
-        period,
-        unknowns,
-        logarithmic,
-        present,
-        Room(0, 0),
-        np.zeros(present.size + len(model.environment)),
-    )
+    boosts = np.zeros(present.size + len(model.environment))
+    return Orbit(model, params, grid, period, unknowns, logarithmic, present, Room(0, 0), boosts)
 
 
 def at_rest(model: Model, params: Params, totals: dict[str, float], frequency: float) -> Orbit:
     """An equilibrium, as an orbit with the period of one of its roots."""
-    return orbit_through(
-        model, params, {name: np.full(2, value) for name, value in totals.items()}, 2 * np.pi / frequency, FEWEST_SPANS
-    )
+    constant = {name: np.full(2, value) for name, value in totals.items()}
+    return orbit_through(model, params, constant, 2 * np.pi / frequency, FEWEST_SPANS)
 
 
-def _ringing(spectrum: Spectrum) -> list[complex]:
+def _oscillatory_roots(spectrum: Spectrum) -> list[complex]:
+    """The leading complex roots that are unstable, or else the first if it is weakly damped."""
     roots = [root for root in spectrum.roots.tolist() if root.imag > 0]
-    return [root for root in roots[:_MOST_MODES] if root.real > 0] or [
-        r for r in roots[:1] if -r.real < _WEAK_DAMPING * r.imag
-    ]
+    unstable = [root for root in roots[:_MOST_MODES] if root.real > 0]
+    return unstable or [root for root in roots[:1] if -root.real < _WEAK_DAMPING * root.imag]
 
 
 def _with_founders(model: Model, number: float) -> Model | None:
@@ -100,18 +104,18 @@ def _simulated(model: Model, params: Params, period: float, number: float) -> Or
     """The last stretch of a run from the initial state, if that nearly repeats."""
     if (started := _with_founders(with_every_total(model), number)) is None:
         return None
-    times = period * (_RUN - 12 + np.linspace(0, 12, 12 * _SAMPLES + 1))
+    times = period * (_RUN - _KEPT + np.linspace(0, _KEPT, _KEPT * _SAMPLES + 1))
     try:
         totals = to_numpy(dict(simulate(started, params, times, rtol=1e-2).totals))
     except SolverError:
         return None
-    series = np.array([each / np.ptp(each) for each in totals.values() if np.ptp(each) > 1e-3 * abs(each).max()])
+    series = np.array([each / np.ptp(each) for each in totals.values() if np.ptp(each) > _FLAT * abs(each).max()])
     if not series.size:
         return None
     recent = series.shape[1] // 3
     gaps = np.array([abs(series[:, -recent:] - series[:, -recent - lag : -lag]).mean() for lag in range(1, 2 * recent)])
     dips = 1 + np.flatnonzero((gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))
-    close = [dip for dip in dips if gaps[dip] < min(0.05, 0.004 + 2 * gaps[dips].min())]
+    close = [dip for dip in dips if gaps[dip] < min(_MOST_MISMATCH, _MISMATCH_SLACK + 2 * gaps[dips].min())]
     if not close:
         return None
     lag = int(close[0]) + 1
@@ -124,56 +128,65 @@ def _simulated(model: Model, params: Params, period: float, number: float) -> Or
 
 @lru_cache(maxsize=16)
 def _with_factor(model: Model) -> tuple[Model, str]:
+    """The model with a new parameter that multiplies every birth law, and that parameter's name."""
     taken = {*model.params, *model.rates, *model.integrals, *model.environment, *model.local_names}
-    factor = next(
-        name for name in ("factor" + "_" * count for count in range(99)) if not any(t.startswith(name) for t in taken)
-    )
+    candidates = ("factor" + "_" * count for count in range(99))
+    factor = next(name for name in candidates if not any(each.startswith(name) for each in taken))
     laws = {f"{factor}{name}": law for name, law in model.births.items()}
     births = {name: as_rate(f"{factor} * {factor}{name}", law.key) for name, law in model.births.items()}
-    return replace(
-        with_every_total(model), params=model.params | {factor: 1.0}, rates={**model.rates, **laws}, births=births
-    ), factor
+    params, rates = model.params | {factor: 1.0}, {**model.rates, **laws}
+    return replace(with_every_total(model), params=params, rates=rates, births=births), factor
 
 
-def _outliving(model: Model, params: Params) -> list[Orbit]:
+def _followed_back(start: Orbit, factor: float) -> list[Orbit]:
+    """From a cycle whose births are multiplied by a factor, those on its curve at which the factor is 1."""
+    curve = Curve(Boost(0), ROUGH)
+    if (last := curve.node(start, -np.eye(start.layout.size + 2)[-1])) is None:
+        return []
+    orbits: list[Orbit] = []
+    nodes = curve.walk(last, _FIRST_STEP, lambda node: _STEP_PER_AMPLITUDE * amplitude(node.orbit))
+    for count, node in enumerate(nodes):
+        orbits, last = orbits + curve.passes(last, node), node
+        has_turned_back = node.orbit.boosts[0] > np.log(factor)
+        if has_turned_back or amplitude(node.orbit) < _LEAST_AMPLITUDE or count > _MOST_NODES:
+            break
+    return orbits
+
+
+def _without_equilibria(model: Model, params: Params) -> list[Orbit]:
     """Cycles that persist where the equilibria have gone: found with more births, and followed back."""
     scaled, name = _with_factor(model)
     for factor in _FACTORS:
         if equilibria := stability(scaled, params | {name: factor}).equilibria:
             break
-    orbits: list[Orbit] = []
     for spectrum in equilibria[::-1]:
-        for root in _ringing(spectrum):
+        for root in _oscillatory_roots(spectrum):
             base = at_rest(model, params, spectrum.totals, root.imag)
             base = replace(base, boosts=np.log(factor) * (np.arange(base.boosts.size) == 0))
-            for start in cycles_around(base, root.real > 0)[0]:
-                curve = Curve(Boost(0), ROUGH)
-                last = curve.node(start, -np.eye(start.layout.size + 2)[-1])
-                for count, node in enumerate(
-                    curve.walk(last, 0.03, lambda node: 0.5 * amplitude(node.orbit)) if last else ()
-                ):
-                    assert last
-                    orbits, last = orbits + curve.passes(last, node), node
-                    if node.orbit.boosts[0] > np.log(factor) or amplitude(node.orbit) < 0.01 or count > 60:
-                        break
-                if orbits:
+            for start in cycles_around(base, expected=root.real > 0)[0]:
+                if orbits := _followed_back(start, factor):
                     return orbits
-    return orbits
+    return []
 
 
 def search(model: Model, params: Params) -> Collection:
     found, broken = Collection(), []
     spectra = stability(with_every_total(model), params)
     for spectrum in spectra.equilibria[::-1]:
-        for root in _ringing(spectrum):
-            orbits, finished = cycles_around(at_rest(model, params, spectrum.totals, root.imag), root.real > 0)
+        for root in _oscillatory_roots(spectrum):
+            base = at_rest(model, params, spectrum.totals, root.imag)
+            orbits, finished = cycles_around(base, expected=root.real > 0)
             found.add(orbits)
-            broken += [spectrum.totals["P"]] * (root.real > 0 and not (finished or orbits))
+            if root.real > 0 and not (finished or orbits):
+                broken.append(spectrum.totals["P"])
     has_allee_effect = spectra.extinction.stable and model.ideal_births is not None and len(model.births) == 1
     if not spectra.equilibria and has_allee_effect:
-        found.add(_outliving(model, params))
+        found.add(_without_equilibria(model, params))
     swinging = [
-        (root.imag, each.totals["P"]) for each in spectra.equilibria for root in _ringing(each) if root.real > 0
+        (root.imag, each.totals["P"])
+        for each in spectra.equilibria
+        for root in _oscillatory_roots(each)
+        if root.real > 0
     ]
     if swinging and not any(each.stable for each in found.checked):
         frequency, number = min(swinging)

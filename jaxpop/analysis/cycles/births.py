@@ -1,4 +1,8 @@
-"""The cohorts that enter in one period: those of continuous births, of pulses and of stocking, each in its own lane."""
+"""The cohorts that enter in one period: those of continuous births, of pulses and of stocking, each in its own lane.
+
+Continuous births B(t) are summed by Gauss quadrature in each span: the cohort at a node t_i with weight w_i starts with
+the number B(t_i) w_i.
+"""
 
 from typing import NamedTuple
 
@@ -60,7 +64,7 @@ def _entering(
     return state, slopes
 
 
-def _continuous(orbit: Orbit, rates: Rates, firsts: Bool[np.ndarray, " stage"]) -> Newborns:
+def _continuous(orbit: Orbit, rates: Rates, first_stages: Bool[np.ndarray, " stage"]) -> Newborns:
     layout, splines, phases = orbit.layout, orbit.grid.splines, birth_phases(orbit)
     basis = splines.at(phases)
 
@@ -74,7 +78,7 @@ def _continuous(orbit: Orbit, rates: Rates, firsts: Bool[np.ndarray, " stage"]) 
     births, slopes = rates.values.births[_species(orbit)], by_unknowns(rates.slopes.births[_species(orbit)])
     state, slopes = _entering(orbit, phases, unit, (births * durations, slopes * durations[:, None]))
     spans, shares = np.arange(splines.spans).repeat(COHORTS), np.tile(BIRTHS.nodes, splines.spans)
-    return Newborns(state, np.tile(firsts[:, None], phases.size), spans, shares, np.full(phases.size, -1), slopes)
+    return Newborns(state, np.tile(first_stages[:, None], phases.size), spans, shares, np.full(phases.size, -1), slopes)
 
 
 def _sliced(orbit: Orbit, pulse: Newborns) -> Newborns:
@@ -87,7 +91,8 @@ def _sliced(orbit: Orbit, pulse: Newborns) -> Newborns:
     return cohorts
 
 
-def _at_event(orbit: Orbit, rates: Rates, firsts: Bool[np.ndarray, " stage"], index: int) -> list[Newborns]:
+def _at_event(orbit: Orbit, rates: Rates, first_stages: Bool[np.ndarray, " stage"], index: int) -> list[Newborns]:
+    """The pulse and the stocks that enter on one occasion."""
     model, layout = orbit.model, orbit.layout
     edge, own = layout.occasions[index]
     name, units = occasions(model)[own], np.eye(layout.lived)
@@ -104,7 +109,9 @@ def _at_event(orbit: Orbit, rates: Rates, firsts: Bool[np.ndarray, " stage"], in
 
     lanes, pulses = [], layout.pulses[_species(orbit), index, None]
     if model.events[name].offspring:
-        lanes.append(lane(rates.values.newborn, rates.slopes.newborn, (orbit.unknowns[pulses], units[pulses]), firsts))
+        lanes.append(
+            lane(rates.values.newborn, rates.slopes.newborn, (orbit.unknowns[pulses], units[pulses]), first_stages)
+        )
     stocks = [(event, stock.stage) for event in model.events for stock in model.events[event].stock]
     for (event, stage), state, slopes in zip(stocks, rates.values.stocks, rates.slopes.stocks, strict=True):
         if event == name:
@@ -114,17 +121,20 @@ def _at_event(orbit: Orbit, rates: Rates, firsts: Bool[np.ndarray, " stage"], in
 
 def newborns(orbit: Orbit, at_births: Rates, at_events: Rates) -> Newborns:
     model, shape = orbit.model, shape_of(orbit.model)
-    firsts = np.array([stage.inflow in model.births for stage in model.stages.values()])
-    parts = [_continuous(orbit, at_births, firsts)] if breeds_continuously(model) else []
+    first_stages = np.array([stage.inflow in model.births for stage in model.stages.values()])
+    parts = [_continuous(orbit, at_births, first_stages)] if breeds_continuously(model) else []
     parts += [
-        lane for index, _ in enumerate(orbit.layout.occasions) for lane in _at_event(orbit, at_events, firsts, index)
+        lane
+        for index, _ in enumerate(orbit.layout.occasions)
+        for lane in _at_event(orbit, at_events, first_stages, index)
     ]
+    # Empty lanes fill up the last group.
     spare = -sum(part.span.size for part in parts) % COHORTS if parts else COHORTS
     traits = parts[0].state[:, :1] if parts else np.ones((shape.rows, 1))
     nobody, none = np.tile(traits, spare), np.full(spare, -1)
     nobody[list(shape.numbers)] = 0
     slopes = np.zeros((*nobody.shape, orbit.layout.lived))
-    parts.append(Newborns(nobody, np.zeros((firsts.size, spare), bool), none, np.zeros(spare), none, slopes))
+    parts.append(Newborns(nobody, np.zeros((first_stages.size, spare), bool), none, np.zeros(spare), none, slopes))
     born = Newborns(*(np.concatenate(each, min(each[0].ndim - 1, 1)) for each in zip(*parts, strict=True)))
     if not shape.hierarchies:
         return born

@@ -1,4 +1,8 @@
-"""Solves an orbit on ever finer grids until two agree, and differentiates it by the parameters."""
+"""Solves an orbit on ever finer grids until two agree, and differentiates it by the parameters.
+
+The derivative of a solution of u = F(u, p) is given by the implicit function theorem: (I − F') du/dp = ∂F/∂p, with
+∂F/∂p from finite differences.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,11 +25,21 @@ from jaxpop.numerics.flow import HOST
 
 # The differences allowed between two grids, of which the finer has twice the spans and is the one reported.
 PERIOD_TOLERANCE, MEAN_TOLERANCE, RANGE_TOLERANCE, MULTIPLIER_TOLERANCE = 1e-5, 2e-5, 3e-4, 1e-3
+_LEAST_SIZE = 1e-2  # of a total's peak: the error of a smaller value is taken relative to this
+_CLEAR_LEAD = 1.05  # the first multiplier is compared only if it is so far above the bound on those not listed
+_MARGINAL = 1e-6  # a multiplier so near the unit circle decides nothing, however well the grids agree
 _MOST_SPANS = 300
 _MISPLACED = 2.0  # the excess of a solution whose edges did not find their places
 _MOST_REGRIDS = 5  # on one level, for the edges that depend on the solution to find their places
 # Of a parameter, for central differences of the equations. On a grid with ramps a crossing must stay in its short span.
 _STEPS, _STEPS_ON_RAMPS = (1e-5,), (1e-9, 1e-10)
+_SIZE_OF_ZERO = 0.1  # what those are shares of, for a parameter that is zero
+# The offsets and weights of differences of second order: central, forward and backward.
+_STENCILS: tuple[tuple[tuple[int, ...], tuple[float, ...]], ...] = (
+    ((1, -1), (0.5, -0.5)),
+    ((0, 1, 2), (-1.5, 2, -0.5)),
+    ((0, -1, -2), (1.5, -2, 0.5)),
+)
 
 
 class Checked(NamedTuple):
@@ -44,8 +58,9 @@ class Checked(NamedTuple):
     @property
     def stable(self) -> bool | None:
         leading = self.multipliers.moduli.max(initial=0)
-        is_marginal = abs(leading - 1) <= max(self.multiplier_error, 1e-6)
-        if is_marginal or self.multipliers.above >= 1 > leading or not self.is_placed:
+        is_marginal = abs(leading - 1) <= max(self.multiplier_error, _MARGINAL)
+        may_hide_unstable = self.multipliers.above >= 1 > leading
+        if is_marginal or may_hide_unstable or not self.is_placed:
             return None
         return bool(leading < 1)
 
@@ -62,14 +77,8 @@ def refined(evaluation: Evaluation, factor: int) -> Orbit:
     orbit, grid = replace(evaluation.orbit, blurred=()), evaluation.orbit.grid
     if not marks(evaluation):
         return orbit.on(grid.halved()) if factor == 2 else orbit
-    return orbit.on(
-        grids.build(
-            grids.even_demand(factor * grid.spans // grid.laps, grid.anchors),
-            grid.anchors,
-            grid.laps,
-            marks(evaluation),
-        )
-    )
+    demand = grids.even_demand(factor * grid.spans // grid.laps, grid.anchors)
+    return orbit.on(grids.build(demand, grid.anchors, grid.laps, marks(evaluation)))
 
 
 def _cuts_have_edges(evaluation: Evaluation) -> bool:
@@ -78,6 +87,7 @@ def _cuts_have_edges(evaluation: Evaluation) -> bool:
 
 
 def _solved(evaluation: Evaluation, factor: int) -> Checked | None:
+    """On a grid that is finer by a factor, and is built again until its edges fit the solution."""
     for attempt in range(_MOST_REGRIDS):
         guess = refined(evaluation, 1 if attempt else factor)
         has_jumps = guess.has_loose_jumps and jumps.loose_edges(guess.grid).size
@@ -99,10 +109,11 @@ def _solved(evaluation: Evaluation, factor: int) -> Checked | None:
 def _compared(fine: Checked, coarse: Checked) -> Checked:
     """With its errors, and only those multipliers that both grids agree on."""
     new, old, (values, above) = fine.measures, coarse.measures, fine.multipliers
-    floor, ends = 1e-2 * new.sizes, np.array([new.least, new.greatest])
+    floor, ends = _LEAST_SIZE * new.sizes, np.array([new.least, new.greatest])
     ranges = abs(ends - [old.least, old.greatest]) / np.maximum(abs(ends), floor)
     gaps = abs(values[:, None] - np.append(coarse.multipliers.values, np.inf)).min(1) / np.maximum(abs(values), 1)
-    leading = float(gaps[0]) if values.size and abs(values[0]) > 1.05 * max(above, coarse.multipliers.above) else 0.0
+    has_clear_lead = values.size and abs(values[0]) > _CLEAR_LEAD * max(above, coarse.multipliers.above)
+    leading = float(gaps[0]) if has_clear_lead else 0.0
     excess = max(
         abs(new.period / old.period - 1) / PERIOD_TOLERANCE,
         (abs(new.mean - old.mean) / np.maximum(abs(new.mean), floor)).max() / MEAN_TOLERANCE,
@@ -131,13 +142,13 @@ def check(orbit: Orbit) -> Checked | None:
 
 def _stencil(orbit: Orbit, name: str, share: float) -> list[tuple[Orbit, float]]:
     """Orbits at nearby parameters, each with its weight in a derivative of second order."""
-    step = share * (abs(float(orbit.params[name])) or 0.1)
+    step = share * (abs(float(orbit.params[name])) or _SIZE_OF_ZERO)
 
     def moved(offset: float) -> Orbit | None:
         params = orbit.params | {name: orbit.params[name] + offset}
         return orbit.with_params(params) if HOST.call(admissible, orbit.model, params) else None
 
-    for offsets, weights in [((1, -1), (0.5, -0.5)), ((0, 1, 2), (-1.5, 2, -0.5)), ((0, -1, -2), (1.5, -2, 0.5))]:
+    for offsets, weights in _STENCILS:
         orbits = [moved(offset * step) for offset in offsets]
         if all(orbits):
             return [(each, weight / step) for each, weight in zip(orbits, weights, strict=True) if each]
@@ -145,6 +156,7 @@ def _stencil(orbit: Orbit, name: str, share: float) -> list[tuple[Orbit, float]]
 
 
 def _by_parameter(linear: Linear, system: System, name: str, share: float) -> Float[np.ndarray, " result"] | None:
+    """One column of `sensitivities`. None if no difference can be taken with this step."""
     orbit, laps = linear.evaluation.orbit, linear.evaluation.lives.count
     stencil = _stencil(orbit, name, share)
     nearby = [evaluate(each, linear.accuracy, laps=laps) for each, _ in stencil]
@@ -161,7 +173,8 @@ def _by_parameter(linear: Linear, system: System, name: str, share: float) -> Fl
 def sensitivities(found: Checked, names: tuple[str, ...]) -> Float[np.ndarray, "result name"]:
     """Of the period and then of each mean, by the implicit function theorem. NaN where coinciding jumps would part."""
     linear, orbit = found.linear, found.linear.evaluation.orbit
-    system = System(orbit, linear.matrix, linear.scales, None if orbit.model.period else newton.phase_of(orbit), None)
+    phase = None if orbit.model.period else newton.phase_of(orbit)
+    system = System(orbit, linear.matrix, linear.scales, phase, normal=None)
     slopes = np.full((1 + len(orbit.model.outputs), len(names)), np.nan)
     for column, name in enumerate(names if found.is_placed else ()):
         for share in _STEPS_ON_RAMPS if orbit.grid.ramps else _STEPS:

@@ -18,6 +18,8 @@ from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Scope
 
 _STILL = 1e-6  # an orbit of an autonomous model that swings less than this share is an equilibrium
+SAME_ROUGH, _SAME_CHECKED = 2e-4, 1e-4  # solutions whose measures differ by a smaller share are one
+_FEW, _ARBITRARY = 1e-9, 0.7  # at which a reset is tried: its own variable, and all else that it may read
 
 
 @lru_cache(maxsize=64)
@@ -25,9 +27,9 @@ def may_be_absent(model: Model) -> list[str]:
     """The environment variables that stay zero once they are, as a predator does, and that no event wipes out."""
 
     def keeps_sign(name: str, reset: Rate) -> bool:
-        others = dict.fromkeys([*model.integrals, *model.environment, "t"], 0.7)
+        others = dict.fromkeys([*model.integrals, *model.environment, "t"], _ARBITRARY)
         with jax.core.eval_context():
-            none, few = (float(reset(Scope(model, model.params | others | {name: value}))) for value in (0.0, 1e-9))
+            none, few = (float(reset(Scope(model, model.params | others | {name: value}))) for value in (0.0, _FEW))
         return none == 0 < few
 
     layout = unknowns(model)
@@ -56,12 +58,14 @@ class Collection:
         """Returns those that are new."""
         count = len(self.checked)
         for orbit in orbits:
-            if self._has(measures.measure(orbit), 2e-4):
+            if self._has(measures.measure(orbit), SAME_ROUGH):
                 continue
             progress.note(f"checking solution {len(self.checked) + 1}")
             found = checking.check(orbit)
             if found is None:
                 self.notes.append("A periodic solution was lost on a finer grid, and is left out.")
-            elif not self._has(found.measures, 1e-4) and (orbit.model.period or found.measures.swing > _STILL):
+                continue
+            is_new = not self._has(found.measures, _SAME_CHECKED)
+            if is_new and (orbit.model.period or found.measures.swing > _STILL):
                 self.checked.append(found)
         return self.checked[count:]

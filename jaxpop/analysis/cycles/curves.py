@@ -1,4 +1,8 @@
-"""Pseudo-arclength continuation of orbits, on grids that adapt along the way."""
+"""Pseudo-arclength continuation of orbits, on grids that adapt along the way.
+
+A step predicts along the tangent, and Newton's method corrects in the plane that is normal to it. Lengths are those of
+`newton.metric`, and the next step is set by how far the tangent has turned.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,14 +19,27 @@ from jaxpop.analysis.cycles.newton import Control, Linear, Phase, Precision, Shi
 from jaxpop.analysis.cycles.orbit import Orbit
 
 _SHORTEST_STEP = 1e-3
+_FORCED_STEP = 20 * _SHORTEST_STEP  # one so short is kept however sharply it turns
+_SHORTEN = 2.5  # the divisor of a step that is not kept
+_LEAST_GROWTH, _MOST_GROWTH = 0.6, 2.0  # factors on one that is, which aim at half the sharpest turn
+_LEAST_TURN = 1e-3  # keeps that factor finite on a straight stretch
 # A curve has a corner where a pulse, or a cohort born at an event, meets a threshold just at an event.
 # A search whose steps stall so short leaps over it.
 _CORNER, _LEAP = 0.05, 0.25
 _RANGE = 4.0  # the length that a parameter's whole range counts for. A factor e in the population counts for 1
 
+# Of the predictor. Floors under the square of a relative size, which divides a change to give a rate of growth.
+_LEAST_SQUARE, _LEAST_SQUARE_IN_TROUGH = 0.01, 0.25
+_MOST_E_FOLDS = 5  # of that growth, in a step of unit length
+
+_MOST_SECANTS = 12  # to locate a point between two nodes
+_PASS_TOLERANCE, _TURN_TOLERANCE = 0.03, 1e-2  # of the step between them, for a value of the control and for a turn
+
 
 @dataclass(frozen=True)
 class Parameter:
+    """A parameter of the model, as the control of a curve."""
+
     axis: Axis
 
     def value(self, orbit: Orbit) -> float:
@@ -55,6 +72,8 @@ class Boost:
 
 
 class Push:
+    """The strength of a periodic forcing, as the control: see `resonance`."""
+
     def value(self, orbit: Orbit) -> float:
         return orbit.strength
 
@@ -64,6 +83,8 @@ class Push:
 
 @dataclass(frozen=True, eq=False)
 class Node:
+    """A point of a curve."""
+
     orbit: Orbit
     tangent: Shift
     linear: Linear
@@ -75,6 +96,7 @@ class Node:
 
 
 def carried(orbit: Orbit, shift: Shift, onto: Orbit) -> Shift:
+    """A shift of one orbit, on the grid of another."""
     same = onto.grid.tied is orbit.grid.tied and onto.grid.repeats is orbit.grid.repeats
     return shift if same else np.append(orbit.carried(shift[:-2], onto.grid), shift[-2:])
 
@@ -104,14 +126,15 @@ class Curve:
             heading = carried(found.orbit, heading, orbit)
         linear = newton.linearise(orbit, self.control, self.precision.accuracy)
         if linear and orbit is not found.orbit:
-            found = newton.correct(orbit, self.precision, self.control, heading, self._phase(orbit), linear, 1)
+            phase = self._phase(orbit)
+            found = newton.correct(orbit, self.precision, self.control, heading, phase, linear, jacobians=1)
         if linear is None or found is None:
             return None
         system = System(orbit, linear.matrix, linear.scales, self._phase(orbit), heading)
         tangent = system.solve(np.zeros(orbit.layout.size), along=1.0)
-        return (
-            Node(found.orbit, tangent / newton.length(orbit, tangent), linear) if np.isfinite(tangent).all() else None
-        )
+        if not np.isfinite(tangent).all():
+            return None
+        return Node(found.orbit, tangent / newton.length(orbit, tangent), linear)
 
     def predict(self, node: Node, step: float) -> Orbit | None:
         """Along the tangent, with each variable's size changed by a factor, since that may run over many decades."""
@@ -119,14 +142,15 @@ class Curve:
         scales = node.linear.scales
         relative = orbit.unknowns / scales
         sizes = layout.means(relative**2)
-        growth = layout.means(relative * shift[:-2]) / np.maximum(sizes, 0.01) * ~orbit.is_logarithm
+        growth = layout.means(relative * shift[:-2]) / np.maximum(sizes, _LEAST_SQUARE) * ~orbit.is_logarithm
         growth, deep = growth[layout.variable], layout.series[orbit.crashing]
-        growth[deep] = relative[deep] * shift[deep] / np.maximum(relative[deep] ** 2, 0.25)
-        growth = np.clip(growth, -5 * abs(step), 5 * abs(step))
+        growth[deep] = relative[deep] * shift[deep] / np.maximum(relative[deep] ** 2, _LEAST_SQUARE_IN_TROUGH)
+        growth = np.clip(growth, -_MOST_E_FOLDS * abs(step), _MOST_E_FOLDS * abs(step))
         unknowns = scales * np.exp(growth) * (relative * (1 - growth) + shift[:-2])
         guess = replace(orbit, unknowns=unknowns, period=orbit.period * np.exp(shift[-2])).closed()
         if (moved := self.control.moved(guess, shift[-1])) or not isinstance(self.control, Parameter):
             return moved
+        # The grid cannot follow the parameter, so a new one is built.
         params = self.control.params(guess, shift[-1])
         known = grids.anchors(orbit.model, params, orbit.room)
         if not 0 < known.period < np.inf:
@@ -138,7 +162,8 @@ class Curve:
         if (guess := self.predict(node, step)) is None:
             return None
         heading = carried(node.orbit, node.tangent, guess)
-        known, jacobians = node.linear if heading is node.tangent else None, 1 + guess.has_loose_jumps + extra_jacobians
+        known = node.linear if heading is node.tangent else None
+        jacobians = 1 + guess.has_loose_jumps + extra_jacobians
         found = self.node(guess, heading, known, adapts, jacobians)
         return found and replace(found, step=step)
 
@@ -149,27 +174,27 @@ class Curve:
             return None
         relative = orbit.unknowns / node.linear.scales
         shape = np.where(orbit.is_logarithm[layout.variable], 1, relative)
-        growth = layout.means(shape * node.tangent[:-2]) / np.maximum(layout.means(shape**2), 0.01)
+        growth = layout.means(shape * node.tangent[:-2]) / np.maximum(layout.means(shape**2), _LEAST_SQUARE)
         tangent = np.append(shape * growth[layout.variable], node.tangent[-2:])
         return self.ahead(replace(node, tangent=tangent), _LEAP, extra_jacobians=4)
 
     def walk(self, node: Node, step: float, longest: Callable[[Node], float]) -> Iterator[Node]:
         """Node after node, until the curve is lost."""
-        growth = 2.0
+        growth = _MOST_GROWTH
         while (step := min(step, longest(node))) > _SHORTEST_STEP:
             following = self.ahead(node, step)
             turn = np.inf
             if following:
-                turn = newton.length(
-                    following.orbit, following.tangent - carried(node.orbit, node.tangent, following.orbit)
-                )
+                heading = carried(node.orbit, node.tangent, following.orbit)
+                turn = newton.length(following.orbit, following.tangent - heading)
             elif step < _CORNER and (following := self._leap(node)):
                 step, turn = _LEAP, self.sharpest
-            if following is None or (turn > self.sharpest and step > 20 * _SHORTEST_STEP):
-                step, growth = step / 2.5, 1.0
+            if following is None or (turn > self.sharpest and step > _FORCED_STEP):
+                step, growth = step / _SHORTEN, 1.0
                 continue
             yield (node := following)
-            step, growth = step * float(np.clip(0.5 * self.sharpest / max(turn, 1e-3), 0.6, growth)), 2.0
+            wanted = 0.5 * self.sharpest / max(turn, _LEAST_TURN)
+            step, growth = step * float(np.clip(wanted, _LEAST_GROWTH, growth)), _MOST_GROWTH
 
     def locate(
         self, one: Node, other: Node, test: Callable[[Node], float], tolerance: float, after: Node | None = None
@@ -178,14 +203,15 @@ class Curve:
 
         `after` is a node between them, from which on to look.
         """
-        low, high, found = (after.step, test(after)) if after else (0.0, test(one)), (other.step, test(other)), None
-        for _ in range(12):
+        low = (after.step, test(after)) if after else (0.0, test(one))  # each end is a step and the value there
+        high, found = (other.step, test(other)), None
+        for _ in range(_MOST_SECANTS):
             step = (low[0] * high[1] - high[0] * low[1]) / (high[1] - low[1])
             settled = found is not None and abs(step - found.step) < tolerance
             if settled or not np.isfinite(step) or (found := self.ahead(one, step, adapts=False)) is None:
                 break
             value = test(found)
-            shrink = 1 - value / high[1]
+            shrink = 1 - value / high[1]  # the Anderson–Björck factor, for an end that is kept
             low = high if value * high[1] < 0 else (low[0], low[1] * (shrink if shrink > 0 else 0.5))
             high = (step, value)
         return found
@@ -201,15 +227,15 @@ class Curve:
         def excess(node: Node) -> float:
             return self.control.value(node.orbit) - target
 
-        found = []
+        found, tolerance = [], _PASS_TOLERANCE * other.step
         if excess(one) * excess(other) < 0:
-            found = [self.locate(one, other, excess, 0.03 * other.step)]
+            found = [self.locate(one, other, excess, tolerance)]
         elif abs(excess(one)) < abs(one.tangent[-1]) * other.step:
-            turn = self.turn(one, other, 1e-2 * other.step)
+            turn = self.turn(one, other, _TURN_TOLERANCE * other.step)
             if turn and excess(turn) * excess(one) < 0:
                 found = [
-                    self.locate(one, turn, excess, 0.03 * other.step),
-                    self.locate(one, other, excess, 0.03 * other.step, turn),
+                    self.locate(one, turn, excess, tolerance),
+                    self.locate(one, other, excess, tolerance, after=turn),
                 ]
         orbits = []
         for node in filter(None, found):

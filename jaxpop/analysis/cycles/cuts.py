@@ -38,6 +38,7 @@ Profile = Float[Array, "row group cohort"]  # the traits, and then what is given
 
 
 def read_integrals(model: Model, event: str) -> list[str]:
+    """The integrals that an event reads."""
     own = model.events[event]
     needed = model.needs(*own.on_whole(), *(rate for stage in model.stages for rate in own.on_individuals(stage)))
     return [name for name in model.integrals if name in needed]
@@ -132,6 +133,7 @@ class Cutting:
     def _correction(
         self, jump: Effect, place: Groups, counts: Bool[Array, " group"], holds: Bool[Array, " lane"]
     ) -> Effect:
+        """Δ (θ − H), in the groups that are cut and whose cohorts are all there."""
         counts &= (holds & self.is_grouped).reshape(-1, COHORTS).all(1)
         step = _projected_step(place)
         return jax.tree.map(lambda each: jnp.where(counts[:, None], each[:, None] * step, 0).ravel(), jump)
@@ -145,9 +147,8 @@ class Cutting:
 
         def gap(index: Int[Array, ""], profile: Profile, place: Groups) -> Groups:
             rows = _interpolated(profile, place)
-            return jnp.concatenate([rows[0] - breaks[:, None], thresholds.gaps(self._at(stage, rows), place.shape)])[
-                index
-            ]
+            gaps = jnp.concatenate([rows[0] - breaks[:, None], thresholds.gaps(self._at(stage, rows), place.shape)])
+            return gaps[index]
 
         def correction(place: Groups, counts: Bool[Array, " group"]) -> Effect:
             younger, older = (self._effect(stage, _interpolated(profile, place + side)) for side in (_ASIDE, -_ASIDE))
@@ -174,9 +175,8 @@ class Cutting:
         place, exists = _root(lambda profile, place: _interpolated(profile, place)[0] - end, profile)
         rows = _interpolated(profile, place + _ASIDE)
         inside = self._effect(stage, rows)
-        return self._correction(
-            jax.tree.map(jnp.subtract, inside, self._on_entry(stage, rows, inside)), place, exists, holds
-        )
+        jump = jax.tree.map(jnp.subtract, inside, self._on_entry(stage, rows, inside))
+        return self._correction(jump, place, exists, holds)
 
     def corrected(self, plain: Outcome) -> Outcome:
         """The outcome, given the one that reads the formulas at the cohorts alone."""
@@ -185,9 +185,8 @@ class Cutting:
 
         def add(stage: str, correction: Effect, share: Float[Array, ""] | float = 1.0) -> None:
             number: Lanes = jnp.where(self.population[stage].present, self.population[stage].number, 0)
-            population[stage] = population[stage]._replace(
-                number=population[stage].number + number * correction.survival
-            )
+            survivors = population[stage].number + number * correction.survival
+            population[stage] = population[stage]._replace(number=survivors)
             offspring[model.species_of(stage)] += number / share * correction.offspring
             integrals.update({name: integrals[name] + number / share * x for name, x in correction.weights.items()})
 

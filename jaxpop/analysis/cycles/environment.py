@@ -1,4 +1,8 @@
-"""The environment's part of the periodic equations: Gauss collocation in each span, and the resets between them."""
+"""The environment's part of the periodic equations: Gauss collocation in each span, and the resets between them.
+
+For dE/dt = g, a span that lasts h gives E_i = E_start + h Σ_j a_ij g_j at each of its nodes and at its end, where a_ij
+integrates the Lagrange polynomial of node j up to there. The end of the period is the start of the next.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -48,6 +52,7 @@ def _drive(orbit: Orbit) -> tuple[Float[np.ndarray, "variable span node"], Float
 
 
 def image(orbit: Orbit, at_nodes: Rates, at_events: Rates) -> Vector:
+    """The environment's rows of F(u)."""
     layout, unknowns, splines = orbit.layout, orbit.unknowns, orbit.grid.splines
     result, nodes, (added, factor) = np.zeros(layout.size), unknowns[layout.nodes], _drive(orbit)
     change = orbit.period * at_nodes.values.change.reshape(nodes.shape) + added + factor * nodes

@@ -23,6 +23,8 @@ from jaxpop.analysis.cycles.response import Lap, Response
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """F at an orbit. The last two fields are there if it is linearised."""
+
     orbit: Orbit
     image: Vector  # F(u)
     born: Newborns

@@ -22,6 +22,7 @@ from jaxpop.core.validity import complete, require_plain
 from jaxpop.errors import InputError, ModelWarning
 
 _TIMES = 201  # at which an orbit is reported
+_DIED_OUT = 1e-6  # a continued cycle with a smaller share of its former births is extinction
 
 
 class Sensitivity(TypedDict, total=False):
@@ -79,22 +80,23 @@ def _reported(found: Checked, wrt: tuple[str, ...]) -> Cycle:
     values, above = found.multipliers
     named = dict(zip(outputs, totals, strict=True))
     return Cycle(
-        float(orbit.period),
-        found.stable,
-        values[values.imag >= 0],
-        float(above),
-        least,
-        greatest,
-        mean,
-        time,
-        named,
-        sensitivity,
-        found.excess <= 1,
-        orbit,
+        period=float(orbit.period),
+        stable=found.stable,
+        multipliers=values[values.imag >= 0],
+        multipliers_above=float(above),
+        min=least,
+        max=greatest,
+        mean=mean,
+        time=time,
+        totals=named,
+        sensitivity=sensitivity,
+        accurate=found.excess <= 1,
+        _orbit=orbit,
     )
 
 
-def _parts(model: Model) -> list[str | bool]:
+def _signature(model: Model) -> list[str | bool]:
+    """What two models must share, for a cycle of one to be a guess for the other."""
     return [
         *model.params,
         *model.births,
@@ -106,6 +108,7 @@ def _parts(model: Model) -> list[str | bool]:
 
 
 def _near(known: Orbit, params: Params) -> Collection | None:
+    """A known solution, corrected to other parameters."""
     rough = roughened(known, known.grid.laps)
     if (guess := rough.with_params(params)) is None:
         room = calendar.room_for(known.model, params)
@@ -113,7 +116,7 @@ def _near(known: Orbit, params: Params) -> Collection | None:
         guess = rough.on(grids.build(rough.demand(ROUGH_MODE, MOST_ROUGH_SPANS), anchors, known.grid.laps))
         guess = replace(guess, params=params, room=room)
     solution, found = newton.correct(guess, newton.ROUGH, jacobians=6), Collection()
-    has_births = solution and solution.born.state[0].sum() > 1e-6 * seasonal.abundance(known, 0)
+    has_births = solution and solution.born.state[0].sum() > _DIED_OUT * seasonal.abundance(known, 0)
     return found if solution and has_births and found.add([solution.orbit]) else None
 
 
@@ -123,9 +126,9 @@ def find(
     """The cycles by rising period and mean P, and notes on whatever may be missing or inaccurate."""
     require_supported(model, params)
     with quietly():
-        found = (near and _near(replace(near._orbit, model=model.steady), params)) or (
-            seasonal if model.period else autonomous
-        ).search(model.steady, params)
+        search = seasonal.search if model.period else autonomous.search
+        continued = _near(replace(near._orbit, model=model.steady), params) if near else None
+        found = continued or search(model.steady, params)
         cycles = [_reported(each, wrt) for each in found.checked]
     cycles.sort(key=lambda cycle: (cycle.period if model.period else 0, cycle.mean["P"]))
     notes = [
@@ -160,7 +163,7 @@ def cycles(
     wrt = finite_names(values) * sensitivities if isinstance(sensitivities, bool) else tuple(sensitivities)
     for name in wrt:
         model.require_parameter(name, "sensitivities")
-    if near is not None and not (isinstance(near, Cycle) and _parts(near._orbit.model) == _parts(model)):
+    if near is not None and not (isinstance(near, Cycle) and _signature(near._orbit.model) == _signature(model)):
         raise InputError("near: give one of the cycles that were found for this same model.")
     found, notes = find(model, values, wrt, near)
     for note in notes:

@@ -19,9 +19,18 @@ from jaxpop.analysis.cycles.lives import Accuracy
 
 WANTED = 8  # multipliers, counting both of a complex pair
 _SMALLEST = 1e-4  # a perturbation that shrinks more than this in one period is lost among the errors
-_RESIDUAL = 1e-7
-_MOST_PRODUCTS = 600
 _TRUNCATION = 1e-4  # the error that the oldest, who are not followed, may cause in a listed multiplier
+_HIGHEST_FLOOR = 0.995  # multipliers above this are sought, whatever that error
+
+# Of Arnoldi's iteration.
+_RESIDUAL = 1e-7  # of a Ritz value that has converged, relative to its modulus or to 1
+_BREAKDOWN = 1e-13  # a new direction that is relatively so short is rounding: the Krylov space is invariant
+_FIRST_LOOK, _LOOK_GROWTH = 24, 1.4  # the products before the Ritz values are first found, and the factor to the next
+_MANY_PRODUCTS, _MOST_PRODUCTS = 100, 600  # after the first, two multipliers will do
+_INSIDE = 0.99  # a modulus that is safely within the unit circle
+
+# A multiplier so near 1 is paired with the trivial one, if the imaginary part of their product is only rounding.
+_NEAR_TRIVIAL, _ROUNDING = 0.2, 1e-12
 
 Change = Float[np.ndarray, " state"]  # of the older cohorts and the environment
 
@@ -40,21 +49,18 @@ def _arnoldi(
 ) -> tuple[Complex[np.ndarray, " multiplier"], float]:
     """The leading eigenvalues, and a bound for the rest. Lengths are taken of a vector times the weights."""
     most = min(int(np.count_nonzero(weights)), _MOST_PRODUCTS)
-    vector = (
-        np.random.default_rng(0).normal(size=weights.size)
-        * (weights > 0)
-        / np.maximum(weights, np.median(weights[weights > 0]) if most else 1)
-    )
+    typical = np.median(weights[weights > 0]) if most else 1
+    vector = np.random.default_rng(0).normal(size=weights.size) * (weights > 0) / np.maximum(weights, typical)
     basis, hessenberg = np.zeros((most + 1, weights.size)), np.zeros((most + 1, most))
     basis[0] = vector / np.linalg.norm(weights * vector)
-    next_look = 24
+    next_look = _FIRST_LOOK
     for size in range(1, most + 1):
         vector = product(basis[size - 1])
-        for _ in range(2):
+        for _ in range(2):  # Gram–Schmidt, repeated against rounding
             parts = basis[:size] @ (weights * (weights * vector))
             vector, hessenberg[:size, size - 1] = vector - parts @ basis[:size], hessenberg[:size, size - 1] + parts
         rest = float(np.linalg.norm(weights * vector))
-        exhausted = rest < 1e-13 * abs(hessenberg).max(initial=1.0) or size == most
+        exhausted = rest < _BREAKDOWN * abs(hessenberg).max(initial=1.0) or size == most
         if exhausted or size == next_look:
             values, vectors = np.linalg.eig(hessenberg[:size, :size])
             order = np.argsort(-abs(values), kind="stable")
@@ -63,9 +69,10 @@ def _arnoldi(
             count = int(good.sum())
             beyond = max(floor, abs(values[count])) if count < size else floor
             # Past the unit circle every one is needed. Inside it, a few are worth some more products.
-            if exhausted or beyond <= floor or (beyond < 0.99 and (count > WANTED or (count > 1 and size > 100))):
+            has_enough = count > WANTED or (count > 1 and size > _MANY_PRODUCTS)
+            if exhausted or beyond <= floor or (beyond < _INSIDE and has_enough):
                 return values[:count], beyond
-            next_look = int(1.4 * size)
+            next_look = int(_LOOK_GROWTH * size)
         hessenberg[size, size - 1], basis[size] = rest, vector / rest
     return np.zeros(0, complex), floor
 
@@ -89,7 +96,8 @@ def _without_trivial(values: Complex[np.ndarray, " multiplier"]) -> Complex[np.n
     """Two multipliers near 1 split apart by the root of the error. Their product does not, and is the other one."""
     order = np.argsort(abs(values - 1))
     rest = np.delete(values, order[:1])
-    if values.size > 1 and abs(values[order[1]] - 1) < 0.2 and abs(values[order[:2]].prod().imag) < 1e-12:
+    has_neighbour = values.size > 1 and abs(values[order[1]] - 1) < _NEAR_TRIVIAL
+    if has_neighbour and abs(values[order[:2]].prod().imag) < _ROUNDING:
         rest = np.append(np.delete(values, order[:2]), values[order[:2]].prod().real)
     return rest[np.argsort(-abs(rest), kind="stable")]
 
@@ -116,7 +124,7 @@ def multipliers(evaluation: Evaluation, accuracy: Accuracy) -> Multipliers:
         unknowns = scales * lu_solve(factors, source / scales, check_finite=False)
         return np.append(response(unknowns[:lived, None], cohorts)[1][:-1], unknowns[layout.closing])
 
-    floor = max(_SMALLEST, min((evaluation.lives.tail / _TRUNCATION) ** (1 / (older + 1)), 0.995))
+    floor = max(_SMALLEST, min((evaluation.lives.tail / _TRUNCATION) ** (1 / (older + 1)), _HIGHEST_FLOOR))
     values, above = _arnoldi(product, np.append(_weights(evaluation), 1 / scales[layout.closing]), floor)
     values = values.astype(complex)
     return Multipliers(values if orbit.model.period else _without_trivial(values), above)

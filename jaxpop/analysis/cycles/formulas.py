@@ -69,9 +69,8 @@ def _degree(model: Model, rate: Rate, names: set[str]) -> float:
 
 def is_bent_by_jump(model: Model, rate: Rate, jumping: set[str]) -> bool:
     """Whether moving a jump of these integrals changes a rate by more than its slope times the area that moves."""
-    jumps_too = jumps_between_individuals(model, rate) or (
-        len(model.stages) > 1 and rate not in model.environment.values()
-    )
+    may_differ_by_stage = len(model.stages) > 1 and rate not in model.environment.values()
+    jumps_too = jumps_between_individuals(model, rate) or may_differ_by_stage
     degree = _degree(model, rate, jumping)
     return degree > 1 or (degree == 1 and (jumps_too or rate in shaping_rates(model)))
 

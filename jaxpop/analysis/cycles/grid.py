@@ -1,4 +1,8 @@
-"""The spans into which a periodic solution's period is cut: where they must have edges, and how they adapt."""
+"""The spans into which a periodic solution's period is cut: where they must have edges, and how they adapt.
+
+Edges go first to the `Anchors` and to any marks. Between those they are spaced so that each span holds an equal part of
+the `Demand`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -17,6 +21,8 @@ from jaxpop.numerics.compiling import compiled
 from jaxpop.numerics.tracing import to_numpy
 
 _SAME = 1e-7  # phases closer than this share an edge
+_PARTED = _SAME / 100  # anchors on one edge part company if their moves differ by this
+_UNMOVED = 1e-15  # edges that move no more than this keep their splines
 _MOST_ECHOES = 48  # of each kind, that get an edge without needing one
 _PROBE_SPANS = 16  # spare ones, on which a life is followed to find the ages at its thresholds
 
@@ -52,6 +58,7 @@ def anchors(model: Model, params: Params, room: Room) -> Anchors:
 def _anchors(model: Model, values: tuple[tuple[str, float], ...], room: Room) -> Anchors:
     days, ages = to_numpy(compiled(_calendar)((model, room), {name: np.asarray(value) for name, value in values}))
     breaks, kinks = np.append(days.events, days.jumps), np.where(days.is_switch, days.bends, np.nan)
+    # Each part holds the times, repeats and `exact` of some anchors.
     parts = [(breaks, JUMP, True), (kinks, KINK, False)]
     if ages:
         later, continuous = breaks[:, None] + ages.after, calendar.breeds_continuously(model)
@@ -113,16 +120,18 @@ class Grid:
         shifts: dict[int, float] = {}
         for edge, anchor in self.tied:
             shift = float(apart(new.times[anchor] / new.period, old.times[anchor] / old.period)) / self.laps
-            if not abs(shifts.setdefault(edge, shift) - shift) < _SAME / 100 and (old.exact[anchor] or np.isnan(shift)):
+            moves_with_edge = abs(shifts.setdefault(edge, shift) - shift) < _PARTED
+            if not moves_with_edge and (old.exact[anchor] or np.isnan(shift)):
                 return None
-        if np.isfinite(new.times[new.exact]).sum() != np.isfinite(old.times[old.exact]).sum() or np.isnan(new.period):
+        has_other_anchors = np.isfinite(new.times[new.exact]).sum() != np.isfinite(old.times[old.exact]).sum()
+        if has_other_anchors or np.isnan(new.period):
             return None
         fixed, first = sorted(shifts), shifts.get(0, 0.0)
         moves = np.interp(self.edges, self.edges[fixed], [shifts[edge] for edge in fixed], period=1) if fixed else 0.0
         edges = np.concatenate([[0], (self.edges + moves - first)[1:-1], [1]])
         origin = (self.origin / old.period + first * self.laps) * new.period
         grid = replace(self, edges=edges, origin=origin, anchors=new)
-        if np.allclose(edges, self.edges, rtol=0, atol=1e-15):
+        if np.allclose(edges, self.edges, rtol=0, atol=_UNMOVED):
             vars(grid)["splines"] = self.splines
         return grid if (np.diff(edges) > 0).all() else None
 
@@ -177,13 +186,14 @@ def build(
     times: list[float] = []
     repeats: list[int] = []
     tied = []
-    for time, rough, anchor in wanted:
+    for time, multiplicity, anchor in wanted:
         near = np.flatnonzero(abs(apart(np.array(times), time, laps)) < _SAME)
         if not near.size:
-            times, repeats = [*times, time], [*repeats, rough]
+            times, repeats = [*times, time], [*repeats, multiplicity]
         place = near[0] if near.size else len(times) - 1
-        repeats[place] = max(repeats[place], rough)
-        tied += [(int(place), int(anchor))] * bool(anchor >= 0)
+        repeats[place] = max(repeats[place], multiplicity)
+        if anchor >= 0:
+            tied.append((int(place), int(anchor)))
     if not times:
         times, repeats = [0.0], [SMOOTH]
     offsets = (np.array(times) - times[0]) % laps
@@ -199,6 +209,5 @@ def build(
     rank = np.argsort(order)
     phases = np.append((np.array(edges) - times[0]) / laps, 1)
     origin = times[0] * known.period if known else 0.0
-    return Grid(
-        phases, all_repeats, origin, laps, known, tuple((int(firsts[rank[place]]), anchor) for place, anchor in tied)
-    )
+    tied_edges = tuple((int(firsts[rank[place]]), anchor) for place, anchor in tied)
+    return Grid(phases, all_repeats, origin, laps, anchors=known, tied=tied_edges)

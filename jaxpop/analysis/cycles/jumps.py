@@ -30,6 +30,8 @@ _SPANS_A_PIECE = 16  # a ramp has a span for so many of the grid's, and is so re
 _MOST_MOVES, _MOST_STEPS = 24, 16  # of the edges for one step of Newton's method, and of that method
 _LATE = 0.02  # an edge is moved late by this share of its move, since a crossing's time kinks where the two meet
 _TOLERANCE, _LONGEST = 2e-5, 1.0  # for the last step, which leaves an error of about its square; and for any
+_MEMORY, _RCOND = 4, 1e-4  # of Anderson's acceleration: the past moves that it mixes, and the singular values it drops
+_LEAST_JUMP = 1e-3  # the relative change over a ramp at which an integral counts as jumping
 
 
 def loose_edges(grid: Grid) -> Int[np.ndarray, " jump"]:
@@ -80,10 +82,10 @@ def _aligned(orbit: Orbit) -> Evaluation:
     for _ in range(_MOST_MOVES):
         if evaluation.failed or (miss := _misses(evaluation)) is None or abs(miss).max() < _SETTLED:
             break
-        depth = min(miss.size, 4)
+        depth = min(miss.size, _MEMORY)
         places, misses = [*places[-depth:], place], [*misses[-depth:], miss]
         steps, changes = np.diff(places, axis=0).T, np.diff(misses, axis=0).T
-        step = miss - (steps + changes) @ np.linalg.lstsq(changes, miss, rcond=1e-4)[0]
+        step = miss - (steps + changes) @ np.linalg.lstsq(changes, miss, rcond=_RCOND)[0]
         place = place + step + _LATE * abs(step)
         if (moved := _moved(orbit, place)) is None:
             break
@@ -109,7 +111,7 @@ def correct(guess: Orbit) -> tuple[Evaluation, bool] | None:
         if (linear := newton.linearise(ramped, None, FINE.accuracy)) is None:
             return None
         excess = on_ramps(ramped, linear.evaluation.image - ramped.unknowns)
-        shift = System(ramped, linear.matrix, linear.scales, None, None).solve(excess)
+        shift = System(ramped, linear.matrix, linear.scales, phase=None, normal=None).solve(excess)
         change = ramped.carried(linear.scales * shift[:-2], orbit.grid)
         size = float(abs(change / newton.scales_of(evaluation)).max())
         orbit = replace(orbit, unknowns=orbit.unknowns + change * min(1, _LONGEST / size))
@@ -147,7 +149,7 @@ def with_ramps(orbit: Orbit) -> Orbit:
 def _require_ranks_hold(
     orbit: Orbit, before: Float[np.ndarray, " integral"], after: Float[np.ndarray, " integral"]
 ) -> None:
-    model, jumps = orbit.model, ~np.isclose(before, after, rtol=1e-3, atol=0)
+    model, jumps = orbit.model, ~np.isclose(before, after, rtol=_LEAST_JUMP, atol=0)
     for name in shape_of(model).hierarchies:
         if jumps[list(model.integrals).index(integral := model.hierarchies[name].integral)]:
             raise InputError(

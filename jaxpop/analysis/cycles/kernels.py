@@ -34,6 +34,12 @@ Slopes = Float[Array, "input output lane"]  # by the rows of the state that vary
 _Carried = tuple[State, Bool[Array, "stage lane"], Float[Array, "stage lane"]]  # with who is present, and their strides
 Rest = TypeVar("Rest")
 
+# The size of one call of a kernel. A larger block takes fewer calls, and wastes more on padding.
+_LANES, _RANKED_LANES = 64, 128  # with continuous births
+_PULSE_LANES, _RANKED_PULSE_LANES = 4, 32  # with pulses alone
+_SPANS = 8
+_TIMES = 256  # for the rates of the whole population
+
 
 class Shape(NamedTuple):
     """What the rows of the kernels' arrays stand for."""
@@ -72,15 +78,29 @@ def shape_of(model: Model) -> Shape:
     ]
     varying = numbers if rigid else [row for row in range(rows) if row not in clocks]
     felt = tuple(name for name in (*values, *model.hierarchies) if name in read)
-    records = bool(model.period) and (bool(stocked) or not (rigid or has_clocks(model)))
+    crossings_move = not (rigid or has_clocks(model))
+    records = bool(model.period) and (bool(stocked) or crossings_move)
     hierarchies = tuple(name for name in felt if name in model.hierarchies)
     has_groups = breeds_continuously(model) or bool(hierarchies)
-    cuts = has_groups and not (rigid or has_clocks(model)) and is_selective(model)
-    lanes = (128 if hierarchies else 64) if breeds_continuously(model) else (32 if hierarchies else 4)
-    acts = bool(model.reads(*motion) & {*hierarchies})
-    spans = 1 if acts else 8  # ranks that act are settled between all the lanes, span by span
+    cuts = has_groups and crossings_move and is_selective(model)
+    if breeds_continuously(model):
+        lanes = _RANKED_LANES if hierarchies else _LANES
+    else:
+        lanes = _RANKED_PULSE_LANES if hierarchies else _PULSE_LANES
+    ranks_act = bool(model.reads(*motion) & {*hierarchies})
     return Shape(
-        values, felt, hierarchies, tuple(numbers), rows, tuple(varying), rigid, records, cuts, acts, lanes, spans
+        values=values,
+        felt=felt,
+        hierarchies=hierarchies,
+        numbers=tuple(numbers),
+        rows=rows,
+        varying=tuple(varying),
+        rigid=rigid,
+        records=records,
+        cuts=cuts,
+        ranks_act=ranks_act,
+        lanes=lanes,
+        spans=1 if ranks_act else _SPANS,  # ranks that act are settled between all the lanes, span by span
     )
 
 
@@ -93,6 +113,7 @@ class Setting(NamedTuple):
 
 
 def _given(model: Model, setting: Setting, values: dict[str, Array]) -> Params:
+    """The parameters and these values by name, with logarithms undone."""
     flags = dict(zip(shape_of(model).values, setting.logarithmic, strict=True))
     plain = {
         name: jnp.where(flags[name], jnp.exp(value), value) if name in model.environment else value
@@ -259,18 +280,13 @@ def _whole_with_slopes(
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(values)))
 
 
-_TIMES = 256  # in one call
-
-
 class Rates(NamedTuple):
     values: Whole
     slopes: Whole
 
     def part(self, first: int, last: int) -> "Rates":
-        values, slopes = (
-            (each[..., first:last] for each in self.values),
-            (each[..., first:last, :] for each in self.slopes),
-        )
+        values = (each[..., first:last] for each in self.values)
+        slopes = (each[..., first:last, :] for each in self.slopes)
         return Rates(Whole(*values), Whole(*slopes))
 
 

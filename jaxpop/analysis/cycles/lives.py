@@ -24,6 +24,7 @@ from jaxpop.analysis.periodic.rare import jumping_crossings
 _MOST_LAPS = 3000
 _MOST_SWEEPS = 40  # in one span, for what individuals feel of a hierarchy and what they make of it to agree
 _SETTLED = 1e-10  # their relative difference then
+_FEW_LEFT = 100  # times the tail's tolerance: the share of those who made an integral that may still be alive
 
 
 class Accuracy(NamedTuple):
@@ -48,6 +49,8 @@ def setting_of(orbit: Orbit, accuracy: Accuracy) -> Setting:
 
 
 class _Follower:
+    """The cohorts on their way, through spans and events. A lap is one period."""
+
     def __init__(self, orbit: Orbit, born: Newborns, accuracy: Accuracy, linearised: bool) -> None:
         model, layout, splines = orbit.model, orbit.layout, orbit.grid.splines
         self.orbit, self.born, self.shape, self.linearised = orbit, born, shape_of(model), linearised
@@ -136,7 +139,7 @@ class _Follower:
         if self.shape.hierarchies:
             crossed = self._ranked(spans, begins)
         else:
-            crossed = self._crossed(spans, begins, [], self.linearised)
+            crossed = self._crossed(spans, begins, below=[], linearised=self.linearised)
         self.state, self.present = crossed.state, crossed.present
         self.lives.failed |= bool(crossed.failed.any())
         if self.builder:
@@ -179,11 +182,8 @@ def follow(orbit: Orbit, born: Newborns, accuracy: Accuracy, linearised: bool, c
         sums = follower.lap()
         lives.sums, lives.count = lives.sums + sums, lives.count + 1
         previous, latest = latest, layout.means(np.pad(abs(sums), (0, layout.size - layout.lived)))
-        total, bred, alive = (
-            total + latest,
-            bred + latest * alive,
-            abs(follower.state[numbers] * follower.present).sum(),
-        )
+        total, bred = total + latest, bred + latest * alive
+        alive = abs(follower.state[numbers] * follower.present).sum()
         lives.failed |= not np.isfinite(sums).all()
         if lives.failed or not follower.present.any():
             lives.tail = 0.0
@@ -193,7 +193,7 @@ def follow(orbit: Orbit, born: Newborns, accuracy: Accuracy, linearised: bool, c
             tails = latest / total * latest / np.maximum(previous - latest, 0)
         lives.tail = float(tails[latest > 0].max(initial=0))
         tail_is_small = lives.tail <= accuracy.tail
-        faded = alive * total[total > 0] <= 100 * accuracy.tail * bred[total > 0]
+        faded = alive * total[total > 0] <= _FEW_LEFT * accuracy.tail * bred[total > 0]
         is_last = lives.count == count if count else tail_is_small and (faded.all() or alive == 0)
         lives.failed = not is_last and lives.count == _MOST_LAPS
         if is_last or lives.failed:

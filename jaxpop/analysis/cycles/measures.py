@@ -13,6 +13,9 @@ from jaxpop.analysis.cycles.orbit import Orbit, Vector
 
 _INSET = 1e-9  # of a span, so that its ends are read on its own side of a jump
 _SHARES = np.linspace(_INSET, 1 - _INSET, 25)  # of each span. A peak between two of them is missed by less than 1e-5
+_WAVER = 1e-9  # of its peak: a spline wavers a little about a total that rests at zero
+_JUST_AFTER = 1e-11  # of the period, so that a time on a jump is read after it
+_RANGE_SLACK = 10  # times the tolerance of the period and the means, for the least and greatest values
 Totals = Float[np.ndarray, " output"]
 
 
@@ -51,14 +54,12 @@ class Measures(NamedTuple):
 
     def resembles(self, other: "Measures", tolerance: float) -> bool:
         gaps = abs(np.array(self[1:]) - np.array(other[1:])) / self.sizes
-        return bool(
-            abs(self.period / other.period - 1) < tolerance
-            and gaps[2].max() < tolerance
-            and gaps.max() < 10 * tolerance
-        )
+        same_period = abs(self.period / other.period - 1) < tolerance
+        return bool(same_period and gaps[2].max() < tolerance and gaps.max() < _RANGE_SLACK * tolerance)
 
     @property
     def swing(self) -> float:
+        """The widest range of any total, relative to its size."""
         return float(((self.greatest - self.least) / self.sizes).max())
 
 
@@ -66,8 +67,7 @@ def measure(orbit: Orbit) -> Measures:
     splines = orbit.grid.splines
     totals = totals_at(orbit, (splines.edges[:-1, None] + splines.widths[:, None] * _SHARES).ravel())
     least, greatest = totals.min(1), totals.max(1)
-    # A spline wavers a little about a total that rests at zero.
-    return Measures(orbit.period, np.where(abs(least) < 1e-9 * greatest, 0, least), greatest, means(orbit))
+    return Measures(orbit.period, np.where(abs(least) < _WAVER * greatest, 0, least), greatest, means(orbit))
 
 
 def course(orbit: Orbit, count: int) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, "output time"]]:
@@ -77,4 +77,4 @@ def course(orbit: Orbit, count: int) -> tuple[Float[np.ndarray, " time"], Float[
     if not orbit.model.period:
         phases = orbit.grid.splines.phases.ravel()
         start = phases[totals_at(orbit, phases)[0].argmax()]
-    return orbit.period * shares, totals_at(orbit, (start + shares + 1e-11) % 1)
+    return orbit.period * shares, totals_at(orbit, (start + shares + _JUST_AFTER) % 1)

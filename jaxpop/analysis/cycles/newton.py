@@ -1,5 +1,8 @@
 """Newton's method for an orbit, with Broyden's updates between Jacobians.
 
+A step solves (I − F') δu = F(u) − u, with two more columns for the period and the control, and two more rows that fix
+the phase and the direction.
+
 A shift holds the changes of the unknowns, each relative to its variable's size, then that of the period's logarithm,
 and last that of a control: the one quantity that varies along a curve of solutions.
 """
@@ -23,7 +26,8 @@ Phase = Complex[np.ndarray, " value"]  # an orbit keeps its phase while its firs
 
 _DIFFERENCE = 1e-6  # for the derivatives by the period and the control, which only steer the method
 _MOST_UPDATES = 12
-_TROUGH_TOLERANCE = 1e-3
+_CONTRACTION, _EARLY_UPDATES = 0.7, 3  # a step must shrink by this factor at first, and later only not grow
+_TROUGH_TOLERANCE = 1e-3  # for the last step of each unknown, relative to its own scale
 _IGNORED = 1e-12  # the weight of an unknown on which nothing depends
 _LONGEST = 0.7  # a step that changes some variable by more than this share is cut, and followed by a new Jacobian
 
@@ -44,6 +48,7 @@ FINE = Precision(Accuracy(step=1e-5, tail=1e-11), 1e-8)
 
 
 def phase_of(orbit: Orbit, vector: Vector | None = None) -> Phase:
+    """The phase condition that an orbit meets, or a vector on its grid."""
     scales = orbit.scales()[: len(orbit.layout.series)]
     relative = orbit.harmonic(vector) / scales * (scales > NOBODY)
     return 1j * relative / np.linalg.norm(relative) / scales
@@ -221,7 +226,8 @@ def _broyden(
             return (replace(evaluation, orbit=orbit) if orbit else None), None
         if not np.isfinite(size):
             return None, None if is_fresh else best
-        if size > max((0.7 if len(steps) < 3 else 1.0) * smallest, precision.tolerance):
+        contraction = _CONTRACTION if len(steps) < _EARLY_UPDATES else 1.0
+        if size > max(contraction * smallest, precision.tolerance):
             has_moved = len(steps) > 1 or not is_fresh
             return None, best if has_moved else evaluation.orbit
         best, smallest = evaluation.orbit, size

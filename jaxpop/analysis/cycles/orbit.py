@@ -26,7 +26,14 @@ _STEEPEST = 0.3  # the ratio of neighbouring coefficients' scales, at least
 # E-folds in a span on the way into a trough. Errors from a peak fade by 0.84 a span, and must not overtake.
 _DECAY = 0.7
 _UNEVEN = 1.6  # the most by which any span differs from the narrow ones that cover a twelfth of the period
+_NARROW = 0.92  # the quantile of the density of spans that picks those
 _NEGLIGIBLE = 1e-200  # the scale of a variable that is zero throughout
+_INSET = 1e-9  # of the period, so that a value at an edge is read on its own side of a jump
+
+# The spans that are asked for in place of one.
+_LEAST_NEED = 1e-9  # even where nothing changes
+_MOST_IN_TROUGH, _IN_SWAMPED_TROUGH = 3, 1.2  # the second where errors swamp it
+_OF_NEIGHBOUR, _MOST_OF_NEIGHBOUR = 0.7, 2  # at least this share of a neighbour's, which counts for no more than this
 
 
 class Layout:
@@ -96,6 +103,7 @@ class Orbit:
         return np.append(self.logarithmic, np.zeros(len(self.present), bool))
 
     def drive(self, phases: Float[np.ndarray, " phase"]) -> Float[np.ndarray, "invader phase"]:
+        """The boosts at some phases, with the periodic forcing added."""
         wave = np.reshape(self.push, (-1, 1)) * np.exp(2j * np.pi * phases)
         return self.boosts[:, None] + self.strength * wave.real
 
@@ -164,8 +172,8 @@ class Orbit:
         layout = layout_of(self.model, grid)
         for index, (edge, event) in enumerate(layout.occasions):
             distances = [
-                abs((old.edges[e] - old_phases(grid.edges[edge]) + 0.5) % 1 - 0.5) + (own != event)
-                for e, own in self.layout.occasions
+                abs((old.edges[old_edge] - old_phases(grid.edges[edge]) + 0.5) % 1 - 0.5) + (own != event)
+                for old_edge, own in self.layout.occasions
             ]
             nearest = int(np.argmin(distances))
             result[layout.before[:, index]] = vector[self.layout.before[:, nearest]]
@@ -173,6 +181,7 @@ class Orbit:
         return result
 
     def on(self, grid: Grid) -> "Orbit":
+        """The same solution on another grid."""
         period = grid.anchors.period * grid.laps if grid.anchors else self.period
         turn = np.exp(2j * np.pi * (_start(grid) - _start(self.grid)) / grid.laps)
         push = self.push * turn
@@ -191,20 +200,20 @@ class Orbit:
         relative = self.unknowns / self.scales()[layout.variable]
         nodes = (relative[layout.series] @ splines.at_nodes.T).reshape(-1, grid.spans, NODES)
         modes = abs(np.concatenate([nodes, relative[layout.nodes]]) @ RULE.modes[-1]).max(0)
-        wanted = (modes / highest_mode) ** (1 / 5) + 1e-9
+        wanted = (modes / highest_mode) ** (1 / 5) + _LEAST_NEED
         for values in nodes[self.crashing]:
             least, greatest = values.min(1), values.max(1)
             bends = (abs(values @ RULE.modes[-1]) / greatest / highest_mode) ** (1 / 5)
-            relative_need = np.minimum(np.maximum(np.log(greatest / least) / _DECAY, bends), 3)
+            relative_need = np.minimum(np.maximum(np.log(greatest / least) / _DECAY, bends), _MOST_IN_TROUGH)
             # Where errors swamp a trough it changes sign, and the spans must not widen.
-            wanted = np.maximum(
-                wanted, np.where(least > _DEEPEST, relative_need, 1.2 * (values.max() > 0) * (greatest > _DEEPEST))
-            )
+            swamped_need = _IN_SWAMPED_TROUGH * (values.max() > 0) * (greatest > _DEEPEST)
+            wanted = np.maximum(wanted, np.where(least > _DEEPEST, relative_need, swamped_need))
         # The mode passes through zero here and there, and neighbouring spans should not differ much.
-        wanted = np.maximum(wanted, 0.7 * np.minimum(np.maximum(np.roll(wanted, 1), np.roll(wanted, -1)), 2))
+        neighbours = np.maximum(np.roll(wanted, 1), np.roll(wanted, -1))
+        wanted = np.maximum(wanted, _OF_NEIGHBOUR * np.minimum(neighbours, _MOST_OF_NEIGHBOUR))
         if jumping_crossings(self.model).size:
             # Cohorts from wide spans would show as steps where they cross a threshold in narrow ones.
-            density = np.quantile(wanted / splines.widths, 0.92, weights=splines.widths, method="inverted_cdf")
+            density = np.quantile(wanted / splines.widths, _NARROW, weights=splines.widths, method="inverted_cdf")
             wanted = np.clip(wanted, density / _UNEVEN * splines.widths, density * _UNEVEN * splines.widths)
         times = _start(grid) + grid.edges * grid.laps
         wanted *= not self.has_loose_jumps  # more spans would not cure the ringing
@@ -214,19 +223,20 @@ class Orbit:
 
 
 def _start(grid: Grid) -> float:
+    """The origin, in seasonal periods."""
     return grid.origin / grid.anchors.period if grid.anchors else 0.0
 
 
 def sampled(model: Model, grid: Grid, values: Callable[[Phases], Float[np.ndarray, "value phase"]]) -> Vector:
     """The unknowns on a grid, for values that are given as a function of the phase. Pulses are left at zero."""
     layout, splines = layout_of(model, grid), grid.splines
-    vector, inner, inset = np.zeros(layout.size), slice(layout.integrals, None), 1e-9
+    vector, inner = np.zeros(layout.size), slice(layout.integrals, None)
     at_nodes = values(splines.phases.ravel())
     spread, fit = splines.closure
     vector[layout.series] = at_nodes @ splines.from_nodes.T @ fit.T @ spread.T
     vector[layout.nodes] = at_nodes[inner].reshape(layout.nodes.shape)
-    vector[layout.starts] = values(grid.edges[:-1] + inset)[inner]
-    vector[layout.closing] = values(np.array([1 - inset]))[inner, 0]
+    vector[layout.starts] = values(grid.edges[:-1] + _INSET)[inner]
+    vector[layout.closing] = values(np.array([1 - _INSET]))[inner, 0]
     if layout.occasions:
-        vector[layout.before] = values((grid.edges[[edge for edge, _ in layout.occasions]] - inset) % 1)
+        vector[layout.before] = values((grid.edges[[edge for edge, _ in layout.occasions]] - _INSET) % 1)
     return vector

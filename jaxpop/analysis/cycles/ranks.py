@@ -60,9 +60,11 @@ class Ranks:
         return (self.earlier_laps[:, columns] @ basis.T)[..., None]
 
     def guess(self, span: int) -> Below:
+        """What lies below each lane in a span, if this lap's part stays as it last was."""
         return self._from_earlier_laps(span) + self._latest
 
     def made(self, moments: Float[np.ndarray, "integral mode lane"], span: int, born_in: int | None) -> Below:
+        """The same, from the moments that the cohorts have made there."""
         own = self.within_lap(moments[self.integrals], born_in)
         self._latest = own[:, -1:]
         return own + self._from_earlier_laps(span)

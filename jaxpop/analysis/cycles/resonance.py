@@ -19,7 +19,8 @@ from jaxpop.analysis.cycles.orbit import Orbit
 FIRST_AMPLITUDE = 0.03  # relative to the size of the totals
 _SMALLEST_AMPLITUDE = 3e-4
 _SLIGHT = 1e-6  # a strength to which the response is linear
-_MOST_NODES = 60
+_LONGEST_STEP, _STEP_PER_AMPLITUDE = 0.5, 1.5  # the second also limits it where the period is free
+_MOST_NODES, _MOST_PERIOD_RATIO = 60, 30  # a search ends after so many, or once the period has changed by this factor
 # The strengths at which to give up: where a cycle is expected, and where none is.
 _PERSISTENT, _CASUAL = 5.0, 0.12
 
@@ -34,7 +35,7 @@ def resonance(base: Orbit) -> Resonance | None:
     """The forcing in the first harmonic to which a solution responds most."""
     if (linear := newton.linearise(base, None, ROUGH.accuracy)) is None:
         return None
-    system, still = System(base, linear.matrix, linear.scales, None, None), linear.evaluation
+    system, still = System(base, linear.matrix, linear.scales, phase=None, normal=None), linear.evaluation
     # A logarithm that swings by 1 in each period changes at up to 2π.
     units = np.diag(np.where(np.arange(base.boosts.size) < base.layout.species, 1, 2 * np.pi))
     pushes = np.concatenate([units, 1j * units])
@@ -72,7 +73,9 @@ def cycles_around(base: Orbit, expected: bool) -> tuple[list[Orbit], bool]:
         return [], False
 
     def longest(node: Node) -> float:
-        return 0.5 if base.model.period else float(np.clip(1.5 * amplitude(node.orbit), size, 0.5))
+        if base.model.period:
+            return _LONGEST_STEP
+        return float(np.clip(_STEP_PER_AMPLITUDE * amplitude(node.orbit), size, _LONGEST_STEP))
 
     orbits, last = [], first
     for count, node in enumerate(curve.walk(first, size, longest)):
@@ -81,7 +84,7 @@ def cycles_around(base: Orbit, expected: bool) -> tuple[list[Orbit], bool]:
         receding = orbit.strength * node.tangent[-1] > 0
         too_strong = receding and abs(orbit.strength) > (_PERSISTENT if expected and not orbits else _CASUAL)
         is_negative = node.linear.evaluation.born.state[0].sum() < 0 or orbit.values(orbit.grid.edges)[0].min() < 0
-        strayed = abs(np.log(orbit.period / base.period)) > np.log(30) or count >= _MOST_NODES
+        strayed = abs(np.log(orbit.period / base.period)) > np.log(_MOST_PERIOD_RATIO) or count >= _MOST_NODES
         if too_strong or is_negative or strayed:
             return orbits, True
     return orbits, False

@@ -17,6 +17,7 @@ from jaxpop.analysis.cycles.ranks import Ranks, younger
 from jaxpop.analysis.periodic.nodes import NODES
 
 Changes = Float[np.ndarray, "state column"]  # a state runs over the lanes, and in each over the rows that vary
+_LAST_TERM = 1e-7  # the share of its sum at which the series for the ranks is cut off
 
 
 class Lap(NamedTuple):
@@ -31,9 +32,8 @@ def inputs_of(orbit: Orbit, ranks: Ranks) -> tuple[Int[np.ndarray, " input"], In
     """The unknowns that cohorts feel. After them come these sums of the earlier laps, for the hierarchies."""
     shape, layout = shape_of(orbit.model), orbit.layout
     felt = [shape.values.index(name) for name in shape.felt if name in shape.values]
-    return np.append(layout.series[felt], layout.before.T), np.append(
-        layout.series[ranks.integrals], layout.before[ranks.integrals].T
-    )
+    unknowns = np.append(layout.series[felt], layout.before.T)
+    return unknowns, np.append(layout.series[ranks.integrals], layout.before[ranks.integrals].T)
 
 
 def _over_lanes(
@@ -43,6 +43,8 @@ def _over_lanes(
 
 
 class LapBuilder:
+    """Accumulates a `Lap`, span by span and event by event. Its columns are the inputs, then the starting state."""
+
     def __init__(self, orbit: Orbit, ranks: Ranks, start: Float[np.ndarray, "row lane"]) -> None:
         self.orbit, self.ranks, self.start, self.shape = orbit, ranks, start, shape_of(orbit.model)
         layout, lanes, width = orbit.layout, start.shape[1], len(self.shape.varying)
@@ -154,7 +156,7 @@ class LapBuilder:
             by_mode = change.transpose(1, 0, 2).reshape(-1, NODES, *change.shape[::2])
             further = self.ranks.within_lap(by_mode, born_in).reshape(-1, *change.shape[::2]).transpose(1, 0, 2)
             below += further
-            if not by_below.any() or not (abs(further).max((0, 1)) > 1e-7 * abs(below).max((0, 1))).any():
+            if not by_below.any() or not (abs(further).max((0, 1)) > _LAST_TERM * abs(below).max((0, 1))).any():
                 return below
             change = by_below @ further
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxpop.analysis.cycles import grid as grids
 from jaxpop.analysis.cycles.adaptation import roughened
 from jaxpop.analysis.cycles.births import NOBODY
-from jaxpop.analysis.cycles.collection import Collection, may_be_absent, may_be_logarithm
+from jaxpop.analysis.cycles.collection import SAME_ROUGH, Collection, may_be_absent, may_be_logarithm
 from jaxpop.analysis.cycles.curves import Boost, Curve, Node
 from jaxpop.analysis.cycles.equations import evaluate, newborns
 from jaxpop.analysis.cycles.formulas import delicate_integrals
@@ -33,12 +33,21 @@ from jaxpop.numerics.compiling import compiled
 from jaxpop.numerics.flow import HOST
 
 _RARE = (1e-9, 1e-2, 1e3)  # newborns in a period, with which to start. The later serve if lives are endless when rare
-_SMALLEST, _LARGEST = 1e-20, 1e24
-_LABORIOUS = 0.3  # if steps are shorter than this, the search ends sooner: once the factor is past e
-_HOPELESS = 3.0  # the logarithm of a factor beyond which, if it is still moving away from 1, the search ends
-_FELT = 0.03  # the slope of that logarithm at which crowding starts to matter
-_MOST_NODES = 200
+_POWER_SWEEPS = 8  # for the seasonal pattern of a rare invader
 _MOST_LAPS = 4  # seasonal periods in the period of a solution
+
+# The boost is the logarithm of the factor, and its slope is by the length along the curve.
+_NEAR_THRESHOLD = 0.1  # the largest boost that may be dropped, to start a branch from a rare invader
+_FELT = 0.03  # the slope at which crowding starts to matter
+_STEP_WHEN_FELT, _LONGEST_LEAP = 2.0, 10.0  # the longest step lies between these
+
+# Where a search ends.
+_MOST_NODES = 200
+_SMALLEST, _LARGEST = 1e-20, 1e24  # abundances of the invader
+_HOPELESS = 3.0  # beyond this boost, if the factor is still moving away from 1
+_LABORIOUS, _STEEP = 0.3, 0.3  # or once the factor is past e, if steps are shorter than this and the slope steeper
+_FLAT, _FLAT_PER_BOOST = 1e-3, 0.1  # towards rarity, once the slope is below this, and below this share of the boost
+_DISPLACED = 1e-8  # once a resident has fallen to this share of its abundance
 
 
 def _vacant_course(model: Model, params: Params, events: Times, mesh: Mesh) -> Course:
@@ -60,9 +69,8 @@ def vacant(model: Model, params: Params) -> Orbit:
         )
         edges, _, own = np.array(starts).T
         mesh = Mesh(grid.origin + known.period * np.append(grid.edges[edges], 1), own)  # type: ignore[arg-type]
-        nodes = np.asarray(compiled(_vacant_course)(model, params, known.times[:count], mesh).nodes)[own < 0].swapaxes(
-            0, 1
-        )
+        course = compiled(_vacant_course)(model, params, known.times[:count], mesh)
+        nodes = np.asarray(course.nodes)[own < 0].swapaxes(0, 1)
         initial = np.array([float(HOST.call(_initial, (model, name), params)) for name in model.environment])
         nodes = np.where(np.isfinite(nodes), nodes, initial[:, None, None])
     inner = logarithmic[len(model.integrals) :]
@@ -79,9 +87,9 @@ def vacant(model: Model, params: Params) -> Orbit:
         known.period,
         unknowns,
         logarithmic,
-        np.zeros(species, bool),
-        room,
-        np.zeros(species + len(nodes)),
+        present=np.zeros(species, bool),
+        room=room,
+        boosts=np.zeros(species + len(nodes)),
         blurred=delicate_integrals(model),
     )
 
@@ -107,22 +115,24 @@ def abundance(orbit: Orbit, invader: int) -> float:
     return float(newborns(orbit, ROUGH.accuracy).state[np.array(shape_of(model).numbers)[own]].sum())
 
 
+def _with_species(orbit: Orbit, species: int) -> Orbit:
+    return replace(orbit, present=orbit.present | (np.arange(orbit.layout.species) == species))
+
+
 def rare(resident: Orbit, invader: int, level: float) -> tuple[Orbit, Shift] | None:
     """A guess at so few invaders among a resident, with the boost that sustains them; and the direction of more."""
     layout = resident.layout
     if invader >= layout.species:
         variable = layout.integrals + invader - layout.species
-        own, logarithmic = (
-            layout.variable == variable,
-            resident.logarithmic | (np.arange(len(layout.series)) == variable),
-        )
+        own = layout.variable == variable
+        logarithmic = resident.logarithmic | (np.arange(len(layout.series)) == variable)
         orbit = replace(resident, unknowns=np.where(own, np.log(level), resident.unknowns), logarithmic=logarithmic)
         return orbit, np.append(own, [0.0, 0.0])
-    orbit = replace(resident, present=resident.present | (np.arange(layout.species) == invader))
+    orbit = _with_species(resident, invader)
     made = (layout.variable < layout.integrals) | (layout.variable >= len(layout.series))
     is_new = made & (resident.scales() < NOBODY)[layout.variable]
     orbit = replace(orbit, unknowns=np.where(is_new, level, orbit.unknowns))
-    for sweep in range(8):  # the power method, which averaging keeps from going round the seasons
+    for sweep in range(_POWER_SWEEPS):  # the power method, which averaging keeps from going round the seasons
         if not (born := abundance(orbit, invader)) > NOBODY:
             return None
         orbit = Boost(invader).moved(orbit, np.log(level / born))
@@ -138,7 +148,7 @@ def rare(resident: Orbit, invader: int, level: float) -> tuple[Orbit, Shift] | N
 def first_node(curve: Curve, resident: Orbit, invader: int, boosted: bool = True) -> Node | None:
     """Where the invader is rare. Without a boost, the resident must be near the point at which it can be invaded."""
     for level in _RARE:
-        if (start := rare(resident, invader, level)) and (boosted or abs(start[0].boosts[invader]) < 0.1):
+        if (start := rare(resident, invader, level)) and (boosted or abs(start[0].boosts[invader]) < _NEAR_THRESHOLD):
             guess = replace(start[0], boosts=start[0].boosts * boosted)
             if node := curve.node(guess, start[1], jacobians=8):
                 return node
@@ -149,7 +159,7 @@ def _longest(node: Node) -> float:
     """In e-folds. Where invaders hardly feel each other, the slope grows with their number, and a step may leap."""
     slope, boost = abs(node.tangent[-1]) + 1e-30, abs(node.orbit.boosts).max()
     # So it may while the factor is far from 1, as it is for very few who lack mates or arrive from outside.
-    return float(np.clip(max(np.log(_FELT / slope), (boost - _HOPELESS) / slope), 2.0, 10.0))
+    return float(np.clip(max(np.log(_FELT / slope), (boost - _HOPELESS) / slope), _STEP_WHEN_FELT, _LONGEST_LEAP))
 
 
 def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
@@ -164,11 +174,11 @@ def _invasions(resident: Orbit, invader: int) -> tuple[list[Orbit], bool]:
         nodes = curve.walk(last, _longest(last), _longest)
         for _ in range(_MOST_NODES):
             boost, slope = last.orbit.boosts[invader], last.tangent[-1]
-            is_laborious = 0 < last.step < _LABORIOUS and abs(boost) > 1 and abs(slope) > 0.3
+            is_laborious = 0 < last.step < _LABORIOUS and abs(boost) > 1 and abs(slope) > _STEEP
             hopeless = (abs(boost) > _HOPELESS or is_laborious) and boost * slope > 0
-            settled = sign < 0 and abs(slope) < 0.1 * abs(boost) and abs(slope) < 1e-3
+            settled = sign < 0 and abs(slope) < _FLAT_PER_BOOST * abs(boost) and abs(slope) < _FLAT
             displaced = any(
-                abundance(last.orbit, each) < 1e-8 * abundance(resident, each) for each in members(resident)
+                abundance(last.orbit, each) < _DISPLACED * abundance(resident, each) for each in members(resident)
             )
             if hopeless or settled or displaced or not _SMALLEST < abundance(last.orbit, invader) < _LARGEST:
                 break
@@ -185,11 +195,12 @@ def _is_barren(resident: Orbit, invader: int) -> bool:
     """Whether a species has no offspring at all, as opposed to lives that cannot be followed."""
     if invader >= resident.layout.species:
         return False
-    orbit = replace(resident, present=resident.present | (np.arange(resident.layout.species) == invader))
+    orbit = _with_species(resident, invader)
     return rare(resident, invader, 1.0) is None and not evaluate(orbit, ROUGH.accuracy).failed
 
 
 def members(orbit: Orbit) -> list[int]:
+    """The species that are present and the variables that are held as logarithms, as indices of the boosts."""
     return np.flatnonzero([*orbit.present, *orbit.logarithmic[orbit.layout.integrals :]]).tolist()
 
 
@@ -207,12 +218,13 @@ def solutions(model: Model, params: Params, notes: list[str]) -> list[Orbit]:
         for invader in invaders(resident):
             if resident.present.any() or invader < resident.layout.species:
                 orbits, finished = _invasions(resident, invader)
-                notes += [
-                    "The search could not cover every size of population, so a periodic solution may be missing."
-                ] * (not finished)
+                if not finished:
+                    notes.append(
+                        "The search could not cover every size of population, so a periodic solution may be missing."
+                    )
                 for orbit in orbits:
                     own = measure(orbit)
-                    if not any(own.resembles(each, 2e-4) for each in seen):
+                    if not any(own.resembles(each, SAME_ROUGH) for each in seen):
                         seen.append(own)
                         residents.append(orbit)
     return [orbit for orbit in residents[1:] if is_closed(orbit)]

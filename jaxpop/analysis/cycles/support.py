@@ -53,7 +53,8 @@ def _require_cuts(model: Model, name: str) -> None:
             )
         effects = [event.survival, event.offspring, *(model.integrals[each] for each in read_integrals(model, name))]
         changes = any(len(written(each, [stage, *later])) > 1 for each in effects)
-        if own.until and (changes or (not later and any(stage in each for each in effects[1:]))):
+        stops_counting = not later and any(stage in each for each in effects[1:])
+        if own.until and (changes or stops_counting):
             raise InputError(
                 f"events.{name}: cycles cannot follow an event whose effect changes at stages.{stage}.until {reason}. "
                 "Use one stage, with that condition in the event's formulas."
@@ -72,7 +73,7 @@ def require_branches(model: Model) -> None:
 
 
 def require_supported(model: Model, params: Params) -> None:
-    if by_precision(False, True):
+    if by_precision(double=False, single=True):
         raise InputError("cycles need double precision. Leave JAX_ENABLE_X64 unset.")
     if not model.period:
         require_autonomous(model)
