@@ -6,6 +6,7 @@ import pytest
 from conftest import extended, load_case
 from pytest import approx
 from scipy.optimize import brentq
+from scipy.special import exprel
 
 import jaxpop
 from jaxpop import InputError, Status
@@ -132,6 +133,15 @@ def test_a_map_reaches_the_ends_of_its_ranges(precision, tolerance):
     assert (abs(result["R0"] * deaths - result["b"]) <= tolerance * result["b"]).all()
     assert (abs(result["growth_rate"] - result["b"] + deaths) <= tolerance * result["b"]).where(living, True).all()
     assert result["growth_rate"].sel(b=0).isnull().all()
+
+
+def test_growth_rates_that_start_from_poor_guesses_keep_their_digits():
+    """The rates bend sharply between anchors, and pass through 0, where the generation time is 0/0."""
+    model = custom({"x": 0.0}, variable="a", seasons=YEARLY, mortality=1, fertility="exp(sin(x)) * (1 + cos(2*pi*t))")
+    x = np.append(np.linspace(-12, 12, 400), [0, 1e-7, 1e-5, 1e-3])
+    result = jaxpop.sweep(model, {"x": x}, outputs=["growth_rate", "generation_time"])
+    assert result["growth_rate"].values == approx(np.expm1(np.sin(x)), abs=1e-6)
+    assert result["generation_time"].values == approx(1 / exprel(np.sin(x)), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -124,3 +124,24 @@ def test_a_narrow_niche_keeps_its_pair_of_equilibria(breadth):
     has_pair = fertility > (1 + np.sqrt(points["mates"] / points["room"])) ** 2
     result = jaxpop.sweep(NICHE, points, params={"breadth": breadth}, outputs=["equilibria"])
     assert has_pair.sum() > 50 and (result["n_equilibria"] == 2 * has_pair).all()
+
+
+def test_equilibria_beyond_a_deep_valley_are_found():
+    """The pilot stops where births collapse, but the anchors must go on. Lifetime offspring are `fertility` itself."""
+    fertility = "b / (1 + P^4) + b * (P / 1e4)^4 / (1 + (P / 1e4)^4) / (1 + (P / 1e6)^4)"
+    model, b = jaxpop.models.custom({"b": 2}, growth=1, mortality=1, fertility=fertility), np.linspace(1.5, 9, 400)
+    result = jaxpop.sweep(model, {"b": b}, outputs=["equilibria"])
+    surplus = (b - 1) ** 0.25
+    expected = np.column_stack([surplus, 1e4 / surplus, 1e6 * surplus])
+    assert result["equilibrium_P"].values == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.extended
+def test_a_strong_hierarchy_has_its_closed_form():
+    """The number N above a size obeys N' = −N − c N² / 2, and births are b P. So P = 2 (b − 1) / c."""
+    model = jaxpop.models.hierarchical(
+        {"alpha": 0, "max_size": 20, "b": 2, "c": 0.5}, growth=1, mortality="1 + c * E", fertility="b", harvest=0
+    )
+    b = np.geomspace(1.1, 60, 300)
+    result = jaxpop.sweep(model, {"b": b}, outputs=["equilibria"])
+    assert result["equilibrium_P"].values[:, 0] == pytest.approx(4 * (b - 1), rel=1e-6)

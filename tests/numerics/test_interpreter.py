@@ -266,6 +266,23 @@ def test_a_lane_does_not_depend_on_its_batch(function):
     assert_same(jax.tree.map(lambda own: own[..., :11], wide), narrow, 1e-13)
 
 
+def seen_twice(x, y, k):
+    """Each product is spent by an addition while a view of it, a guarded copy or a loop still needs it."""
+    viewed, guarded, looped = x * y, x * 3, y * 5
+    turned, chosen = viewed.T, jnp.where(k > -9, guarded, y)
+    total = lax.fori_loop(0, 3, lambda _, own: own * 2 + looped, looped)
+    return viewed + x, guarded + y, looped + x, turned * 2, chosen * 2, total, (x[0] * 2) * y, (k * 2.0 + 1) * x[0]
+
+
+@pytest.mark.parametrize("shared", [(), (0,), (0, 1)])
+def test_a_wide_batch_overwrites_only_what_is_spent(shared):
+    arrays = lanes(6000)
+    given = [own[..., :1].copy() if index in shared else own.copy() for index, own in enumerate(arrays)]
+    expected = by_xla(seen_twice)(*(np.broadcast_to(own, full.shape) for own, full in zip(given, arrays, strict=True)))
+    for _ in range(2):  # the second call would meet a changed argument or constant
+        assert_same(calling.call_lanes(apply, seen_twice, *given), expected)
+
+
 def test_every_elementwise_primitive_and_rule_is_tested(monkeypatch):
     met, equation = set(), Translator.equation
     monkeypatch.setattr(

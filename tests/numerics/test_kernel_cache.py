@@ -1,6 +1,8 @@
 """Compiled kernels are kept between runs, for their own model only, and JAX's settings are left alone."""
 
+import gc
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -112,3 +114,11 @@ def _doubled(name, values):
 def test_kernels_that_differ_only_in_the_argument_they_read_stay_apart(folder):
     values = {"a": np.array(1.0), "b": np.array(5.0)}
     assert [Compiled(_doubled, compiling.BRIEF)(name, values) for name in values] == [2, 10]
+
+
+def test_a_kernel_is_traced_even_while_another_thread_keeps_its_turn(monkeypatch):
+    monkeypatch.setattr(compiling, "_LONGEST_TURN", 0.01)
+    kernel = Compiled(lambda factor, x: factor * x, compiling.BRIEF)
+    with compiling._turn_to_trace(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(kernel, 3, np.ones(2)).result().tolist() == [3, 3]
+    assert gc.isenabled()
