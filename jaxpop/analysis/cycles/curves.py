@@ -206,12 +206,12 @@ class Curve:
         low = (after.step, test(after)) if after else (0.0, test(one))  # each end is a step and the value there
         high, found = (other.step, test(other)), None
         for _ in range(_MOST_SECANTS):
-            step = (low[0] * high[1] - high[0] * low[1]) / (high[1] - low[1])
+            step = float(np.divide(low[0] * high[1] - high[0] * low[1], high[1] - low[1]))
             settled = found is not None and abs(step - found.step) < tolerance
             if settled or not np.isfinite(step) or (found := self.ahead(one, step, adapts=False)) is None:
                 break
             value = test(found)
-            shrink = 1 - value / high[1]  # the Anderson–Björck factor, for an end that is kept
+            shrink = 1 - np.divide(value, high[1])  # the Anderson–Björck factor, for an end that is kept
             low = high if value * high[1] < 0 else (low[0], low[1] * (shrink if shrink > 0 else 0.5))
             high = (step, value)
         return found
