@@ -14,7 +14,8 @@ from jaxpop.errors import InputError, suggest
 def number(value: object, key: str, *, positive: bool = False, finite: bool = True) -> float:
     if not _is_number(value):
         raise InputError(f"{key}: {value!r} is not a number.")
-    if math.isnan(value) or (finite and math.isinf(value)) or (positive and value <= 0):
+    is_out_of_range = (finite and math.isinf(value)) or (positive and value <= 0)
+    if math.isnan(value) or is_out_of_range:
         raise InputError(f"{key}: {value} is out of range. Give a finite{' positive' * positive} number.")
     return float(value)
 

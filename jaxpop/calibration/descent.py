@@ -17,6 +17,7 @@ Damping = Float[np.ndarray, " point"] | float
 _RANK_CUTOFF = 1e-15  # an eigenvalue below this share of the largest is rounding, and is raised to it
 _DAMPING_FALL, _DAMPING_RISE = 5, 3  # factors. Larger ones adapt in fewer steps, and overshoot more often
 _LEAST_DAMPING = 1e-3  # less would let a step run far along a direction that the data do not see
+_STALLED = 10  # a point is left after a failed step that promised so many times less than the tolerance
 
 
 def active_bounds(local: Local) -> Held:
@@ -82,6 +83,6 @@ def descend(
         eased = np.maximum(dampings[rows] / _DAMPING_FALL, _LEAST_DAMPING)
         stiffened = _DAMPING_RISE * dampings[rows] + along
         dampings[rows] = np.where(better, eased, stiffened)
-        too_short_to_matter = -(here.gradient * step).sum(1) < tolerance / 10
+        too_short_to_matter = -(here.gradient * step).sum(1) < tolerance / _STALLED
         stalled[rows] = ~better & too_short_to_matter
     return local

@@ -20,13 +20,10 @@ from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.tables.table import Table
 
 EQUILIBRIUM = "equilibrium_"
-_LEAST_MEAN = (
-    1e-9  # as a share of the data's mean. It keeps logarithms finite, and bounds what one empty prediction costs
-)
-_YEARS_FROM, _YEARS_SPANS = (
-    1000,
-    3,
-)  # times that begin later than this, and than so many of their spans, look like years
+# As a share of the data's mean. It keeps logarithms finite, and bounds what one empty prediction costs.
+_LEAST_MEAN = 1e-9
+# Times that begin later than the first, and than so many of their spans, look like years.
+_YEARS_FROM, _YEARS_SPANS = 1000, 3
 _COUNT_ROUNDING = 1e-6  # how far from a whole number a count may be
 
 

@@ -37,6 +37,7 @@ _CAPACITIES = (16, 64, 256)  # compiled sizes of a fine mesh
 _FINER = {"galerkin": 1, "cohorts": 2}  # an engine's resolution, over the mesh's
 DIAGONAL = (0.2, 0.5, 0.8)  # the points on the box's diagonal whose rates choose the engine
 _BAND_TIMES = 150
+_ROUND_TIMES = 64
 _TARGETS_A_CALL = 4
 
 # In float64 and in float32.
@@ -125,7 +126,7 @@ class Predictor:
     def _slots(self, fine: bool) -> int:
         """Fine runs pad their times to a round number, so that the band needs no compiling of its own."""
         count = self.observed.times.size
-        return math.ceil((count + _BAND_TIMES) / 64) * 64 if fine else count
+        return math.ceil((count + _BAND_TIMES) / _ROUND_TIMES) * _ROUND_TIMES if fine else count
 
     def arguments(
         self, engine: str, mesh: Mesh, times: Float[np.ndarray, " time"]

@@ -35,6 +35,8 @@ _FIRST_SCORING_STEPS, _SCORING_STEPS, _POLISHING_STEPS = 60, 20, 8
 _CLOSE = 0.1  # in standard errors: a point this near the optimum is at it
 _PREDICTION_WEIGHT = 4  # so predictions must settle four times as closely as estimates, in standard deviations
 _SETTLED = 0.25  # the change between two meshes. The finer one's own error is several times smaller
+_POLISHING_TOLERANCE = (1e-4, 1e-3)  # of the cost on a finer mesh, in float64 and in float32
+_NEAR_DAMPING = 1e-3  # at the start of a descent that is already near the optimum
 
 
 def _solved() -> float:
@@ -47,7 +49,7 @@ def _named(name: str) -> GradientTransformation:
     import optax
 
     if name == "adam":
-        return optax.adam(optax.exponential_decay(0.2, 20, 0.5), b1=0.7)
+        return optax.adam(optax.exponential_decay(init_value=0.2, transition_steps=20, decay_rate=0.5), b1=0.7)
     return optax.lbfgs(linesearch=None)
 
 
@@ -134,7 +136,7 @@ def refine(
         if rows.size:
             part = descend(objective, local.take(rows), sets[rows], tolerance, _FIRST_SCORING_STEPS)
             if isinstance(optimizer, str) and optimizer == "lbfgs":
-                part = descend(objective, part, sets[rows], _solved(), _SCORING_STEPS, damping=1e-3)
+                part = descend(objective, part, sets[rows], _solved(), _SCORING_STEPS, damping=_NEAR_DAMPING)
             _optimise(objective, part, sets[rows], optimizer)
             local.put(rows, part)
             optimal[rows] = _is_optimal(objective, part, sets[rows])
@@ -144,7 +146,8 @@ def refine(
 def carry_over(finer: Objective, coarse: Local, sets: Sets) -> tuple[Local, Bool[np.ndarray, " point"]]:
     """The optima on a finer mesh, and whether it leaves them, the predictions and the cost as they were."""
     fine = finer(coarse.point, sets)
-    polished = descend(finer, fine.take(np.arange(len(sets))), sets, by_precision(1e-4, 1e-3), _POLISHING_STEPS)
+    copy = fine.take(np.arange(len(sets)))  # a descent works in place
+    polished = descend(finer, copy, sets, by_precision(*_POLISHING_TOLERANCE), _POLISHING_STEPS)
     scores = finer.scores(fine.predicted, sets)
     with np.errstate(all="ignore"):
         moved = (fine.predicted - coarse.predicted) / np.concatenate([score.scales for score in scores], 1)

@@ -34,9 +34,7 @@ class Outcome(NamedTuple):
     local: Local
     mesh: Mesh
     limits: Float[np.ndarray, "free 2"]  # of the profile intervals, in the unit box
-    rivals: tuple[
-        Float[np.ndarray, "rival free"], Float[np.ndarray, " rival"]
-    ]  # the points and costs of the best few optima
+    rivals: tuple[Float[np.ndarray, "rival free"], Float[np.ndarray, " rival"]]  # the best few optima, and their costs
     optimal: bool
     accurate: bool
     confirmed: bool
@@ -247,9 +245,8 @@ def _residual_notes(objective: Objective, local: Local, scores: list[Score], ind
             if number >= trends.size:
                 yield f"The target {term.name} is missed by {np.sqrt(squares):.1f} standard deviations."
             else:
-                fix = (
-                    'Use likelihood = "negative_binomial".' if term.likelihood == "poisson" else "Let it be estimated."
-                )
+                is_poisson = term.likelihood == "poisson"
+                fix = 'Use likelihood = "negative_binomial".' if is_poisson else "Let it be estimated."
                 yield (
                     f"{term.name} scatters {np.sqrt(squares / count):.1f} times as widely as its noise allows, so the "
                     f"standard errors are too small. {fix}"

@@ -194,7 +194,8 @@ class Dissection:
         """The result of an operation whose shape is known, or None."""
         varying = [term for term in inputs if term.course >= Course.MONOTONE]
         result, argument = _combined(value, inputs), varying[0]
-        only_scales = len(varying) == 1 and (name == "mul" or (name == "div" and argument is inputs[0]))
+        is_dividend = name == "div" and argument is inputs[0]
+        only_scales = len(varying) == 1 and (name == "mul" or is_dividend)
         if name in ("eq", "ne", "is_finite"):
             return result._replace(course=Course.STEPWISE, curves=frozenset())
         if name == "select_n":

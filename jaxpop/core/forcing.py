@@ -25,6 +25,7 @@ _NOISY_TIE = 2**16  # where terms in t cancel, rounding throws a switch back and
 _NUDGE = 64  # ties, at the horizon, by which `untie` moves a jump. That is still far below any tolerance
 _LARGEST_NUDGE = 1e-7  # of a parameter, relative to its value
 _IRREGULAR = np.arange(1, 9) * 0.6180339887 % 1  # shares of the horizon that no period is likely to divide
+_SAME_SPEED = 1e-4  # jumps that coincide stay together if a parameter moves them alike to within this share
 
 
 class Sample(NamedTuple):
@@ -141,7 +142,7 @@ class Forcing:
             for name in sorted(moving):
                 speeds = jnp.where(jumps | kinks, self._speeds(time, params, name), 0)
                 speed = speeds.sum(0) / jnp.maximum((jumps | kinks).sum(0), 1)
-                apart = (jumps & (abs(speeds - speed) > 1e-4 * abs(speed))).any(0) | (on_fixed & (speed != 0))
+                apart = (jumps & (abs(speeds - speed) > _SAME_SPEED * abs(speed))).any(0) | (on_fixed & (speed != 0))
                 change += jnp.where(apart, jnp.nan, speed) * tangents[1][name]
             return time, change
 

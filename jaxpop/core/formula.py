@@ -20,6 +20,8 @@ from jaxpop.numerics.arrays import Either
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
+_SHORT_TABLE = 64  # rows, below which a value is compared with all of them, and not found by bisection
+_WHOLE_POWERS = range(17)  # those that are taken by multiplying
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _UNARY: dict[str, Callable] = {
@@ -77,7 +79,8 @@ class Lookup:
         x, y = np.asarray(self.x, float), np.asarray(self.y, float)
         if self.interpolate not in ("step", "linear"):
             raise InputError(f"interpolate is '{self.interpolate}'. Use 'step' or 'linear'.")
-        if x.ndim != 1 or x.shape != y.shape or not x.size or not np.isfinite([x, y]).all():
+        are_columns = x.ndim == 1 and x.shape == y.shape and x.size > 0
+        if not (are_columns and np.isfinite([x, y]).all()):
             raise InputError("x and y must be two equally long columns of finite numbers.")
         if (unsorted := np.flatnonzero(np.diff(x) <= 0)).size:
             raise InputError(f"x must rise, but {x[unsorted[0] + 1]:g} follows {x[unsorted[0]]:g}. Sort the rows.")
@@ -87,7 +90,7 @@ class Lookup:
     def __call__(self, at: Array) -> Array:
         if self.interpolate == "linear":
             return jnp.interp(at, self.x, self.y)
-        row = jnp.searchsorted(self.x, at, side="right", method="compare_all" if self.x.size < 64 else "scan")
+        row = jnp.searchsorted(self.x, at, side="right", method="compare_all" if self.x.size < _SHORT_TABLE else "scan")
         return jnp.asarray(self.y)[jnp.maximum(row - 1, 0)]
 
 
@@ -159,7 +162,7 @@ def evaluate(node: ast.expr, values: Mapping[str, Float[Either, "..."] | float],
                 return value
             case ast.Name(id=name):
                 return CONSTANTS[name] if name in CONSTANTS else values[name]
-            case ast.BinOp(left, ast.Pow(), ast.Constant(value=float(power))) if power in range(17):
+            case ast.BinOp(left, ast.Pow(), ast.Constant(value=float(power))) if power in _WHOLE_POWERS:
                 return jnp.power(number(left), int(power))
             case ast.BinOp(left, operator, right):
                 return _OPERATORS[type(operator)](number(left), number(right))

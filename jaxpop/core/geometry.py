@@ -14,6 +14,10 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate
 from jaxpop.numerics.precision import by_precision
 
+# The share of a parameter by which it is moved off a tie, in float64 and in float32: in a steady state, and in a run.
+_NUDGE, _NUDGE_IN_A_RUN = (1e-12, 1e-5), (1e-11, 3e-5)
+_LEAST_SCALE = 1e-7  # of a parameter at 0, where the tied edges are at 0 too
+
 
 def positions(breaks: Sequence[Rate], params: Params) -> Array:
     """The values of some breaks, in no particular order."""
@@ -70,9 +74,9 @@ def untie(model: Model, params: Params) -> Params:
     if not names:
         return params
     fixed = jax.lax.stop_gradient(params)
-    nudge = jnp.where(ties(model, fixed, names), by_precision(1e-12, 1e-5), 0.0)
+    nudge = jnp.where(ties(model, fixed, names), by_precision(*_NUDGE), 0.0)
     # A parameter at 0 has no scale of its own. In float32 the nudge would show unless it follows the tied edges.
-    at_zero = 1.0 if by_precision(True, False) else jnp.maximum(_largest_tied(model, fixed), 1e-7)
+    at_zero = 1.0 if by_precision(True, False) else jnp.maximum(_largest_tied(model, fixed), _LEAST_SCALE)
     sizes = {n: jnp.where(jnp.isfinite(fixed[n]) & (fixed[n] != 0), abs(fixed[n]), at_zero) for n in names}
     return params | {name: params[name] + (1 + index) * nudge * sizes[name] for index, name in enumerate(names)}
 
@@ -93,7 +97,7 @@ def untie_lanes(model: Model, params: Params) -> Params:
             tied = tied.any(keepdims=True) if own[name].size == 1 else tied
             value = jax.lax.stop_gradient(own[name])
             size = jnp.where(jnp.isfinite(value) & (value != 0), abs(value), 1)
-            own[name] += jnp.where(tied, by_precision(1e-11, 3e-5), 0.0) * index * size
+            own[name] += jnp.where(tied, by_precision(*_NUDGE_IN_A_RUN), 0.0) * index * size
         return own, tangents[0]
 
     names = geometry_parameters(model)

@@ -14,9 +14,8 @@ from jaxpop.numerics.arrays import Either
 Params = dict[str, Any]  # floats in a Model, NumPy's or JAX's arrays in a solver, and in a batch with an axis of lanes
 Given = Mapping[str, float | Float[Either, ""]] | None  # values that replace some or all of a model's own
 
-StagesByNode = tuple[
-    tuple[str, ...], ...
-]  # for each node of a distribution at birth, the stages that its kinds live in
+# For each node of a distribution at birth, the stages that its kinds live in.
+StagesByNode = tuple[tuple[str, ...], ...]
 
 AGES = ("a", "age")  # variables whose growth is 1 unless it is given
 

@@ -36,6 +36,10 @@ _SHOULDER = 8.0  # in widths
 _MOST = 32  # in a stage. More cover so much of the range that every mesh meets some
 _SHARED_REACH = 3  # doublings. Points whose reaches differ by more are sampled each on its own scale
 _WHOLE_RANGE = 1e12  # a reach that spreads the samples evenly over any finite range
+_MOST_CROWDED = 30  # a finite range is at most so many reaches long, so that its far end is sampled too
+_ROUNDINGS = 200  # of a curve's largest value. A smaller bend is no feature
+_FEW_EDGES = 16  # below which a sample is compared with all of them, and not placed by bisection
+_ANY_TOTAL = 0.7  # that is neither 0 nor 1
 _CONVEX = ("exp", "log", "sqrt")
 
 
@@ -123,7 +127,7 @@ class _Sampling(NamedTuple):
 def _reach(static: tuple[Model, str], params: Params) -> Float[Array, ""]:
     edges = geometry.edges(*static, params)
     reach, length = edges[-2] - edges[0] + 3 * tail_length(static[0], params, static[1], jnp.inf), edges[-1] - edges[0]
-    return jnp.where(jnp.isinf(length), reach, jnp.clip(reach, length / 30, length))
+    return jnp.where(jnp.isinf(length), reach, jnp.clip(reach, length / _MOST_CROWDED, length))
 
 
 def _sampling(model: Model, stage: str, lanes: Params) -> _Sampling:
@@ -144,16 +148,16 @@ def _features(sampling: _Sampling, params: Params, narrow: float) -> tuple[Array
     shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES / (1 + reach / (end - start))
     x = start + reach * shares / (1 - shares)
 
-    others: Params = dict.fromkeys([*model.integrals, *model.births, "t"], 0.7)  # any that is neither 0 nor 1
+    others: Params = dict.fromkeys([*model.integrals, *model.births, "t"], _ANY_TOTAL)
     others |= {name: at(params) for name, at in model.initial.items() if params.keys() >= set(at.names)}
-    here = Scope(model, params | others, plain=True).at(stage, x, dict.fromkeys(model.hierarchies, 0.7))
+    here = Scope(model, params | others, plain=True).at(stage, x, dict.fromkeys(model.hierarchies, _ANY_TOTAL))
     values = jnp.stack([curve(here) + 0 * x for curve in sampling.curves])
     slopes = jnp.diff(values)
     steepness, bend = abs(slopes), abs(jnp.diff(slopes, 2))
     steepest = steepness[:, 1:-1]
     is_steepest = (steepest >= steepness[:, :-2]) & (steepest > steepness[:, 2:])
-    rounding = 200 * epsilon() * jnp.where(jnp.isfinite(values), abs(values), 0).max(1, keepdims=True)
-    segment = jnp.searchsorted(edges[1:-1], x, method="compare_all" if edges.size < 16 else "scan")
+    rounding = _ROUNDINGS * epsilon() * jnp.where(jnp.isfinite(values), abs(values), 0).max(1, keepdims=True)
+    segment = jnp.searchsorted(edges[1:-1], x, method="compare_all" if edges.size < _FEW_EDGES else "scan")
     is_smooth = (segment[3:] == segment[:-3]) & (bend < jnp.inf)
     squared = jnp.where(is_steepest & is_smooth & (bend > rounding), bend / steepest, 0).max(0) / 2
     return x[1:-2], jnp.where(squared > narrow**-2, jnp.sqrt(squared), 0)

@@ -14,6 +14,9 @@ from jaxpop.core.scope import alone, empty
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.flow import HOST
 
+_POSITIONS = 200  # by default
+_TAIL_HAZARD = 2  # the cumulative mortality at which a tail ends
+
 
 def tail_length(model: Model, params: Params, stage: str, horizon: Array | float) -> Array:
     """On an infinite range: the distance past the last break within which most of what matters happens."""
@@ -24,7 +27,7 @@ def tail_length(model: Model, params: Params, stage: str, horizon: Array | float
     growth = model.stages[stage].growth(here) + 0 * distances
     durations = jnp.where(growth > 0, np.diff(distances, prepend=0) / growth, jnp.inf)
     hazard = jnp.cumsum(durations * model.stages[stage].mortality(here))
-    within = (hazard < 2) & (jnp.cumsum(durations) < horizon / 2)
+    within = (hazard < _TAIL_HAZARD) & (jnp.cumsum(durations) < horizon / 2)
     return jnp.where(within[0], jnp.asarray(distances)[jnp.argmin(within.at[-1].set(False))], 1.0)
 
 
@@ -37,7 +40,7 @@ def _default_positions(static: tuple[Model, float], params: Params) -> dict[str,
         if stage in model.unbounded:  # mortality that depends on states says little by itself, so the horizon decides
             own = model.stages[stage]
             end = edges[-2] + (horizon if own.states else 3 * tail_length(model, params, stage, jnp.inf))
-        positions[name] = edges[0] + (end - edges[0]) * (np.arange(200) + 0.5) / 200
+        positions[name] = edges[0] + (end - edges[0]) * (np.arange(_POSITIONS) + 0.5) / _POSITIONS
     return positions
 
 

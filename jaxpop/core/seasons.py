@@ -20,6 +20,12 @@ from jaxpop.numerics.precision import by_precision
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly, and on no round number at which a rate might jump
 # The probes of a thorough check and of the quick one at each point of a batch: times, positions, periods later.
 _THOROUGH, _QUICK = (4096, 16, (1, 7, 50, 365)), (32, 8, (1,))
+_EVENT_POSITIONS = 128  # at which an event's rates are probed
+
+# In float64 and in float32.
+_DRIFT = (1e-7, 1e-3)  # by which a rate may differ for each period later, relative to its largest value
+_DIFFERING = (0, 0.05)  # the share of times at which it may differ by more. Rounding can put a probe across a jump
+_EXCESS = (1e-12, 1e-6)  # over an event's limits, that is taken for rounding
 
 
 def is_seasonal(model: object) -> bool:
@@ -50,9 +56,8 @@ def _probe(
 ) -> Float[Array, "*time position"]:
     """A rate by time and position, among totals, states and an environment of no special size."""
     others = [*model.integrals, *model.births, *model.environment]
-    scope = Scope(
-        model, params | {name: 0.7 + 0.1 * index for index, name in enumerate(others)} | {"t": times[..., None]}
-    )
+    generic = {name: 0.7 + 0.1 * index for index, name in enumerate(others)}
+    scope = Scope(model, params | generic | {"t": times[..., None]})
     shape = (*times.shape, count)
     if stage is None:
         return jnp.broadcast_to(rate(scope), shape)
@@ -97,16 +102,16 @@ def _repeats(model: Model, params: Params, rate: Rate, stage: str | None, thorou
     times = model.period(params) * (later + np.arange(1, count + 1) * _GOLDEN % 1)
     values = _probe(model, params, rate, stage, times, positions)
     sizes = jnp.where(jnp.isfinite(values[0]), abs(values[0]), 0).max(0)
-    differs = abs(values[1:] - values[0]) > by_precision(1e-7, 1e-3) * later[1:, None] * sizes
-    # In single precision a probe may fall on either side of a jump.
-    return differs.any(2).mean(1).max() <= by_precision(0, 0.05)
+    differs = abs(values[1:] - values[0]) > by_precision(*_DRIFT) * later[1:, None] * sizes
+    return differs.any(2).mean(1).max() <= by_precision(*_DIFFERING)
 
 
 def _worst(model: Model, params: Params, rate: Rate, stage: str | None, event: Event) -> Float[Array, ""]:
     """The value that lies farthest outside the limits, or 0 if none does."""
-    values = _probe(model, params, rate, stage, jnp.stack([time(params) for time in event.times]), 128).ravel()
+    times = jnp.stack([time(params) for time in event.times])
+    values = _probe(model, params, rate, stage, times, _EVENT_POSITIONS).ravel()
     excess = jnp.nan_to_num(jnp.maximum(-values, values - event_limits(model)[rate]), nan=0.0)
-    return jnp.where(excess.max() > by_precision(1e-12, 1e-6), values[excess.argmax()], 0)
+    return jnp.where(excess.max() > by_precision(*_EXCESS), values[excess.argmax()], 0)
 
 
 def seasons_hold(model: Model, params: Params) -> list[Bool[Array, ""]]:

@@ -10,6 +10,8 @@ import jax
 
 from jaxpop.core.formula import Lookup, children, evaluate, names_in
 
+_MOST_SOLUTIONS = 16  # of one comparison. Each `abs` or power that is undone doubles them
+
 
 class Switch(NamedTuple):
     """A formula changes branch where the two sides are equal, or differ by a whole multiple of `period`."""
@@ -160,7 +162,7 @@ def _invert(
             undone = [ast.BinOp(other, operator, target) for target in targets]
         case _:
             return None
-    return _invert(inner, undone, variable, until) if len(undone) <= 16 else None
+    return _invert(inner, undone, variable, until) if len(undone) <= _MOST_SOLUTIONS else None
 
 
 def _both_signs(targets: list[ast.expr]) -> list[ast.expr]:

@@ -33,6 +33,12 @@ _HALVINGS = 10  # of the logarithm of a piece's length, which finds it to 2%
 _KEPT = 16  # ends held at once. With more, lanes whose pieces differ wait less for each other
 _LONGEST_MERGER = 64  # a piece may span about this many turns of an argument, so that a run's step limit binds
 MAX_PIECES = 2**18
+_AT_HORIZON = 64  # roundings, within which a piece's end is moved onto it
+
+# In float64 and in float32.
+_SLIVER = (1e-10, 1e-4)  # the least length, relative to the time. A shorter one's steps would round to nothing
+_NEGLIGIBLE = (1e-9, 1e-5)  # of a curve's peak, and of the horizon
+_UNDERFLOW = (1e-290, 1e-30)  # a misfit that is too near the smallest float to count
 
 
 class Ahead(NamedTuple):
@@ -90,17 +96,15 @@ class Timeline:
             lambda ahead: self._extend(ahead, has_room(ahead)),
             ahead,
         )
-        begin, end = (
-            jnp.where(ahead.ends <= now, ahead.ends, 0).max(0),
-            jnp.where(ahead.ends > now, ahead.ends, jnp.inf).min(0),
-        )
+        begin = jnp.where(ahead.ends <= now, ahead.ends, 0).max(0)
+        end = jnp.where(ahead.ends > now, ahead.ends, jnp.inf).min(0)
         found = jnp.isfinite(end)
         end = jnp.where(found, end, self._horizon)
         moving_end = self._forcing.with_derivative(end, self._params, self._times)
         on_target = target + jnp.where(end <= _just_after(target), moving_end - end, 0)
         stop = jnp.where(_just_after(end) < target, moving_end, on_target)
         length = jnp.minimum(end, jax.lax.stop_gradient(target)) - jnp.maximum(begin, since)
-        length = jnp.maximum(length, by_precision(1e-10, 1e-4) * end)  # a sliver's steps would round to nothing
+        length = jnp.maximum(length, by_precision(*_SLIVER) * end)
         return (
             ahead,
             jnp.where(found, stop, jnp.where(now < target, time, target)),
@@ -146,7 +150,8 @@ class Timeline:
         peaks = ahead.peaks
         if forcing.curve_count:
             end, peaks = self._next_bend(start, end, peaks)
-        end = jnp.where(_just_after(end, 64) < self._horizon, jnp.maximum(end, _just_after(start)), self._horizon)
+        is_inside = _just_after(end, _AT_HORIZON) < self._horizon
+        end = jnp.where(is_inside, jnp.maximum(end, _just_after(start)), self._horizon)
         overdue = end - ahead.ends[-1] > _LONGEST_MERGER * (end - start)
         closes = wanted & (breaks | overdue | (end >= self._horizon) | bool(forcing.curve_count))
         ends = jnp.where(closes, jnp.concatenate([ahead.ends[1:], end[None]]), ahead.ends)
@@ -190,8 +195,7 @@ class Timeline:
         """How far towards the limit polynomials follow the curves, and the curves' peaks so far."""
         shares = _DENSE if self._forcing.needs_sampling else _SPARSE
         basis = np.linalg.qr(np.polynomial.legendre.legvander(2 * shares - 1, _DEGREE))[0]
-        negligible = by_precision(1e-9, 1e-5)  # of a curve's peak, and of the horizon
-        underflow = by_precision(1e-290, 1e-30)
+        negligible, underflow = by_precision(*_NEGLIGIBLE), by_precision(*_UNDERFLOW)
 
         def attempt(search: tuple) -> tuple:
             tries, good, bad, trial, peaks = search

@@ -29,6 +29,7 @@ _TOO_FEW_NODES = (
     "on each side a distribution of their own."
 )
 _PROBES = (np.arange(128) + 0.5) / 128
+_ROUNDINGS = 100  # by which a rate may pass its limits, or fall where it must rise
 
 
 def complete(model: Model, params: Given) -> tuple[Model, Params]:
@@ -96,7 +97,7 @@ def _probe(model: Model, params: Params, rate: Rate) -> tuple[Array, Array]:
 
 
 def _outside(values: Array, limits: Limits) -> Array:
-    slack = 100 * epsilon()
+    slack = _ROUNDINGS * epsilon()
     falls = limits.rising & (jnp.diff(values, prepend=values[0]) < -slack)
     return (values < limits.low - slack) | (values > limits.high + slack) | falls
 

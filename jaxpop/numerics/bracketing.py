@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 _MOST_STEPS = 200
 _PATIENCE = 4  # steps within which the bracket must halve. Otherwise it is bisected, which also finds a jump
+_LEAST_STEP = 0.9  # times the tolerance, so that the bracket closes once the root is reached from one side
 
 
 def root_between(function: Callable[[float], float], one: float, other: float, tolerance: float) -> float | None:
@@ -23,8 +24,7 @@ def root_between(function: Callable[[float], float], one: float, other: float, t
         share = at_last / (at_last - at_kept)
         if width > widths[-_PATIENCE] / 2 or not 0 < share < 1:
             share = 0.5
-        # A step of the tolerance at least, so that the bracket closes once the root is reached from one side.
-        new = last + (kept - last) * max(share, 0.9 * tolerance / width)
+        new = last + (kept - last) * max(share, _LEAST_STEP * tolerance / width)
         if math.isnan(at_new := float(function(new))):
             return None
         if (at_new > 0) != (at_last > 0):

@@ -14,9 +14,8 @@ from jaxpop.numerics.bracketing import root_between
 from jaxpop.numerics.precision import by_precision
 
 Point = Float[np.ndarray, " unknown"]
-System = Callable[
-    [Point], tuple[Float[np.ndarray, " equation"], Float[np.ndarray, "equation unknown"]]
-]  # values and Jacobian
+# It gives the values and the Jacobian.
+System = Callable[[Point], tuple[Float[np.ndarray, " equation"], Float[np.ndarray, "equation unknown"]]]
 
 _MAX_POINTS = 3000
 _NEWTON_STEPS = 10  # a correction that needs more is cheaper to retry from a shorter step
@@ -31,6 +30,8 @@ _SAME_POINT = 1e3
 # second from the curve itself. Looser limits would take a neighbouring branch for this one.
 _OFF_CHORD, _OFF_CURVE = 10, 300
 _NEAR_ENOUGH = 1e-5  # to the chord of a piece of any length
+_PAST_ENDS = 0.01  # the share of a chord by which a point may lie beyond it
+_FINER_SHARE = 100  # a test function's zero is placed along its piece so many times more finely than the tolerance
 
 
 class Node(NamedTuple):
@@ -82,7 +83,7 @@ class Curve:
             node = one if share == 0 else other if share == 1 else self.between(one, other, share)
             return np.nan if node is None else test(node)
 
-        share = root_between(along, 0.0, 1.0, self.tolerance / 100)
+        share = root_between(along, 0.0, 1.0, self.tolerance / _FINER_SHARE)
         return None if share is None else self.between(one, other, share)
 
     def walk(
@@ -112,7 +113,7 @@ class Curve:
         chord, span = other.at - one.at, self.distance(one.at, other.at)
         share = np.sum(self.weights**2 * (point - one.at) * chord) / max(span**2, 1e-300)
         # A loose test against the chord spares most pieces the correction.
-        is_beside_chord = -0.01 <= share <= 1.01
+        is_beside_chord = -_PAST_ENDS <= share <= 1 + _PAST_ENDS
         if not is_beside_chord or self.distance(one.at + share * chord, point) > span / _OFF_CHORD + _NEAR_ENOUGH:
             return False
         node = self.between(one, other, share)

@@ -38,6 +38,7 @@ _UNBENT = 0.99  # unless a step has left this share of the slope
 # Of the walk. Looser limits take fewer evaluations, and risk a jump to another curve.
 _MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step
 _LAST_CORRECTION = 0.05  # the largest, and the factor by which it shrinks with the root of the value
+_FINEST_CORRECTION = (1e-7, 1e-3)  # below which it does not shrink, in float64 and in float32
 _STRAY = 0.1  # a correction may be half the step and this much more
 _LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents
 _LENGTHEN, _SHORTEN = 2, 3  # factors of the step, after one that is kept and one that is not
@@ -223,7 +224,7 @@ def _judge(
     finite, cannot_shrink = xp.isfinite(new.value + new.slope + correction), walk.step < noise
 
     # The nearer a root, the more exactly the point must lie on the curve.
-    allowed = xp.maximum(_LAST_CORRECTION * xp.sqrt(xp.minimum(abs(new.value), 1)), by_precision(1e-7, 1e-3))
+    allowed = xp.maximum(_LAST_CORRECTION * xp.sqrt(xp.minimum(abs(new.value), 1)), by_precision(*_FINEST_CORRECTION))
     on_curve = finite & (correction < allowed)
     may_jump = cannot_shrink & bool(space.features)  # the curve breaks off where a rate jumps
     is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (may_jump | (correction < walk.step / 2 + _STRAY))

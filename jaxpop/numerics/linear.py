@@ -13,6 +13,7 @@ from jaxpop.numerics.arrays import Either, array_library
 _LARGEST_EXPANDED = 5  # determinants, whose cost doubles with each row
 _LARGEST_ELIMINATED = 8  # inverses, beyond which LAPACK is quicker
 _FEW_LANES = 64  # as it is from Python, for up to so many
+_SQUARINGS = 52  # of a matrix for its spectral radius. Each halves the error, so one for each bit of a float64
 
 
 def determinant(matrix: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch"]:
@@ -83,5 +84,5 @@ def perron_root(matrix: Array) -> Array:
         norm = jnp.maximum(power.sum(), jnp.finfo(power.dtype).tiny)
         return (power / norm) @ (power / norm), jnp.log(norm)
 
-    last, logs = jax.lax.scan(square, matrix, length=52)
-    return jnp.where(last.sum() == 0, 0.0, jnp.exp(logs @ 0.5 ** jnp.arange(52.0)))
+    last, logs = jax.lax.scan(square, matrix, length=_SQUARINGS)
+    return jnp.where(last.sum() == 0, 0.0, jnp.exp(logs @ 0.5 ** jnp.arange(float(_SQUARINGS))))

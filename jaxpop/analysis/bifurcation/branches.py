@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.bifurcation.family import RANGE_WEIGHT, Family
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
 from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search
@@ -34,6 +34,12 @@ _FAINT = 14.0  # a branch ends once a population is this many e-folds from its s
 _STANDING_STILL, _NEARLY_STILL = 1e-6, 2e-3  # a tangent's part in the parameter: to end there, and to take long steps
 _INSIDE = 1e-3  # seeds keep this share of the range from its ends, where a model is often degenerate
 _START_REACH = 0.1  # a first correction that moves further may have found another branch
+_GOLDEN_STEPS, _GOLDEN_SHARE = 10, 0.38  # each goes this far into the wider side of the bracket
+_SMALL_BY, _UNSEEN_LEVEL = 5, -10.0  # e-folds below an invader's lowest level; and that level if no state holds it
+
+# The longest step, in e-folds: in the parameter alone, which makes thirty or more across the range; along the curve;
+# and along it where only the population's size changes.
+_PARAMETER_STEP, _LONGEST_STEP, _LONGEST_STILL_STEP = 0.2, 0.3, 1.5
 
 
 class Seeds(NamedTuple):
@@ -121,8 +127,8 @@ def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np
 
 def _descend(look: Callable[[float], float], low: float, best: float, high: float, least: float) -> None:
     """Golden-section steps towards the least margin."""
-    for _ in range(10):
-        trial = best + 0.38 * ((high if high - best > best - low else low) - best)
+    for _ in range(_GOLDEN_STEPS):
+        trial = best + _GOLDEN_SHARE * ((high if high - best > best - low else low) - best)
         margin = look(trial)
         if margin < least:
             low, best, high, least = (best, trial, high, margin) if trial > best else (low, trial, best, margin)
@@ -140,9 +146,9 @@ def _extinction(model: Model, params: Params, family: Family) -> list[np.ndarray
 
 def curve_of(family: Family) -> Curve:
     def longest(node: Node) -> float:
-        # Thirty steps or more across the range; longer ones where only the population's size changes.
         pace = abs(node.tangent[-1])
-        return float(min(0.2 / (6 * pace + 1e-9), 0.3 if pace > _NEARLY_STILL else 1.5))
+        along_curve = _LONGEST_STEP if pace > _NEARLY_STILL else _LONGEST_STILL_STEP
+        return float(min(_PARAMETER_STEP / (RANGE_WEIGHT * pace + 1e-9), along_curve))
 
     return Curve(family.system, family.weights, longest)
 
@@ -180,7 +186,8 @@ def _on(curve: Curve, family: Family, branch: list[Node], point: np.ndarray) -> 
 
 def typical_level(family: Family, points: list[np.ndarray], invader: int) -> float:
     """The logarithm of a small amount of something, going by the states in which it is present."""
-    return min((point[invader] for point in points if not family.missing(point)[invader]), default=-10.0) - 5
+    levels = (point[invader] for point in points if not family.missing(point)[invader])
+    return min(levels, default=_UNSEEN_LEVEL) - _SMALL_BY
 
 
 def invader_seed(family: Family, node: Node, invader: int, typical: float) -> np.ndarray | None:

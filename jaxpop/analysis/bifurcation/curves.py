@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
-from jaxpop.analysis.bifurcation.family import Family
+from jaxpop.analysis.bifurcation.family import RANGE_WEIGHT, Family
 from jaxpop.analysis.bifurcation.points import Special
 from jaxpop.numerics.continuation import Curve, Node
 from jaxpop.numerics.precision import by_precision
@@ -18,6 +18,8 @@ _DIFFERENCE, _TOLERANCE = (1e-6, 1e-3), (1e-6, 1e-3)  # of the added condition's
 _HEADROOM, _MOST_PANELS = 1.5, 256  # the mesh follows this multiple of the frequency, which moves within a step
 _FAINT_POPULATION, _FAINT_FREQUENCY = 12, 4  # a curve ends once either has fallen by so many e-folds
 _START_REACH = 0.1  # a first correction that moves further may have found another curve
+# The longest step, in e-folds: in either parameter, which makes twenty or more across its range; and along the curve.
+_PARAMETER_STEP, _LONGEST_STEP = 0.3, 1.0
 
 
 def _curve(family: Family, kind: str) -> Curve:
@@ -43,8 +45,8 @@ def _curve(family: Family, kind: str) -> Curve:
         return np.append(values, extra), np.vstack([np.pad(jacobian, ((0, 0), (0, point.size - width))), slopes])
 
     def longest(node: Node) -> float:
-        # Twenty steps or more across either range.
-        return float(min(0.3 / (6 * abs(node.tangent[family.size : width]).max() + 1e-9), 1.0))
+        pace = abs(node.tangent[family.size : width]).max()
+        return float(min(_PARAMETER_STEP / (RANGE_WEIGHT * pace + 1e-9), _LONGEST_STEP))
 
     return Curve(system, np.append(family.weights, [1.0] * (kind == "hopf")), longest, by_precision(*_TOLERANCE))
 

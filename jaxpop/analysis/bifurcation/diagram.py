@@ -22,6 +22,11 @@ from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.numerics.flow import HOST
 from jaxpop.status import Status
 
+_LEAST_SAMPLES, _MOST_SAMPLES = 9, 1000
+_JUST_INSIDE = 1e-9  # the share of a range from each end at which values are checked, so that an end may be a limit
+# Shares of the second range at which further diagrams are made. The middle is spared if the one at hand lies about it.
+_NEAR_ENDS, _ENDS_AND_MIDDLE, _ABOUT_MIDDLE = (0.02, 0.98), (0.02, 0.5, 0.98), (0.2, 0.8)
+
 
 @dataclass(frozen=True)
 class Branch:
@@ -102,13 +107,14 @@ WithTotals = TypeVar("WithTotals", Branch, Point)
 def _axis(model: Model, params: Params, name: str, bounds: Sequence[float], key: str) -> Axis:
     model.require_parameter(name, key)
     ends = np.asarray(bounds)
-    if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+    is_finite_pair = ends.shape == (2,) and ends.dtype.kind in "iuf" and np.isfinite(ends).all()
+    if not is_finite_pair or ends[0] >= ends[1]:
         raise InputError(f"{key}: the range of '{name}' must be two finite numbers, the smaller first.")
     if np.isinf(params[name]):
         raise InputError(f"{key}: '{name}' is infinite. Set it to a finite value to vary it.")
     axis = Axis(name, float(ends[0]), float(ends[1]))
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        for share in (1e-9, 1 - 1e-9):
+        for share in (_JUST_INSIDE, 1 - _JUST_INSIDE):
             moved = params | {name: np.asarray(axis.value(share), params[name].dtype)}
             if not HOST.call(admissible, model.steady, moved):
                 check_values(model, moved)
@@ -174,7 +180,7 @@ def _loci(family: Family, specials: list[points.Special], second: Axis, samples:
     own = second.share(float(params[second.name]))
     starts = [(special, own) for special in specials if 0 <= own <= 1]
     notes = []
-    for share in (0.02, 0.98) if 0.2 < own < 0.8 else (0.02, 0.5, 0.98):
+    for share in _NEAR_ENDS if _ABOUT_MIDDLE[0] < own < _ABOUT_MIDDLE[1] else _ENDS_AND_MIDDLE:
         moved = params | {second.name: np.asarray(second.value(share), params[second.name].dtype)}
         _, classified, remarks = _one_parameter(model, moved, first, samples // 3)
         starts += [(special, share) for each in classified for special in each.specials]
@@ -261,8 +267,10 @@ def bifurcate(
     if second is not None and (len(second) != 2 or second[0] == parameter):
         raise InputError('second: give a different parameter and its range, such as ("theta", (1, 8)).')
     other = _axis(model, values, second[0], second[1], "second") if second else None
-    if not isinstance(samples, int) or not 9 <= samples <= 1000:
-        raise InputError(f"samples: {samples!r} is out of range. Give a whole number from 9 to 1000.")
+    if not isinstance(samples, int) or not _LEAST_SAMPLES <= samples <= _MOST_SAMPLES:
+        raise InputError(
+            f"samples: {samples!r} is out of range. Give a whole number from {_LEAST_SAMPLES} to {_MOST_SAMPLES}."
+        )
     if not isinstance(cycles, bool):
         raise InputError(f"cycles: {cycles!r} is not true or false.")
     if model.period and other:

@@ -23,6 +23,7 @@ _MOST_KEPT = 64  # panels of a mesh that is handed from one count of roots to th
 Share = TypeVar("Share", float, np.ndarray)  # of the way along an axis
 _LOGARITHMIC_RANGE = 20  # an axis whose ends differ by a larger factor is followed in the logarithm
 _REFIT_MARGIN = 300  # a mesh is fitted again long before its error matters, so that special points do not move with it
+RANGE_WEIGHT = 6.0  # in a distance, a whole range counts as much as so many e-folds of the births
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,7 @@ class Family:
 
     @property
     def weights(self) -> np.ndarray:
-        """A whole range counts as much as 6 e-folds of the births."""
-        return np.append(self.layout.metric, [6.0] * len(self.axes))
+        return np.append(self.layout.metric, [RANGE_WEIGHT] * len(self.axes))
 
     def params(self, point: np.ndarray) -> Params:
         shares = zip(self.axes, point[self.size :], strict=False)

@@ -123,8 +123,9 @@ def classify(family: Family, curve: Curve, branch: list[Node]) -> Classified:
         found = _folds_and_branch_points(family, curve, one, other)
         change = 0 if before is None or after is None else after - before
         extinct = bool(family.missing(one.at)[: family.layout.species].all())
+        count_is_silent = extinct or before is None or after is None
         # One fold or branch point changes the count by one. Two in an interval are parted by halving.
-        explained = abs(change) == len(found) < 2 or (change == 0 and (extinct or before is None or after is None))
+        explained = abs(change) == len(found) < 2 or (change == 0 and count_is_silent)
         if not explained and not found and change % 2 == 0:
             found = _hopf(family, curve, one, other, change)
             explained = len(found) == abs(change) // 2

@@ -14,6 +14,8 @@ from jaxpop.core.scope import Sample, Scope
 
 Values = Array | list[Array]  # of the unknowns
 
+_CLEAR_OF_UNDERFLOW = 1e8  # the least ratio whose logarithm is taken, in multiples of the smallest float
+
 
 class Balance:
     """A model's steady-state equations at given parameters. A `state` holds the coordinates of its Unknowns."""
@@ -48,13 +50,12 @@ class Balance:
         layout = self.layout
         is_births = np.arange(state.size) < layout.species
         ratio = responses / jnp.where(layout.is_optional, layout.values(state), layout.scales)
-        mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, jnp.finfo(state.dtype).tiny * 1e8)), ratio)
+        least = jnp.finfo(state.dtype).tiny * _CLEAR_OF_UNDERFLOW
+        mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, least)), ratio)
         squashed = layout.is_integral | (layout.is_optional & ~is_births)
-        return (
-            jnp.where(squashed, jnp.arcsinh(ratio) - layout.is_integral * state, mismatch)
-            if squashed.any()
-            else mismatch
-        )
+        if not squashed.any():
+            return mismatch
+        return jnp.where(squashed, jnp.arcsinh(ratio) - layout.is_integral * state, mismatch)
 
     def _solve(self, state: Array, meshes: Meshes) -> tuple[Array, Array, dict[str, Path], Scope]:
         values = self.layout.each_value(state)

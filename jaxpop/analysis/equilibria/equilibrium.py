@@ -36,7 +36,8 @@ class Equilibria(HasTotals):
         return self.mask.sum(-1)
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.mask) != 1 or np.ndim(self.births) != 1 or self.mask.dtype != bool:
+        is_one_point = not is_traced(self) and np.ndim(self.mask) == 1 and np.ndim(self.births) == 1
+        if not is_one_point or self.mask.dtype != bool:
             return f"Equilibria(totals={self.totals}, mask={self.mask}, status={self.status})"
         rows = [
             ", ".join(f"{name} = {values[slot]:.6g}" for name, values in self.totals.items())

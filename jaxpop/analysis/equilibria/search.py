@@ -28,6 +28,11 @@ from jaxpop.numerics.precision import by_precision
 Corners = Float[Either, "invasion unknown lane"]  # of a box for each invasion
 States = Float[Either, "slot unknown lane"]
 
+# In e-folds, how far a curve may leave the range that is searched: below it for what can be absent, above for the rest.
+_ROOM_BELOW, _ROOM_ABOVE = 5, 10
+_STRAY = 0.01  # Newton's method may move a guess by half its step and this much more
+_SAME_STATE = (1e-6, 1e-3)  # in every coordinate, in float64 and in float32
+
 
 class Searchable(Protocol):
     """The steady-state equations of some lanes."""
@@ -106,8 +111,8 @@ def _space(model: Model, dtype: np.dtype) -> Space:
     (low, high), is_optional = search_range(), layout.is_optional[:, None]
 
     def contains(state: Vector) -> Truth:
-        in_range = layout.missing(state.T).T | ((state > low - 5) & (state < high))
-        is_finite = abs(state) < (high + 10 - np.log(layout.scales))[:, None]
+        in_range = layout.missing(state.T).T | ((state > low - _ROOM_BELOW) & (state < high))
+        is_finite = abs(state) < (high + _ROOM_ABOVE - np.log(layout.scales))[:, None]
         return array_library(state).where(is_optional, in_range, is_finite).all(0)
 
     return Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model))
@@ -175,7 +180,7 @@ def _polish(
     filled = xp.arange(capacity)[:, None] < count
     roots = newton(flow, system, xp.moveaxis(guesses, 0, 1).reshape(size, -1), filled.ravel(), tolerance)
     states, inverse_jacobians, met = (xp.moveaxis(x.reshape(*x.shape[:-1], capacity, -1), -2, 0) for x in roots)
-    stayed = abs((states - guesses) * space.weights).max(1) < spans / 2 + 0.01
+    stayed = abs((states - guesses) * space.weights).max(1) < spans / 2 + _STRAY
     repeated = (coincide(states, states) & np.tri(capacity, k=-1, dtype=bool)[..., None]).any(1)
     good = met & stayed & ~repeated
     return xp.where(good[:, None], states, guesses), inverse_jacobians, (good | ~filled).all(0)
@@ -235,7 +240,7 @@ def _assemble(flow: Flow, layout: Unknowns, invade: Callable[..., Found], first:
 
 
 def coincide(some: States, others: States) -> Bool[Either, "slot slot lane"]:
-    return abs(some[:, None] - others[None]).max(2) < by_precision(1e-6, 1e-3)
+    return abs(some[:, None] - others[None]).max(2) < by_precision(*_SAME_STATE)
 
 
 def _merge(known: Found, new: Found) -> Found:

@@ -37,6 +37,7 @@ from jaxpop.status import Status, first_failure
 NEAR_MISS = 5.0  # the margin, in e-folds, within which a state that nearly exists needs an accurate mesh
 NEGLIGIBLE = 1e-3  # an error of the mesh, as a share of the margin, that can have hidden no state
 _NEARBY = 1.5  # in e-folds of an invader
+SURE_MISS = 10  # a state is only known not to exist if its margin is so many times the error of the mesh
 
 
 class Steady(NamedTuple):
@@ -114,7 +115,7 @@ def solve(model: Model, params: Params, quadrature: Quadrature, slots: int) -> S
     equations, flow = quadrature.equations(Balance, model, params), quadrature.flow
     xp, layout = flow.xp, unknowns(model)
     found, meshes, error = _search_and_refine(equations, quadrature.meshes(model), slots)
-    doubtful = ~(error <= accepted_error()) & ((found.count > 0) | ~(error < found.margin / 10))
+    doubtful = ~(error <= accepted_error()) & ((found.count > 0) | ~(error < found.margin / SURE_MISS))
     is_filled = xp.arange(slots) < found.count
     states = xp.where(is_filled[:, None], found.states, found.closest)
     missing = layout.missing(states)

@@ -16,6 +16,8 @@ _AGES = 201
 _LAST_SURVIVORS = 1e-3  # by default the ages end where this share of newborns is left
 _RESULTS = ("survival", "fertility")
 _SHARE, _EVENTS = range(2)  # of a route. They are no strings, so that a curve may have any name
+# The ages go on until this many times fewer are left than at an event, but for at most so many further e-folds.
+_FALL_AFTER_EVENT, _MOST_FURTHER_LOSS = 10, 20
 
 Key = tuple[str, str | int]  # a route, and one of its curves or those two
 
@@ -100,7 +102,8 @@ def _default_ages(routes: dict[str, list[str]], tables: dict[str, Table]) -> Num
         last = reached[-1]
         enough = np.log(_LAST_SURVIVORS * last.inflow)
         if last.events.size:
-            enough = max(min(enough, np.log(last.flux(*last.place(last.events[:1]))[0] / 10)), enough - 20)
+            at_event = last.flux(*last.place(last.events[:1]))[0]
+            enough = max(min(enough, np.log(at_event / _FALL_AFTER_EVENT)), enough - _MOST_FURTHER_LOSS)
         gone = last.log_flux[:, 0] < enough
         end = float(f"{last.begin[gone.argmax()]:.1g}") if gone.any() else last.length
         oldest = max(oldest, sum(table.length for table in reached[:-1]) + min(end, last.length))

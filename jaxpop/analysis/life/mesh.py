@@ -22,6 +22,8 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import epsilon
 
 RULE = gauss(8)
+_ANYWHERE = 0.37  # a share of a piece that is no round number
+_CLEAR_OF_ROUNDING = 1e3  # in roundings of its age. A shorter piece is divided evenly, and not by its steps
 
 
 class Life(NamedTuple):
@@ -87,7 +89,7 @@ def _lay_panels(course: Course, around: Surroundings, count: int, marks: Array) 
     piece = jnp.where(has_width, jnp.clip(longest, segment - spare, segment), longest)
     ends = jnp.stack([marks[:-1], marks[1:]]) - (piece + spare * (piece > longest))
     # A panel of no width may sit on a singularity, so it is moved off it.
-    ends = jnp.where(has_width, ends / (1 + spare * (piece == longest)), 0.37)
+    ends = jnp.where(has_width, ends / (1 + spare * (piece == longest)), _ANYWHERE)
 
     begin, length = begins[piece], begins[piece + 1] - begins[piece]
     wanted = progress[piece] + ends * (progress[piece + 1] - progress[piece])
@@ -95,7 +97,7 @@ def _lay_panels(course: Course, around: Surroundings, count: int, marks: Array) 
     ages = starts.age[row] + (wanted - starts.progress[row]) * course.attempts.stride[row]
     # Where two events coincide the piece between them has no length, but it has a derivative.
     least = 4 * epsilon() * stop_gradient(begin + length) + jnp.finfo(length.dtype).tiny ** 0.25
-    is_inner = (ends > 0) & (ends < 1) & (length > 1e3 * least)
+    is_inner = (ends > 0) & (ends < 1) & (length > _CLEAR_OF_ROUNDING * least)
     near, far = stop_gradient(jnp.where(is_inner, (ages - begin) / length, ends))
 
     age = begin[:, None] + length[:, None] * (near[:, None] + (far - near)[:, None] * RULE.nodes)

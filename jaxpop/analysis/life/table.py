@@ -23,8 +23,15 @@ from jaxpop.status import Status
 
 _FILLER = "_carried"  # a state that makes a model without any into one that is tracked
 _PANELS = 384  # of the first mesh, besides those that close in on the events
-_HALVINGS = 24  # towards each event, where a rate may be singular
+_HALVINGS = (24, 8)  # towards each event, where a rate may be singular; in float64 and in float32
 _CELLS = np.linspace(0, 1, 5)  # of a panel, within each of which a state is taken to be monotonic
+_BISECTIONS = 50  # of a cell, to the rounding of float64
+_START_BLUR = 1e-4  # of a state's change over its first cell: a level this near is not told from the state
+
+# In float64 and in float32.
+_LEVEL_BLUR = (1e-12, 1e-5)  # the same, as a share of the level
+_NARROWEST = (1e-13, 1e-6)  # a panel's width, relative to its age
+_TOLERANCE = (1e-6, 1e-2)  # between two meshes, relative to a result's largest value
 
 Key = TypeVar("Key")
 Numbers = Float[np.ndarray, " point"]
@@ -103,7 +110,7 @@ class Table:
         curve, cells = self.curves[name], _CELLS.size - 1
         values = np.append((curve @ RULE.basis(_CELLS[:-1]).T).ravel(), curve[-1] @ RULE.right)
         # A level that a state starts from or ends on counts as passed, and rounding passes none.
-        blur = by_precision(1e-12, 1e-5) * abs(levels) + 1e-4 * abs(values[1] - values[0])
+        blur = by_precision(*_LEVEL_BLUR) * abs(levels) + _START_BLUR * abs(values[1] - values[0])
         above = np.where(abs(values - levels[:, None]) <= blur[:, None], np.nan, values > levels[:, None])
         known = ~np.isnan(above)
         first_known = above[np.arange(levels.size), known.argmax(1)]
@@ -112,7 +119,7 @@ class Table:
         level, cell = np.nonzero(np.diff(above))
         rises, panel = above[level, cell + 1] > 0, cell // cells
         low, high = _CELLS[cell % cells], _CELLS[cell % cells + 1]
-        for _ in range(50):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             is_past = (read(curve, panel, middle) > levels[level]) == rises
             low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
@@ -144,7 +151,7 @@ def read(values: Nodes, panel: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 def _table(raw: _Raw) -> Table:
     # A panel between two events that coincide is too narrow to have a slope.
-    kept = np.asarray(raw.width) > by_precision(1e-13, 1e-6) * np.asarray(raw.begin + raw.width)
+    kept = np.asarray(raw.width) > by_precision(*_NARROWEST) * np.asarray(raw.begin + raw.width)
     kept[raw.width.argmax()] = True
     log_flux = np.log(np.maximum(raw.flux[kept], np.finfo(raw.flux.dtype).tiny))
     groups = (
@@ -168,7 +175,7 @@ def _tracked(model: Model) -> Model:
 
 def _marks(segments: int, level: int) -> np.ndarray:
     each = -(-_PANELS // segments)
-    close = 0.5 ** np.arange(1, by_precision(_HALVINGS, 8) + 1) / each
+    close = 0.5 ** np.arange(1, by_precision(*_HALVINGS) + 1) / each
     marks = np.unique(np.arange(segments)[:, None] + np.concatenate([np.arange(each + 1) / each, close, 1 - close]))
     return np.interp(np.arange((marks.size - 1) * 2**level + 1) / 2**level, np.arange(marks.size), marks)
 
@@ -184,7 +191,7 @@ def from_tables(
 
     `world` holds the environment, the birth fluxes and the integrals.
     """
-    model, tolerance = _tracked(model), by_precision(1e-6, 1e-2)
+    model, tolerance = _tracked(model), by_precision(*_TOLERANCE)
     world = {name: np.asarray(value, jnp.result_type(float)) for name, value in world.items()}
 
     def on(level: int, room: int) -> dict[Key, np.ndarray]:

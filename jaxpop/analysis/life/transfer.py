@@ -33,6 +33,8 @@ POINTS = np.append(RULE.nodes, 1.0)  # of a panel: its nodes, and its far edge
 _INFLOW = RULE.left / RULE.weights
 _UPWIND = RULE.derivative + np.outer(_INFLOW, RULE.left)  # d/dτ, with the jump from the value that enters the panel
 
+_LARGEST_IN_A_PANEL, _LARGEST_IN_A_STAGE = 10, 600  # exponents are cut off here, so that nothing overflows
+
 Perturbation = Complex[Either, "z felt root"]
 
 
@@ -111,7 +113,7 @@ def respond(panels: Transfer, roots: Complex[Either, " root"], entering: Complex
     xp = array_library(panels.width, roots)
     ages = (panels.width[:, None] * POINTS)[..., None]
     # A panel too long for this λ is one where nobody is left. It only has to stay finite.
-    size = xp.exp(xp.minimum(roots.real * ages, 10))
+    size = xp.exp(xp.minimum(roots.real * ages, _LARGEST_IN_A_PANEL))
     turn = polar(xp.ones(()), roots.imag * ages)
     rise, fall = turn * size, turn.conj() * (1 / size)
     across = fall[:, None, None, -1]
@@ -120,7 +122,7 @@ def respond(panels: Transfer, roots: Complex[Either, " root"], entering: Complex
     from_edge = (read[:, :, :, None] * near[:, None]).sum(2)
     from_within = (_over_points(panels.echo, rise) * fall[:, None, None]).sum(3)
     since = sum_before(xp.append(panels.width, 0))[:, None]
-    carried = polar(xp.exp(xp.minimum(-roots.real * since, 600)), -roots.imag * since)
+    carried = polar(xp.exp(xp.minimum(-roots.real * since, _LARGEST_IN_A_STAGE)), -roots.imag * since)
     return Answer((from_edge + from_within).sum(0), leaving, (read[:, :, -1] * carried[:-1, None]).sum(0), carried[-1])
 
 

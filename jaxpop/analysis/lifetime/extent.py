@@ -124,15 +124,18 @@ def _first_stop(
         middle, reach = (low + high) / 2, floor / 3 + (high - low) ** 2 / (edges[-1] - edges[0])
         trials = jnp.stack([middle, secant - floor / 3, secant + floor / 3, secant - reach, secant + reach])
         trials = jnp.concatenate([jnp.where((trials > low) & (trials < high), trials, middle), bracket[0]])
-        speeds = jnp.concatenate([jax.lax.stop_gradient(growth(trials[:-2])) + 0 * middle + np.zeros(5), bracket[1]])
+        at_trials = jax.lax.stop_gradient(growth(trials[:-2])) + 0 * middle + np.zeros(5)
+        speeds = jnp.concatenate([at_trials, bracket[1]])
         after = jnp.argmin(jnp.where(speeds > 0, jnp.inf, trials))
         ends = jnp.stack([jnp.argmax(jnp.where(trials < trials[after], trials, -jnp.inf)), after])
         return trials[ends], speeds[ends]
 
+    def is_wide(bracket: tuple[Array, Array]) -> Array:
+        places, _ = bracket
+        return found & (places[1] - places[0] > floor)
+
     ends = jnp.stack([jnp.maximum(first - 1, 0), first])
-    (low, _), _ = jax.lax.while_loop(
-        lambda b: found & (b[0][1] - b[0][0] > floor), narrow, (probes[ends], speeds[ends])
-    )
+    (low, _), _ = jax.lax.while_loop(is_wide, narrow, (probes[ends], speeds[ends]))
     low = jnp.where(found, low, edges[-1] - _INSIDE * epsilon() * (edges[-1] - edges[0]))
     speed = growth(low)
     return low, found, jnp.where(speed > 0, speed, jnp.inf)

@@ -31,6 +31,9 @@ RULE = gauss(8)
 _MOST_SWEEPS, _MOST_LEAN_SWEEPS = 150, 50  # of Picard iteration. A point that fails on a lean mesh is done again
 _PICARD_TOLERANCE = (1e-11, 1e-6)  # in float64 and in float32
 _PICARD_SLACK = 100  # an iteration that rounding stops within this multiple of its tolerance still counts
+_ANYWHERE = 0.37  # a share of the way that is no round number
+_JUST_PAST = (1e-13, 1e-6)  # how far a pool lies beyond a jump that halts growth, relatively, in float64 and in float32
+_MOST_SWING = 3  # of the hazard within a panel, below its values at both ends
 Meshes = Mapping[str, Float[Either, " _mark"]]
 
 
@@ -133,19 +136,22 @@ def follow(
     left, width = panels.place(marks, reach.edges)
     is_live = (width > 0)[:, None]
     # A panel of no width may sit on a singularity, so its nodes are moved off it.
-    x, stretch = reach.locate(jnp.where(is_live, left[:, None] + width[:, None] * RULE.nodes, 0.37 * reach.edges[-1]))
+    nodes = jnp.where(is_live, left[:, None] + width[:, None] * RULE.nodes, _ANYWHERE * reach.edges[-1])
+    x, stretch = reach.locate(nodes)
     if name not in model.unbounded:  # nor may rounding put a node on the end itself
         x = jnp.minimum(x, edges[-1] - 2 * epsilon() * abs(edges[-1]))
     count = width.size
     if reach.pool is not None:
-        just_past = jnp.where(reach.halted, by_precision(1e-13, 1e-6) * (abs(reach.pool) + edges[1] - edges[0]), 0)  # type: ignore[arg-type]
-        pool = jnp.where(reach.stalled, reach.pool + jnp.where(jnp.isfinite(just_past), just_past, 1e-13), x[-1, 0])  # type: ignore[arg-type]
+        just_past = jnp.where(reach.halted, by_precision(*_JUST_PAST) * (abs(reach.pool) + edges[1] - edges[0]), 0)  # type: ignore[arg-type]
+        just_past = jnp.where(jnp.isfinite(just_past), just_past, _JUST_PAST[0])
+        pool = jnp.where(reach.stalled, reach.pool + just_past, x[-1, 0])  # type: ignore[arg-type]
         x = jnp.concatenate([x, jnp.broadcast_to(pool, x[:1].shape)])
 
     stalled, halted = (jnp.array(False) if flag is None else flag for flag in (reach.stalled, reach.halted))
-    tail = (
-        jnp.zeros(()) if reach.bend is None else jnp.where(stalled | (reach.bend < 0), 0, 1 / (reach.bend * width[-1]))
-    )
+    if reach.bend is None:
+        tail = jnp.zeros(())
+    else:
+        tail = jnp.where(stalled | (reach.bend < 0), 0, 1 / (reach.bend * width[-1]))
 
     def given(below: dict[str, Array]) -> Path:
         here = individuals(scope, name, x, below)
@@ -160,7 +166,7 @@ def follow(
         # The polynomial through a steeply rising hazard swings far below zero between its nodes.
         within = within_panels(risk)
         if not scope.plain or name in model.unbounded:
-            within = jnp.maximum(within, jnp.minimum(hazard, 0)[:, None] - 3)
+            within = jnp.maximum(within, jnp.minimum(hazard, 0)[:, None] - _MOST_SWING)
         entering = inflow * jnp.exp(-passed)
         flux = inflow * jnp.exp(-passed[:-1, None] - within)
         number, outflow = flux * (duration * RULE.weights), entering[-1]

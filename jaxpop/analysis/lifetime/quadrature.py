@@ -85,6 +85,7 @@ def most_careful(quadratures: Sequence[Quadrature]) -> Quadrature:
 
 
 def mesh_tolerance() -> float:
+    """The estimated relative error down to which a mesh is refined."""
     return by_precision(1e-10, 2e-5)
 
 

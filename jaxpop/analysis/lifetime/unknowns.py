@@ -25,11 +25,17 @@ _FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 0.05, 1.1, 1e12
 _AT_REST = (1e-10, 1e-4)  # the last relative change, in float64 and in float32
 _LINEAR_BELOW = 1e-3  # of its initial value, a variable that can change sign is measured linearly, and above in e-folds
 _RESTING = "the resting environment"  # no parameter can have this name
+_INTEGRAL_WEIGHT = 0.25  # in a distance, where every other unknown has 1
 
 
 def absent() -> float:
     """The logarithm that stands for none at all. It is finite, so that rates per head still exist."""
     return by_precision(-138.0, -50.0)
+
+
+def negligible_integral() -> float:
+    """The scale of an integral's coordinate. Below it the integral is not told from zero."""
+    return by_precision(1e-40, 1e-16)
 
 
 def fed_from_outside(mismatch: Float[Either, "*shape"]) -> Bool[Either, "*shape"]:
@@ -69,13 +75,13 @@ class Unknowns:
 
     @property
     def scales(self) -> np.ndarray:
-        integrals = [by_precision(1e-40, 1e-16)] * int(self.is_integral.sum())
+        integrals = [negligible_integral()] * int(self.is_integral.sum())
         return np.array([*[1.0] * self.optional, *self.environment_scales, *integrals])
 
     @cached_property
     def metric(self) -> np.ndarray:
         """Weights for distances. Integrals follow the rest, and fall off a cliff where crowding is hopeless."""
-        return np.where(self.is_integral, 0.25, 1.0)
+        return np.where(self.is_integral, _INTEGRAL_WEIGHT, 1.0)
 
     @property
     def vacant(self) -> np.ndarray:

@@ -24,6 +24,7 @@ _NODES_AT_ONCE = 8192  # over all values of λ, so that NumPy's arrays fit the c
 _LEAST_POOL = 1e-7  # a pool that a smaller share of a stage reaches is ignored
 _LEAST_SHARE = 1e-9  # a panel that matters less sets no delay, however old it is
 _MARGIN = 1.2  # on the delay and on the renewal bound. More is safer, and lengthens each count
+_LEAST_AT_ONCE = 16  # values of λ, however many nodes each has
 
 
 class Characteristic:
@@ -64,7 +65,7 @@ class Characteristic:
     def __call__(self, root: Roots, pole: Real = -1.0) -> Roots:
         """Scaled to tend to 1 far out, at the price of poles left of `pole`."""
         xp, nodes = self.flow.xp, max(clock.within.size for clock in self.clocks.values())
-        if xp is np and not self.lives and root.size > (most := max(_NODES_AT_ONCE // nodes, 16)):
+        if xp is np and not self.lives and root.size > (most := max(_NODES_AT_ONCE // nodes, _LEAST_AT_ONCE)):
             parts = np.array_split(root.ravel(), -(-root.size // most))
             return np.concatenate([self(part, pole) for part in parts]).reshape(root.shape)
         diagonal = xp.where(self.is_environment, root[..., None], 1)

@@ -22,6 +22,8 @@ from jaxpop.core.model import Model, Params
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import value_and_jacobian
 
+_UNUSED_POOL_MORTALITY = 1e6  # where nobody stalls. It puts the empty pool's pole far to the left
+
 
 class SumSlopes(NamedTuple):
     """How sums over a stage respond: to η and to ξ at the nodes, and to ξ at each panel's far edge."""
@@ -149,7 +151,7 @@ def _linearise_stage(
             inflow=jnp.where(path.stalled, path.entering[-1], 0),
             growth=jnp.where(drifts, growth[-1, 0], 0),
             contraction=jnp.where(drifts, -along[0, -1, 0], 0),
-            mortality=jnp.where(path.stalled, mortality[-1] @ RULE.weights, 1e6),
+            mortality=jnp.where(path.stalled, mortality[-1] @ RULE.weights, _UNUSED_POOL_MORTALITY),
             mortality_slope=jnp.where(drifts, along[1, -1] @ RULE.weights, 0),
             growth_by=jnp.where(drifts, growth_by[:, -1] @ RULE.weights, 0),
             mortality_by=jnp.where(path.stalled, mortality_by[:, -1] @ RULE.weights, 0),

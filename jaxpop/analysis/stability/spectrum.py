@@ -28,12 +28,15 @@ _CLEAR_OF_AXIS = 1e-3  # a root's error, as a share of its real part
 _GRID_SPACING = 1.3  # of the guesses, in units of 1 / delay. Roots lie about 2π apart
 _REAL_DENSITY = 4  # of the guesses on the real axis, beside that grid
 _DENSITIES = (1, 2.3, 5)  # of that grid, tried until every root that was counted is found
+_POLE_BEYOND = 10  # times the leftmost guess, so that the scaling's poles do not draw Newton's method
 _CONFIRMING_STEPS = 6  # of Newton's method on the finer mesh
 _ERROR_MARGIN = 3  # a root is on one side of the axis only if it is so many times its estimated error from it
 
 # The lines along which roots are counted, in units of 1 / delay. Odd numbers keep them off roots that are round ones.
 _FIRST_SHIFT, _FIRST_STEP, _FARTHEST_SHIFT = 0.31, 0.84, 1e12
 _STEP_GROWTH, _STEP_CUT = 1.3, 2.5  # while no root is found, and after a count has failed
+_LEAST_FIRST_STEP = 0.2  # as a share of the first line's shift
+_HIGHER_BY, _ROOT_SPACING = 1.5, 6  # a count may go this multiple of the last one's frequency, and so far for each root
 
 # In float64 and in float32, relative to |root| + 1 / delay.
 _DIFFERENCE = (1e-6, 1e-3)  # the step for the function's slope
@@ -69,7 +72,7 @@ class Spectral(Resolved):
     ) -> Complex[np.ndarray, " guess"]:
         """Newton's method from each guess. One that does not converge gives NaN."""
         function, roots = function or self.function, np.array(guesses, complex)
-        unit, pole = 1 / float(function.delay(0.0)), 10 * min(roots.real.min(initial=0), 0) - 1
+        unit, pole = 1 / float(function.delay(0.0)), _POLE_BEYOND * min(roots.real.min(initial=0), 0) - 1
         moving, leftmost = np.ones(roots.size, bool), roots.real.min(initial=np.inf) - unit
         for _ in range(steps):
             if not moving.any():
@@ -127,7 +130,7 @@ class Spectral(Resolved):
         farthest = _FARTHEST_SHIFT * unit
         while self.function.renewal_bound(shift) > _EASY_TURNING / self.function.delay(shift) and shift < farthest:
             shift *= _STEP_GROWTH
-        step, highest = max(_FIRST_STEP * unit, 0.2 * shift), np.inf
+        step, highest = max(_FIRST_STEP * unit, _LEAST_FIRST_STEP * shift), np.inf
         for _ in range(_MOST_LINES * (floor < np.inf)):
             count = self.count(shift, highest=highest)
             if count is not None and count.clearance > 0:
@@ -135,7 +138,7 @@ class Spectral(Resolved):
                 if shift <= floor or count.roots >= 2 * wanted - 1:
                     break
                 # Roots crowd together towards the left, and each costs more than the last.
-                highest = 1.5 * float(count.frequency) + 6 * wanted * unit
+                highest = _HIGHER_BY * float(count.frequency) + _ROOT_SPACING * wanted * unit
                 step *= 1 if count.roots else _STEP_GROWTH
             elif lines:
                 step /= _STEP_CUT

@@ -11,7 +11,7 @@ from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature, fit_mesh
-from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns, vacant_state
+from jaxpop.analysis.lifetime.unknowns import fed_from_outside, negligible_integral, unknowns, vacant_state
 from jaxpop.analysis.stability.spectrum import Roots, Spectral
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success
@@ -19,6 +19,9 @@ from jaxpop.errors import InputError
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
+
+_MOST_ROOTS = 100
+_INVADES = (1e-7, 1e-3)  # the growth of something absent that is told from zero, in float64 and in float32
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def spectrum_of(
         for name in model.outputs
     }
     if missing[: len(model.births)].all():
-        totals |= {name: 0.0 for name in totals if abs(totals[name]) < by_precision(1e-40, 1e-16)}
+        totals |= {name: 0.0 for name in totals if abs(totals[name]) < negligible_integral()}
     if fed_from_outside(invasion):
         return Spectrum(totals, False, np.zeros(0, complex), np.inf)
     spectral = Spectral(model, params, state, meshes, quadrature.stalls)
@@ -74,7 +77,7 @@ def spectrum_of(
         names = finite_names(params)
         moves, _ = steady.sensitivities(equations, state, meshes, names)
         slopes = dict(zip(names, map(complex, spectral.root_sensitivity(roots.values[0], moves, names)), strict=True))
-    stable = False if invasion > _invades() else roots.stable
+    stable = False if invasion > by_precision(*_INVADES) else roots.stable
     return Spectrum(totals, stable, roots.values, roots.right_of, slopes)
 
 
@@ -92,13 +95,9 @@ def extinction_is_stable(model: Model, params: Params, quadrature: Quadrature) -
     """If anything can invade it is not, and no root need be found."""
     state, meshes = _empty_world(model, params, quadrature)
     mismatch = quadrature.equations(Balance, model, params).outputs(state, meshes).mismatch
-    if (mismatch[unknowns(model).missing(state)] > _invades()).any():
+    if (mismatch[unknowns(model).missing(state)] > by_precision(*_INVADES)).any():
         return False
     return spectrum_of(model, params, quadrature, state, meshes, 1, False).stable
-
-
-def _invades() -> float:
-    return by_precision(1e-7, 1e-3)
 
 
 def stability(
@@ -118,8 +117,8 @@ def stability(
     """
     model, values = complete(model, params)
     require_plain(values, 'stability. For many points use jaxpop.sweep with outputs=["stability"]')
-    if not isinstance(roots, int) or not 1 <= roots <= 100:
-        raise InputError(f"roots is {roots!r}. Give a whole number from 1 to 100.")
+    if not isinstance(roots, int) or not 1 <= roots <= _MOST_ROOTS:
+        raise InputError(f"roots is {roots!r}. Give a whole number from 1 to {_MOST_ROOTS}.")
     found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=max_equilibria)
     require_success(status, model, values)
     with np.errstate(all="ignore"):

@@ -71,9 +71,8 @@ class _Transport:
 
     def __init__(self, stage: LinearStage, clock: Clock, root: Roots) -> None:
         xp, rate = array_library(root, stage.duration), root[..., None, None]
-        is_upright = (
-            xp is np and (root.real == root.real.flat[:1]).all()
-        )  # as is the line along which roots are counted
+        # The line along which roots are counted has one real part.
+        is_upright = xp is np and (root.real == root.real.flat[:1]).all()
         real_part = root.real.flat[:1] if is_upright else rate.real[..., None]
         # A panel too long for this λ is one where nobody is left. It only has to stay finite.
         growth = xp.exp(xp.minimum(real_part * clock.within, _LARGEST_IN_A_PANEL))

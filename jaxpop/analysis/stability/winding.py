@@ -25,6 +25,7 @@ _RADIANS = {False: 18.0, True: 13.0}  # in a panel, at which a Gauss rule fails,
 _MOST_ALIASING = 0.03  # the error of the quadrature, as a share of |f|
 _FIRST_STEP = 0.3  # in units of 1 / delay
 _STEP_FACTORS = (0.2, 2)  # the most that a step shrinks and grows from one block to the next
+_CHANGE_IF_NAN = 9  # large enough to shrink the step by that most
 
 
 class Count(NamedTuple):
@@ -86,7 +87,7 @@ def count_roots(
         is_accurate = aliasing * xp.maximum(abs(last - 1), 1) < _MOST_ALIASING * xp.minimum(abs(last), 1)
         resolved &= is_accurate & (frequency < highest + block / delay)
 
-        seen = xp.nan_to_num(at(change, xp.minimum(taken, block - 1)), nan=9) + 1e-9
+        seen = xp.nan_to_num(at(change, xp.minimum(taken, block - 1)), nan=_CHANGE_IF_NAN) + 1e-9
         growth = xp.where(blocks == 0, 1, xp.clip(_BEST_CHANGE / seen, *_STEP_FACTORS))
         step = xp.minimum(step * growth, xp.sqrt(xp.minimum(abs(last), 1)) / delay)
         has_settled = (frequency > least) & (frequency > _BEYOND * unsettled)

@@ -35,6 +35,8 @@ _CHUNK = 256
 _COHORTS, _MOST_LANES = 192, 32  # side by side on a CPU. More leave the cache, and more points wait for the slowest
 _MOST_PERIODS = 2000  # a longer life would hold up the other lanes, and is solved apart
 _REACH = 0.02  # as in a Plan. It errs by a sixth of its cube, which is well within what a sweep accepts
+# The finer of two meshes that differ by this much errs by half of it at most, and mostly by far less.
+_ACCEPTED_DIFFERENCE = (1e-5, 1e-3)  # in float64 and in float32
 _SMALL_GAIN = 0.1  # a logarithm of R0
 _POINTS_AN_ANCHOR, _MOST_ANCHORS = 16, 1024  # more anchors give closer guesses, but are solved on one core
 # A kernel's inputs beside the parameters, under names that no parameter can have.
@@ -186,8 +188,7 @@ def plan(
     if size <= _FEW:
         task = _Task(arrays, outputs, wrt, growth.accepted_difference())
         return Solver((each_point(partial(_alone, task), base),), dims, chunk=_FEW // 16)
-    # The finer of two meshes that differ by this much errs by half of it at most, and mostly by far less.
-    task = _Task(arrays, outputs, wrt, by_precision(1e-5, 1e-3))
+    task = _Task(arrays, outputs, wrt, by_precision(*_ACCEPTED_DIFFERENCE))
     batched = task._replace(plan=arrays._replace(most_periods=_MOST_PERIODS, reach=_REACH))
     _compile_ahead(batched.plan, base, pilot, 3 if size > _MANY else 2)
     if outputs != ("R0",):

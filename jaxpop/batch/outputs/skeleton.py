@@ -54,6 +54,7 @@ def spread_out(coordinates: Coordinates, count: int) -> Int[np.ndarray, " anchor
     anchors the gaps may be wider, so that filling them costs little.
     """
     columns = np.ascontiguousarray(coordinates.T, np.float32)
+    # The first row is the farthest from the centre. The offset keeps that distance out of all later choices.
     chosen, gaps = list[np.intp](), ((columns - 0.5) ** 2).sum(0) + 1e3
     while len(chosen) < count and gaps.max() > 0:
         chosen.append(gaps.argmax())

@@ -30,6 +30,7 @@ _LAST_STEP, _LAST_STEP_FOR_SLOPES = (1e-4, 1e-3), (2e-6, 1e-3)
 _LONGEST_STEP = 1.0  # in e-folds
 _SURVIVING = 1e-9  # a share that still lives where an endless life is cut off. Ordinarily it is far smaller
 SURE_MARGIN = 40  # times the quadrature's accepted error. A closer verdict on stability is left to a surer attempt
+_SURE_SIGN = 10  # an invader's growth has a sign only if it is so many times its change between two meshes
 
 
 class _Newton(NamedTuple):
@@ -125,7 +126,7 @@ def extinction(problem: Problem, params: Params) -> dict[str, Array]:
     rough, fine = (
         jnp.where(missing, own.mismatch, -jnp.inf).max() for own in (problem.outputs(state, params), evaluation)
     )
-    is_sure = (abs(fine) > 10 * abs(fine - rough) + accepted_error()) | (jnp.isinf(fine) & (rough == fine))
+    is_sure = (abs(fine) > _SURE_SIGN * abs(fine - rough) + accepted_error()) | (jnp.isinf(fine) & (rough == fine))
     return {
         STATE: state,
         "invasion": fine,

@@ -49,7 +49,8 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
     ranks = Ranks.of(sample)
     count = int(np.clip(size // _POINTS_AN_ANCHOR, *ANCHORS)) // (_COST_OF_STATES if model.tracks_individuals else 1)
     anchors = some(sample, spread_out(ranks(sample), count))
-    if model.tracks_individuals and task.stability and scale is Scale.MANY and found.count.any():
+    has_compiled_verdict = model.tracks_individuals and task.stability and scale is Scale.MANY
+    if has_compiled_verdict and found.count.any():
         row = found.count.argmax(keepdims=True)  # one verdict compiles its kernel while the anchors are searched
         case = some(pilot, row) | {STATE: found.states[row, 0]}
         Thread(target=in_this_precision(fast.kernel("verdict")), args=(case,)).start()

@@ -5,7 +5,6 @@ However the states were found, each is then settled by Newton's method and check
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -114,7 +113,7 @@ class OnMesh:
         in_doubt = found.margin < by_precision(*_LEAST_MARGIN)
         if (near := np.flatnonzero(found.margin < steady.NEAR_MISS)).size:
             error = run(self.kernel("probe"), some(varied | {STATE: found.closest}, near))["error"]
-            in_doubt[near] |= ~(error < found.margin[near] / 10)
+            in_doubt[near] |= ~(error < found.margin[near] / steady.SURE_MISS)
         status = first_failure(
             (settled.status == Status.INVALID_PARAMETERS, settled.status),
             (np.isinf(found.margin), Status.NOT_FINITE),
@@ -184,9 +183,8 @@ class OnMesh:
 
     def _count_roots(self, cases: Values, run: Run) -> tuple[np.ndarray, np.ndarray]:
         """Whether each state is stable, and whether that is sure. Next to a Hopf point the roots themselves decide."""
-        stable, is_sure = (
-            np.array(each) for each in itemgetter("stable", "is_sure")(run(self.kernel("verdict"), cases))
-        )
+        found = run(self.kernel("verdict"), cases)
+        stable, is_sure = np.array(found["stable"]), np.array(found["is_sure"])
         for finer in (self.halved(), self.halved().halved()):
             if (rows := np.flatnonzero(~is_sure)).size > _MOST_SINGLY:
                 found = run(finer.kernel("verdict"), some(cases, rows))

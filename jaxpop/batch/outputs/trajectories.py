@@ -35,6 +35,8 @@ _TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (8, 12, 24)}
 _DOUBLINGS = 4
 _PILOT_TOLERANCE = 0.7  # times rtol, since the pilot does not hold the hardest point
 _PASSING = 0.8  # the share of the pilot that a ladder must pass
+_BELOW_TOLERANCE = 100  # differences that are so many times less than rtol are too irregular to show an order
+_BEST_ORDER = 5  # of the gain from one doubling
 _COST_OF_FAILING = 20  # a point that is done apart, in runs at the top of the ladder
 _CACHED = {"galerkin": 384, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
 _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
@@ -161,8 +163,7 @@ def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solutio
     """An order that three quarters of the pilot reach."""
     gaps = [np.asarray(accuracy.gap(runs[b], runs[a], task.base | pilot, task.job)) for a, b in pairwise(triple)]
     trusted = _trusted_order(task.job.model, engine)
-    # Differences far below the tolerance are too irregular to show an order.
-    orders = np.where(gaps[1] < task.rtol / 100, trusted, accuracy.measured_order(triple, *gaps))
+    orders = np.where(gaps[1] < task.rtol / _BELOW_TOLERANCE, trusted, accuracy.measured_order(triple, *gaps))
     return min(float(np.quantile(orders, 0.25)), trusted)
 
 
@@ -218,9 +219,9 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
         ]
         if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
             return min(passing, key=lambda schedule: schedule.cost), np.flatnonzero(is_refused)
-        # A doubling gains a factor of 32 at best, so one that cannot be enough is not compiled.
+        # A doubling that cannot be enough is not compiled.
         shortfall = np.quantile(np.nan_to_num(tried[-1][1], nan=1, posinf=1), _PASSING)
-        doubling += max(int(np.ceil(np.log2(max(shortfall, 1)) / 5)), 1)
+        doubling += max(int(np.ceil(np.log2(max(shortfall, 1)) / _BEST_ORDER)), 1)
     return None, np.flatnonzero(is_refused)
 
 
@@ -228,7 +229,8 @@ def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale
     """The first solves every point. A second takes those that the first one's engine cannot run."""
     steps = partial(accuracy.patience, task.job.model, engines=engines)
     first, refused = _calibrate(task, engines[0], steps(engines[0]), pilot, scale)
-    if len(engines) == 1 or (first and first.cost < _CHEAP and not refused.size):
+    suffices = first and first.cost < _CHEAP and not refused.size
+    if len(engines) == 1 or suffices:
         return [first] if first else []
     is_rival = not first or first.cost >= _CHEAP
     second, _ = _calibrate(task, engines[1], steps(engines[1]), pilot if is_rival else some(pilot, refused), scale)

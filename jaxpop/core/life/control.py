@@ -32,6 +32,18 @@ _MOST_OVERKILL = 3.0  # times that, above which the step is taken again
 _LEAST_EFFORT = 0.15  # more keeps a mesh finer where steps are short or few are left, at the cost of the rest
 _LEAST_SHARE = 0.3  # of a step before its event, where the nodes have to see that part
 _MOST_EXCESS = 100.0  # how far a step may end past a break, in units of the variable's error
+_RETRY_PAST = 1.1  # a step that is taken again for a nearer event is this multiple of the way there
+_AT_START = 1e3  # roundings of the age, within which an event lies at the start of its step
+_PAST_BREAK = 32  # roundings of a clock, by which a step passes its break
+_LONGEST_FIRST_STEP = 1e3  # where every rate is slow
+_SHORTEST_DEADLY = 1e-4  # relative to the age
+_EASED_FROM = 7  # the hazard beyond which the tolerance is eased
+_EFFORT_FALL = 16  # the hazard over which the effort falls by an e-fold
+
+# In float64 and in float32.
+_MOST_SLACK = (100, 10)  # a factor of the tolerance
+_SHORTEST_FIRST_STEP = (1e-10, 1e-4)  # relative to the age, to which it must add something
+_SHARE_PAST_BREAK = (1e-12, 1e-5)  # of a step, besides those roundings
 
 
 class Control(NamedTuple):
@@ -48,7 +60,7 @@ class Control(NamedTuple):
     @property
     def slack(self) -> Number:
         """By how much the tolerance is eased where few are left. It is bounded, since they may do all the breeding."""
-        return jnp.clip(jnp.exp((self.hazard - 7) / 2), 1, by_precision(100, 10))
+        return jnp.clip(jnp.exp((self.hazard - _EASED_FROM) / 2), 1, by_precision(*_MOST_SLACK))
 
     @property
     def allowed_hazard(self) -> Number:
@@ -87,8 +99,8 @@ def ending(
 
 def wished_length(control: Control, age: Number, pace: Number) -> Number:
     """A new piece starts with a step that suits its own fastest rate, the `pace`."""
-    first = jnp.where(pace > 0, jnp.minimum(_FIRST_STEP / pace, 1e3), 1)
-    first = jnp.maximum(first, by_precision(1e-10, 1e-4) * age)
+    first = jnp.where(pace > 0, jnp.minimum(_FIRST_STEP / pace, _LONGEST_FIRST_STEP), 1)
+    first = jnp.maximum(first, by_precision(*_SHORTEST_FIRST_STEP) * age)
     return jnp.where(control.is_fresh, jnp.minimum(control.length, first), control.length)
 
 
@@ -97,16 +109,15 @@ def up_to_break(one: Individual, regime: Regime, point: Point, length: Number) -
     if not one.has_clock:
         return length
     x, speed = one.position(regime, point.age, point.values), one.speed(regime)
-    rounding = 32 * epsilon() * (abs(regime.start) / speed + point.age)
-    return jnp.minimum(
-        length, (jnp.maximum(regime.high - x, 0) / speed + rounding) + by_precision(1e-12, 1e-5) * length
-    )
+    rounding = _PAST_BREAK * epsilon() * (abs(regime.start) / speed + point.age)
+    to_break = jnp.maximum(regime.high - x, 0) / speed + rounding
+    return jnp.minimum(length, to_break + by_precision(*_SHARE_PAST_BREAK) * length)
 
 
 def is_deadly(control: Control, hazard: Number, length: Number, age: Number) -> Truth:
     """Whether a step kills too many. At a singular age no step is short enough, so a very short one passes."""
     kills_too_many = ~(abs(hazard) < _MOST_OVERKILL * control.allowed_hazard)
-    return kills_too_many & ((length > 1e-4 * age) | jnp.isnan(hazard))
+    return kills_too_many & ((length > _SHORTEST_DEADLY * age) | jnp.isnan(hazard))
 
 
 def share_to_retry(
@@ -114,9 +125,9 @@ def share_to_retry(
 ) -> Number:
     """1 if the step can be cut at its event. Otherwise it has to be taken again, for this share of its length."""
     share, retry = crossing.share, jnp.ones(())
-    is_at_start = ~(per_age * share > 1e3 * epsilon())
+    is_at_start = ~(per_age * share > _AT_START * epsilon())
     if one.may_overlook:
-        retry = jnp.where((share < _LEAST_SHARE) & ~is_at_start, 1.1 * share, retry)
+        retry = jnp.where((share < _LEAST_SHARE) & ~is_at_start, _RETRY_PAST * share, retry)
     if one.confined and not one.has_clock:
         # Past a break the variable is held back. That kink must not reach the polynomial's slope.
         excess = beyond[crossing.which] / noise[crossing.which]
@@ -129,7 +140,7 @@ def share_to_retry(
 def effort(control: Control, error: Number, whole_hazard: Number) -> Number:
     """How much of a mesh a step needs: less if it was easy, or if few live to take it."""
     need = jnp.maximum(error ** (1 / radau.STAGES), abs(whole_hazard) / control.allowed_hazard)
-    return jnp.clip(need * jnp.exp(-control.hazard / 16), _LEAST_EFFORT, 1)
+    return jnp.clip(need * jnp.exp(-control.hazard / _EFFORT_FALL), _LEAST_EFFORT, 1)
 
 
 def next_factor(control: Control, error: Number, iterations: Number, whole_hazard: Number, gained: Number) -> Number:

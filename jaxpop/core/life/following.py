@@ -26,6 +26,8 @@ from jaxpop.numerics.subroutine import subroutine
 
 # Attempts at a step, besides a few for each event. Room costs time even where it is not used.
 USUAL_ATTEMPTS, MOST_ATTEMPTS = 36, 500
+# Results err by a hundredth of the tolerance, or less. A plain scope is a sweep's, which promises 5e-7.
+_TOLERANCE, _PLAIN_TOLERANCE, _FLOAT32_TOLERANCE = 1e-8, 1e-7, 1e-4
 
 
 def follow_life(
@@ -34,8 +36,7 @@ def follow_life(
     """Of newborns, or of those who arrive from the stage before. `discount` is added to mortality."""
     one, own = individual(scope.model, stage, plain=True), scope.model.stages[stage]
     around = Surroundings(one.world(scope), own.start(scope), one.edges(scope, own))
-    # Results err by a hundredth of the tolerance, or less. A plain scope is a sweep's, which promises 5e-7.
-    tolerance = by_precision(1e-7 if scope.plain else 1e-8, 1e-4)
+    tolerance = by_precision(_PLAIN_TOLERANCE if scope.plain else _TOLERANCE, _FLOAT32_TOLERANCE)
     aim = jax.lax.stop_gradient(Aim(jnp.asarray(discount, float), jnp.asarray(tolerance, float)))
     return _course((one, attempts + 3 * one.most_pieces), around, entry_values(scope, stage, arriving), aim), around
 

@@ -199,8 +199,9 @@ def _is_positive_constant(growth: Rate, model: Model) -> bool:
 
 def _has_unwritten_breaks(model: Model, name: str) -> bool:
     """Breaks that are no comparison in a formula, and so cannot be held on one side."""
+
+    def has_periodic_switch(rate: Rate) -> bool:
+        return rate.tree is not None and any(switch.period for switch in switches(rate.tree, rate.tables))
+
     rates = model.behind(*model.rates_along(name))
-    return bool(model.shoulders.get(name)) or any(
-        rate.breaks or (rate.tree and any(switch.period for switch in switches(rate.tree, rate.tables)))
-        for rate in rates
-    )
+    return bool(model.shoulders.get(name)) or any(rate.breaks or has_periodic_switch(rate) for rate in rates)

@@ -28,6 +28,8 @@ _FORGOTTEN = 1e-3  # a state that has fallen below this share of its peak is fol
 _NEWTON_SHARE = 1 / 30  # of the tolerance, that Newton's method may leave
 _OF_THRESHOLDS = 1e-4  # the tolerance of a threshold's own polynomial, which only has to show where it may cross
 _CLEAR_OF_NOISE = 10.0  # a gap of so many times its noise has a sure sign
+_ERROR_BELOW = 10  # a step's polynomial errs by so many times less than it is allowed: see `radau.last_mode`
+_ROUNDINGS = 100  # of the terms in a state's change, below which no error is asked for
 _HAZARD_RULE = gauss(4)
 
 
@@ -77,7 +79,7 @@ def _look(one: Individual, regime: Regime, point: Point, discount: Number, allow
     jacobian, by_values = (jnp.where(jnp.isfinite(each), each, 0) for each in slopes)
     loss = abs(one.mortality(regime, point.age, point.values) + discount)
     pace = jnp.sqrt(abs(jacobian * jacobian.T).sum()) + jnp.where(jnp.isfinite(loss), loss, 0)
-    noise = (abs(by_values) * abs(point.values)).sum(1) * allowance / 10
+    noise = (abs(by_values) * abs(point.values)).sum(1) * allowance / _ERROR_BELOW
     if one.has_clock:
         _, by_age = jax.jvp(lambda age: one.trespass(regime, age, point.values), (point.age,), (jnp.ones(()),))
         since_zero = point.age + abs(regime.start) / one.speed(regime)
@@ -100,7 +102,7 @@ def _try(
 ) -> _Trial:
     ages, start, allowance = point.age + length * radau.NODES, point.values, aim.tolerance * control.slack
     own_decay = 1 + length * abs(jnp.diagonal(outlook.jacobian))
-    rounding = 100 * epsilon() * length * (abs(outlook.jacobian) * abs(start)).sum(1) / own_decay
+    rounding = _ROUNDINGS * epsilon() * length * (abs(outlook.jacobian) * abs(start)).sum(1) / own_decay
     floor = jnp.maximum(abs(start), _FORGOTTEN * control.peak) + rounding / aim.tolerance
     increments, iterations = radau.solve(
         lambda increments: length * one.change(regime, ages, start[:, None] + increments),

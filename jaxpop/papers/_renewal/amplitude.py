@@ -17,6 +17,7 @@ _MATING_LIMIT_TOLERANCE = 1e-9
 _FIRST_HORIZON, _HORIZONS = 24, 7  # in e-folds of growth, and how many are tried, each twice the last
 _ROUGH_RTOL = 1e-2  # enough to tell whether a horizon is long enough
 _DIED_OUT = 1e-9  # as a share of the founders
+_FOUNDERS_SHARE = 0.1  # of rtol, that the founders may still add to the late offspring
 
 
 def birth_amplitude(model: Model, params: Params, rtol: float) -> tuple[float, float]:
@@ -62,7 +63,7 @@ def _amplitude_within(system: Renewal, rate: float, rtol: float) -> float | None
     founders = system.forcing(times(history)[late])[..., 0].sum() * math.exp(-history.log_scale[-1])
     offspring = history.offspring[late] * scale
     unmated = abs(offspring - history.births[late] * scale).sum() / max(offspring.sum(), 1e-300)
-    founders_are_gone = founders < 0.1 * rtol * offspring.sum()
+    founders_are_gone = founders < _FOUNDERS_SHARE * rtol * offspring.sum()
     # The mean favours the last generations, so it tells what is yet to be lost.
     mates_are_short = unmated * horizon / mean_age > rtol
     if mates_are_short or not founders_are_gone:

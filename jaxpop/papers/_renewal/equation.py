@@ -34,6 +34,9 @@ _STEPS_A_LIFETIME = 8  # at first
 _NEGLIGIBLE_MASS = 1e-16  # the share of a kernel beyond an age, at which older ones add nothing
 _FORCING_RTOL = 0.01  # steps whose nodes miss more of the founders' part are too long for a pulse of it
 _ITERATIONS, _ITERATION_RTOL = 40, 1e-11  # of the fixed point in a block. One that needs more is halved
+_EARLIER_ERROR = 10  # times rtol, that the halving before the last may have changed
+_DIGITS = 10  # to which two shares of a step, or of the forcing's range, must agree to be one
+_ON_EDGE = 1e-9  # a time this share of a step short of its end belongs to the next
 
 T = TypeVar("T")
 
@@ -48,7 +51,7 @@ class History:
     log_scale: Float[np.ndarray, " step"]
 
     def locate(self, time: Float[np.ndarray, "*time"]) -> tuple[Int[np.ndarray, "*time"], Float[np.ndarray, "*time"]]:
-        index = np.clip(time / self.step + 1e-9, 0, len(self.births) - 1).astype(int)
+        index = np.clip(time / self.step + _ON_EDGE, 0, len(self.births) - 1).astype(int)
         return index, np.maximum(time / self.step - index, 0)
 
     def before(self, stop: int, count: int, log_scale: float) -> Float[np.ndarray, "count node"]:
@@ -105,7 +108,7 @@ class Renewal:
 
         last = min(horizon, self.marks[-1])
         kinks = np.concatenate([np.subtract.outer(each.breaks, each.breaks).ravel() for each in self.lineages])
-        edges = np.unique(np.round(np.clip([*kinks / last, *0.5 ** np.arange(4)], 0, 1), 10)) * last
+        edges = np.unique(np.round(np.clip([*kinks / last, *0.5 ** np.arange(4)], 0, 1), _DIGITS)) * last
         self._forcing = tabulate(self.exact_forcing, edges)
 
     def kernels(self, age: Float[np.ndarray, "*age"]) -> Float[np.ndarray, "*age integral"]:
@@ -140,7 +143,7 @@ class Renewal:
             history = self.march(steps)
             fine = observe(history) if history else None
             error = np.inf if fine is None or coarse is None else distance(fine, coarse)
-            if fine is not None and error <= rtol and last_error <= 10 * rtol:
+            if fine is not None and error <= rtol and last_error <= _EARLIER_ERROR * rtol:
                 return fine
             # On nested grids, a kink just past the start of a step would give the same error each time.
             coarse, last_error, steps = fine, error, 2 * (steps + unit)
@@ -224,7 +227,7 @@ class Renewal:
         self, history: History, times: Float[np.ndarray, " time"], forcing: Float[np.ndarray, "time integral"]
     ) -> Solution:
         index, fraction = history.locate(times)
-        fraction, log_scale = fraction.round(10), history.log_scale[index]
+        fraction, log_scale = fraction.round(_DIGITS), history.log_scale[index]
         integrals = forcing * np.exp(-log_scale)[:, None]
         for each in np.unique(fraction):
             moments = self._moments(each, history.step)[::-1]

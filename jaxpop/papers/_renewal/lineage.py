@@ -22,12 +22,12 @@ _RULE = gauss(12)
 _NEWTON_STEPS = 5  # from an age to its position, starting at an interpolated one
 _FOUNDERS_LEFT_OUT = 1e-13  # the share of them who may be older than an endless range is cut at
 _NEGLIGIBLE_LOSS = 60  # e-folds of survival, past which nobody counts
-_LOSS_A_PANEL, _MOST_LOSS = (
-    5,
-    200,
-)  # e-folds. A quadrature is exact enough across the first, and is not cut past the last
+# In e-folds. A quadrature is exact enough across the first, and is not cut past the last.
+_LOSS_A_PANEL, _MOST_LOSS = 5, 200
 _DEADLY = 1e9  # mortality × age that kills at once. More would swamp differences of the hazard
 _NARROWEST = 1e-7  # relative to its position: a narrower panel adds work to the forcing, and no accuracy
+_INSIDE = 1 - 1e-15  # a position stays just short of its stage's end
+_PAIRS_AT_ONCE = 20_000  # of a time and a mark, which bounds the memory of the forcing
 
 
 class Clock:
@@ -45,7 +45,7 @@ class Clock:
         known = np.union1d(marks, marks[:-1, None] + np.diff(marks)[:, None] * RULE.nodes)
         x = np.interp(age, self.age(known), known)
         for _ in range(_NEWTON_STEPS):
-            x = np.clip(x - (self.age(x) - age) / self._pace(x), 0, marks[-1] * (1 - 1e-15))
+            x = np.clip(x - (self.age(x) - age) / self._pace(x), 0, marks[-1] * _INSIDE)
         return x
 
     def _finite_edges(self, horizon: float) -> Float[np.ndarray, " edge"]:
@@ -81,7 +81,7 @@ class Lineage:
 
         self.breaks = ages([clock.stage.edges for clock in self._clocks])
         edges = ages([clock.edges for clock in self._clocks])
-        even = np.linspace(0, self.end, 9)
+        even = np.linspace(0, self.end, 9)  # each becomes an edge, unless one lies within a quarter of their spacing
         edges = np.union1d(edges, even[abs(even[:, None] - edges).min(1) > self.end / 32])
         table = tabulate(self._rates, edges, largest=np.append(1, np.full(len(names) + 1, np.inf)))
         self.hazard = table.columns(0).integral()
@@ -116,7 +116,7 @@ class Lineage:
         wide = np.diff(self.marks, append=np.inf) > _NARROWEST * self.marks
         marks = np.union1d(self.marks[wide], self.breaks)
         found = np.zeros((times.size, len(self._names)))
-        for rows in np.array_split(np.arange(times.size), 1 + times.size * marks.size // 20_000):
+        for rows in np.array_split(np.arange(times.size), 1 + times.size * marks.size // _PAIRS_AT_ONCE):
             now = times[rows, None]
             edges = np.sort(np.clip(np.hstack([marks + now, marks + 0 * now]), now, np.maximum(self.end, now)))
             row, panel = np.nonzero(np.diff(edges))

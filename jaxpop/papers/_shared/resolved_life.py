@@ -28,9 +28,8 @@ RULE = gauss(16)
 _CHUNK = 1024  # positions in one call, so that a kernel is traced for one shape
 _MAX_PANELS = 20_000
 _RTOL, _WORST_RTOL = 1e-11, 1e-7  # the error that is sought, and the one that is accepted where panels run out
-_SPLIT_WITHIN = (
-    100  # a round halves the panels within this factor of the worst. More takes fewer rounds, and more panels
-)
+# A round halves the panels within this factor of the worst. More takes fewer rounds, and more panels.
+_SPLIT_WITHIN = 100
 _NARROWEST, _NARROWEST_AT_ZERO = 2e-13, 1e-60  # relative to a panel's position, and absolute: rounding forbids less
 _TAIL_SHARE = 1e-8  # an integral with more than this in the last panel of an endless range is taken to diverge
 # In e-folds. A life is cut off where survival is negligible, counted from its last break, or where exp would fail.

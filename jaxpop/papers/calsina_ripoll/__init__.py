@@ -4,7 +4,7 @@ An equilibrium is a dict of its births, P, F and M. Under protandry the males ar
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
@@ -44,6 +44,7 @@ __all__ = [
 _SIZES = np.append(0, np.geomspace(1e-12, 1e16, 85))  # values of P at which the rates are sampled
 _SIZE_ZOOMS = 6  # each closes in on an extreme fourfold
 _NEUTRAL = 1e-7  # a mutant whose fitness is this near 1 is within the quadrature's error of the resident
+_ROUNDING = 1e-15  # of 1 − sex_change
 
 T = TypeVar("T")
 
@@ -217,7 +218,7 @@ def _mean_age(model: Model, params: Params) -> float:
 
     def unchanged(x: Float[np.ndarray, "*x"]) -> dict[str, Float[np.ndarray, "*x"]]:
         share = 1 - rates(x)["sex_change"]
-        return {"unchanged": np.where(share < 1e-15, 0, share)}  # less is the rounding of 1 − sex_change
+        return {"unchanged": np.where(share < _ROUNDING, 0, share)}
 
     try:
         life = resolve(unchanged, ages_of(model, params), lambda life: [life["unchanged"]])
@@ -258,11 +259,12 @@ class _Limits:
             eggs, sperm, gain = largest(rows, ages)
             return float(eggs) * float(sperm) if eggs > 0 and sperm > 0 else 0.0, -gain
 
+        def over_sizes(function: Callable[[float], float]) -> float:
+            return float(largest(lambda sizes: np.array([function(size) for size in sizes]), _SIZES, _SIZE_ZOOMS)[0])
+
         self._extremes = extremes
-        self.k1 = float(largest(lambda sizes: np.array([extremes(size)[0] for size in sizes]), _SIZES, _SIZE_ZOOMS)[0])
-        self.mu0 = -float(
-            largest(lambda sizes: np.array([-extremes(size)[1] for size in sizes]), _SIZES, _SIZE_ZOOMS)[0]
-        )
+        self.k1 = over_sizes(lambda size: extremes(size)[0])
+        self.mu0 = -over_sizes(lambda size: -extremes(size)[1])
         self.k2 = _quotient(self.k1, self._handling) if self.k1 else 0.0
 
     @cached_property

@@ -19,6 +19,7 @@ _SAMPLES_AN_E_FOLD, _SAMPLES = 4, (16, 120)
 _SQUASH = 50  # e-folds of the ratio, beyond which it is flattened so that it stays finite
 _PEAK = 1e-10  # how far a sample must stand out from its neighbours to be more than rounding
 _ROOT_RESIDUAL = 1e-8  # more is left only at a jump across 1, which is no root
+_PEAK_TOLERANCE, _ROOT_TOLERANCE = 1e-7, 1e-13  # a peak is flat, so its place is known to half the digits
 
 
 def _kernel(model: Model, given: Params, x: Float[Array, " x"]) -> dict[str, Float[Array, " x"]]:
@@ -96,10 +97,10 @@ def roots_in(ratio: Callable[[float], float], low: float, high: float) -> list[f
     for index in range(1, logs.size - 1):
         side = np.sign(values[index])
         if (side * values[[index - 1, index + 1]] > side * values[index] + _PEAK).all():
-            bounds, options = logs[[index - 1, index + 1]], {"xatol": 1e-7}
+            bounds, options = logs[[index - 1, index + 1]], {"xatol": _PEAK_TOLERANCE}
             peak = minimize_scalar(lambda log, side=side: side * excess(log), bounds=bounds, options=options)
             samples[peak.x] = side * peak.fun
     logs = np.array(sorted(samples))
     crossings = np.flatnonzero(np.diff([samples[log] > 0 for log in logs]))
-    roots = [brentq(excess, logs[index], logs[index + 1], xtol=1e-13) for index in crossings]
+    roots = [brentq(excess, logs[index], logs[index + 1], xtol=_ROOT_TOLERANCE) for index in crossings]
     return [float(np.exp(root)) for root in roots if abs(excess(root)) < _ROOT_RESIDUAL]

@@ -19,6 +19,7 @@ from jaxpop.papers.calsina_ripoll._life import is_protandrous, life_at, rates_at
 
 _MOST_DEGREE = 8  # higher powers make the fit of the coefficients ill-conditioned
 _FORM_TOLERANCE, _FIT_TOLERANCE = 1e-10, 1e-9  # how closely a rate must have the form: little more than rounding
+_RTOL, _ATOL = 1e-10, 1e-14  # of the integration. The second is a share of the founders
 
 
 def linear_chain(
@@ -55,7 +56,9 @@ def linear_chain(
     def basis(a: Float[np.ndarray, "..."]) -> Float[np.ndarray, "moment ..."]:
         return np.array([a**power * np.exp(-decay * a) for power, decay in terms])
 
-    ages = np.concatenate([life_at(model, values, 0.0).x.ravel()[:768], *(np.linspace(0, 20, 64) / d for d in decays)])
+    # The form is fitted and checked at the first nodes of a life, and over 20 e-folds of each decay.
+    nodes = life_at(model, values, 0.0).x.ravel()[:768]
+    ages = np.concatenate([nodes, *(np.linspace(0, 20, 64) / decay for decay in decays)])
     primary, hazard = _exponential_law(model, values, ages)
     own = {"fertility": np.r_[0 : degree + 2], "male_efficiency": np.r_[0, degree + 2 : len(terms)]}
     shapes = {name: basis(ages)[rows].T for name, rows in own.items()}
@@ -94,7 +97,7 @@ def linear_chain(
     start = np.concatenate([first, everyone - first])
     states = start[None]
     if at[-1] > 0:
-        run = solve_ivp(change, (0, at[-1]), start, "LSODA", at, rtol=1e-10, atol=1e-14 * everyone[0] + 1e-200)
+        run = solve_ivp(change, (0, at[-1]), start, "LSODA", at, rtol=_RTOL, atol=_ATOL * everyone[0] + 1e-200)
         if not run.success or not np.isfinite(run.y).all():
             raise SolverError(f"The linear chain could not be integrated: {run.message}")
         states = run.y.T

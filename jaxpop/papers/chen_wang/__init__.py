@@ -26,6 +26,8 @@ __all__ = ["characteristic", "discounted_offspring", "example", "global_extincti
 
 _CROWDING = np.append(0, np.logspace(-12, 15, 217))  # the values of E at which "for every E" is checked
 _ROUNDING = 1e-12  # a rate that falls by a smaller share has not fallen
+_SIZES = 2048  # that are sampled up to the last break, and again beyond it on an endless range
+_BESIDE = 1e-12  # the share of a segment by which a sample lies inside each of its breaks
 
 
 class Extinction(NamedTuple):
@@ -149,10 +151,10 @@ def _sample_sizes(model: Model, params: Params) -> Float[np.ndarray, " size"]:
     """All of the range, with both sides of each break. Founders can be where no newborn gets."""
     edges = _edges(model, params)
     finite = edges[np.isfinite(edges)]
-    spread = np.linspace(0, finite[-1], 2048)[1:-1]
+    spread = np.linspace(0, finite[-1], _SIZES)[1:-1]
     if np.isinf(edges[-1]):
-        spread = np.append(spread, finite[-1] + np.geomspace(1e-6, 1e9, 2048))
-    inner = finite[:-1, None] + np.diff(finite)[:, None] * np.array([1e-12, *RULE.nodes, 1 - 1e-12])
+        spread = np.append(spread, finite[-1] + np.geomspace(1e-6, 1e9, _SIZES))
+    inner = finite[:-1, None] + np.diff(finite)[:, None] * np.array([_BESIDE, *RULE.nodes, 1 - _BESIDE])
     return np.union1d(spread[~np.isin(spread, finite)], inner)
 
 

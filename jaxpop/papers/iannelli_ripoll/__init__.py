@@ -25,6 +25,8 @@ _LOG_RANGE, _SAMPLES = (-140, 140), 8192
 _ZOOMS, _ZOOM_SAMPLES = 3, 257
 _UNBOUNDED = 1e30  # a peak above this is taken to have no bound
 _DIED_OUT = 1e-6  # a population below this share of its founders has lost its profile in the solver's error
+_ROUNDING = 1e-14  # an end of the search that is within this share of the peak is the peak
+_NEARLY_CONVERGED = 10  # times rtol. Only below it is the total's own error measured, and its dying out believed
 
 
 class Threshold(NamedTuple):
@@ -61,7 +63,7 @@ def threshold(model: Model, params: Given = None) -> Threshold:
         raise InputError("rates.mating: mating × competition must be positive somewhere, and bounded. Keep both to 1.")
     ends = products[np.isfinite(products)][[0, -1]]
     for end, size in zip(ends, (0.0, math.inf), strict=True):
-        if end >= products.max() * (1 - 1e-14):
+        if end >= products.max() * (1 - _ROUNDING):
             return Threshold(float(1 / end), size, size)
     for _ in range(_ZOOMS):
         best = np.clip(products.argmax(), 1, logs.size - 2)
@@ -130,7 +132,9 @@ def profile_form(model: Model, params: Given, times: ArrayLike, ages: ArrayLike,
 
     def distance(fine: Solution, coarse: Solution) -> float:
         error = fine.distance(coarse)
-        return error if error > 10 * rtol else max(error, abs(log_total(fine) - log_total(coarse)).max())
+        if error > _NEARLY_CONVERGED * rtol:
+            return error
+        return max(error, abs(log_total(fine) - log_total(coarse)).max())
 
     solution = system.solve(at, rtol, distance)
     births, males, total = (solution.scaled[name] for name in ("births", "S", "P"))

@@ -30,6 +30,7 @@ _MOST_ROOTS = 100
 _INSIDE = 1 - 1e-13  # a stage's rates are read just short of its end, where they may jump
 _STALLED = 1e-10  # growth below this share of its peak counts as none
 _UNDERFLOW = 750  # e-folds, past which a discount is below the smallest float
+_JUST_BEFORE = 1 - 1e-9  # the share of the delay at which founders are counted, while they are still juveniles
 
 
 class Maturation(NamedTuple):
@@ -84,7 +85,7 @@ def renewal(
     every = np.union1d(at, born)
     system = Renewal(model, values, at[-1] or 1.0)
     totals = system.solve(every, rtol).totals()
-    just_before = delay * (1 - 1e-9)
+    just_before = delay * _JUST_BEFORE
     founders = system.lineages[0].founders(np.array(just_before), np.minimum(at, just_before))
     flux = np.where(at > delay, survival * totals["births"][np.searchsorted(every, born)], founders)
     return {"B": flux / growth} | {name: totals[name][np.searchsorted(every, at)] for name in model.outputs}

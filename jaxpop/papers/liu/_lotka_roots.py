@@ -24,6 +24,8 @@ _NEGLIGIBLE_MASS, _OLDEST_MASS = 1e-15, 1e-3  # of the kernel beyond an age: to 
 _MOST_CHANGE = 0.7  # of 1 − K̂ between samples, over its size. Below 1 a turn cannot be mistaken
 _NEAR_ONE = 0.8  # roots are sought up to the last frequency at which |K̂| is above this
 _NEWTON_TOLERANCE, _SAME_ROOT = 1e-9, 1e-6  # in units of one over the oldest age
+_HEADROOM = 1.2  # a factor on the highest frequency at which a root can lie
+_TERMS_AT_ONCE = 10**6  # roots times ages, which bounds the memory
 
 
 def rightmost_roots(kernel: Kernel, real_root: float, count: int) -> Complex[np.ndarray, " root"]:
@@ -55,7 +57,7 @@ class _Transform:
 
     def with_slope(self, roots: Complex[np.ndarray, " root"]) -> Complex[np.ndarray, "2 root"]:
         moments = np.stack([self.masses, -self.ages * self.masses], 1)
-        parts = np.array_split(roots - self.shift, 1 + roots.size * self.ages.size // 10**6)
+        parts = np.array_split(roots - self.shift, 1 + roots.size * self.ages.size // _TERMS_AT_ONCE)
         return np.concatenate([np.exp(-np.outer(part, self.ages)) @ moments for part in parts]).T
 
     def on_line(self, top: float) -> tuple[Float[np.ndarray, " frequency"], Complex[np.ndarray, " frequency"]]:
@@ -71,7 +73,7 @@ def _count_pairs(kernel: Kernel, shift: float) -> tuple[int, float]:
     ages, values, _ = kernel(shift)
     with np.errstate(over="ignore", invalid="ignore"):
         # The transform is at most the kernel's total variation over the frequency, so no root lies higher.
-        top = 1.2 * abs(np.diff(values * np.exp(-shift * ages), prepend=0, append=0)).sum()
+        top = _HEADROOM * abs(np.diff(values * np.exp(-shift * ages), prepend=0, append=0)).sum()
     if not top * ages[-1] < _MAX_PHASE:
         raise SolverError("The roots this far left are too many to count.")
     transform = _Transform(kernel, shift, top)
@@ -93,7 +95,7 @@ def _locate(
 ) -> Complex[np.ndarray, " root"]:
     """The roots above the real axis and right of the line, rightmost first."""
     for lines in (1, 3, 9):
-        top = highest_frequency * (1.2 + lines / 10)
+        top = highest_frequency * (_HEADROOM + lines / 10)
         transform = _Transform(kernel, shift, top)
         scale = transform.oldest
         heights = np.linspace(0, top, min(int(top * scale), 8 * pairs) * math.isqrt(lines) + 4)[1:]
