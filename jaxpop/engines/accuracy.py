@@ -25,13 +25,14 @@ from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import to_numpy, with_sensitivities
 from jaxpop.status import Status, first_failure
 
-MAX_RESOLUTION = 1024
+MIN_RESOLUTION, MAX_RESOLUTION = 8, 1024
+_LEAST_FOR_DENSITIES = 32  # fewer cohorts may give the totals, but no picture of a density
 # Arrays are compiled for a few sizes, each of which serves every lower resolution.
 _CAPACITIES = {"galerkin": (64, 256, MAX_RESOLUTION), "cohorts": (128, 512, MAX_RESOLUTION)}
 _MANY_BREAKS = 64  # with more, the breaks alone make a fine Galerkin mesh
 _GALERKIN_PATIENCE = 150_000  # steps. Stiff or sliver-ridden runs are better left to the cohorts than finished
-_SAFETY = 1.25
-_ORDERS = np.linspace(0.06, 6, 298)
+_SAFETY = 1.25  # times Richardson's estimate of an error
+_ORDERS = np.linspace(0.06, 6, 298)  # the table in which a measured order is looked up
 # The highest order that is believed for one run. Beside a kink or a jump, convergence is less regular than it looks.
 _TRUSTED_ORDER = {"galerkin": 1.2, "cohorts": 1.8}
 _ORDER_BESIDE_A_MOVING_PEAK = 0.5  # no cohort is split there, so errors scatter
@@ -136,14 +137,17 @@ def has_many_breaks(model: Model) -> bool:
     return max(map(len, model.breaks.values())) > _MANY_BREAKS
 
 
-def ladder(model: Model, engine: str, lowest: int = 8) -> list[int]:
-    lowest = lowest // 2 if engine == "galerkin" and has_many_breaks(model) and lowest == 8 else lowest
-    return [lowest * 2**doubling for doubling in range(12) if lowest * 2**doubling <= MAX_RESOLUTION]
+def ladder(model: Model, engine: str, lowest: int = MIN_RESOLUTION) -> list[int]:
+    """The resolutions to try in turn, each twice the last."""
+    if engine == "galerkin" and has_many_breaks(model) and lowest == MIN_RESOLUTION:
+        lowest //= 2
+    doubled = (lowest * 2**doubling for doubling in range(MAX_RESOLUTION.bit_length()))
+    return [resolution for resolution in doubled if resolution <= MAX_RESOLUTION]
 
 
 def capacity_for(model: Model, engine: str, resolution: int) -> int:
     if engine == "galerkin" and has_many_breaks(model):
-        return max(resolution, 8)
+        return max(resolution, MIN_RESOLUTION)
     return min(size for size in _CAPACITIES[engine] if size >= resolution)
 
 
@@ -176,6 +180,7 @@ def lanes_of(solution: Solution, rows: Rows) -> Solution:
 
 
 def _put(whole: Solution, rows: Rows, part: Solution) -> None:
+    """Overwrite some lanes, in place."""
     for old, new in zip(jax.tree.leaves(whole.run), jax.tree.leaves(part.run), strict=True):
         old[..., rows] = new
     for name, new in part.slopes.items():
@@ -214,9 +219,8 @@ def refine(
                     # Close rungs can show a low order by chance, where a pilot has shown a fair one.
                     order = np.maximum(order, min(known.first, 1))
                 ratio = resolution / resolutions[rung - 1]
-                error = (
-                    error_share(ratio, np.minimum(order, trusted_order(job.model, engine, known.highest))) * latest_gap
-                )
+                believed = np.minimum(order, trusted_order(job.model, engine, known.highest))
+                error = error_share(ratio, believed) * latest_gap
             verdict = first_failure((status != 0, status), (~(error <= rtol), Status.INACCURATE))
             best = best or jax.tree.map(np.array, solution)
             assert best is not None
@@ -238,8 +242,10 @@ def converge(job: Job, params: Params, rtol: float, engines: Sequence[str], poin
         progress.note(f"resolution {resolution}")
         return attempt(job, engine, resolution, params, params, points, patience(job.model, engine, engines))
 
-    # A few cohorts may give the totals, but no picture of a density.
-    ladders = {engine: ladder(job.model, engine, 32 if points and engine == "cohorts" else 8) for engine in engines}
+    def lowest(engine: str) -> int:
+        return _LEAST_FOR_DENSITIES if points and engine == "cohorts" else MIN_RESOLUTION
+
+    ladders = {engine: ladder(job.model, engine, lowest(engine)) for engine in engines}
     return refine(job, params, 1, rtol, ladders, compute)
 
 

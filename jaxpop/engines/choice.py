@@ -32,6 +32,8 @@ _TOO_FAST = 1e3  # the ratio of the fastest growth to the slowest at which the f
 _LEAST_HEIGHT = 1e-9  # of a peak, over the rate. Less is rounding
 _NARROW = 0.7  # of what twice the window cuts off: a broad summit gives a quarter, a kink a half, and a narrow peak all
 _JUMP = 0.25  # a step between neighbouring points, as a share of the initial density's range
+_HUNDREDTH = _POINTS // 100
+_PEOPLED = _POINTS * 9 // 10  # the points at which speeds are compared. Growth may fade towards the end of the range
 
 
 class Scan(NamedTuple):
@@ -58,6 +60,7 @@ def _scan(static: tuple[Model, float], params: Params) -> dict[str, Scan]:
 
 
 def _sliding(values: np.ndarray, extreme: np.ufunc, window: int) -> np.ndarray:
+    """The extreme of every window, whose length is a power of two."""
     for doubling in range(window.bit_length() - 1):
         values = extreme(values[: -(2**doubling)], values[2**doubling :])
     return values
@@ -69,6 +72,7 @@ def _top_hat(values: np.ndarray, window: int) -> np.ndarray:
 
 
 def _runs(marked: Bool[np.ndarray, " point"]) -> np.ndarray:
+    """The start and stop of each stretch of marked points."""
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
@@ -81,10 +85,8 @@ def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]
         wider = _top_hat(signed, 2 * _WINDOW)
         for first, last in _runs(height > _LEAST_HEIGHT * abs(values)):
             top = first + height[first:last].argmax()
-            area, whole = (
-                height[first:last] @ widths[first:last],
-                abs(values[: last + _WINDOW]) @ widths[: last + _WINDOW],
-            )
+            area = height[first:last] @ widths[first:last]
+            whole = abs(values[: last + _WINDOW]) @ widths[: last + _WINDOW]
             if area > _LEAST_AREA * whole and height[top] > _NARROW * wider[top]:
                 upper = first + np.flatnonzero(height[first:last] >= height[top] / 2)
                 found.append((upper[0] - 1, upper[-1] + 1))
@@ -92,13 +94,13 @@ def narrow_peaks(values: np.ndarray, widths: np.ndarray) -> list[tuple[int, int]
 
 
 def _suits_galerkin(scan: Scan, allows_blocks: bool) -> bool:
-    growth, mortality, hundredth = np.asarray(scan.growth), np.asarray(scan.mortality), _POINTS // 100
-    peopled = growth[: _POINTS * 9 // 10]
+    growth, mortality = np.asarray(scan.growth), np.asarray(scan.mortality)
+    peopled = growth[:_PEOPLED]
     if (growth <= 0).any() or peopled.max() > _TOO_FAST * peopled.min():
         return False
     by_size = (1 / growth, mortality / growth, scan.initial)
-    is_steep = any(abs(values[0]) > _STEEP * abs(values[hundredth]) > 0 for values in by_size)
-    has_early_break = ((scan.breaks > scan.x[0]) & (scan.breaks < scan.x[hundredth])).any()
+    is_steep = any(abs(values[0]) > _STEEP * abs(values[_HUNDREDTH]) > 0 for values in by_size)
+    has_early_break = ((scan.breaks > scan.x[0]) & (scan.breaks < scan.x[_HUNDREDTH])).any()
     initial = np.asarray(scan.initial)
     peaks = narrow_peaks(initial, np.gradient(scan.x))
     if allows_blocks:  # a peak between two declared jumps is smeared by a coarse mesh, but never missed
@@ -109,7 +111,6 @@ def _suits_galerkin(scan: Scan, allows_blocks: bool) -> bool:
 
 def can_be_thrown(model: Model) -> bool:
     """Whether the totals can switch a rate. A guard such as P > 0 does not count: it holds from the first moment."""
-
     guards = ("P - 0.0", "0.0 - P")
     return any(gap.text not in guards for gap in feedback_switches(model))
 
@@ -132,8 +133,10 @@ def engines_for(
     if engine != "auto":
         return (engine,)
     with np.errstate(all="ignore"):
-        suits = not (needs_cohorts(model) or model.has_narrow_founders) and all(
-            _suits_galerkin(scan, rough and len(model.initial_breaks[name]) > 1)
+        if needs_cohorts(model) or model.has_narrow_founders:
+            return ("cohorts",)
+        suits = all(
+            _suits_galerkin(scan, allows_blocks=rough and len(model.initial_breaks[name]) > 1)
             for params in cases
             for name, scan in HOST.call(_scan, (model, horizon), params).items()
         )

@@ -23,8 +23,10 @@ _QUARTERS = np.linspace(0, 1, 5)
 _CROWDING = 1.5  # elements at the start of a range are 1 + this times as dense as at its end
 _SLIVER = (1e-10, 1e-5)  # of the range, in float64 and float32. A narrower segment is rounding, and gets no element
 _TIE_BREAK = 1e-6  # keeps the shares defined where no element is left to share out
-_ENDLESS, _SHORT_OF_INFINITY = 0.99, 1e-6  # the curve of an element that reaches infinity, and the ξ kept clear of it
+_INFINITE_CURVE = 0.99  # an element with a greater curve reaches infinity
+_SHORT_OF_INFINITY = 1e-6  # the ξ that a cut keeps clear of its end
 _EVEN_SHARE = 0.3  # of the elements, shared evenly among the segments so that a narrow one is refined too
+_MOST_EVEN_GAIN = 10  # a segment's even part counts as at most this multiple of its part by length
 
 
 class Elements(NamedTuple):
@@ -98,7 +100,7 @@ def _share_out(edges: Float[Array, " edge"], count: Count, least: Count) -> Floa
     wide = jnp.diff(edges) > by_precision(*_SLIVER) * length
     number = jnp.cumsum(wide.astype(float))
     share = jnp.diff(jnp.log1p(_CROWDING * (edges - edges[0]) / length)) / np.log1p(_CROWDING)
-    share = wide * (share + _EVEN_SHARE * jnp.minimum(1 / number[-1], 10 * share))
+    share = wide * (share + _EVEN_SHARE * jnp.minimum(1 / number[-1], _MOST_EVEN_GAIN * share))
     extra = jnp.cumsum(jnp.maximum(count * share / share.sum() - least, 0) + _TIE_BREAK * share)
     return least * number + jnp.round(extra / extra[-1] * (count - least * number[-1]))
 
@@ -109,7 +111,7 @@ def project(model: Model, stage: str, params: Params, elements: Elements) -> Flo
     if model.initial_breaks[stage]:
         at = geometry.positions(model.initial_breaks[stage], params)
         own = elements.coordinate(jnp.where(jnp.isfinite(at), at, elements.left[0])[:, None])
-        own = jnp.clip(own, 0, 1 - _SHORT_OF_INFINITY * (elements.curve > _ENDLESS))
+        own = jnp.clip(own, 0, 1 - _SHORT_OF_INFINITY * (elements.curve > _INFINITE_CURVE))
         cuts = jnp.sort(jnp.concatenate([jnp.broadcast_to(cuts, (len(cuts), own.shape[1])), own]), 0)
     widths = cuts[1:] - cuts[:-1]
     xi = jnp.where(widths > 0, cuts[:-1] + widths * _FINE.nodes[:, None, None], 0.5)

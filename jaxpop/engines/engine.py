@@ -27,9 +27,8 @@ class State(NamedTuple):
     integrals: dict[str, Array]  # those that the next step starts from, if the engine keeps any
     steps: Array
     status: Array
-    ahead: PyTree[Array] = (
-        None  # the search for jumps and pulses in time, which the time loop keeps and engines never see
-    )
+    # The search for jumps and pulses in time, which the time loop keeps and engines never see.
+    ahead: PyTree[Array] = None
 
 
 class Engine(NamedTuple):

@@ -32,6 +32,7 @@ MULTIPLE = "initial_multiple"
 JITTER = 0.2
 _NUMBERS = np.arange(1, WINDOWS + 1)
 _ENDS = (_NUMBERS + JITTER * np.sin(2.4 * _NUMBERS) * (_NUMBERS % (WINDOWS // 8) > 0)) / WINDOWS
+_NO_LENGTH = (1e4, 8)  # roundings of the time, in float64 and float32. A step within so many is that of an event
 
 
 class Setting(NamedTuple):
@@ -64,7 +65,7 @@ class _Curve(NamedTuple):
     latest: PerLane  # after any events since
     step: PerLane
     slope: PerLane
-    bend: PerLane
+    bend: PerLane  # the second divided difference
 
 
 class _Move(NamedTuple):
@@ -99,7 +100,7 @@ def _extended(curve: _Curve, time: PerLane, value: PerLane) -> tuple[_Curve, _Mo
     gentler of the last two bends sets its height.
     """
     step = time - curve.time
-    has_length = step > by_precision(1e4, 8) * epsilon() * time
+    has_length = step > by_precision(*_NO_LENGTH) * epsilon() * time
     is_smooth = (abs(curve.latest - curve.value) <= epsilon() ** 0.5 * abs(curve.value)) & (curve.step > 0)
     slope = (value - curve.latest) / step
     bend = jnp.where(is_smooth, (slope - curve.slope) / (step + curve.step), 0)
@@ -114,14 +115,15 @@ def _extended(curve: _Curve, time: PerLane, value: PerLane) -> tuple[_Curve, _Mo
 
 
 def _crossed(section: _Section, level: PerLane, curve: _Curve, move: _Move) -> _Section:
+    """The section after one more step, which closes a loop if P rose through the level."""
     jumps_through = (move.before < level) & (move.start >= level)
     moves_through = (move.start < level) & (move.end >= level)
     rises = jumps_through | moves_through
     # One Newton step on the parabola improves the straight line's crossing.
-    left = (move.end - level) / curve.slope
-    left = jnp.clip(left - curve.bend * left * (curve.step - left) / curve.slope, 0, curve.step)
+    since = (move.end - level) / curve.slope
+    since = jnp.clip(since - curve.bend * since * (curve.step - since) / curve.slope, 0, curve.step)
     low = jnp.minimum(section.low, move.low)
-    time = curve.time - jnp.where(moves_through, left, curve.step)
+    time = curve.time - jnp.where(moves_through, since, curve.step)
     closed = jnp.stack([time, jnp.where(moves_through, low, section.low), section.high])
     is_slot = np.arange(LOOPS)[:, None] == stored(jnp.where(rises, section.crossings % LOOPS, -1.0))
     return _Section(
@@ -152,16 +154,15 @@ def _march(
             lambda inner: step(inner, slot, level),
             (state, curve, section, curve.value, curve.value),
         )
-        sets_level = (slot >= 3 * WINDOWS // 8) & (slot < WINDOWS // 2)
-        least, most = (
-            jnp.where(sets_level, jnp.minimum(least, low), least),
-            jnp.where(sets_level, jnp.maximum(most, high), most),
-        )
+        sets_level = (slot >= 3 * WINDOWS // 8) & (slot < WINDOWS // 2)  # the eighth before the middle
+        least = jnp.where(sets_level, jnp.minimum(least, low), least)
+        most = jnp.where(sets_level, jnp.maximum(most, high), most)
         return (state, curve, section, least, most), (low, high)
 
     zero, start = 0 * first.time, record(first)[0]["P"]
     section = _Section(start, start, zero.astype(jnp.int32), jnp.zeros((3, LOOPS, *zero.shape)))
-    carry = (first, _Curve(first.time, start, start, zero, zero, zero), section, zero + jnp.inf, zero - jnp.inf)
+    curve = _Curve(first.time, value=start, latest=start, step=zero, slope=zero, bend=zero)
+    carry = (first, curve, section, zero + jnp.inf, zero - jnp.inf)
     (last, _, section, *_), (low, high) = jax.lax.scan(window, carry, jnp.arange(WINDOWS))
     ends = jnp.stack([start, record(last)[0]["births"], section.crossings])
     return last, ({"P": jnp.concatenate([low, high, *section.loops, ends])}, {})

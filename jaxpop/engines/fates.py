@@ -66,10 +66,8 @@ class Runs(NamedTuple):
         dtype = jnp.result_type(float)
         base, reference = (own | {MULTIPLE: np.ones((), dtype)} for own in (self.base, self.reference))
         setting = Setting(scalable(self.model), engine, min(size for size in _CAPACITIES if size >= resolution))
-        steps = np.asarray(_STEPS * resolution, dtype)
-        return setting, Shared(
-            base, reference, np.asarray(self.horizon, dtype), np.asarray(resolution, np.int32), steps
-        )
+        horizon, steps = np.asarray(self.horizon, dtype), np.asarray(_STEPS * resolution, dtype)
+        return setting, Shared(base, reference, horizon, np.asarray(resolution, np.int32), steps)
 
     def __call__(
         self, engine: str, resolution: int, varied: Values, multiple: PerRun
@@ -113,6 +111,7 @@ def _meets_no_refuge(runs: Runs, engine: str, resolution: int, varied: Values, f
 
 
 def _meets_no_limit(runs: Runs, engine: str, resolution: int, varied: Values, found: Envelope) -> Flags:
+    """A run that starts from a vast population must still grow."""
     vast = by_precision(*_VAST)
     larger, _ = runs(engine, resolution, varied, np.maximum(vast / verdicts.sizes(found)[:, -1], 1))
     return (runs.classify(larger).kind == GROWING) & (verdicts.sizes(larger)[:, -1] > _STAYS_VAST * vast)
@@ -122,6 +121,7 @@ _TESTS = {CYCLING: _attracts, EXTINCT: _meets_no_refuge, GROWING: _meets_no_limi
 
 
 def _judge_on(runs: Runs, engine: str, varied: Values, count: int) -> tuple[Verdicts, Int[np.ndarray, " run"]]:
+    """`judge` on one engine. Only the runs that are still open go on to the next resolution."""
     judged = Verdicts(np.full(count, UNDECIDED), np.full(count, np.nan), np.full(count, np.nan))
     statuses, rows, coarse = np.zeros(count, np.int8), np.arange(count), None
     for resolution in RESOLUTIONS:
@@ -169,7 +169,7 @@ def single_runs(model: Model, params: Given, horizon: float, engine: str, caller
     """Check a call on plain numbers."""
     model, values = complete(model, params)
     require_plain(values, caller)
-    make_job(model, [check_horizon(horizon)], ["P"], 0.1, engine)
+    make_job(model, [check_horizon(horizon)], ["P"], rtol=0.1, engine=engine)  # only for its checks
     check_values(model, values)
     values = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
     warn_of_initial(model, values)

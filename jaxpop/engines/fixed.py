@@ -25,6 +25,9 @@ from jaxpop.status import Status, first_failure
 # Two breaks that are nearer than this share of their size may be passed in one step of the cohort engine. A
 # derivative by either is then of first order. A wider share measures it more often, at the cost of a kernel.
 _NEAR = 0.1
+_MEASURED_FROM = 16  # the least resolution that has two coarser runs, to show its order
+_HEADROOM = 8  # an error that is not so many times below rtol doubles the resolution, for harder values
+_IRREGULAR = 100  # differences so many times below rtol are too irregular to show an order
 
 
 def _tied(static: tuple, params: Params) -> Array:
@@ -49,7 +52,7 @@ def choose_method(
             if not solution.run.status[0]:
                 break
         steps, order = int(solution.run.steps[0]), np.array([np.inf])
-        if resolution >= 16:
+        if resolution >= _MEASURED_FROM:
             rungs = (resolution // 4, resolution // 2, resolution)
             low, middle = (accuracy.attempt(job, name, rung, params, params) for rung in rungs[:2])
             gaps = [np.asarray(accuracy.gap(*pair, params, job)) for pair in ((middle, low), (solution, middle))]
@@ -58,11 +61,10 @@ def choose_method(
     else:
         solution, error, found, order = accuracy.converge(job, params, rtol, engines)
         name = found.engine
-        resolution = min(found.resolution * (2 if error[0] > rtol / 8 else 1), MAX_RESOLUTION)
+        resolution = min(found.resolution * (2 if error[0] > rtol / _HEADROOM else 1), MAX_RESOLUTION)
         steps = int(solution.run.steps[0]) * resolution // found.resolution
     require_success(solution.run.status[0], job.model, params)
-    # Differences far below the tolerance are too irregular to show an order.
-    is_measured = resolution >= 16 and error[0] > rtol / 100
+    is_measured = resolution >= _MEASURED_FROM and error[0] > rtol / _IRREGULAR
     share = accuracy.error_share(2, min(order[0] if is_measured else np.inf, accuracy.trusted_order(job.model, name)))
     return Method(name, resolution, _room(job, steps), reverse=True), float(share)
 
@@ -157,6 +159,7 @@ def _run_with_change(
 def _verdict(
     job: Job, method: Method, check: tuple[float, float], fine: Run, params: Params, typical: Params
 ) -> tuple[Array, Array]:
+    """The status and the error of a run, from another that is half as fine."""
     coarse = _run(job, Method(method.engine, method.resolution // 2), params, typical, {})
     share, rtol = check
     error = share * accuracy.disagreement(fine.totals, coarse.totals)

@@ -32,7 +32,7 @@ _MOST = 6  # a density with more jumps than this is a histogram, whose jumps are
 _LEAST_SCALE = 1e-3  # of a position, so that a jump at 0 is read on two distinct sides
 _NEARBY = 1e-9  # a density that differs much this far inside the start is singular there
 _GONE = 2**30  # the element of a front that is not tracked
-_ENDLESS = 0.9  # the curve of an element that reaches infinity, or nearly. No front leaves it
+_UNTRACKED_CURVE = 0.9  # an element with this curve reaches infinity, or nearly. No front leaves it
 # The value at ξ = 1 of the projection of a unit step down at ξ, as a polynomial in 2 ξ − 1.
 _LEAK = legendre.leg2poly(legendre.legint(np.arange(RULE.nodes.size) + 0.5, lbnd=-1))[::-1]
 
@@ -71,7 +71,7 @@ def _clipped(value: PerFront, low: PerFront, high: PerFront) -> PerFront:
 
 def element_table(elements: Elements) -> Float[Array, "field element lane"]:
     """What fronts need of each element, in one array so that a step looks it up once."""
-    tracked = elements.live & (elements.curve < _ENDLESS)
+    tracked = elements.live & (elements.curve < _UNTRACKED_CURVE)
     elements = elements._replace(curve=jnp.where(tracked, elements.curve, 0), live=tracked)
     right, _ = elements.locate(1.0)
     gap = margin(right, elements.size)

@@ -45,6 +45,7 @@ _MOST_HAZARD = 4  # mortality times a step. The Runge-Kutta method is stable up 
 # the second lets a finer run show its error.
 _ENVIRONMENT_STEPS, _RESOLUTION_A_STEP = 0.4, 32
 _NO_GROWTH = 2.0**100  # a pace that marks a node which does not grow, so that one pass over the nodes finds both
+_END_SLACK = 1e-9  # of ξ, by which rounding may put the end of the range outside the last element
 _ENTRY, _EXIT = (np.reshape(side / RULE.weights, (-1, 1, 1)) for side in (RULE.left, RULE.right))
 _TRANSPORT = (RULE.derivative.T * RULE.weights / RULE.weights[:, None]).T[..., None, None]
 
@@ -131,6 +132,7 @@ class Galerkin:
         self.fixed = frozenset([*params, *variables] if tuning.reverse else [])
         self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
         self.elements: dict[str, Elements] = {}
+        # By stage: the nodes, dξ/dx there, which lie far out in the tail, the last element, and the fronts' table.
         self.x, self.per_length, self.far, self.last, self.tables = {}, {}, {}, {}, {}
         for name in model.stages:
             tail = tail_length(model, reference, name, horizon) if name in model.unbounded else jnp.zeros(())
@@ -231,9 +233,7 @@ class Galerkin:
         ceiling = jnp.maximum(pace, _MOST_HAZARD / jax.lax.stop_gradient(longest)) / 2
         scope = self.scope(start, Unknowns.of(state), state.integrals)
         courses = {
-            name: fronts.course(
-                stage.fronts, partial(fronts.motion, scope, name, self.tables[name], ceiling, self.tuning)
-            )
+            name: fronts.course(stage.fronts, self._front_motion(scope, name, ceiling))
             for name, stage in state.stages.items()
         }
         arrival = reduce(jnp.minimum, (own for course in courses.values() for own in course.arrival))
@@ -246,9 +246,9 @@ class Galerkin:
             dt,
             end,
             ceiling,
-            StageInput(start + elapsed, jnp.vstack([start + elapsed[1:], _just_after(end)]), leaks),
-            {name: course.fronts.x + dt / 2 * course.motion.growth for name, course in courses.items()},
-            {name: is_last & (course.arrival <= dt) & (remaining > 0) for name, course in courses.items()},
+            inputs=StageInput(start + elapsed, jnp.vstack([start + elapsed[1:], _just_after(end)]), leaks),
+            midpoints={name: course.fronts.x + dt / 2 * course.motion.growth for name, course in courses.items()},
+            crosses={name: is_last & (course.arrival <= dt) & (remaining > 0) for name, course in courses.items()},
         )
 
     def _move_fronts(self, state: State, step: Step, after: Unknowns, integrals: Params) -> dict[str, Fronts]:
@@ -256,10 +256,13 @@ class Galerkin:
         mean = jax.tree.map(lambda old, new: (old + new) / 2, (Unknowns.of(state), state.integrals), (after, integrals))
         halfway, moved = self.scope(_just_after(state.time) + step.dt / 2, *mean), {}
         for name, stage in state.stages.items():
-            rates = partial(fronts.motion, halfway, name, self.tables[name], step.ceiling, self.tuning)
+            rates = self._front_motion(halfway, name, step.ceiling)
             jumps = self.model.growth_jumps(name)
             moved[name] = fronts.moved(stage.fronts, rates, step.midpoints[name], step.dt, step.crosses[name], jumps)
         return moved
+
+    def _front_motion(self, scope: Scope, name: str, ceiling: PerLane) -> fronts.MotionAt:
+        return partial(fronts.motion, scope, name, self.tables[name], ceiling, self.tuning)
 
     def _speeds(self, scope: Scope, name: str) -> Nodal:
         """Growth in each element's own coordinate."""
@@ -326,5 +329,5 @@ class Galerkin:
         own = elements.take(index)
         xi = own.coordinate(x)
         numbers = jnp.take_along_axis(state.stages[stage].numbers, index[None], 1, mode="clip")
-        inside = (index >= 0) & (xi <= 1 + 1e-9)
+        inside = (index >= 0) & (xi <= 1 + _END_SLACK)
         return jnp.where(inside, node_sum(lagrange(xi), numbers) / own.locate(xi)[1], 0)

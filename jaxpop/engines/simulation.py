@@ -16,7 +16,7 @@ from jaxpop.core.positions import positions_for
 from jaxpop.core.totals import HasTotals
 from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
 from jaxpop.engines import accuracy
-from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
+from jaxpop.engines.accuracy import MAX_RESOLUTION, MIN_RESOLUTION, Job
 from jaxpop.engines.choice import engines_for
 from jaxpop.engines.engine import require_initial
 from jaxpop.engines.fixed import checked_run, choose_method
@@ -29,6 +29,7 @@ from jaxpop.numerics.tracing import is_traced
 from jaxpop.status import Status
 
 RTOL = 1e-4
+_LEAST_RTOL = (1e-10, 1e-5)  # that rounding leaves within reach, in float64 and float32
 MAX_TIMES = 1_000_000
 
 
@@ -65,7 +66,7 @@ def make_job(model: Model, times: ArrayLike | None, totals: Sequence[str] | None
             f"times: these must rise, but {values[unsorted[0] + 1]:g} follows {values[unsorted[0]]:g}. "
             "Sort them, and drop repeats."
         )
-    least = by_precision(1e-10, 1e-5)
+    least = by_precision(*_LEAST_RTOL)
     if not isinstance(rtol, float | int) or not least <= rtol < 1:
         raise InputError(f"rtol: {rtol!r} is out of range. Give a number from {least:g} to below 1.")
     if engine not in ("auto", *ENGINES):
@@ -106,8 +107,9 @@ def simulate(
     """
     model, values = complete(model, params)
     job = make_job(model, times, totals, rtol, engine)
-    if resolution is not None and not (isinstance(resolution, int) and 8 <= resolution <= MAX_RESOLUTION):
-        raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number from 8 to {MAX_RESOLUTION}.")
+    if resolution is not None and not (isinstance(resolution, int) and MIN_RESOLUTION <= resolution <= MAX_RESOLUTION):
+        allowed = f"from {MIN_RESOLUTION} to {MAX_RESOLUTION}"
+        raise InputError(f"resolution: {resolution!r} is out of range. Give a whole number {allowed}.")
     typical = {name: _known(value, model.params[name]) for name, value in values.items()}
     points = positions_for(model, typical, densities, job.times[-1])
     if not HOST.call(admissible, model, typical):

@@ -51,9 +51,8 @@ def stepper(model: Model, *, resolution: int = 32, engine: str = "galerkin") -> 
         params = jax.tree.map(jnp.asarray, complete(model, given)[1])
         if by_cohorts:
             return CohortEngine(model, as_lanes(params), resolution, resolution, model.outputs).by_whole_steps(), params
-        galerkin = Galerkin(
-            model, as_lanes(params), reference, jnp.array(jnp.inf), resolution, resolution, Tuning(reverse=True)
-        )
+        lanes, horizon = as_lanes(params), jnp.array(jnp.inf)
+        galerkin = Galerkin(model, lanes, reference, horizon, resolution, resolution, Tuning(reverse=True))
         return galerkin.engine(), params
 
     def enter(state: State) -> State:

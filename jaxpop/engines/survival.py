@@ -15,6 +15,9 @@ _LANES = 16
 # Searched in turn for a population that dies beside a larger one that does not.
 _USUAL, _SMALL, _MODERATE = (1e-8, 1e8), (1e-24, 1e-8), (1e-2, 1e4)
 _PROOF_OF_GROWTH = 1e12  # a rise that no single brood explains
+_AROUND_GUESS = 3  # times rtol: the bracket around the threshold of an earlier search
+_FINAL_BRACKETS = 4  # that fit in rtol, which leaves most of it to the error of the runs
+_SOONER = 0.75  # of the horizon. Runs linger near the threshold, so a horizon that is too short moves it
 _TOO_SHORT = "Runs near the threshold are still undecided at the end. Lengthen the horizon."
 
 
@@ -25,12 +28,12 @@ class _NeedsCohorts(Exception):
 def _threshold(runs: Runs, engine: str, resolution: int, rtol: float, near: float) -> float:
     """Narrow a bracket, sixteen runs at a time. The result is NaN if the runs that matter fail."""
     guessed = 0 < near < math.inf
-    bracket = (near / (1 + 3 * rtol), near * (1 + 3 * rtol)) if guessed else _USUAL
-    while bracket[1] / bracket[0] > 1 + rtol / 4:
+    bracket = (near / (1 + _AROUND_GUESS * rtol), near * (1 + _AROUND_GUESS * rtol)) if guessed else _USUAL
+    while bracket[1] / bracket[0] > 1 + rtol / _FINAL_BRACKETS:
         multiples = np.geomspace(*bracket, _LANES)
         found, status = runs(engine, resolution, {}, multiples)
         kinds = runs.classify(found).kind
-        first = int(np.argmin(kinds == EXTINCT))
+        first = int(np.argmin(kinds == EXTINCT))  # the smallest that does not die out
         if status[first] == Status.NEEDS_COHORTS:
             raise _NeedsCohorts
         # Only absurdly crowded populations are stiff where smaller ones are not.
@@ -65,8 +68,7 @@ def _converged(runs: Runs, engine: str, rtol: float) -> float:
         if math.isnan(found) and resolution >= FAIR_RESOLUTION:
             raise SolverError(f"Runs at the threshold fail. {Status.NOT_FINITE.message}")
         if math.isclose(found, previous, rel_tol=rtol):
-            # Runs linger near the threshold, so a horizon that is too short moves it.
-            sooner = runs._replace(horizon=0.75 * runs.horizon)
+            sooner = runs._replace(horizon=_SOONER * runs.horizon)
             if found and not math.isclose(found, _threshold(sooner, engine, resolution, rtol, found), rel_tol=rtol):
                 raise SolverError(_TOO_SHORT)
             return found

@@ -132,12 +132,12 @@ def run(
         galerkin = Galerkin(model, params, reference, times[-1], used_resolution, method.resolution, tuning)
         return drive(galerkin.engine(), params, used_resolution)
     params = geometry.untie_lanes(model, params)
-    return drive(
-        CohortEngine(model, params, used_resolution, method.resolution, outputs).engine(), params, used_resolution
-    )
+    cohorts = CohortEngine(model, params, used_resolution, method.resolution, outputs)
+    return drive(cohorts.engine(), params, used_resolution)
 
 
 def _stopped(state: State, lanes: Array, reason: Status) -> State:
+    """With these lanes failed. Their time is NaN, so the loop no longer waits for them."""
     status = first_failure((state.status != 0, state.status), (lanes, reason))
     return state._replace(time=jnp.where(lanes, jnp.nan, state.time), status=status)
 

@@ -19,7 +19,7 @@ from jaxpop.numerics.tracing import stored
 
 T = TypeVar("T")
 Inputs = dict[str, Array]
-_MOST_FOR_A_MATRIX = 128
+_MOST_FOR_A_MATRIX = 128  # elements, in `sum_before`
 
 
 def node_sum(factors: Float[ArrayLike, "node ..."], values: Float[Array, "node ..."]) -> Float[Array, "..."]:

@@ -27,6 +27,9 @@ _DISTINCT = 2e-3  # loops that differ by less are alike
 _AGREE = 5e-3  # the difference between two resolutions. The finer one's error is about an eighth of it
 _STILL_SHRINKS = 0.95  # the range of the last eighth, over that of the one before
 _KEEPS_PACE = 0.85  # the last rise in log P, over the first. Slower growth may be levelling off
+_FORCED_SWING = 10  # times what rounding can cause: the swing of a steady P whose rates depend on time
+_BETTER_FIT = 10  # by which a period of more loops must beat one of fewer
+_RIPPLE_FALLS = 4  # from one resolution to the next, for a swing that belongs to the mesh
 
 
 class Verdicts(NamedTuple):
@@ -66,7 +69,7 @@ def _is_steady(runs: Envelope, horizon: float, is_forced: bool) -> Flags:
     quarters, eighths = ((high - low) / level[:, None] for low, high in (_blocks(runs, 4), _blocks(runs, 8)))
     is_shrinking = (quarters[:, -1] < _SHRINKS * quarters[:, -2]) & (eighths[:, -1] < _STILL_SHRINKS * eighths[:, -2])
     # A fading transient could hide a small forced cycle.
-    is_small = quarters[:, -1] < (10 * _still() if is_forced else _SETTLED)
+    is_small = quarters[:, -1] < (_FORCED_SWING * _still() if is_forced else _SETTLED)
     has_turned_over = runs.births * horizon >= level
     return ((quarters[:, -1] < _still()) | (is_small & is_shrinking)) & has_turned_over
 
@@ -98,7 +101,7 @@ def _cycles(runs: Envelope, horizon: float) -> tuple[PerRun, PerRun]:
         repeats = np.isfinite(runs.loop_time[:, min(2 * loops, LOOPS - 1)]) & (misfits[loops] < _REPEATS)
         for fewer in (fewer for fewer in range(1, loops) if loops % fewer == 0):
             # Otherwise the loops are alike, or their difference is dying away.
-            repeats &= misfits[fewer] > np.maximum(10 * misfits[loops], _DISTINCT)
+            repeats &= misfits[fewer] > np.maximum(_BETTER_FIT * misfits[loops], _DISTINCT)
         period, amplitude = np.where(repeats, mean, period), np.where(repeats, width / 2, amplitude)
 
     # The loops may cover only the end. Every part of the second half that holds a period must have the same range.
@@ -132,24 +135,25 @@ def final_range(runs: Envelope) -> PerRun:
 
 def _damp_alike(fine: Envelope, coarse: Envelope, floor: PerRun) -> Flags:
     """Whether the swing that is yet to come fades at much the same rate. A coarse mesh can damp a real cycle away."""
-    own, other = (
-        np.log(
-            np.maximum.accumulate(runs.high[:, ::-1], 1) - np.minimum.accumulate(runs.low[:, ::-1], 1) + floor[:, None]
-        )
-        for runs in (fine, coarse)
-    )
+
+    def log_swing(runs: Envelope) -> Float[np.ndarray, "run window"]:
+        swing = np.maximum.accumulate(runs.high[:, ::-1], 1) - np.minimum.accumulate(runs.low[:, ::-1], 1)
+        return np.log(swing + floor[:, None])
+
+    own, other = log_swing(fine), log_swing(coarse)
     return (abs(own - other) <= np.log(2) + (own[:, -1:] - own) / 2).all(1)
 
 
 def ripples(fine: Envelope, coarse: Envelope) -> Flags:
     """Whether the final swing is small and belongs to the mesh. Cohorts that are merged leave such a ripple."""
-    return (final_range(fine) < _SETTLED * sizes(fine)[:, -1]) & (final_range(fine) < final_range(coarse) / 4)
+    swing = final_range(fine)
+    return (swing < _SETTLED * sizes(fine)[:, -1]) & (swing < final_range(coarse) / _RIPPLE_FALLS)
 
 
 def is_steady_under_ripple(fine: Envelope, coarse: Envelope, horizon: float, is_forced: bool) -> Flags:
     level, ripple = sizes(fine)[:, -1], final_range(fine)
     third, fourth = ((fine.low + fine.high) / 2).reshape(len(level), 4, -1).mean(2).T[2:]
-    is_faint = ripple < (10 * _still() if is_forced else _RIPPLE) * level
+    is_faint = ripple < (_FORCED_SWING * _still() if is_forced else _RIPPLE) * level
     is_level = (abs(fourth - third) < ripple / 4) & (final_gap(fine, coarse) <= _AGREE * level)
     with np.errstate(all="ignore"):
         damp_alike = _damp_alike(fine, coarse, final_range(coarse))

@@ -23,6 +23,11 @@ from jaxpop.numerics.precision import by_precision
 
 _OVERLAP = 0.0137  # of a period. The search for jumps runs so far into the next one, to see a jump at its very end
 _MOST_SECOND_ECHOES = 12  # those of a grandchild's prospects, where only a second derivative jumps
+_SPARE_PIECES = 8  # of time, beyond twice as many as the typical parameters need
+# Shares of a period, in float64 and float32.
+_EVENT_LEAD = (1e-10, 0)  # events come just before a jump at the same time, so that the span between has a side
+_SAME_REQUIRED, _SAME_OPTIONAL = (1e-12, 1e-6), (1e-7, 1e-5)  # an echo this near an earlier edge gets none of its own
+
 Times = Float[Array, " time"]
 
 
@@ -88,7 +93,8 @@ def room_for(model: Model, params: Params) -> Room:
         if not (forcing_of(model) and 0 < period < np.inf):
             return Room(0, 0)
         ends, jumps = piece_ends(model, params, (1 + _OVERLAP) * period)
-    return Room(2 ** int(np.ceil(np.log2(2 * ends.size + 8))), int(np.sum(jumps & (ends > _OVERLAP * period))))
+    pieces = 2 ** int(np.ceil(np.log2(2 * ends.size + _SPARE_PIECES)))
+    return Room(pieces, jumps=int(np.sum(jumps & (ends > _OVERLAP * period))))
 
 
 def calendar(model: Model, params: Params, room: Room) -> Calendar:
@@ -98,7 +104,7 @@ def calendar(model: Model, params: Params, room: Room) -> Calendar:
     horizon = jax.lax.stop_gradient((1 + _OVERLAP) * period)
     forcing, line = forcing_of(model), timeline(model, params, horizon[None]) if room.pieces else None
     if forcing is None or line is None:
-        return Calendar(period, events, jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool), jnp.array(True))
+        return Calendar(period, events, jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool), complete=jnp.array(True))
     ends, is_jump, complete = line.pieces(room.pieces)
     inside = (ends > _OVERLAP * period) & (ends < horizon)
     is_jump &= inside
@@ -119,8 +125,8 @@ class Edges(NamedTuple):
 
 def wanted_edges(model: Model, days: Calendar, echoes: Echoes | None) -> Edges:
     period, count = days.period, days.events.size
-    # Events come just before a jump at the same time, so that the span between them has a definite side.
-    parts = [(days.events - by_precision(1e-10, 0) * period, True), (days.jumps, True), (days.bends, True)]
+    # Each part holds some times, and whether they are required.
+    parts = [(days.events - by_precision(*_EVENT_LEAD) * period, True), (days.jumps, True), (days.bends, True)]
     if echoes:
         earlier = days.breaks[:, None] - echoes.before
         selective = (earlier[:count] - age_margin() * period).ravel()
@@ -133,7 +139,7 @@ def wanted_edges(model: Model, days: Calendar, echoes: Echoes | None) -> Edges:
     required = np.concatenate([np.full(each.size, needed) for each, needed in parts])
     is_echo = np.arange(times.size) >= count + days.jumps.size + days.bends.size
     apart = abs((times[:, None] - times + period / 2) % period - period / 2)
-    close = apart < period * np.where(required, by_precision(1e-12, 1e-6), by_precision(1e-7, 1e-5))[:, None]
+    close = apart < period * np.where(required, by_precision(*_SAME_REQUIRED), by_precision(*_SAME_OPTIONAL))[:, None]
     repeated = is_echo & (close & np.tri(times.size, k=-1, dtype=bool)).any(1)
     times = jnp.where(repeated, jnp.nan, times)
     origin = jnp.where(jnp.isnan(times).all(), 0.0, jnp.nan)

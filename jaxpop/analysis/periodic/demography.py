@@ -28,6 +28,12 @@ from jaxpop.status import Status, first_failure
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
 _TRACED_SPARE = 8  # spans. Traced code cannot refine, so it starts on a finer mesh
+_R0, _RATE = False, True  # the two kinds of root, as values of `is_rate`
+
+# Of the birth law in a rare population.
+_SAMPLES = 4096  # times in a period at which it is read
+_FEW = (1e-60, 1e-15)  # the value of every integral there, in float64 and float32
+_NO_BIRTHS, _AS_IDEAL = 1e-10, 1e-9  # how near to 0 and to 1 its share of the ideal births counts as that
 
 
 def kinds_for(outputs: tuple[str, ...]) -> list[bool]:
@@ -38,10 +44,11 @@ def kinds_for(outputs: tuple[str, ...]) -> list[bool]:
 def results(
     found: Mapping[bool, Solution], outputs: tuple[str, ...]
 ) -> tuple[dict[str, Float[Either, "*point"]], Int[Either, "*point"]]:
+    """The outputs and their status, from a solution of each kind that they need."""
     values = {}
     for name in outputs:
         if name == "generation_time":
-            values[name] = growth.generation_time(found[False].root, found[True])
+            values[name] = growth.generation_time(found[_R0].root, found[_RATE])
         else:
             root = found[name == "growth_rate"].root
             values[name] = array_library(root).exp(root) if name == "R0" else root
@@ -92,9 +99,8 @@ def run(output: str, model: Model, params: Given) -> Scalar:
         return via_forward_mode(_traced, (growth.plan_for(model, plain, _TRACED_SPARE), output), values)[0]
     require_seasons(model, values)
     with jax.core.eval_context():
-        found, status = results(
-            {kind: solved(model, values, kind).solution for kind in kinds_for((output,))}, (output,)
-        )
+        solutions = {kind: solved(model, values, kind).solution for kind in kinds_for((output,))}
+        found, status = results(solutions, (output,))
         _require_success(status, model, values)
         return jnp.asarray(found[output])
 
@@ -104,15 +110,15 @@ def summary(
 ) -> tuple[dict[str, float], dict[str, Float[np.ndarray, " name"]]]:
     """For `analyze`: the three numbers, and the derivatives of two of them by the named parameters."""
     require_seasons(model, params)
-    offspring = solved(model, params, False)
+    offspring = solved(model, params, _R0)
     _require_success(offspring.solution.status, model, params)
-    rate = solved(model, params, True)
-    values, status = results({False: offspring.solution, True: rate.solution}, OUTPUTS)
+    rate = solved(model, params, _RATE)
+    values, status = results({_R0: offspring.solution, _RATE: rate.solution}, OUTPUTS)
     _require_success(status, model, params)
     level = max(offspring.level, rate.level)  # one kernel then serves both
     slopes = {
-        "R0": slopes_of(offspring._replace(level=level), params, False, names),
-        "growth_rate": slopes_of(rate._replace(level=level), params, True, names),
+        "R0": slopes_of(offspring._replace(level=level), params, _R0, names),
+        "growth_rate": slopes_of(rate._replace(level=level), params, _RATE, names),
     }
     return {name: float(value) for name, value in values.items()}, slopes
 
@@ -120,12 +126,12 @@ def summary(
 def _law_when_rare(model: Model, params: Params) -> tuple[Bool[Array, ""], Float[Array, "..."]]:
     """Whether individuals arrive from outside; and over a period, the births of very few as a share of the ideal."""
     assert model.period
-    times = model.period(params) * (np.arange(4096) + 0.5) / 4096
+    times = model.period(params) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     given = params | {name: value(params) for name, value in model.initial.items()} | {"t": times}
     empty = Scope(model, given | nobody(model))
     stocks = [stock.number for event in model.events.values() for stock in event.stock]
     arrivals = jnp.array([jnp.any(rate(empty) > 0) for rate in (*model.births.values(), *stocks)])
-    few = Scope(model, given | dict.fromkeys(model.integrals, by_precision(1e-60, 1e-15)))
+    few = Scope(model, given | dict.fromkeys(model.integrals, by_precision(*_FEW)))
     return arrivals.any(), few["births"] / model.ideal_births(few) if model.ideal_births else jnp.ones(())
 
 
@@ -139,10 +145,10 @@ def rare_offspring(model: Model, params: Params) -> float:
     is_fed, share = to_numpy(HOST.call(_law_when_rare, model, params))
     if is_fed:
         return np.inf
-    if np.all(share < 1e-10) and not any(event.offspring for event in model.events.values()):
+    if np.all(share < _NO_BIRTHS) and not any(event.offspring for event in model.events.values()):
         return 0.0
-    own = model if np.allclose(share, 1, rtol=1e-9) else _without_ideal(model)
-    return float(np.exp(solved(own, params, False).solution.root))
+    own = model if np.allclose(share, 1, rtol=_AS_IDEAL) else _without_ideal(model)
+    return float(np.exp(solved(own, params, _R0).solution.root))
 
 
 def extinction_is_stable(model: Model, params: Params) -> bool | None:

@@ -1,5 +1,8 @@
 """R0 and the growth rate of a seasonal model on one mesh, and the test that two meshes agree.
 
+R0 is the spectral radius of the operator K(0) of `renewal`, and the growth rate is the discount λ at which that of
+K(λ) is 1.
+
 The first mesh has an edge wherever births or a newborn's prospects jump. The next level has more nodes in each
 span, which gains most where all is smooth, and later ones divide the spans. Each starts from the last one's root.
 """
@@ -30,6 +33,11 @@ _MOST_ECHOES = 24  # that get an edge without needing one. Each costs a span, an
 _SPAN_BLOCK = 4  # arrays hold a multiple of so many spans, whose cohorts then fill whole vector registers
 _MOST_TRIALS = 60  # of a discount
 _WILD = 2  # a logarithm of the spectral radius from which bisection does better than a step
+_PROBE_SPARE = 4  # spans, of the mesh on which the edges are counted
+# In float64 and float32.
+_UNTIE = (1e-9, 0)  # the relative shift that parts one threshold from the next
+_NEAR_REPLACEMENT = (1e-6, 1e-2)  # a logarithm of R0 too small to be divided by the growth rate
+
 Scalar = Float[Array, ""]
 
 
@@ -72,7 +80,7 @@ def _untied(model: Model, params: Params) -> Params:
     """Thresholds whose echoes coincide are parted, so that each has a sliver of cohorts to carry its derivative."""
     if not (counted_integrals(model) and calendar.selective_formula(model)):
         return params
-    names, nudge = geometry.geometry_parameters(model), by_precision(1e-9, 0)
+    names, nudge = geometry.geometry_parameters(model), by_precision(*_UNTIE)
     return params | {name: params[name] * (1 + (1 + index) * nudge) for index, name in enumerate(names)}
 
 
@@ -113,9 +121,10 @@ def plan_for(model: Model, params: Params, spare: int = 2) -> Plan:
 
 @lru_cache(maxsize=64)
 def _sizes(model: Model, values: tuple[tuple[str, float], ...], dtype: np.dtype) -> tuple[Room, int]:
+    """The room for the calendar, and the number of edges of the first mesh."""
     params = {name: np.asarray(value, dtype) for name, value in values}
     room = calendar.room_for(model, params)
-    rough = Plan(model, room, len(calendar.occasions(model)) + room.pieces + 4)
+    rough = Plan(model, room, len(calendar.occasions(model)) + room.pieces + _PROBE_SPARE)
     required, optional = map(int, compiled(_edge_counts)(rough, params))
     return room, required + min(optional, _MOST_ECHOES)
 
@@ -136,30 +145,33 @@ def _search(plan: Plan, world: World, start: Scalar, is_rate: Bool[Array, ""], l
     def step(last: _Search) -> _Search:
         discount = last.estimate
         radius = spectral_radius(world, discount, _tolerance(level), plan.most_periods)
-        excess = jnp.log(radius.value)
+        log_radius = jnp.log(radius.value)
         # A failure counts as too small a discount: the sums then fade too slowly, or overflow.
-        too_large = (excess <= 0) & ~radius.failed
+        too_large = (log_radius <= 0) & ~radius.failed
         low, high = jnp.where(too_large, last.low, discount), jnp.where(too_large, discount, last.high)
-        newton, is_near = excess / radius.generation, abs(excess) < plan.reach
+        newton, is_near = log_radius / radius.generation, abs(log_radius) < plan.reach
         curvature = (last.radius.generation - radius.generation) / (discount - last.tried)
-        bend = newton * curvature / (2 * radius.generation)
-        has_bend = (last.trials > 0) & (abs(bend) < 0.5) & ~is_near
-        halley = discount + newton / jnp.where(has_bend, 1 - bend, 1)
-        closed = jnp.isfinite(low) & jnp.isfinite(high)
-        trusted = (halley >= low) & (halley <= high) & ~radius.failed & ((abs(excess) < _WILD) | ~closed)
+        correction = newton * curvature / (2 * radius.generation)
+        is_corrected = (last.trials > 0) & (abs(correction) < 0.5) & ~is_near
+        halley = discount + newton / jnp.where(is_corrected, 1 - correction, 1)
+        is_bracketed = jnp.isfinite(low) & jnp.isfinite(high)
+        is_inside = (halley >= low) & (halley <= high)
+        trusted = is_inside & ~radius.failed & ((abs(log_radius) < _WILD) | ~is_bracketed)
         leap = jnp.where(too_large, -1, 1) * jnp.maximum(abs(discount), 1 / world.days.period)
-        estimate = jnp.where(trusted, halley, jnp.where(closed, (low + high) / 2, discount + leap))
-        fails_at_once = (last.trials == 0) & (~jnp.isfinite(excess) | radius.failed)
+        estimate = jnp.where(trusted, halley, jnp.where(is_bracketed, (low + high) / 2, discount + leap))
+        fails_at_once = (last.trials == 0) & (~jnp.isfinite(log_radius) | radius.failed)
         stops = (fails_at_once & (discount == 0)) | radius.invalid | ~is_rate
         done = (trusted & is_near) | stops
-        moved = _Search(discount, radius, jnp.where(stops, excess, estimate), low, high, done, last.trials + 1)
+        estimate = jnp.where(stops, log_radius, estimate)
+        moved = _Search(discount, radius, estimate, low, high, done, last.trials + 1)
         # Only at a discount of 0 does a failure show that there is no root.
         starts_again = fails_at_once & ~stops
         return jax.tree.map(partial(jnp.where, starts_again), last._replace(estimate=zero), moved)
 
     zero, no = jnp.zeros(()), jnp.array(False)
     start = jnp.where(is_rate & jnp.isfinite(start), start, zero)
-    first = _Search(zero, Radius(zero, zero, no, no, no), start, zero - jnp.inf, zero + jnp.inf, no, jnp.array(0))
+    unknown = Radius(zero, zero, endless=no, failed=no, invalid=no)
+    first = _Search(zero, unknown, start, low=zero - jnp.inf, high=zero + jnp.inf, done=no, trials=jnp.array(0))
     return jax.lax.while_loop(lambda last: ~last.done & (last.trials < _MOST_TRIALS), step, first)
 
 
@@ -232,5 +244,5 @@ def slopes(
 
 def generation_time(log_offspring: Float[Either, "*point"], rate: Solution) -> Float[Either, "*point"]:
     """At R0 = 1 the quotient log(R0) / growth rate is 0/0, and its limit serves."""
-    xp, near_one = array_library(log_offspring, *rate), abs(log_offspring) < by_precision(1e-6, 1e-2)
+    xp, near_one = array_library(log_offspring, *rate), abs(log_offspring) < by_precision(*_NEAR_REPLACEMENT)
     return xp.where(near_one, rate.generation, log_offspring / xp.where(near_one, 1, rate.root))

@@ -39,29 +39,27 @@ def cross(
             leaving = span.individuals(stage.inflow, before.share, before.traits)
             states = Scope(model, span.params).entering(name, leaving)
             traits = jnp.stack(jnp.broadcast_arrays(begin, stage.start(span.params), *states.values())[1:])
-            cohorts = merged(
-                before.left, Cohorts(number * stage.share(span.params), traits, before.left, cohorts.stride), cohorts
-            )
+            entrants = Cohorts(number * stage.share(span.params), traits, before.left, cohorts.stride)
+            cohorts = merged(before.left, entrants, cohorts)
             own_begin = jnp.where(before.left, before.share, begin)
         counted = tuple(each for each in integrals if name in model.integrals[each])
         stepping = Stepping(span, name, counted)
         end = stepping.cross(cohorts, own_begin, records)
         number, stays = cohorts.number * end.survival, cohorts.present & ~end.left & (end.survival > GONE)
-        after[name], leavers[name] = (
-            Cohorts(jnp.where(stays, number, 0), end.traits, stays, jnp.where(stays, end.trial, LONGEST_STRIDE)),
-            (number, end),
-        )
+        staying, stride = jnp.where(stays, number, 0), jnp.where(stays, end.trial, LONGEST_STRIDE)
+        after[name] = Cohorts(staying, end.traits, stays, stride)
+        leavers[name] = number, end
         for each, part in zip(counted, along_nodes(stepping.rule.legendre, end.moments), strict=True):
             species = model.species_of(name)
-            moments[each][species] = moments[each].get(species, 0) + jnp.where(
-                cohorts.present, cohorts.number * part, 0
-            )
+            added = jnp.where(cohorts.present, cohorts.number * part, 0)
+            moments[each][species] = moments[each].get(species, 0) + added
         crossings.append(end.crossings)
         failed |= end.going | jnp.isnan(end.survival)
     return Crossed(after, moments, jnp.concatenate(crossings), failed)
 
 
 def merged(chosen: Bool[Array, " lane"], then: Cohorts, otherwise: Cohorts) -> Cohorts:
+    """Lane by lane, one or the other."""
     return Cohorts(*(jnp.where(chosen, one, other) for one, other in zip(then, otherwise, strict=True)))
 
 
@@ -75,9 +73,9 @@ def newborns(scope: Scope, numbers: Mapping[str, Lanes]) -> Population:
         traits = jnp.stack([jnp.broadcast_to(value, lanes) for value in (stage.start(scope), *states)])
         number = numbers[stage.inflow] * stage.share(scope) if is_first else 0.0
         population[name] = Cohorts(
-            jnp.broadcast_to(number, lanes).astype(float),
-            traits,
-            jnp.full(lanes, is_first),
-            jnp.full(lanes, LONGEST_STRIDE, float),
+            number=jnp.broadcast_to(number, lanes).astype(float),
+            traits=traits,
+            present=jnp.full(lanes, is_first),
+            stride=jnp.full(lanes, LONGEST_STRIDE, float),
         )
     return population

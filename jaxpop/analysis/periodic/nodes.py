@@ -57,10 +57,12 @@ def over_nodes(
 def along_nodes(
     matrix: Float[np.ndarray, "row node"], values: Float[Array, "... node lane"]
 ) -> Float[Array, "... row lane"]:
+    """A matrix product, written out likewise."""
     return reduce(jnp.add, (matrix[:, node, None] * values[..., node, None, :] for node in range(matrix.shape[1])))
 
 
 def highest_mode(values: Float[Array, "... node lane"]) -> Float[Array, "... lane"]:
+    """The size of the last Legendre coefficient, which estimates the error."""
     return abs(along_nodes(gauss(values.shape[-2]).modes[-1:], values)[..., 0, :])
 
 

@@ -18,6 +18,7 @@ from jaxpop.core.seasons import event_limits
 from jaxpop.numerics.precision import by_precision
 
 _ROUNDING = 1e-12  # by which a survival or a number of offspring may leave its range
+_ON_A_BREAK = (1e-7, 1e-5)  # the relative distance that rounding may leave a pulse from it, in float64 and float32
 
 
 def age_margin() -> float:
@@ -40,11 +41,11 @@ def _as_seen(model: Model, stage: str, given: Params, position: Lanes, is_pulse:
     if not grows_steadily(model, stage):
         return position
     assert model.period
-    lap = model.stages[stage].growth(Scope(model, given)) * model.period(given)
+    per_period = model.stages[stage].growth(Scope(model, given)) * model.period(given)
     misses = geometry.edges(model, stage, given)[:, None] - position
     nearest = jnp.take_along_axis(misses, abs(misses).argmin(0)[None], 0)[0]
-    on_break = abs(nearest) < by_precision(1e-7, 1e-5) * (abs(position) + lap)
-    margin = jnp.minimum(age_margin() * lap, position - model.stages[stage].start(given))
+    on_break = abs(nearest) < by_precision(*_ON_A_BREAK) * (abs(position) + per_period)
+    margin = jnp.minimum(age_margin() * per_period, position - model.stages[stage].start(given))
     return position + jax.lax.stop_gradient(jnp.where(is_pulse, jnp.where(on_break, nearest, 0), -margin))
 
 

@@ -1,5 +1,6 @@
 """The lives of a rare population's newborns, period after period, in the seasons of an otherwise empty world."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,9 +25,16 @@ from jaxpop.numerics.precision import by_precision
 _ECHO_STEPS = 7  # of Newton's method, for the births that reach a threshold just at a break in time
 _RAREST = 1e-14  # survival below which a threshold counts as never reached
 MOST_PERIODS = 20_000
+_LEAST_SLOPE = 0.05  # of the time of a crossing in the time of birth. Newton's method divides by it
+_MOVES_A_PERIOD = 3  # limits its step, which far from the root may leap over a whole season
+# In float64 and float32.
+_ECHO_TOLERANCE = (1e-6, 1e-3)  # of the steps along the lives that place the echoes
+_NUDGE = (1e-6, 1e-3)  # of a period, for the finite difference that gives that slope
 
 
 class Birthdays(NamedTuple):
+    """When in the period each cohort is born: at a share of a span, or in the event at its start."""
+
     span: Int[Array, " lane"]
     share: Lanes
     is_pulse: Bool[Array, " lane"]
@@ -42,12 +50,10 @@ class Lap(NamedTuple):
     invalid: Bool[Array, " span"]
 
 
-_Stretch = tuple[
-    Int[Array, ""], Float[Array, ""], Float[Array, ""], Int[Array, ""], Course | None
-]  # index, start, width, occasion
-_Followed = tuple[
-    Population, Float[Array, "crossing lane"], Int[Array, ""]
-]  # with the ages at the crossings, and the lag
+# A span's index, start, width and occasion, and the environment on it.
+_Stretch = tuple[Int[Array, ""], Float[Array, ""], Float[Array, ""], Int[Array, ""], Course | None]
+# Some cohorts, their ages at the crossings, and the periods since their birth.
+_Followed = tuple[Population, Float[Array, "crossing lane"], Int[Array, ""]]
 
 
 class World:
@@ -103,9 +109,7 @@ class World:
                 places = np.flatnonzero(np.array(occasions(model)) == name)
                 given = self.given(course.before if course else []) | {"t": self.days.events[occasion]}
                 outcome, now = strike(model, name, given, population, born.is_pulse), (occasion == places).any()
-                population = jax.tree.map(
-                    lambda new, old, now=now: jnp.where(now, new, old), outcome.population, population
-                )
+                population = jax.tree.map(partial(jnp.where, now), outcome.population, population)
                 offspring += jnp.where(now, jnp.stack(list(outcome.offspring.values())), 0)
                 invalid |= now & outcome.faults.any()
             arrives = unborn & (index == born.span)
@@ -117,10 +121,8 @@ class World:
             stretch = Span(model, self.params, start, width, surroundings, tolerance, discount, nodes)
             crossed = life.cross(stretch, population, jnp.where(arrives, born.share, 0), integrals, records)
             none = jnp.zeros((nodes, lanes))
-            moments = jnp.array(
-                [[crossed.moments[name].get(each, none) for each in model.births] for name in integrals]
-            )
-            moments = width * moments.reshape(len(integrals), len(model.births), nodes, lanes)
+            by_species = [[crossed.moments[name].get(each, none) for each in model.births] for name in integrals]
+            moments = width * jnp.array(by_species).reshape(len(integrals), len(model.births), nodes, lanes)
             met = jnp.isfinite(crossed.crossings)
             crossings = jnp.where(met, start + width * jnp.where(met, crossed.crossings, 0), jnp.inf)
             result = Lap(moments, offspring, crossings, crossed.failed.any(), invalid)
@@ -138,9 +140,9 @@ class World:
         born = Birthdays(span, (times - edges[span]) / self.mesh.widths[span], jnp.zeros(times.size, bool))
         wanted = jumping_crossings(model)
 
-        def another(state: _Followed) -> _Followed:
+        def next_period(state: _Followed) -> _Followed:
             population, ages, lag = state
-            population, lap = self.lap(population, born, lag, (), by_precision(1e-6, 1e-3), records=True)
+            population, lap = self.lap(population, born, lag, (), by_precision(*_ECHO_TOLERANCE), records=True)
             ages = jnp.where(jnp.isfinite(ages), ages, lap.crossings.min(0)[wanted] + lag * period - times)
             return population, ages, lag + 1
 
@@ -149,7 +151,7 @@ class World:
             return (jnp.isinf(ages) & (alive(population) > _RAREST)).any() & (lag < MOST_PERIODS)
 
         first = (self.newborns(born), jnp.full((wanted.size, times.size), jnp.inf), jnp.array(0))
-        ages = jax.lax.while_loop(unfinished, another, first)[1]
+        ages = jax.lax.while_loop(unfinished, next_period, first)[1]
         return jnp.where(jnp.isfinite(ages), ages, jnp.nan)
 
 
@@ -190,6 +192,7 @@ def has_clocks(model: Model) -> bool:
 
 
 def _ages_by_the_clock(model: Model, params: Params) -> Float[Array, " crossing"]:
+    """The age at each of the `jumping_crossings`, in a model that `has_clocks`."""
     ages, entered = [], dict.fromkeys(model.births, jnp.zeros(()))
     for name, stage in model.stages.items():
         edges = geometry.edges(model, name, params)
@@ -210,11 +213,12 @@ def echoes(model: Model, params: Params, days: Calendar, mesh: Mesh) -> Echoes |
         return Echoes(ages, ages)
     world, times = World(model, params, days, mesh), jnp.nan_to_num(breaks)
     has_resets = any(event.states for event in model.events.values())
-    if not (has_resets or model.reads(*shaping_rates(model)) & {"t", *model.environment}):
+    depends_on_birthday = has_resets or model.reads(*shaping_rates(model)) & {"t", *model.environment}
+    if not depends_on_birthday:
         ages = jnp.broadcast_to(world.crossing_ages(mesh.edges[:1]).T, (breaks.size, count))
         return Echoes(ages, ages)
 
-    nudge, own = by_precision(1e-6, 1e-3) * days.period, np.eye(count, dtype=bool)[:, None, None]
+    nudge, own = by_precision(*_NUDGE) * days.period, np.eye(count, dtype=bool)[:, None, None]
 
     def newton(step: int, found: Echoes) -> Echoes:
         """Solves before = age(time − before). The first step starts from 0, and so finds `after`."""
@@ -222,8 +226,8 @@ def echoes(model: Model, params: Params, days: Calendar, mesh: Mesh) -> Echoes |
         ages = world.crossing_ages(jnp.stack([births, births + nudge]).ravel()).reshape(count, 2, *births.shape)
         age, later = jnp.where(own, ages, 0).sum(0)
         slope = jax.lax.stop_gradient(jnp.where(step == 0, 1, 1 + (later - age) / nudge))
-        # Far from the root a full step may leap over a whole season.
-        move = jnp.clip((age - found.before) / jnp.maximum(slope, 0.05), -days.period / 3, days.period / 3)
+        move = (age - found.before) / jnp.maximum(slope, _LEAST_SLOPE)
+        move = jnp.clip(move, -days.period / _MOVES_A_PERIOD, days.period / _MOVES_A_PERIOD)
         return Echoes(jnp.where(step == 0, age, found.after), jnp.where(step == 0, age, found.before + move))
 
     zeros = jnp.zeros((breaks.size, count))

@@ -23,32 +23,56 @@ from jaxpop.analysis.periodic.calendar import occasions
 from jaxpop.analysis.periodic.rare import Birthdays, World, alive
 from jaxpop.analysis.periodic.span import Population
 from jaxpop.core.model import Model, Params
+from jaxpop.core.rate import Rate
 from jaxpop.core.scope import Scope
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 
+# Of the sums over a life. Here and below, a pair for one name is for float64 and float32.
 _DIVERGED = 1e12  # a discounted cohort that has grown by this factor will never fade
-_PRODUCTS, _MOST_SQUARINGS = 6, 50  # of the power method
-_MOST_MIXES = 100  # iterations, for a birth law with several kinds of parent
+_NEGLIGIBLE_TAIL = 1e-3  # times the tolerance of the steps: the share of a sum that may be left out
+_NO_FALL = 1e-9  # a relative fall from one period to the next that is only rounding
+_DWINDLED = (1e-5, 1e-4)  # survivors, over the numbers in which they bred
+_NEVER_BRED = 1e-20  # stands in for those numbers until a cohort has bred
+
+# The birth law's slope is taken just off zero, where a law such as F M / (F + M) has one.
+_RARE = (1e-60, 1e-18)  # the largest integral there
+_LEAST_RATIO = (1e-30, 1e-10)  # of any other to it
+
+# Of the power method.
+_PRODUCTS, _MOST_SQUARINGS = 6, 50
+_SHIFT = 0.1  # of the spectrum, over a rough spectral radius. A larger one slows the usual convergence
+_VECTORS_SETTLED = (1e-8, 1e-4)  # their change in one product
+_MOST_MIXES, _MIX_SETTLED = 100, (1e-6, 1e-3)  # iterations and last change, for a law with several kinds of parent
+
 Matrix = Float[Array, "child parent"]
 
 
+def _birth_laws(model: Model) -> list[Rate]:
+    return [model.ideal_births] if model.ideal_births else list(model.births.values())
+
+
+def _bears_pulse(model: Model) -> list[bool]:
+    """For each of the `occasions`, whether its event gives birth."""
+    return [bool(model.events[name].offspring) for name in occasions(model)]
+
+
 def counted_integrals(model: Model) -> tuple[str, ...]:
-    used = model.reads(*([model.ideal_births] if model.ideal_births else model.births.values()))
+    """Those that continuous births depend on."""
+    used = model.reads(*_birth_laws(model))
     return tuple(name for name in model.integrals if name in used)
 
 
 def cohort_count(model: Model, nodes: int) -> int:
     """Of those that are followed on a mesh with so many nodes in all."""
-    pulses = sum(bool(model.events[name].offspring) for name in occasions(model))
-    return nodes * bool(counted_integrals(model)) + pulses
+    return nodes * bool(counted_integrals(model)) + sum(_bears_pulse(model))
 
 
 def _birthdays(world: World) -> tuple[Birthdays, int]:
     """The nodes of every span and then the pulses, and how many are nodes."""
     model, mesh, nodes = world.model, world.mesh, world.rule.nodes
     spans = mesh.occasion.size * bool(counted_integrals(model))
-    pulses = np.flatnonzero([bool(model.events[name].offspring) for name in occasions(model)])
+    pulses = np.flatnonzero(_bears_pulse(model))
     span = jnp.append(np.arange(spans).repeat(nodes.size), (mesh.occasion == pulses[:, None]).argmax(1))
     share = np.append(np.tile(nodes, spans), np.zeros(pulses.size))
     return Birthdays(span, jnp.asarray(share), jnp.arange(span.size) >= spans * nodes.size), spans * nodes.size
@@ -82,11 +106,12 @@ class _Sums(NamedTuple):
 
 
 def lifetimes(world: World, discount: Float[Array, ""], tolerance: float, most_periods: int) -> Lifetimes:
+    """Follow each cohort, period after period, until what it has yet to add is negligible."""
     model, counted = world.model, counted_integrals(world.model)
     born, nodes = _birthdays(world)
-    negligible = 1e-3 * tolerance
+    negligible = _NEGLIGIBLE_TAIL * tolerance
 
-    def another(sums: _Sums) -> _Sums:
+    def next_period(sums: _Sums) -> _Sums:
         before = jax.lax.stop_gradient(alive(sums.population).max())
         population, lap = world.lap(sums.population, born, sums.lag, counted, tolerance, discount)
         weighting = jnp.array([1.0, sums.lag])
@@ -96,44 +121,52 @@ def lifetimes(world: World, discount: Float[Array, ""], tolerance: float, most_p
         # The tail of a geometric series is latest² / (previous − latest).
         tail_is_small = (parts**2 <= negligible * total * jnp.maximum(sums.latest - parts, 0)).all()
         return _Sums(
-            population,
-            sums.moments + jnp.tensordot(weighting, lap.moments, 0),
-            sums.offspring + jnp.tensordot(weighting, lap.offspring, 0),
-            parts,
-            total,
-            sums.parents + parts * before,
-            ((parts > 0) & (parts >= (1 - 1e-9) * sums.latest)).any(),
-            tail_is_small,
-            sums.lag + 1,
-            sums.failed | lap.failed.any() | jnp.isnan(total).any(),
-            sums.invalid | lap.invalid.any(),
+            population=population,
+            moments=sums.moments + jnp.tensordot(weighting, lap.moments, 0),
+            offspring=sums.offspring + jnp.tensordot(weighting, lap.offspring, 0),
+            latest=parts,
+            total=total,
+            parents=sums.parents + parts * before,
+            rising=((parts > 0) & (parts >= (1 - _NO_FALL) * sums.latest)).any(),
+            tail_is_small=tail_is_small,
+            lag=sums.lag + 1,
+            failed=sums.failed | lap.failed.any() | jnp.isnan(total).any(),
+            invalid=sums.invalid | lap.invalid.any(),
         )
 
     def unfinished(sums: _Sums) -> Bool[Array, ""]:
-        left = alive(sums.population).max()
+        survivors = alive(sums.population).max()
         # A pause in breeding may end, so the cohorts must also have dwindled well below the numbers in which they bred.
         typical = jnp.where(sums.total > 0, sums.parents / sums.total, jnp.inf).min()
-        faded = left < by_precision(1e-5, 1e-4) * jnp.where(jnp.isinf(typical), 1e-20, typical)
-        over = (left == 0) | (sums.tail_is_small & faded)
-        return ~over & ~sums.failed & (left < _DIVERGED) & (sums.lag < most_periods)
+        faded = survivors < by_precision(*_DWINDLED) * jnp.where(jnp.isinf(typical), _NEVER_BRED, typical)
+        over = (survivors == 0) | (sums.tail_is_small & faded)
+        return ~over & ~sums.failed & (survivors < _DIVERGED) & (sums.lag < most_periods)
 
     spans, species, lanes, no = world.mesh.occasion.size, len(model.births), born.span.size, jnp.array(False)
     none = jnp.zeros(len(counted) + 1)
-    zeros = (
-        jnp.zeros((2, spans, len(counted), species, world.rule.nodes.size, lanes)),
-        jnp.zeros((2, spans, species, lanes)),
+    sums = _Sums(
+        moments=jnp.zeros((2, spans, len(counted), species, world.rule.nodes.size, lanes)),
+        offspring=jnp.zeros((2, spans, species, lanes)),
+        population=world.newborns(born),
+        latest=none,
+        total=none,
+        parents=none,
+        rising=no,
+        tail_is_small=no,
+        lag=jnp.array(0),
+        failed=no,
+        invalid=no,
     )
-    sums = _Sums(world.newborns(born), *zeros, none, none, none, no, no, jnp.array(0), no, no)
-    sums = jax.lax.while_loop(unfinished, another, sums)
+    sums = jax.lax.while_loop(unfinished, next_period, sums)
     cut_short = (alive(sums.population).max() > 0) & ~sums.tail_is_small & ~sums.failed
     # The Legendre moments of a flux give the numbers that stand for it at the nodes.
     integrals = jnp.einsum("wsipml,mn->wisnpl", sums.moments, world.rule.modes)
     return Lifetimes(
-        integrals.reshape(2, len(counted), nodes, species, lanes),
-        sums.offspring[:, born.span[nodes:]],
-        cut_short & sums.rising,
-        sums.failed | (cut_short & ~sums.rising),
-        sums.invalid,
+        integrals=integrals.reshape(2, len(counted), nodes, species, lanes),
+        offspring=sums.offspring[:, born.span[nodes:]],
+        endless=cut_short & sums.rising,
+        failed=sums.failed | (cut_short & ~sums.rising),
+        invalid=sums.invalid,
     )
 
 
@@ -146,12 +179,10 @@ def _birth_slopes(
 
     def law(values: Float[Array, "integral node"]) -> Float[Array, "species node"]:
         scope = Scope(model, given | dict(zip(counted, values, strict=True)))
-        laws = [model.ideal_births] if model.ideal_births else model.births.values()
-        return jnp.stack([jnp.broadcast_to(each(scope), values.shape[1:]) for each in laws])
+        return jnp.stack([jnp.broadcast_to(each(scope), values.shape[1:]) for each in _birth_laws(model)])
 
-    # The slope is taken just off zero, where a law such as F M / (F + M) has one.
-    tiny = by_precision(1e-60, 1e-18)
-    ratios = abs(integrals) / (abs(integrals).max(0) + tiny) + by_precision(1e-30, 1e-10)
+    tiny = by_precision(*_RARE)
+    ratios = abs(integrals) / (abs(integrals).max(0) + tiny) + by_precision(*_LEAST_RATIO)
     at = ratios if model.ideal_births else tiny * ratios
     units = jnp.broadcast_to(jnp.eye(len(counted))[..., None], (len(counted), *at.shape))
     slopes = jax.vmap(lambda unit: jax.jvp(law, (at,), (unit,))[1])(units)
@@ -185,7 +216,7 @@ def _leading_vectors(matrix: Matrix) -> tuple[Float[Array, " child"], Float[Arra
     scaled = matrix / largest
     rough = (abs(scaled @ (scaled @ (scaled @ scaled.sum(1)))).sum() / size) ** 0.25
     # If generations go round the seasons in turn, other eigenvalues are as large. The shift leaves them behind.
-    power = scaled + 0.1 * (rough + (rough == 0)) * jnp.eye(size)
+    power = scaled + _SHIFT * (rough + (rough == 0)) * jnp.eye(size)
 
     def applied(power: Matrix, squarings: Int[Array, ""]) -> _Power:
         """Products with a vector cost far less than a squaring, so a few of them come before each."""
@@ -202,9 +233,9 @@ def _leading_vectors(matrix: Matrix) -> tuple[Float[Array, " child"], Float[Arra
         return applied(new / abs(new).max(), last.squarings + 1)
 
     def unsettled(last: _Power) -> Bool[Array, ""]:
-        return (last.change > by_precision(1e-8, 1e-4)) & (last.squarings < _MOST_SQUARINGS)
+        return (last.change > by_precision(*_VECTORS_SETTLED)) & (last.squarings < _MOST_SQUARINGS)
 
-    first = _Power(power, jnp.ones(size), jnp.ones(size), jnp.full((), jnp.inf, float), jnp.array(0))
+    first = _Power(power, jnp.ones(size), jnp.ones(size), change=jnp.full((), jnp.inf, float), squarings=jnp.array(0))
     found = jax.lax.while_loop(unsettled, square, first)
     return found.left, found.right
 
@@ -242,17 +273,20 @@ def spectral_radius(world: World, discount: Float[Array, ""], tolerance: float, 
         return _Eigenpair(left, right, radius, abs(right - last.right).sum(), last.iterations + 1)
 
     even = jnp.ones(len(model.births) * born.span.size)
-    found = _Eigenpair(even, even, jnp.zeros(()), jnp.array(jnp.inf), jnp.array(0))
+    found = _Eigenpair(even, even, radius=jnp.zeros(()), change=jnp.array(jnp.inf), iterations=jnp.array(0))
     if len(counted_integrals(model)) > 1:  # K then depends on the mix of the parents
-        settled = by_precision(1e-6, 1e-3)
-        found = jax.lax.while_loop(
-            lambda last: (last.change > settled) & (last.iterations < _MOST_MIXES), improve, found
-        )
+        settled = by_precision(*_MIX_SETTLED)
+
+        def unsettled(last: _Eigenpair) -> Bool[Array, ""]:
+            return (last.change > settled) & (last.iterations < _MOST_MIXES)
+
+        found = jax.lax.while_loop(unsettled, improve, found)
         lives = lives._replace(failed=lives.failed | (found.change > settled))
     else:
         found = improve(found)
     left, right, radius = found[:3]
-    generation = world.days.period * (left @ _matrix(model, *fixed, right, 1) @ right) / (radius * left @ right)
+    by_lag = left @ _matrix(model, *fixed, right, weighting=1) @ right
+    generation = world.days.period * by_lag / (radius * left @ right)
 
     def residual(pair: Float[Array, " parent+1"], moving: tuple[Params, _Lives], _: None) -> Float[Array, " parent+1"]:
         (given, sums), vector = moving, pair[:-1]

@@ -20,7 +20,8 @@ from jaxpop.core.scope import Individuals, Scope
 from jaxpop.core.thresholds import Sides
 from jaxpop.numerics.precision import by_precision
 
-LONGEST_STRIDE = 2.0
+LONGEST_STRIDE = 2.0  # of a step, in spans. Above 1, so that one step can take the whole span
+_INSET = (1e-10, 1e-5)  # of a span, in float64 and float32. A rate may jump at either end, and is read from inside
 
 
 class Cohorts(NamedTuple):
@@ -52,7 +53,7 @@ class Span:
     def individuals(
         self, stage: str, share: Float[Array, "... lane"], traits: Float[Array, "trait ... lane"]
     ) -> Individuals:
-        inset = by_precision(1e-10, 1e-5)  # a rate may jump at either end
+        inset = by_precision(*_INSET)
         time = self.start + self.width * (inset + (1 - 2 * inset) * share)
         return individuals(self.model, self.params | self.surroundings(share) | {"t": time}, stage, traits)
 

@@ -37,6 +37,16 @@ _MOST_STEPS = 400  # in one span. A cohort that needs more is stiff, or chatters
 _KINKS_LOCATED = 12  # steps in a span. After them a kink is left to the error control, lest rounding make it chatter
 GONE = 1e-30  # a cohort is dropped once no more than this share survives a span
 
+# Allowances for rounding, in float64 and float32.
+_BREAK_SLACK = (1e-11, 2e-6)  # of the size of a break
+_SHORTEST = (1e-12, 1e-6)  # of a span: a step that is taken whatever its error
+_PAST_THRESHOLD = (1e-9, 1e-5)  # of a span, by which a step ends beyond a threshold
+
+# Of the error control.
+_UNSETTLED_WEIGHT = (300, 10)  # Picard's last correction is an error itself, where a highest mode overstates one
+_DOUBLE_BELOW, _QUARTER_ABOVE = 0.02, 30  # errors over the tolerance, at which the next step changes so
+_WILD_ERROR, _WILD_SURVIVAL = 1e3, 10  # a step beyond either (the first over the tolerance) sets no integrand's peak
+
 Shares = Float[Array, "... lane"]  # of a span
 Traits = Float[Array, "trait ... lane"]
 # A step's length and traits; those of the sweep before, with their change; and which thresholds it ends beyond.
@@ -55,6 +65,8 @@ class _Step(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """How far the cohorts have come across a span."""
+
     share: Lanes
     traits: Float[Array, "trait lane"]
     survival: Lanes
@@ -62,8 +74,8 @@ class Progress(NamedTuple):
     peaks: Float[Array, "integral lane"]  # of each integrand so far, by which its errors are judged
     crossings: Float[Array, "crossing lane"]
     trial: Lanes  # the length of the next step
-    going: Bool[Array, " lane"]
-    left: Bool[Array, " lane"]
+    going: Bool[Array, " lane"]  # needs another step
+    left: Bool[Array, " lane"]  # has left the stage
     attempts: Int[Array, ""]
 
 
@@ -81,7 +93,7 @@ class Stepping:
         # A cohort passes a break by twice the slack, so that one that only reaches it by rounding has not passed it.
         reach = 0 if self.speed is None else abs(self.speed * span.width)
         sizes = jnp.where(jnp.isfinite(self.breaks), abs(self.breaks) + abs(edges[0]) + reach, 0)
-        self.slack = jax.lax.stop_gradient(by_precision(1e-11, 2e-6) * sizes)
+        self.slack = jax.lax.stop_gradient(by_precision(*_BREAK_SLACK) * sizes)
 
     def at(self, share: Shares, traits: Traits) -> Individuals:
         return self.span.individuals(self.name, share, traits)
@@ -107,7 +119,7 @@ class Stepping:
         ahead = jnp.where(passed, jnp.inf, self.breaks + 2 * self.slack).min(0)
         ceiling = jnp.where(passed, jnp.inf, self.breaks - self.slack).min(0)
         behind = jnp.where(passed, self.breaks, -jnp.inf).max(0)
-        if self.speed is not None:
+        if self.speed is not None:  # the variable is a clock, so the time to the next break is known
             pace = self.speed * self.span.width
             meets = ahead - position < longest * pace
             longest = jnp.where(meets, (ahead - position) / jnp.where(meets, pace, 1), longest)
@@ -155,11 +167,11 @@ class Stepping:
         """From the last sweep's correction, from the highest mode of the change, and from the stiffness."""
         sizes = largest(abs(traits[:, :-1]) + abs(change))
         unsettled = jnp.maximum(_ratio(largest(abs(traits - last_traits)), sizes).max(0), abs(length - last_length))
-        bend = _ratio(length * highest_mode(change), sizes).max(0)
+        truncation = _ratio(length * highest_mode(change), sizes).max(0)
         # A trait that rests in balance has settled at once, however stiff it is, but its derivatives have not.
         stiffness = length * self.relaxation(share + length * self.rule.points[-3], traits[:, -3]) / _STIFFEST
         stiff = jnp.where(jnp.isfinite(stiffness), self.span.tolerance * stiffness**_SWEEPS, 0)
-        return reduce(jnp.maximum, [by_precision(300, 10) * unsettled, bend, stiff])
+        return reduce(jnp.maximum, [by_precision(*_UNSETTLED_WEIGHT) * unsettled, truncation, stiff])
 
     def attempt(self, now: Progress) -> Progress:
         """One step, or none for the lanes in which it is too inaccurate."""
@@ -170,20 +182,21 @@ class Stepping:
         step = self.move(now, jnp.where(now.trial < rest, now.trial, rest))
         shares = now.share + step.length * self.rule.points[:-1]
         here = self.at(shares, step.traits[:, :-1])
-        risk = stored((self.stage.mortality(here) + span.discount + 0 * shares) * span.width * step.length)
-        remaining = jnp.exp(-along_nodes(self.rule.integral, risk))
+        hazard = stored((self.stage.mortality(here) + span.discount + 0 * shares) * span.width * step.length)
+        surviving = jnp.exp(-along_nodes(self.rule.integral, hazard))
         weights = jnp.array([jnp.broadcast_to(weight(here), shares.shape) for weight in self.weights])
-        counted = stored(weights.reshape(-1, *shares.shape) * (now.survival * remaining[:-1]))
-        added = power_moments(counted * self.rule.integral[-1, :, None] * step.length, shares)
+        integrands = stored(weights.reshape(-1, *shares.shape) * (now.survival * surviving[:-1]))
+        added = power_moments(integrands * self.rule.integral[-1, :, None] * step.length, shares)
 
-        error, peaks = self.judge(now, *jax.lax.stop_gradient((step, risk, remaining[:-1], counted)))
-        excess = error / (span.tolerance + 0 * error)
-        shortest = jnp.minimum(now.trial, rest) < by_precision(1e-12, 1e-6)
-        taken = going & ((excess < 1) | shortest)
+        error, peaks = self.judge(now, *jax.lax.stop_gradient((step, hazard, surviving[:-1], integrands)))
+        error_ratio = error / (span.tolerance + 0 * error)
+        shortest = jnp.minimum(now.trial, rest) < by_precision(*_SHORTEST)
+        taken = going & ((error_ratio < 1) | shortest)
         # Steps change by powers of two, so that nearby parameters take the same ones.
-        factor = jnp.where(excess < 1, jnp.where(excess < 0.02, 2.0, 1.0), jnp.where(excess < 30, 0.5, 0.25))
+        is_accurate, longer = error_ratio < 1, jnp.where(error_ratio < _DOUBLE_BELOW, 2.0, 1.0)
+        factor = jnp.where(is_accurate, longer, jnp.where(error_ratio < _QUARTER_ABOVE, 0.5, 0.25))
         trial = jnp.where(taken, now.trial * jnp.maximum(factor, 1), jnp.minimum(now.trial, 1) * factor)
-        share, survival = now.share + step.length, now.survival * remaining[-1]
+        share, survival = now.share + step.length, now.survival * surviving[-1]
         crosses = jnp.concatenate([self.passed(step.traits[0, -1]) & ~self.passed(now.traits[0]), step.crosses])
         first_time = taken & crosses[: len(now.crossings)] & jnp.isinf(now.crossings)
         done = (step.length >= rest) | ~(survival > GONE)
@@ -204,25 +217,26 @@ class Stepping:
         self,
         now: Progress,
         step: _Step,
-        risk: Float[Array, "node lane"],
-        remaining: Float[Array, "node lane"],
-        counted: Float[Array, "integral node lane"],
+        hazard: Float[Array, "node lane"],
+        surviving: Float[Array, "node lane"],
+        integrands: Float[Array, "integral node lane"],
     ) -> tuple[Lanes, Float[Array, "integral lane"]]:
         """The error of a step, and the integrands' peaks with it."""
         now = jax.lax.stop_gradient(now)
-        hazard = highest_mode(risk)
+        of_hazard = highest_mode(hazard)
         if self.speed is not None and not self.span.model.successors(self.name):
             # Mortality may diverge at the end of life, where it matters only for the few and the short time left.
             time_left = (self.breaks[-1] + 2 * self.slack[-1] - now.traits[0]) / (self.speed * self.span.width)
-            hazard *= jnp.where(time_left < 1 - now.share, jnp.minimum(now.survival * time_left, 1), 1)
-        plausible = (step.error < 1e3 * self.span.tolerance) & (largest(remaining) < 10)
-        peaks = jnp.fmax(now.peaks, largest(jnp.where(plausible & jnp.isfinite(counted), abs(counted), 0)))
-        sums = step.length * _ratio(highest_mode(counted), peaks).max(0, initial=0)
+            of_hazard *= jnp.where(time_left < 1 - now.share, jnp.minimum(now.survival * time_left, 1), 1)
+        plausible = (step.error < _WILD_ERROR * self.span.tolerance) & (largest(surviving) < _WILD_SURVIVAL)
+        peaks = jnp.fmax(now.peaks, largest(jnp.where(plausible & jnp.isfinite(integrands), abs(integrands), 0)))
+        of_integrals = step.length * _ratio(highest_mode(integrands), peaks).max(0, initial=0)
         # Where nearly all die before the first node, the integrands look smooth only because they vanish.
-        unseen = now.survival * (remaining[0] < 0.5)
-        return jax.lax.stop_gradient((reduce(jnp.maximum, [step.error, hazard, sums, unseen]), peaks))
+        unseen = now.survival * (surviving[0] < 0.5)
+        return jax.lax.stop_gradient((reduce(jnp.maximum, [step.error, of_hazard, of_integrals, unseen]), peaks))
 
     def cross(self, cohorts: Cohorts, begin: Lanes, records: bool) -> Progress:
+        """Step to the end of the span. With `records`, the share at which each crossing is first met is kept."""
         lanes = begin.size
         first = Progress(
             share=begin,
@@ -266,7 +280,7 @@ def _to_first_zero(
     low, high, span = values[:, :-1], values[:, 1:], jax.lax.stop_gradient(length)
     rises = (high > low) & (low <= 0) & ((high > 0) | (points[1:] == 1))
     zeros = jnp.where(rises, points[:-1] + np.diff(points, axis=0) * low / jnp.where(rises, low - high, 1), 1e30)
-    roots = span * over_nodes(jnp.minimum, zeros) + by_precision(1e-9, 1e-5)
+    roots = span * over_nodes(jnp.minimum, zeros) + by_precision(*_PAST_THRESHOLD)
     root = roots.min(0)
     binds = (roots == root) & (root < longest) & (high[:, -1] > low[:, -1])
     per_excess = span * (1 - points[-2]) / jnp.where(binds, high[:, -1] - low[:, -1], 1) / jnp.maximum(binds.sum(0), 1)

@@ -1,4 +1,7 @@
-"""The environment's own periodic course when there is no population, by Gauss collocation on a mesh."""
+"""The environment's own periodic course when there is no population, by Gauss collocation on a mesh.
+
+One period of dE/dt = change(E, t), with its events, maps E to F(E). Newton's method finds the fixed point E = F(E).
+"""
 
 from typing import NamedTuple
 
@@ -19,6 +22,10 @@ from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
 
 _NEWTON_STEPS = 8  # in each span
 _MOST_PERIODS = 300
+_FALL = 100  # of a variable, in place of a Newton step that would change its sign
+# Relative sizes, in float64 and float32.
+_SPAN_SETTLED, _PERIOD_SETTLED = (1e-6, 1e-3), (1e-10, 1e-5)  # of the last Newton step, in a span and of the map
+_VANISHED = (1e-14, 1e-7)  # of its initial value: a variable that has fallen below this is 0
 
 Scalar = Float[Array, ""]
 Variables = Float[Array, " variable"]
@@ -32,6 +39,7 @@ class Course(NamedTuple):
 
 
 def nobody(model: Model) -> Params:
+    """The totals of an empty population."""
     return dict.fromkeys([*model.integrals, *model.births, *model.hierarchies], 0.0)
 
 
@@ -51,9 +59,8 @@ def _one_period(
 
         def change(flat: Flat) -> Float[Array, "variable node"]:
             scope = Scope(model, given(flat.reshape(-1, rule.nodes.size), start + width * rule.nodes))
-            return width * jnp.stack(
-                [jnp.broadcast_to(rate(scope), rule.nodes.size) for rate in model.environment.values()]
-            )
+            rates = [jnp.broadcast_to(rate(scope), rule.nodes.size) for rate in model.environment.values()]
+            return width * jnp.stack(rates)
 
         def residual(flat: Flat) -> Flat:
             return flat - (after[:, None] + change(flat) @ rule.integral.T).ravel()
@@ -65,9 +72,8 @@ def _one_period(
 
         guess = jnp.repeat(after, rule.nodes.size)
         nodes, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, guess))
-        nodes = jnp.where(
-            (abs(step) <= by_precision(1e-6, 1e-3) * (abs(nodes) + abs(guess)) + 1e-30).all(), nodes, np.nan
-        )
+        settled = (abs(step) <= by_precision(*_SPAN_SETTLED) * (abs(nodes) + abs(guess)) + 1e-30).all()
+        nodes = jnp.where(settled, nodes, np.nan)
         return after + change(nodes) @ rule.weights, Course(before, nodes.reshape(-1, rule.nodes.size))
 
     return jax.lax.scan(across, first, (mesh.edges[:-1], mesh.widths, mesh.occasion))
@@ -79,7 +85,7 @@ def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh, rule
         return Course(jnp.zeros((mesh.occasion.size, 0)), jnp.zeros((mesh.occasion.size, 0, rule.nodes.size)))
     fixed = jax.lax.stop_gradient((params, days, mesh))
     initial = jnp.stack([model.initial[name](fixed[0]) for name in model.environment])
-    floor = by_precision(1e-14, 1e-7) * abs(initial)
+    floor = by_precision(*_VANISHED) * abs(initial)
 
     def improve(state: _Search) -> _Search:
         start, _, count = state
@@ -89,12 +95,14 @@ def vacant_course(model: Model, params: Params, days: Calendar, mesh: Mesh, rule
         jacobian = jnp.where(runs[:, None], 0, jacobian)
         newton = start + solve(jnp.eye(start.size) - jacobian, end - start)
         overshoots = (newton * end < 0) & (start * end > 0)
-        better = jnp.where(overshoots, end / 100, newton)
+        better = jnp.where(overshoots, end / _FALL, newton)
         better = jnp.where((abs(better) < floor) & ~runs, 0, better)
-        return better, (abs(better - start) <= by_precision(1e-10, 1e-5) * abs(better) + floor).all(), count + 1
+        settled = (abs(better - start) <= by_precision(*_PERIOD_SETTLED) * abs(better) + floor).all()
+        return better, settled, count + 1
 
     def unsettled(state: _Search) -> Bool[Array, ""]:
-        return ~state[1] & (state[2] < _MOST_PERIODS) & jnp.isfinite(state[0]).all()
+        start, settled, count = state
+        return ~settled & (count < _MOST_PERIODS) & jnp.isfinite(start).all()
 
     start, settled, _ = jax.lax.while_loop(unsettled, improve, (initial, jnp.array(False), jnp.array(0)))
 

@@ -1,10 +1,10 @@
 """Cuts cohorts where their members have passed a break, a threshold or the end of a stage within a step.
 
-The place is a root of the cohort's polynomial. The part beyond becomes a cohort of its own, whose nodes are taken back
-to the moments at which they crossed, so that they can go on from there under their new rates.
+Each of those has a level function, which turns negative beyond it, and the cut is at a root of that function's cubic in
+the label. The part beyond becomes a cohort of its own, whose nodes are taken back to the moments at which they crossed,
+so that they can go on from there under their new rates.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,10 +20,11 @@ from jaxpop.numerics.precision import by_precision
 
 Levels = Float[Array, "level node cohort lane"]
 Rows = Float[Array, "row node cohort lane"]  # the hazard, then the states
-_UPPER, _LOWER = 0, 1
+_UPPER, _LOWER = 0, 1  # the levels of a segment's edges. Those of the thresholds follow
 # Those who halt on a threshold stay there to within this share of it. Anyone further over has crossed.
 _SLACK = 1e-4
 _LOOK_BACK = 1.25  # times the step before. A bound that a node meets would take away its derivative
+_DELAY = (1e-9, 1e-4)  # of a crossing along its path, in float64 and float32, so that whoever halts is on the far side
 
 
 class Path(NamedTuple):
@@ -47,6 +48,7 @@ class Cut(NamedTuple):
     level: Int[Array, "cohort lane"]  # what was crossed
 
     def labels(self, crossed: bool) -> AtNodes:
+        """The nodes of one of the two parts, in the label of the whole."""
         share = self.share if crossed else 1 - self.share
         return jnp.where(self.is_older_part == crossed, 1 - share, 0) + share * NODES
 
@@ -60,19 +62,12 @@ def levels(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> tuple[Levels, Le
         found.append((jnp.where(low > start, x - low, 1), abs(low)))
     for row, (name, index) in enumerate(lineage.thresholds):
         gap, size = lineage.gap(scope, name, index, cohorts)
-        found.append(
-            (jnp.where(lineage.is_in(name, cohorts.segment), jnp.where(cohorts.sides[row], gap, -gap), 1), size)
-        )
+        is_in = lineage.is_in(name, cohorts.segment)
+        found.append((jnp.where(is_in, jnp.where(cohorts.sides[row], gap, -gap), 1), size))
     if lineage.has_until:
         found.append((jnp.where(lineage.has_ended(scope, cohorts), -1.0, 1.0), 0.0))  # type: ignore[arg-type]
     values, sizes = (lineage.stacked(column, x) for column in zip(*found, strict=True))
     return values, _SLACK * sizes
-
-
-def _chosen(values: Array, level: Array) -> Array:
-    return reduce(
-        lambda found, index: jnp.where(level == index, values[index], found), range(1, len(values)), values[0]
-    )
 
 
 def no_cut(cohorts: Cohorts) -> Cut:
@@ -102,9 +97,9 @@ def _deepest_cut(levels: Levels, young: Array, old: Array, crosses: Bool[Array, 
     for index in range(1, len(levels)):
         level, most = jnp.where(estimate[index] > most, index, level), jnp.maximum(most, estimate[index])
     level, most = once((level, lax.stop_gradient(most)))
-    is_whole, is_older_part = most >= 1, _chosen(old, level) < 0
+    is_whole, is_older_part = most >= 1, polynomials.select(old, level) < 0
     is_partial = (most > 0) & ~is_whole
-    label = polynomials.root(_chosen(levels, level), is_partial)
+    label = polynomials.root(polynomials.select(levels, level), is_partial)
     return once(Cut(jnp.where(is_partial, jnp.where(is_older_part, 1 - label, label), is_whole), is_older_part, level))
 
 
@@ -127,13 +122,12 @@ def _moment_of_crossing(course: Float[Array, "3 node cohort lane"], earliest: La
     before, halfway, after = course
     falls = before - after > 0
     fall = jnp.where(falls, before - after, 1)
-    guess, bend = before / fall, 4 * halfway - 2 * (before + after)
+    guess, bulge = before / fall, 4 * halfway - 2 * (before + after)
     near = jnp.clip(guess, -1, 1)
-    slope = bend * (1 - 2 * near) - fall
-    correction = bend * near * (1 - near) / jnp.where(slope < -fall / 4, slope, -fall)
+    slope = bulge * (1 - 2 * near) - fall
+    correction = bulge * near * (1 - near) / jnp.where(slope < -fall / 4, slope, -fall)
     root = jnp.minimum(guess, 1) - correction
-    # A little late, so that whoever halts does so on the far side.
-    return jnp.where(falls, jnp.clip(root + by_precision(1e-9, 1e-4), earliest, 1), 0)
+    return jnp.where(falls, jnp.clip(root + by_precision(*_DELAY), earliest, 1), 0)
 
 
 def crossers(
@@ -142,7 +136,7 @@ def crossers(
     """Those who have crossed, as they were at that moment, and the moment as a share of the step."""
     start, labels = path.start, cut.labels(crossed=True)
     halfway = levels(lineage, world.at(path.share / 2), once(path.at(0.5)))[0]
-    course = polynomials.stack([_chosen(each, cut.level) for each in (before, halfway, after)])
+    course = polynomials.stack([polynomials.select(each, cut.level) for each in (before, halfway, after)])
     # Whoever had to wait crossed within the step before, which may have been far longer than this one.
     span = lax.stop_gradient(path.share * world.length)
     earliest = -jnp.maximum(_LOOK_BACK * world.previous_length / jnp.where(span > 0, span, jnp.inf), 1)

@@ -1,4 +1,8 @@
-"""The distribution of cohorts over age, size or any state."""
+"""The distribution of cohorts over age, size or any state.
+
+The density at x is the number within a narrow window around x, over the window's width. Numbers are exact integrals of
+each cohort's cubic, up to the label at which it passes an end of the window.
+"""
 
 from functools import reduce
 
@@ -10,6 +14,10 @@ from jaxtyping import Bool, Float
 from jaxpop.engines.cohorts import merging, polynomials
 from jaxpop.engines.cohorts.lineage import FAR, Lineage
 from jaxpop.engines.cohorts.polynomials import NODES, Cohorts, mean, over_cohorts
+
+# A window's radius is the scale of its position over this times the resolution. A wider one blurs more.
+_WINDOWS_PER_RESOLUTION = 16
+_MOST_NARROWING = 16  # of a window at an end of the range
 
 
 def _number_below(
@@ -38,10 +46,11 @@ def density(
         return jnp.zeros_like(x)
     row = 1 + lineage.state_names.index(name) if is_state else 0
     start, end = (-FAR, FAR) if is_state else (lineage.edges[name][0], lineage.edges[name][-1])
-    reach = (abs(x - (0 if is_state else start)) + merging.measure(lineage, cohorts).typical[row]) / (16 * resolution)
+    scale = abs(x - (0 if is_state else start)) + merging.measure(lineage, cohorts).typical[row]
+    radius = scale / (_WINDOWS_PER_RESOLUTION * resolution)
     # Near an end the window narrows rather than shifts, which would bias it.
-    reach = lax.stop_gradient(jnp.clip(jnp.minimum(x - start, end - x), reach / 16, reach))
-    low, high = jnp.maximum(x - reach, start), jnp.minimum(x + reach, end)
+    radius = lax.stop_gradient(jnp.clip(jnp.minimum(x - start, end - x), radius / _MOST_NARROWING, radius))
+    low, high = jnp.maximum(x - radius, start), jnp.minimum(x + radius, end)
     counted = reduce(jnp.logical_or, (lineage.is_in(own, cohorts.segment) for own in stages))
     below = jnp.split(_number_below(cohorts, row, counted, jnp.concatenate([low, high])), 2)
     is_inside = (x >= start) & (x <= end)

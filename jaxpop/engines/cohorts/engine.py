@@ -28,7 +28,7 @@ from jaxpop.core.validity import require_newborn_stock
 from jaxpop.engines.cohorts import events, merging, movement, pacing
 from jaxpop.engines.cohorts.densities import density
 from jaxpop.engines.cohorts.founders import founders, slots_per_stage
-from jaxpop.engines.cohorts.lineage import FAR
+from jaxpop.engines.cohorts.lineage import FAR, Lineage
 from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, once
 from jaxpop.engines.cohorts.step import RungeKutta
 from jaxpop.engines.engine import Engine, State
@@ -72,7 +72,13 @@ class CohortEngine(RungeKutta):
         count = lanes.astype(jnp.int32)
         passed = jnp.zeros(self.calendar.first.shape, jnp.int32)
         clock = Clock(
-            lanes, lanes, pacing.first_pace(lanes), count + self.settling, count + events.NONE, passed, lanes != 0
+            time=lanes,
+            previous_length=lanes,
+            pace=pacing.first_pace(lanes),
+            stale=count + self.settling,
+            event=count + events.NONE,
+            passed=passed,
+            has_slid=lanes != 0,
         )
         stages = {"cohorts": cohorts, "clock": clock}
         return State(_just_before(lanes), stages, environment, guesses, lanes.astype(int), lanes.astype(jnp.int8))
@@ -91,10 +97,11 @@ class CohortEngine(RungeKutta):
     def advance(self, state: State, stop: Array, longest: Array) -> State:
         """One attempt at a step. A lane whose attempt fails stays where it is, and tries a shorter one next time."""
         clock, cohorts, original = state.stages["clock"], state.stages["cohorts"], state
-        is_active, is_stale, goal, date = state.time < stop, clock.stale > 0, stop, clock.event
+        is_active, is_stale = state.time < stop, clock.stale > 0
+        goal, date = stop, clock.event
         arrivals: list[list[Cohorts]] = [[] for _ in cohorts]
         is_invalid = meets_event = self.lanes != 0
-        if self.model.events:
+        if self.model.events:  # the one that is due happens, and the next may come before the stop
             scope = self.scope(state.integrals | state.environment, clock.time)
             populations = list(zip(self.lineages, cohorts, strict=True))
             width = lax.stop_gradient(jnp.where(clock.pace.proposal > 0, jnp.minimum(clock.pace.proposal, 1), 1))
@@ -111,15 +118,13 @@ class CohortEngine(RungeKutta):
         done = self.step(cohorts, state, clock.time, end, clock.previous_length, is_stale)
         scales = [merging.measure(lineage, own) for lineage, own in zip(self.lineages, cohorts, strict=True)]
         error = self.error(*lax.stop_gradient((cohorts, scales, state, done, end - clock.time)))
-        watched, flicks = self.watched(cohorts, scales, state, done, clock.time, end)
-        stands, pace = pacing.judge(clock.pace, planned, clock.time, error, self.resolution, watched, flicks)
-        moves = is_active & ~is_stale & stands
+        watched, is_thrown = self.watched(cohorts, scales, state, done, clock.time, end)
+        is_accepted, pace = pacing.judge(clock.pace, planned, clock.time, error, self.resolution, watched, is_thrown)
+        moves = is_active & ~is_stale & is_accepted
         is_kept = once(moves | (is_active & is_stale))
 
         settled = [
-            movement.settled(
-                lineage, moment, new, scale, len(lineage.stages) * slots_per_stage(lineage, self.resolution)
-            )
+            movement.settled(lineage, moment, new, scale, self._slots_in_use(lineage))
             for lineage, moment, new, scale in zip(self.lineages, done.moments, arrivals, scales, strict=True)
         ]
         cohorts, environment, integrals, time = jax.tree.map(
@@ -127,6 +132,7 @@ class CohortEngine(RungeKutta):
             (settled, done.environment, done.integrals, end),
             (original.stages["cohorts"], original.environment, original.integrals, clock.time),
         )
+
         at_goal = moves & planned.reaches_stop
         at_event, has_arrived = at_goal & meets_event, at_goal & ~meets_event
         stale = jnp.where(is_kept, jnp.maximum(clock.stale - 1, has_arrived & self.weights_see_time), clock.stale)
@@ -148,9 +154,11 @@ class CohortEngine(RungeKutta):
         # The time loop sees `shown`, which stays short of the stop until the lane has arrived.
         shown = jnp.where(has_arrived, stop, jnp.minimum(time, _just_before(stop)))
         shown = jnp.where(status != 0, jnp.nan, jnp.where(is_active, shown, state.time))
-        return State(
-            shown, {"cohorts": cohorts, "clock": clock}, environment, integrals, state.steps + is_active, status
-        )
+        stages = {"cohorts": cohorts, "clock": clock}
+        return State(shown, stages, environment, integrals, state.steps + is_active, status)
+
+    def _slots_in_use(self, lineage: Lineage) -> Array | int:
+        return len(lineage.stages) * slots_per_stage(lineage, self.resolution)
 
     def density(self, state: State, name: str, x: Array) -> Array:
         """The number per unit of a stage's age or size, or of a state, averaged over a narrow window."""
@@ -166,6 +174,8 @@ class CohortEngine(RungeKutta):
         """The same for a user's own loop. Each function takes the steps of no length that it needs."""
 
         def repeated(state: State, stop: Array, longest: Array, count: int, last_to_move: int) -> State:
+            """So many attempts. After `last_to_move`, only steps of no length that are due are taken."""
+
             def attempt(state: State, index: Array) -> tuple[State, None]:
                 is_wanted = (index <= last_to_move) | (state.stages["clock"].stale > 0)
                 return self.advance(state, jnp.where(is_wanted, stop, state.time), longest), None
@@ -174,10 +184,10 @@ class CohortEngine(RungeKutta):
 
         def init() -> State:
             count = (1 + len(self.model.events)) * (1 + self.settling)
-            return repeated(self.init(), self.lanes, self.lanes + FAR, count, count)
+            return repeated(self.init(), self.lanes, self.lanes + FAR, count, last_to_move=count)
 
         def advance(state: State, stop: Array, longest: Array) -> State:
-            return repeated(state, stop, longest, 2 + self.settling * bool(self.model.events), 1)
+            return repeated(state, stop, longest, 2 + self.settling * bool(self.model.events), last_to_move=1)
 
         def observe(state: State) -> Scope:
             return self.observe(self.advance(self.refresh(state), state.time + 1, self.lanes + FAR))

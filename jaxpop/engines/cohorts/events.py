@@ -16,7 +16,8 @@ from jaxpop.engines.cohorts.lineage import FAR, Lineage
 from jaxpop.engines.cohorts.polynomials import NODES, Cohorts, Lanes, choose
 from jaxpop.numerics.precision import epsilon
 
-NONE = -1
+NONE = -1  # in place of the index of an event
+_SLACK = 100  # roundings, by which a survival or a number of offspring may leave its range
 
 
 def same_instant(time: Array) -> Array:
@@ -54,6 +55,7 @@ class Outcome(NamedTuple):
 
 
 def _point(lineage: Lineage, scope: Scope, name: str, number: Array, x: Array, states: Params, width: Lanes) -> Cohorts:
+    """A cohort whose members are all alike."""
     numbers = jnp.broadcast_to(number, (len(NODES), 1, *width.shape))
     return lineage.placed(scope, name, numbers, lineage.states_from(x, states, numbers), width[None])
 
@@ -63,7 +65,7 @@ def _outcome(event: Event, scope: Scope, populations: list[tuple[Lineage, Cohort
     pulses: dict[str, Array] = {}
 
     def check(values: Float[Array, "node cohort lane"], present: Array, most: float) -> None:
-        slack = 100 * epsilon()
+        slack = _SLACK * epsilon()
         faults.append((present & ((values < -slack) | (values > most + slack))).any((0, 1)))
 
     for lineage, cohorts in populations:
@@ -95,9 +97,8 @@ def _outcome(event: Event, scope: Scope, populations: list[tuple[Lineage, Cohort
         if lineage.flux in pulses:
             name = lineage.stages[0]
             number = model.stages[name].share(scope) * pulses[lineage.flux]
-            arrivals[-1].append(
-                _point(lineage, scope, name, number, lineage.edges[name][0], scope.entering(name), width)
-            )
+            pulse = _point(lineage, scope, name, number, lineage.edges[name][0], scope.entering(name), width)
+            arrivals[-1].append(pulse)
     environment = {name: value(scope) for name, value in event.environment.items()}
     return Outcome(changed, arrivals, environment, reduce(jnp.logical_or, faults))
 

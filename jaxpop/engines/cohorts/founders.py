@@ -1,4 +1,7 @@
-"""The initial population as cohorts, which are narrow where its density bends and end wherever anything jumps."""
+"""The initial population as cohorts, which are narrow where its density bends and end wherever anything jumps.
+
+The edges come by equidistribution: each cohort holds an equal part of a monitor function, summed over a fine scan.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +27,8 @@ _DISTANCES = np.concatenate(
     ]
 )
 _NEGLIGIBLE = 1e-18  # the share of the founders in one cell of that scan, below which the population has ended
+_EMPTY_EXTENT = 1e3  # the distance that the cohorts of an infinite stage cover, if it has no founders
+_SHORT_OF_THE_END = 1e-6  # a share of the monitor's sum, which keeps the last edge out of the empty cells beyond
 
 
 def _spacing(model: Model, name: str, params: Params, levels: Float[Array, " edge"]) -> Float[Array, " edge"]:
@@ -39,14 +44,15 @@ def _spacing(model: Model, name: str, params: Params, levels: Float[Array, " edg
     whole = density @ widths
     density /= jnp.where(whole > 0, whole, 1)
     typical = jnp.exp(density @ (widths * np.log(middles)))
-    last = jnp.where(whole > 0, jnp.max(jnp.where(density * widths > _NEGLIGIBLE, scan[1:], 0)), 1e3)
-    reach = jnp.where(scan[:-1] <= last, widths / (middles + typical), 0)
-    bend = abs(jnp.diff(jnp.diff(density) / np.diff(middles))) * widths[1:-1] * widths[1:-1]
-    need = jnp.cbrt(jnp.pad(bend, 1) + density * widths * reach**2) * (reach > 0) + reach / reach.sum()
-    running = jnp.cumsum(need)
-    wanted = levels * running[-1] * (1 - 1e-6)
-    cell = jnp.minimum(jnp.searchsorted(running, wanted), need.size - 1)
-    beyond = jnp.clip((running[cell] - wanted) / need[cell], 0, 1)
+    last = jnp.where(whole > 0, jnp.max(jnp.where(density * widths > _NEGLIGIBLE, scan[1:], 0)), _EMPTY_EXTENT)
+    relative_width = jnp.where(scan[:-1] <= last, widths / (middles + typical), 0)
+    curvature = abs(jnp.diff(jnp.diff(density) / np.diff(middles))) * widths[1:-1] * widths[1:-1]
+    monitor = jnp.cbrt(jnp.pad(curvature, 1) + density * widths * relative_width**2) * (relative_width > 0)
+    monitor = monitor + relative_width / relative_width.sum()
+    running = jnp.cumsum(monitor)
+    wanted = levels * running[-1] * (1 - _SHORT_OF_THE_END)
+    cell = jnp.minimum(jnp.searchsorted(running, wanted), monitor.size - 1)
+    beyond = jnp.clip((running[cell] - wanted) / monitor[cell], 0, 1)
     beyond = jnp.where(levels >= 1, 0, jnp.where(levels <= 0, 1, beyond))
     return jnp.asarray(scan[1:])[cell] - beyond * jnp.asarray(widths)[cell]
 
@@ -98,6 +104,7 @@ def founders(lineage: Lineage, scope: Scope, lanes: Lanes, resolution: Array | i
         stages.append(lineage.placed(scope, name, numbers, states, lax.stop_gradient(widths) + lanes))
     if len(stages) == 1:
         return stages[0]
+    # Each stage has slots for the capacity. Those that this resolution uses are moved to the front.
     held, used = len(stages[0].width), slots_per_stage(lineage, resolution)
     slots = jnp.arange(held * len(stages))
     in_use = (slots < used * len(stages))[:, None]

@@ -16,13 +16,13 @@ from jaxpop.numerics.precision import epsilon
 
 _BREAKS_IN_A_COHORT = 2  # further ones are left to refinement, which narrows the cohorts
 _DENSE_SUMS = 160  # up to so many cohorts a triangular product is quicker than a running sum
+_LEAST_SPREAD = 1e3  # roundings. Members that differ by less are alike, and no break lies between them
 
 
 def weight_gaps(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> list[AtNodes]:
     """Functions whose zeros are the jumps of the weights, for those nearest to each cohort."""
     x, by_stage = cohorts.states[0], {}
-    # A cohort whose members are all alike has no root, whatever rounding says.
-    is_spread = abs(x[-1] - x[0]) > 1e3 * epsilon() * abs(x[0])
+    is_spread = abs(x[-1] - x[0]) > _LEAST_SPREAD * epsilon() * abs(x[0])
     for name in lineage.stages:
         jumps = lineage.jumps[name]
         places: list[Array] = list(lineage.weight_breaks(name)) if jumps.weight_breaks else []
@@ -46,7 +46,7 @@ def _in_pieces(lineage: Lineage, scope: Scope, cohorts: Cohorts) -> Cohorts:
     stacked = jnp.stack(gaps)
     young, old = polynomials.ends(stacked)
     cuts = list(polynomials.root(stacked, (young < 0) != (old < 0)))
-    for last in range(len(cuts) - 1, 0, -1):
+    for last in range(len(cuts) - 1, 0, -1):  # a bubble sort
         for index in range(last):
             one, other = cuts[index : index + 2]
             cuts[index : index + 2] = jnp.where(one <= other, one, other), jnp.where(one <= other, other, one)
@@ -99,6 +99,7 @@ class Census(Scope):
 
 
 def _before_each(amounts: Float[Array, "cohort lane"]) -> Float[Array, "cohort lane"]:
+    """For each cohort, the sum over the younger ones."""
     count = len(amounts)
     if count <= _DENSE_SUMS:
         return np.tri(count, k=-1, dtype=amounts.dtype) @ amounts

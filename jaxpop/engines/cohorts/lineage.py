@@ -6,7 +6,6 @@ are read as they are there even after some members have passed beyond, so they a
 
 import ast
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.rate import Rate, from_tree
 from jaxpop.core.scope import Individuals, Scope
 from jaxpop.core.thresholds import Sides
-from jaxpop.engines.cohorts.polynomials import AtNodes, ByCohort, Cohorts, States, mean, stack
+from jaxpop.engines.cohorts.polynomials import AtNodes, ByCohort, Cohorts, States, mean, select, stack
 from jaxpop.engines.engine import over_lanes
 from jaxpop.numerics.precision import by_precision, epsilon
 
@@ -71,6 +70,7 @@ def find_jumps(model: Model, name: str) -> Jumps:
         return tuple(at for at in model.breaks[name] if at.text in texts)
 
     def few(breaks: tuple[Rate, ...], most: int, needed: tuple[Rate, ...] = ()) -> tuple[Rate, ...]:
+        """Of too many breaks, only those that a parameter moves or that are needed."""
         return breaks if len(breaks) <= most else tuple(at for at in breaks if at.names or at in needed)
 
     of_growth = few(breaks_of(stage.growth), MAX_SPLITTING_BREAKS)
@@ -84,10 +84,10 @@ def find_jumps(model: Model, name: str) -> Jumps:
     sides = thresholds.held(range(len(thresholds.each))).values
     jumping = {side: index for side, index in sides.items() if thresholds.each[index].jumps}
     return Jumps(
-        splits,
-        cuts,
-        tuple(index for side, index in jumping.items() if side in read),
-        tuple(index for side, index in jumping.items() if side not in read),
+        splitting_breaks=splits,
+        weight_breaks=cuts,
+        splitting_thresholds=tuple(index for side, index in jumping.items() if side in read),
+        weight_thresholds=tuple(index for side, index in jumping.items() if side not in read),
     )
 
 
@@ -165,6 +165,7 @@ class Lineage:
         return found
 
     def _edges(self, name: str) -> list[Array]:
+        """Of a stage's segments, rising. A break outside the range leaves a segment of no width."""
         stage, breaks = self.model.stages[name], self.jumps[name].splitting_breaks
         start, end = stage.start(self.params), jnp.minimum(stage.end(self.params), FAR)
         shoulders = dict(zip(self.model.shoulders.get(name, ()), self.shoulders.get(name, ()), strict=True))
@@ -193,13 +194,10 @@ class Lineage:
         return found
 
     def bounds(self, segment: Segments) -> tuple[ByCohort, ByCohort]:
-        def by_segment(values: list[Array]) -> Array:
-            return reduce(
-                lambda found, index: jnp.where(segment == index, values[index], found), range(1, len(values)), values[0]
-            )
-
+        """The lower and upper edge of each cohort's segment."""
         lows = [at for name in self.stages for at in self.edges[name][:-1]]
-        return by_segment(lows), by_segment([at for name in self.stages for at in self.edges[name][1:]])
+        highs = [at for name in self.stages for at in self.edges[name][1:]]
+        return select(lows, segment), select(highs, segment)
 
     def segment_at(self, name: str, x: Array) -> Segments:
         """An edge belongs to the segment above it."""
@@ -228,6 +226,7 @@ class Lineage:
         return jnp.where(self.is_in(name, cohorts.segment), weight, 0)
 
     def stacked(self, rows: Sequence[ArrayLike], like: AtNodes) -> States:
+        """Each row with the shape and type of `like`, along a new first axis."""
         return stack([jnp.broadcast_to(jnp.asarray(row, like.dtype), like.shape) for row in rows])
 
     def states_from(self, x: ArrayLike, states: Params, like: AtNodes) -> States:

@@ -29,6 +29,10 @@ from jaxpop.engines.cohorts.polynomials import (
 _LEAST_IMPORTANCE = 1e-5
 # What a wide cohort costs even where a cubic fits it. The rates vary across it, and its quadrature must follow them.
 _COST_OF_SPREAD = 0.01
+_LEAST_WEIGHT = 1e-12  # of a cohort in the typical states, which an empty population then has too
+# Powers of the least floating-point number: one that is safe to divide by, and one whose square is too.
+_SAFE_DIVISOR, _SAFE_SQUARED_DIVISOR = 0.9, 0.4
+_MERGED, _NEW = -1, -2  # in place of the slot that a cohort comes from
 
 
 class Scales(NamedTuple):
@@ -50,11 +54,11 @@ def sizes(lineage: Lineage, cohorts: Cohorts) -> Float[Array, "state cohort lane
 
 
 def measure(lineage: Lineage, cohorts: Cohorts) -> Scales:
-    tiny = jnp.finfo(cohorts.width.dtype).tiny ** 0.9
+    tiny = jnp.finfo(cohorts.width.dtype).tiny ** _SAFE_DIVISOR
     numbers, size = abs(mean(lax.stop_gradient(cohorts.numbers))), sizes(lineage, cohorts)
     population = over_cohorts(numbers) + tiny
     counts = (size > tiny) & (cohorts.width > 0)
-    weight = jnp.where(counts, numbers / population + 1e-12, 0)
+    weight = jnp.where(counts, numbers / population + _LEAST_WEIGHT, 0)
     logarithm = over_cohorts(weight * jnp.log(jnp.where(counts, size, 1))) / (over_cohorts(weight) + tiny)
     return Scales(population, jnp.exp(logarithm)[:, None])
 
@@ -70,9 +74,9 @@ def _misfits(labels: Array) -> tuple[Array, Array]:
     """The Legendre polynomials of degree 4 and 5 times the weights. What a cubic leaves out lies mostly in these."""
     z = 2 * labels - 1
     square = z * z
-    return WEIGHTS * ((4.375 * square - 3.75) * square + 0.375), WEIGHTS * z * (
-        (7.875 * square - 8.75) * square + 1.875
-    )
+    quartic = WEIGHTS * ((4.375 * square - 3.75) * square + 0.375)
+    quintic = WEIGHTS * z * ((7.875 * square - 8.75) * square + 1.875)
+    return quartic, quintic
 
 
 def _costs(lineage: Lineage, cohorts: Cohorts, scales: Scales) -> ByCohort:
@@ -80,9 +84,9 @@ def _costs(lineage: Lineage, cohorts: Cohorts, scales: Scales) -> ByCohort:
     young, old = polynomials.part(cohorts, 0, -1), polynomials.part(cohorts, 1, None)
     share, *labels = _labels(young, old)
     of_numbers = of_states = jnp.zeros(())
-    for first, second in zip(*map(_misfits, labels), strict=True):
-        of_numbers += abs(node_sum(first * young.numbers + second * old.numbers))
-        of_states += abs(node_sum(share * first * young.states + (1 - share) * second * old.states))
+    for on_young, on_old in zip(*map(_misfits, labels), strict=True):
+        of_numbers += abs(node_sum(on_young * young.numbers + on_old * old.numbers))
+        of_states += abs(node_sum(share * on_young * young.states + (1 - share) * on_old * old.states))
     numbers = mean(abs(young.numbers) + abs(old.numbers))
     least, most = polynomials.extremes(cohorts.states)
     size = sizes(lineage, cohorts)
@@ -100,13 +104,14 @@ def _costs(lineage: Lineage, cohorts: Cohorts, scales: Scales) -> ByCohort:
 
 def merged(young: Cohorts, old: Cohorts) -> Cohorts:
     share, *labels = _labels(young, old)
-    first, second = (jnp.swapaxes(WEIGHTS[:, None] * polynomials.basis(at), 0, 1) / WEIGHTS[:, None] for at in labels)
-    first, second = once((first, second))
-    numbers = once(node_sum(first * young.numbers + second * old.numbers))
-    states = once(node_sum(share * first * young.states[:, None] + (1 - share) * second * old.states[:, None]))
+    projections = (jnp.swapaxes(WEIGHTS[:, None] * polynomials.basis(at), 0, 1) / WEIGHTS[:, None] for at in labels)
+    on_young, on_old = once(tuple(projections))
+    numbers = once(node_sum(on_young * young.numbers + on_old * old.numbers))
+    states = once(node_sum(share * on_young * young.states[:, None] + (1 - share) * on_old * old.states[:, None]))
+    # A shift restores the mean of each state, and no state may leave the range that the two had.
     missing = mean(young.numbers * young.states + old.numbers * old.states - numbers * states)
     count = mean(numbers)
-    is_peopled = abs(count) > jnp.finfo(count.dtype).tiny ** 0.4
+    is_peopled = abs(count) > jnp.finfo(count.dtype).tiny ** _SAFE_SQUARED_DIVISOR
     states += jnp.where(is_peopled, missing / jnp.where(is_peopled, count, 1), 0)[:, None]
     least, most = (at[:, None] for at in polynomials.extremes(jnp.concatenate([young.states, old.states], 1)))
     states = jnp.where(states < least, least, jnp.where(states > most, most, states))
@@ -129,6 +134,7 @@ def inserted(
         one, place = jax.tree.map(lambda each: lax.dynamic_slice_in_dim(each, index, 1, each.ndim - 2), (new, places))
         costs = once(_costs(lineage, lax.stop_gradient(cohorts), scales))
         costs = jnp.concatenate([jnp.full_like(costs[:1], jnp.inf), costs])
+        # The slot to free is a vacant one, or else that of the older of the cheapest pair.
         costs = jnp.where(slots < in_use, jnp.where(cohorts.width > 0, costs, -1), jnp.inf)
         freed = jnp.argmin(once(costs), 0, keepdims=True).astype(jnp.int32)
         pair = polynomials.pick(cohorts, jnp.concatenate([freed - 1, freed]))
@@ -138,13 +144,13 @@ def inserted(
         # With more kinds of cohort than slots no two can be merged, and the run must fail.
         joint = joint._replace(numbers=jnp.where(freed == 0, jnp.nan, joint.numbers))
         joint, one = once((joint, one))
+        # The cohorts between the freed slot and the new one's place move over by one.
         target = jnp.where(freed < place, place - 1, place)
         source = slots - ((slots > target) & (slots <= freed)) + ((slots >= freed) & (slots < target))
-        source = jnp.where(is_merge & (source == freed - 1), -1, source)
-        source = once(jnp.where(is_needed, jnp.where(slots == target, -2, source), slots))
-        moved = choose(
-            source == -2, one, choose(source == -1, joint, polynomials.pick(cohorts, jnp.maximum(source, 0)))
-        )
+        source = jnp.where(is_merge & (source == freed - 1), _MERGED, source)
+        source = once(jnp.where(is_needed, jnp.where(slots == target, _NEW, source), slots))
+        is_new, is_joint = source == _NEW, source == _MERGED
+        moved = choose(is_new, one, choose(is_joint, joint, polynomials.pick(cohorts, jnp.maximum(source, 0))))
         return (moved, jnp.where(is_needed, places - (places > freed) + (places > place), places)), None
 
     if len(places) == 1:

@@ -26,6 +26,13 @@ from jaxpop.numerics.precision import by_precision
 
 _HEUN = np.array([[0, 1 / 4], [1 / 3, 0], [2 / 3, 3 / 4]])  # where each stage is taken, and its weight
 YOUNG = 6  # so many cohorts are still too near a singular birth for Runge-Kutta
+_STEEP_HAZARD = 2  # a change across a cohort beyond which its nodes no longer integrate the survival
+
+# Of a mortality that is singular at birth. Pairs are for float64 and float32.
+_NEARER_AGE, _FURTHER_AGE = (1e-12, 1e-6), (1e-9, 1e-4)  # at which it is probed
+_SINGULAR_RISE = 1.05  # from the further to the nearer, which a bounded rate does not show
+_TANH_SINH_STEP = 0.35
+_POINTS_TOWARDS_BIRTH, _OTHER_POINTS = (12, 9), 8  # of that rule
 
 
 class Moment(NamedTuple):
@@ -35,48 +42,44 @@ class Moment(NamedTuple):
 
 
 def _mortality_near_birth(static: tuple[Model, tuple[str, ...]], params: Params) -> Array:
+    """At the nearer and the further age, with every total at 1."""
     model, stages = static
     lineage, like = Lineage(model, stages, params), jnp.ones((2, 1, 1))
     environment = {name: value(params) for name, value in model.initial.items()}
     scope = Scope(model, params | environment | dict.fromkeys([*model.integrals, *model.births], 1.0) | {"t": 0.0})
     states = lineage.states_from(lineage.edges[stages[0]][0], scope.entering(stages[0]), like)
-    born = Cohorts(
-        like, states, like[0], jnp.zeros((1, 1), jnp.int32), jnp.zeros((len(lineage.thresholds), 1, 1), bool)
-    )
-    ages = np.array([by_precision(1e-12, 1e-6), by_precision(1e-9, 1e-4)])[:, None, None]
-    return (
-        lineage.mortality(scope, born._replace(states=states + ages * lineage.motion(scope, born)[1:])) * like
-    ).ravel()
+    width, segment = like[0], jnp.zeros((1, 1), jnp.int32)
+    born = Cohorts(like, states, width, segment, sides=jnp.zeros((len(lineage.thresholds), 1, 1), bool))
+    ages = np.array([by_precision(*_NEARER_AGE), by_precision(*_FURTHER_AGE)])[:, None, None]
+    aged = born._replace(states=states + ages * lineage.motion(scope, born)[1:])
+    return (lineage.mortality(scope, aged) * like).ravel()
 
 
 @cache
 def is_singular_at_birth(model: Model, stages: tuple[str, ...]) -> bool:
     """Whether mortality may grow without bound towards birth, as Weibull's of shape below 1 and Lorenzen's do."""
-    suspects = [
-        rate for rate in model.behind(model.stages[stages[0]].mortality) if model.reads(rate) & model.local_names
-    ]
+    mortality = model.stages[stages[0]].mortality
+    suspects = [rate for rate in model.behind(mortality) if model.reads(rate) & model.local_names]
     parts = [node for rate in suspects if rate.tree for node in ast.walk(rate.tree)]
+    operations = [node for node in parts if isinstance(node, ast.BinOp)]
 
     def is_local(node: ast.expr) -> bool:
         return bool(model.local_names.intersection(names_in(node)))
 
-    powers = [
-        node for node in parts if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and is_local(node.left)
-    ]
+    powers = [node for node in operations if isinstance(node.op, ast.Pow) and is_local(node.left)]
     if any(names_in(node.right) for node in powers):  # the parameters may make it so
         return True
-    divides = any(
-        isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and is_local(node.right) for node in parts
-    )
-    if not (powers or divides or any(rate.tree is None or "log" in rate.text for rate in suspects)):
+    divides = any(isinstance(node.op, ast.Div) and is_local(node.right) for node in operations)
+    may_take_log = any(rate.tree is None or "log" in rate.text for rate in suspects)
+    if not (powers or divides or may_take_log):
         return False
     nearer, further = HOST.call(_mortality_near_birth, (model, stages), model.params)
-    return bool(nearer > 1.05 * further > 0)
+    return bool(nearer > _SINGULAR_RISE * further > 0)
 
 
 def _singular_hazard(lineage: Lineage, world: World, path: Path, begins: AtNodes) -> AtNodes:
     """The hazard along a path that `begins` within the step, by the tanh-sinh rule. Its points crowd at the start."""
-    steps = np.arange(-by_precision(12, 9), 8) * 0.35
+    steps = np.arange(-by_precision(*_POINTS_TOWARDS_BIRTH), _OTHER_POINTS) * _TANH_SINH_STEP
     points = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))
     weights = np.cosh(steps) * points * (1 - points)
     points, weights = (each[:, None, None, None] for each in (points, weights / weights.sum()))
@@ -93,7 +96,7 @@ def _survival(hazard: AtNodes) -> AtNodes:
     """
     nodes = polynomials.each_node(hazard)
     fall = abs(nodes[-1] - nodes[0]) / (RULE.nodes[-1] - RULE.nodes[0])
-    is_steep, least = fall > 2, polynomials.extremes(hazard)[0]
+    is_steep, least = fall > _STEEP_HAZARD, polynomials.extremes(hazard)[0]
     fall = jnp.where(is_steep, fall, 1)
     relative = jnp.exp(least - hazard)
     at_edge = jnp.exp(-jnp.where(is_steep, jnp.maximum(least - fall * RULE.nodes[0], 0), least))
@@ -116,6 +119,7 @@ def _newborns(lineage: Lineage, world: World, share: Array) -> tuple[Cohorts, At
 def _since_entry(
     lineage: Lineage, world: World, entrants: Cohorts, entry: AtNodes, share: Array, flux: AtNodes
 ) -> Cohorts:
+    """Newborns and crossers, each node taken from its share `entry` of the step to the present `share`."""
     duration = (share - entry) * world.length
     is_newborn = (np.arange(len(entrants.width)) == 0)[:, None]
 
@@ -136,9 +140,8 @@ def _since_entry(
     (_, change), steps = lax.scan(stage, (nothing, nothing), jnp.asarray(_HEUN))
     hazard, states = change[0], entrants.states + change[1:]
     if is_singular_at_birth(lineage.model, lineage.stages):
-        newborns = _singular_hazard(
-            lineage, world, Path(part(entrants, 0, 1), steps[0], change[:, :, :1], share), entry[:, :1]
-        )
+        since_birth = Path(part(entrants, 0, 1), steps[0], change[:, :, :1], share)
+        newborns = _singular_hazard(lineage, world, since_birth, entry[:, :1])
         hazard = jnp.concatenate([newborns, hazard[:, 1:]], 1)
     return entrants._replace(numbers=entrants.numbers * _survival(hazard), states=states)
 
@@ -177,17 +180,15 @@ def moment(
         entrants = join(part(entrants, 0, 1), crossing.held_at_breaks(lineage, part(entrants, 1, None), uncut, cut))
     pieces = join(entrants, kept)
     if lineage.hierarchies:
-        pieces, uncut = integrals.ranked(
-            lineage, now, pieces, uncut, cut.is_older_part if lineage.most_splits else None
-        )
+        older_crossed = cut.is_older_part if lineage.most_splits else None
+        pieces, uncut = integrals.ranked(lineage, now, pieces, uncut, older_crossed)
     return Moment(uncut, pieces, cut)
 
 
 def at_rest(lineage: Lineage, cohorts: Cohorts) -> Moment:
     """A Moment for the start of a step, of which only `uncut` means anything."""
-    return Moment(
-        cohorts, join(part(cohorts, 0, 1), *[cohorts] * (1 + bool(lineage.most_splits))), crossing.no_cut(cohorts)
-    )
+    pieces = join(part(cohorts, 0, 1), *[cohorts] * (1 + bool(lineage.most_splits)))
+    return Moment(cohorts, pieces, crossing.no_cut(cohorts))
 
 
 def settled(
@@ -201,7 +202,7 @@ def settled(
     if lineage.most_splits:
         crossed, slots = part(end.pieces, 1, 1 + count), np.arange(count)[:, None]
         waiting = (cut.share > 0) & (cut.share < 1) & (crossed.width > 0)
-        for _ in range(lineage.most_splits):
+        for _ in range(lineage.most_splits):  # the most numerous first. Any left over wait, uncut, for the next step
             slot = jnp.argmax(jnp.where(waiting, abs(crossed.numbers[1]), -1), 0, keepdims=True).astype(jnp.int32)
             piece, is_split = polynomials.pick(crossed, slot), waiting.any(0)
             new.append(piece._replace(width=jnp.where(is_split, piece.width, 0)))

@@ -29,11 +29,20 @@ _SHORTEST = 1e-7  # times the longest step. Where a population starts from nothi
 _LEAST_IMPORTANCE = 1e-5  # keeps the states of empty cohorts stable
 _NARROW = 0.1  # a cohort that passes a jump within this share of a step does so at once
 _NOTICEABLE = 1e-4  # a smaller share of the population is not worth stopping for
-_SLIDING_STEPS = 6  # without a flick, after which a switch is no longer taken to be sliding
+_SLIDING_STEPS = 6  # in which a switch is not thrown, after which it is no longer taken to be sliding
 _FIRST_STEP = 1 / 64  # times the longest step
 _LARGEST_FALL = 0.1  # of a step after one that failed
 _SHORT_OF_A_JUMP = 0.02  # the share of the way to a jump that a step leaves. Less overshoots, and more takes more steps
 _TURNING_BACK = 0.01  # a jump that is crossed within this share of a step has only just been crossed the other way
+_NOBODY = 1e-12  # a share of the population that may step over a peak
+_FREE_SCALE = (1e-9, 1)  # the range of the time scale that stands in for the longest step, where that has no limit
+_MOST_COUNTED = 1e9  # steps to a stop. With more, the way is not divided evenly
+# Allowances for rounding, as shares. Pairs are for float64 and float32.
+_OVERSTEP = 1e-4  # of a step, which the others may take up so that none is added
+_AT_SHORTEST = 1.01  # times the shortest step: one that cannot be shortened
+_RESOLVED_TIME = (1e-14, 1e-6)  # of the time: the least step that surely moves it
+_AT_A_JUMP = (1e-5, 1e-2)  # of a step: the distance from which a jump is taken
+_ON_ITS_ZERO = (1e-8, 1e-4)  # of a watched function's change in a step
 
 
 class Pace(NamedTuple):
@@ -47,7 +56,7 @@ class Pace(NamedTuple):
 
 
 def first_pace(lanes: Lanes) -> Pace:
-    return Pace(lanes, lanes + FAR, lanes, lanes != 0, lanes.astype(jnp.int32))
+    return Pace(proposal=lanes, jump=lanes + FAR, passage=lanes, has_jumped=lanes != 0, sliding=lanes.astype(jnp.int32))
 
 
 class Plan(NamedTuple):
@@ -59,37 +68,40 @@ class Plan(NamedTuple):
 
 
 def plan(pace: Pace, time: Lanes, stop: Lanes, longest: Lanes, resolution: Array | int) -> Plan:
+    """The next step: an even share of the way to the stop, unless an expected jump comes first."""
     remaining = lax.stop_gradient(stop - time)
-    scale = lax.stop_gradient(
-        jnp.where(longest < FAR, longest, jnp.maximum(pace.proposal, jnp.clip(remaining, 1e-9, 1)))
-    )
-    shortest = _SHORTEST * scale + by_precision(1e-14, 1e-6) * lax.stop_gradient(time)
+    scale = jnp.where(longest < FAR, longest, jnp.maximum(pace.proposal, jnp.clip(remaining, *_FREE_SCALE)))
+    scale = lax.stop_gradient(scale)
+    shortest = _SHORTEST * scale + by_precision(*_RESOLVED_TIME) * lax.stop_gradient(time)
     proposal = jnp.maximum(jnp.where(pace.proposal > 0, pace.proposal, scale * _FIRST_STEP), shortest)
     length = lax.stop_gradient(jnp.minimum(jnp.where(pace.sliding > 0, scale * 2 / resolution, FAR), longest))
     # One more step between outputs keeps two resolutions from sharing their ends, and with them an error.
     length = jnp.minimum(length * resolution / (resolution + 4), proposal)
-    count = jnp.maximum(jnp.ceil(jnp.minimum(remaining / length, 1e9) - 1e-4), 1)
-    end = jnp.where(count == 1, stop, time + jnp.where(count < 1e9, (stop - time) / count, length))
+    count = jnp.maximum(jnp.ceil(jnp.minimum(remaining / length, _MOST_COUNTED) - _OVERSTEP), 1)
+    end = jnp.where(count == 1, stop, time + jnp.where(count < _MOST_COUNTED, (stop - time) / count, length))
 
     distance = lax.stop_gradient(jnp.maximum(pace.jump - time, 0))
-    near = by_precision(1e-5, 1e-2) * length + shortest + pace.passage
+    near = by_precision(*_AT_A_JUMP) * length + shortest + pace.passage
     takes_jump = distance <= near
-    towards = pace.jump + lax.stop_gradient(
-        jnp.where(takes_jump, time + distance + near - pace.jump, -_SHORT_OF_A_JUMP * distance)
-    )
+    past_jump = jnp.where(takes_jump, time + distance + near - pace.jump, -_SHORT_OF_A_JUMP * distance)
+    towards = pace.jump + lax.stop_gradient(past_jump)
     is_nearer = (towards < end) & (pace.sliding == 0)
     return Plan(jnp.where(is_nearer, towards, end), (count == 1) & ~is_nearer, takes_jump, proposal, shortest)
 
 
 def error_of_cohorts(
-    lineage: Lineage, scales: Scales, start: Cohorts, end: Cohorts, bend: Float[Array, "row node cohort lane"]
+    lineage: Lineage,
+    scales: Scales,
+    start: Cohorts,
+    end: Cohorts,
+    second_difference: Float[Array, "row node cohort lane"],
 ) -> Lanes:
     """The mean error in the hazard and in the states, each over its size."""
     count = 2 + len(lineage.state_names)
-    of_states = sum(mean(abs(bend[1:count])) / (sizes(lineage, start) + scales.typical)[: count - 1])
+    of_states = sum(mean(abs(second_difference[1:count])) / (sizes(lineage, start) + scales.typical)[: count - 1])
     # Only survivors count, so that the certain death of the very old does not hold the run back.
     numbers = mean(abs(end.numbers))
-    of_hazard = mean(jnp.minimum(abs(bend[0]), 1) * abs(end.numbers)) / jnp.where(numbers > 0, numbers, 1)
+    of_hazard = mean(jnp.minimum(abs(second_difference[0]), 1) * abs(end.numbers)) / jnp.where(numbers > 0, numbers, 1)
     if is_singular_at_birth(lineage.model, lineage.stages):
         of_hazard = jnp.where(np.arange(len(of_hazard))[:, None] < YOUNG, 0, of_hazard)
     importance = scales.importance(numbers)
@@ -99,7 +111,7 @@ def error_of_cohorts(
         reached = jnp.stack([*polynomials.ends(start.states[0]), *polynomials.ends(end.states[0])])
         width = lineage.peak_width(start.segment, reached.min(0), reached.max(0))
         stride = abs(mean(end.states[0] - start.states[0])) / width
-        error += jnp.where(abs(mean(start.numbers)) > 1e-12 * scales.population, stride / 2, 0).max(0) ** 3
+        error += jnp.where(abs(mean(start.numbers)) > _NOBODY * scales.population, stride / 2, 0).max(0) ** 3
     return error
 
 
@@ -112,6 +124,7 @@ class Watched(NamedTuple):
 
 
 def is_watched(lineage: Lineage) -> bool:
+    """Whether many of its members may meet a jump at once."""
     has_jumps = any(any(jumps) for jumps in lineage.jumps.values())
     return has_jumps or (bool(lineage.model.events) and lineage.can_cross)
 
@@ -141,19 +154,19 @@ def judge(
     error: Lanes,
     resolution: Array | int,
     watched: Watched | None,
-    flicks: Bool[Array, " lane"],
+    is_thrown: Bool[Array, " lane"],
 ) -> tuple[Bool[Array, " lane"], Pace]:
-    """Whether the step stands. `flicks` says whether a switch on the totals was thrown at any stage of it."""
+    """Whether the step is accepted. `is_thrown` says whether a switch on the totals was thrown at any stage of it."""
     length = lax.stop_gradient(planned.end - time)
     # For dy/dt = r y the error is (r dt)³ / 4, so this allows r dt up to PACE / resolution.
-    excess = lax.stop_gradient(error) * 4 * (resolution / PACE) ** 3
-    is_shortest = length <= 1.01 * planned.shortest
-    is_accurate = (excess <= _REJECTED_ABOVE) | is_shortest
-    wanted = length * jnp.where(
-        jnp.isnan(excess), _LARGEST_FALL, jnp.maximum(1 / jnp.cbrt(excess + 1e-30), _LARGEST_FALL)
-    )
+    error_ratio = lax.stop_gradient(error) * 4 * (resolution / PACE) ** 3
+    is_shortest = length <= _AT_SHORTEST * planned.shortest
+    is_accurate = (error_ratio <= _REJECTED_ABOVE) | is_shortest
+    is_undefined = jnp.isnan(error_ratio)
+    factor = jnp.where(is_undefined, _LARGEST_FALL, jnp.maximum(1 / jnp.cbrt(error_ratio + 1e-30), _LARGEST_FALL))
+    wanted = length * factor
     # A step that something else cut short says little about how long the next may be.
-    was_cut_short = (length < planned.proposal / _LARGEST_RISE) & (excess <= 1)
+    was_cut_short = (length < planned.proposal / _LARGEST_RISE) & (error_ratio <= 1)
     proposal = jnp.where(was_cut_short, planned.proposal, jnp.minimum(wanted, _LARGEST_RISE * planned.proposal))
     proposal = jnp.where(length > 0, proposal, pace.proposal)  # a step of no length learns nothing
     if watched is None:
@@ -161,29 +174,30 @@ def judge(
 
     before, after, spread = watched
     change = lax.stop_gradient(after - before)
-    speed = change / jnp.where(length > 0, length, 1)
-    is_sudden = (spread < _NARROW * abs(speed) * planned.proposal) & (length > 0)
+    slope = change / jnp.where(length > 0, length, 1)
+    is_sudden = (spread < _NARROW * abs(slope) * planned.proposal) & (length > 0)
     # One that sits on its zero, as a cohort that has halted there does, is not crossing it.
-    is_sudden &= abs(before) > by_precision(1e-8, 1e-4) * abs(change)
+    is_sudden &= abs(before) > by_precision(*_ON_ITS_ZERO) * abs(change)
     crosses = is_sudden & ((before > 0) != (after > 0))
-    nears = is_sudden & ~crosses & ((after > 0) != (speed > 0))
+    nears = is_sudden & ~crosses & ((after > 0) != (slope > 0))
     is_unforeseen = crosses.any(0) & ~planned.takes_jump & (pace.sliding == 0)
     turns_back = (crosses & (abs(before) < _TURNING_BACK * abs(change))).any(0)
-    slides = (flicks | turns_back) & (pace.has_jumped | (pace.sliding > 0))
+    slides = (is_thrown | turns_back) & (pace.has_jumped | (pace.sliding > 0))
     is_forced = (pace.sliding > 0) | planned.takes_jump
-    stands = (is_accurate & ~is_unforeseen) | (is_forced & ~jnp.isnan(excess)) | is_shortest
+    is_accepted = (is_accurate & ~is_unforeseen) | (is_forced & ~jnp.isnan(error_ratio)) | is_shortest
 
-    speed = jnp.where(is_sudden, speed, 1)
-    times = jnp.where(stands, planned.end - after / speed, time - before / speed)
-    times = jnp.where(jnp.where(stands, nears, crosses), times, FAR)
+    # The secant gives the time of the next jump: beyond a step that is accepted, or within one that is not.
+    slope = jnp.where(is_sudden, slope, 1)
+    times = jnp.where(is_accepted, planned.end - after / slope, time - before / slope)
+    times = jnp.where(jnp.where(is_accepted, nears, crosses), times, FAR)
     first = jnp.argmin(times, 0, keepdims=True)
-    jump, passage = (jnp.take_along_axis(each, first, 0, mode="clip")[0] for each in (times, spread / abs(speed)))
-    sliding = jnp.where(slides, _SLIDING_STEPS, jnp.maximum(pace.sliding - stands, 0))
-    is_blind = length <= 0
-    return stands, Pace(
-        jnp.where((is_forced | is_unforeseen) & ~is_blind, planned.proposal, proposal),
-        jnp.where(sliding > 0, FAR, jnp.where(is_blind, pace.jump, jump)),
-        lax.stop_gradient(jnp.where(is_blind, pace.passage, jnp.where(jump < FAR, passage, 0))),
-        jnp.where(stands, flicks | (planned.takes_jump & crosses.any(0)), pace.has_jumped),
-        sliding,
+    jump, passage = (jnp.take_along_axis(each, first, 0, mode="clip")[0] for each in (times, spread / abs(slope)))
+    sliding = jnp.where(slides, _SLIDING_STEPS, jnp.maximum(pace.sliding - is_accepted, 0))
+    has_no_length = length <= 0
+    return is_accepted, Pace(
+        proposal=jnp.where((is_forced | is_unforeseen) & ~has_no_length, planned.proposal, proposal),
+        jump=jnp.where(sliding > 0, FAR, jnp.where(has_no_length, pace.jump, jump)),
+        passage=lax.stop_gradient(jnp.where(has_no_length, pace.passage, jnp.where(jump < FAR, passage, 0))),
+        has_jumped=jnp.where(is_accepted, is_thrown | (planned.takes_jump & crosses.any(0)), pace.has_jumped),
+        sliding=sliding,
     )

@@ -20,6 +20,7 @@ NODES = RULE.nodes[:, None, None]
 WEIGHTS = RULE.weights[:, None, None]
 _POWERS = np.linalg.inv(np.vander(RULE.nodes, increasing=True))  # (power of ξ, node)
 _NEWTON_STEPS = 3
+_POSITIVE_FLOOR = 1e-6  # of a positive state between the nodes, as a share of its least value at them
 
 T = TypeVar("T")
 Lanes = Float[Array, " lane"]
@@ -54,6 +55,14 @@ def stack(parts: Sequence[Array]) -> Array:
 
 def choose(condition: Bool[Array, "..."], one: Cohorts, other: Cohorts) -> Cohorts:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def select(options: Sequence[Array] | Array, index: Int[Array, "cohort lane"]) -> Array:
+    """For each cohort, the option that its index names."""
+    found = options[0]
+    for number in range(1, len(options)):
+        found = jnp.where(index == number, options[number], found)
+    return found
 
 
 def join(*parts: Cohorts) -> Cohorts:
@@ -106,9 +115,8 @@ def over_cohorts(values: Float[Array, "... cohort lane"]) -> Float[Array, "... l
 def basis(labels: Float[Array, "point cohort lane"]) -> Float[Array, "point node cohort lane"]:
     """The polynomials that are 1 at one node and 0 at the others."""
     at = labels[:, None]
-    return reduce(
-        lambda value, factors: value * at + factors[:, None, None], _POWERS[-2::-1], _POWERS[-1, :, None, None]
-    )  # type: ignore[return-value]
+    highest, lower = _POWERS[-1, :, None, None], _POWERS[-2::-1]
+    return reduce(lambda value, factors: value * at + factors[:, None, None], lower, highest)  # type: ignore[return-value]
 
 
 def interpolate(
@@ -135,7 +143,7 @@ def kept_positive(
 ) -> Float[Array, "state point cohort lane"]:
     """A state that is positive at every node stays so between them, since a rate may take its root."""
     least = once(lax.stop_gradient(extremes(states)[0]))[:, None]
-    return jnp.where((least >= 0) & (values < 1e-6 * least), 1e-6 * least, values)
+    return jnp.where((least >= 0) & (values < _POSITIVE_FLOOR * least), _POSITIVE_FLOOR * least, values)
 
 
 def interpolate_states(states: States, labels: Float[Array, "point cohort lane"]) -> States:

@@ -46,8 +46,8 @@ class Progress(NamedTuple):
     slopes: Slopes  # dt k1 to dt k4 along a first axis. XLA would not vectorise a sum that is kept up in place
 
     @property
-    def bend(self) -> Slopes:
-        """The second difference, which estimates the error."""
+    def second_difference(self) -> Slopes:
+        """Of the slopes. It estimates the error."""
         return jax.tree.map(lambda k: k[0] - k[1] - k[2] + k[3], self.slopes)
 
 
@@ -79,32 +79,30 @@ class RungeKutta:
         previous_length: Lanes,
         is_stale: Bool[Array, " lane"],
     ) -> Progress:
+        """From `start` to `end`. A lane that `is_stale` takes a step of no length, to find its integrals again."""
         model = self.model
         length, is_founding = end - start, is_stale & (start == 0)
         first = self.scope(state.integrals | state.environment, time_within(start, length, 0.0))
-        befores = [
+        first_levels = [
             crossing.levels(lineage, first, own) if lineage.can_cross else None
             for lineage, own in zip(self.lineages, cohorts, strict=True)
         ]
-
-        spans = once(
-            Slopes([jnp.where(own.width > 0, length, 0) for own in cohorts], dict.fromkeys(model.environment, length))
-        )
+        by_cohort = [jnp.where(own.width > 0, length, 0) for own in cohorts]  # a vacant slot stands still
+        spans = once(Slopes(by_cohort, dict.fromkeys(model.environment, length)))
 
         def stage(progress: Progress, coefficients: tuple[Array, Array, Array]) -> tuple[Progress, None]:
             index, (at, share), extrapolation = once(coefficients)
             scope = self.scope(progress.integrals | progress.environment, time_within(start, length, at))
+            populations = zip(self.lineages, progress.moments, strict=True)
             slopes = Slopes(
-                [
-                    lineage.motion(scope, own.uncut)
-                    for lineage, own in zip(self.lineages, progress.moments, strict=True)
-                ],
+                [lineage.motion(scope, own.uncut) for lineage, own in populations],
                 {name: change(scope) + self.lanes for name, change in model.environment.items()},
             )
             slopes = jax.tree.map(jnp.multiply, slopes, spans)
             taken = jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=index, axis=0), progress.slopes, slopes)
 
             def so_far(k: Array) -> Array:
+                """The change from the start of the step to the next stage, or after the last stage to its end."""
                 latest = lax.dynamic_index_in_dim(k, index, keepdims=False)
                 return jnp.where(index == 3, (k[0] + 2 * (k[1] + k[2]) + k[3]) * (1 / 6), share * latest)
 
@@ -119,7 +117,7 @@ class RungeKutta:
             moments = [
                 movement.moment(lineage, world, now, Path(own, share * k[0], moved, share), before, is_founding)
                 for lineage, own, k, moved, before in zip(
-                    self.lineages, cohorts, taken.cohorts, change.cohorts, befores, strict=True
+                    self.lineages, cohorts, taken.cohorts, change.cohorts, first_levels, strict=True
                 )
             ]
             time = jnp.where((index == 3) & ~is_stale, end, now["t"])
@@ -144,22 +142,21 @@ class RungeKutta:
         self, cohorts: list[Cohorts], scales: list[merging.Scales], state: State, done: Progress, length: Lanes
     ) -> Lanes:
         """The largest relative error of the step, in any lineage or the environment. It is NaN if any integral is."""
-        tiny, errors, bends = jnp.finfo(length.dtype).tiny, [], done.bend
-        for lineage, own, scale, end, bend in zip(
-            self.lineages, cohorts, scales, done.moments, bends.cohorts, strict=True
+        tiny, errors, differences = jnp.finfo(length.dtype).tiny, [], done.second_difference
+        for lineage, own, scale, end, difference in zip(
+            self.lineages, cohorts, scales, done.moments, differences.cohorts, strict=True
         ):
             births = length * done.history[:, self.names.index(lineage.flux)]
             births = births * self.model.stages[lineage.stages[0]].share(self.params)
             of_births = abs(births[0] - births[1] - births[2] + births[3]) / (scale.population + abs(births[1]))
-            errors.append(of_births + pacing.error_of_cohorts(lineage, scale, own, end.uncut, bend))
+            errors.append(of_births + pacing.error_of_cohorts(lineage, scale, own, end.uncut, difference))
             if bells.has_bells(lineage):
                 first = self.scope(state.integrals | state.environment, state.time)
                 last = self.scope(done.integrals | done.environment, state.time + length)
-                errors.append(
-                    bells.error_of_approach(lineage, (first, last), own, end.uncut, scale.population, self.resolution)
-                )
-        for name, bend in bends.environment.items():
-            errors.append(2 * abs(bend) / (abs(state.environment[name]) + abs(done.environment[name]) + tiny))
+                scopes, total = (first, last), scale.population
+                errors.append(bells.error_of_approach(lineage, scopes, own, end.uncut, total, self.resolution))
+        for name, difference in differences.environment.items():
+            errors.append(2 * abs(difference) / (abs(state.environment[name]) + abs(done.environment[name]) + tiny))
         return reduce(jnp.maximum, errors) + 0 * sum(done.integrals.values())
 
     def watched(
@@ -179,7 +176,7 @@ class RungeKutta:
             for lineage, own, scale, moment in zip(self.lineages, cohorts, scales, done.moments, strict=True)
             if pacing.is_watched(lineage)
         ]
-        flicks = self.lanes != 0
+        is_thrown = self.lanes != 0
         if self.switches:
             times = time_within(start, end - start, jnp.asarray(_RUNGE_KUTTA[:, :1]))
             stages = self.scope(dict(zip(self.names, done.history.swapaxes(0, 1), strict=True)), times)
@@ -187,5 +184,5 @@ class RungeKutta:
                 jnp.stack([gap(scope) + 0 * scope["t"] for gap in self.switches]) for scope in (first, last, stages)
             )
             found.append(pacing.Watched(before, after, 0 * lax.stop_gradient(before)))
-            flicks = ((within > 0) != (before > 0)[:, None]).any((0, 1))
-        return jax.tree.map(lambda *each: jnp.concatenate(each), *found) if found else None, flicks
+            is_thrown = ((within > 0) != (before > 0)[:, None]).any((0, 1))
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *found) if found else None, is_thrown

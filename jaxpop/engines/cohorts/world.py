@@ -23,11 +23,12 @@ HISTORY = np.array(
     ],
     float,
 )
+_INSET = 8  # roundings of the time, by which the ends of a step are read from inside
 
 
 def time_within(start: Lanes, length: Lanes, share: Array | float) -> Array:
     """The time after a share of a step. A rate that jumps at either end is read from inside."""
-    nudge = lax.stop_gradient(8 * epsilon() * (start + length) + 1e-30)
+    nudge = lax.stop_gradient(_INSET * epsilon() * (start + length) + 1e-30)
     is_start = (share <= 0) | (length <= 0)
     return start + share * length + jnp.where(is_start, nudge, jnp.where(share >= 1, -nudge, 0))
 
