@@ -142,7 +142,8 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
 
         unfilled = layout.is_integral[:, None] & (abs(resident) < 1)
         rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
-        route = Route(low, high, scan.step, *windows[:, turn, :, None], collapse=scan.collapse)
+        box_low, box_high = windows[:, turn, :, None]
+        route = Route(low, high, scan.step, box_low, box_high, scan.collapse)
         seen = curve.crossings(flow, system, space, rare.astype(bare.dtype), invader, route, capacity, wanted)
         states, inverse_jacobians, converged = _polish(flow, system, space, *seen[:2], seen.findings.count, tolerance)
         found, own = seen.findings, (np.arange(len(turns)) == turn)[:, None]
