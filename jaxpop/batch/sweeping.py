@@ -143,7 +143,7 @@ class _Run:
             return gather(layout, ((tiling.span(number), results) for number, results in chunks), attrs)
 
     def into(self, store: Store, attrs: Mapping[str, str | float]) -> xarray.Dataset:
-        earlier = store.attributes()
+        earlier = store.checked_attributes()
         if earlier is None:
             solvers, layout = self._plan()
             store.create(layout, self._tiling(tuple(layout.dims.values()), solvers, layout), attrs)

@@ -216,8 +216,8 @@ class Galerkin:
         scope = self.scope(time, Unknowns.of(state), state.integrals)
         for name in model.stages:
             transport = self._speeds(scope, name) / (_EVEN_COURANT if _is_crossed_evenly(model, name) else _COURANT)
-            ceiling = reduce(jnp.maximum, transport).max(0) if name in model.unbounded else self.lanes
-            needed = transport + abs(self._mortality(scope, name, ceiling)) / _MOST_HAZARD
+            fastest_transport = reduce(jnp.maximum, transport).max(0) if name in model.unbounded else self.lanes
+            needed = transport + abs(self._mortality(scope, name, ceiling=fastest_transport)) / _MOST_HAZARD
             stalls = (transport <= 0) & self.elements[name].live
             pace = jnp.maximum(pace, largest(jnp.where(stalls, _NO_GROWTH, needed)))
         speed = environment_speed(model, self.params | state.integrals | {"t": time}, state.environment)
@@ -228,8 +228,8 @@ class Galerkin:
     def _plan_step(self, state: State, stop: PerLane, longest: PerLane, pace: PerLane) -> Step:
         """A step ends early where a front leaves its element, since the flux jumps there."""
         start, remaining = _just_after(state.time), stop - state.time
-        # The short steps across a pulse of mortality are stable at a rate that the pace alone would cut off.
-        # Half of either leaves the rest of the step's stability to transport.
+        # Mortality far out and at fronts is capped at what this step keeps stable, which is more in the short steps
+        # across a pulse. It may use half of that stability, and transport the rest.
         ceiling = jnp.maximum(pace, _MOST_HAZARD / jax.lax.stop_gradient(longest)) / 2
         scope = self.scope(start, Unknowns.of(state), state.integrals)
         courses = {

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import stored
 
 T = TypeVar("T")
@@ -22,9 +23,9 @@ Inputs = dict[str, Array]
 _MOST_FOR_A_MATRIX = 128  # elements, in `sum_before`
 
 
-def node_sum(factors: Float[ArrayLike, "node ..."], values: Float[Array, "node ..."]) -> Float[Array, "..."]:
+def node_sum(factors: Float[Either, "node ..."], values: Float[Array, "node ..."]) -> Float[Array, "..."]:
     """The sum over nodes of factors times values, written out so that it fuses with its neighbours."""
-    return reduce(jnp.add, (factors[node] * values[node] for node in range(len(values))))  # type: ignore[index]
+    return reduce(jnp.add, (factors[node] * values[node] for node in range(len(values))))
 
 
 def _reversible_node_sum(factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:

@@ -56,6 +56,7 @@ class Curve:
             values, jacobian = self.system(at)
             matrix = np.vstack([jacobian, direction * self.weights**2])
             scale = abs(matrix).max(1, keepdims=True)
+            # The second right-hand side gives the tangent: J t = 0, with t pointing along the direction.
             sides = np.stack([np.append(-values, 0), np.eye(at.size)[-1]], 1)
             if not (np.isfinite(matrix).all() and np.isfinite(values).all() and scale.all()):
                 return None

@@ -36,8 +36,8 @@ def gauss(count: int) -> Rule:
         weights=weights / 2,
         integral=legendre.legval(nodes, legendre.legint(modes, lbnd=-1)).T / 2,
         derivative=legendre.legval(nodes, legendre.legder(modes)).T * 2,
-        left=legendre.legval(-1.0, modes),
-        right=legendre.legval(1.0, modes),
+        left=np.asarray(legendre.legval(-1.0, modes)),
+        right=np.asarray(legendre.legval(1.0, modes)),
         powers=np.linalg.inv(np.vander(nodes)),
         modes=modes,
     )

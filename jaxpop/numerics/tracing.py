@@ -177,7 +177,7 @@ def _rule_name(shapes: list[tuple[int, ...]]) -> str:
 def is_by_partial_derivatives(program: core.ClosedJaxpr) -> bool:
     """Whether the program of a `custom_jvp_call` is that of `elementwise`, as it was made."""
     jaxpr = getattr(program, "jaxpr", program)
-    return jaxpr.debug_info.func_name == _rule_name([name.aval.shape for name in jaxpr.invars])
+    return jaxpr.debug_info.func_name == _rule_name([name.aval.shape for name in jaxpr.invars])  # type: ignore[union-attr]
 
 
 def _cheaper_again(equation: core.JaxprEqn) -> bool:

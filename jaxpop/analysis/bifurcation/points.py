@@ -125,7 +125,8 @@ def classify(family: Family, curve: Curve, branch: list[Node]) -> Classified:
         extinct = bool(family.missing(one.at)[: family.layout.species].all())
         count_is_silent = extinct or before is None or after is None
         # One fold or branch point changes the count by one. Two in an interval are parted by halving.
-        explained = abs(change) == len(found) < 2 or (change == 0 and count_is_silent)
+        is_accounted_for = abs(change) == len(found)
+        explained = (is_accounted_for and len(found) <= 1) or (change == 0 and count_is_silent)
         if not explained and not found and change % 2 == 0:
             found = _hopf(family, curve, one, other, change)
             explained = len(found) == abs(change) // 2
@@ -135,6 +136,7 @@ def classify(family: Family, curve: Curve, branch: list[Node]) -> Classified:
         located = sorted(
             (each for each in found if each.node is not None), key=lambda each: curve.distance(one.at, each.node.at)
         )
+        # Where halving has run out, several points will do if they add up.
         complete &= len(located) == len(found) and (explained or abs(change) == len(found))
         specials.extend(located)
         return [(each.node, None) for each in located]

@@ -122,7 +122,7 @@ def _compared(fine: Checked, coarse: Checked) -> Checked:
         0 if fine.is_placed else _MISPLACED,
     )
     count = int(np.cumprod((gaps < MULTIPLIER_TOLERANCE) | (abs(values) > 1) | (gaps == leading)).sum())
-    kept = Multipliers(values[:count], max(above, abs(values[count:]).max(initial=0)))
+    kept = Multipliers(values[:count], max(above, float(abs(values[count:]).max(initial=0))))
     return fine._replace(multipliers=kept, excess=float(excess), multiplier_error=leading)
 
 

@@ -64,7 +64,7 @@ class Store:
     def _error(self, message: str) -> InputError:
         return InputError(f"store {self.path}: {message}")
 
-    def attributes(self) -> dict[str, Any] | None:
+    def checked_attributes(self) -> dict[str, Any] | None:
         """None if nothing is there yet. Anything but a store of this very sweep is refused."""
         try:
             if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
@@ -99,7 +99,7 @@ class Store:
         try:
             self._build(layout, tiling, attrs)
         except InputError:
-            if self.attributes() is None:  # otherwise another job has just made it, and the lock decides
+            if self.checked_attributes() is None:  # otherwise another job has just made it, and the lock decides
                 raise
 
     def _build(self, layout: Layout, tiling: Tiling, attrs: Mapping[str, str | float]) -> None:
@@ -171,13 +171,16 @@ class Store:
     @cached_property
     def _renamed(self) -> dict[str, str]:
         """The names of arrays that are stored under another, by that other."""
-        return {stored: name for name, stored in json.loads((self.attributes() or {}).get(STORED_NAMES, "{}")).items()}
+        return {
+            stored: name
+            for name, stored in json.loads((self.checked_attributes() or {}).get(STORED_NAMES, "{}")).items()
+        }
 
     @cached_property
     def _arrays(self) -> dict[str, zarr.Array]:
         import zarr
 
-        if self.attributes() is None:
+        if self.checked_attributes() is None:
             raise self._error("it has gone, or a worker cannot see it. Use a file system that all machines share.")
         # Zarr would skip a chunk that is all NaN, and then could not be told from one that is lost.
         options: ArrayConfigParams = {"write_empty_chunks": True}

@@ -135,15 +135,11 @@ class CohortEngine(RungeKutta):
 
         at_goal = moves & planned.reaches_stop
         at_event, has_arrived = at_goal & meets_event, at_goal & ~meets_event
-        stale = jnp.where(is_kept, jnp.maximum(clock.stale - 1, has_arrived & self.weights_see_time), clock.stale)
-        event, passed = clock.event, clock.passed
-        if self.model.events:
-            stale = jnp.where(at_event, self.settling, stale)
-            event = jnp.where(at_event, jnp.asarray(self.calendar.events)[date], jnp.where(is_kept, events.NONE, event))
-            passed += at_event & (np.arange(len(passed))[:, None] == date)
+        clock = self._with_calendar(clock, is_kept, has_arrived, at_event, date)
         pace = jax.tree.map(lambda new, old: jnp.where(is_active & ~is_stale, new, old), pace, clock.pace)
         length = lax.stop_gradient(jnp.where(time > clock.time, time - clock.time, clock.previous_length))
-        clock = Clock(time, length, pace, stale, event, passed, clock.has_slid | (pace.sliding > 0))
+        has_slid = clock.has_slid | (pace.sliding > 0)
+        clock = clock._replace(time=time, previous_length=length, pace=pace, has_slid=has_slid)
 
         is_lost = moves & ~jnp.isfinite(error)
         status = first_failure(
@@ -156,6 +152,18 @@ class CohortEngine(RungeKutta):
         shown = jnp.where(status != 0, jnp.nan, jnp.where(is_active, shown, state.time))
         stages = {"cohorts": cohorts, "clock": clock}
         return State(shown, stages, environment, integrals, state.steps + is_active, status)
+
+    def _with_calendar(self, clock: Clock, is_kept: Array, has_arrived: Array, at_event: Array, date: Array) -> Clock:
+        """Notes which event is due, and how many steps of no length must first bring the totals up to date."""
+        stale = jnp.where(is_kept, jnp.maximum(clock.stale - 1, has_arrived & self.weights_see_time), clock.stale)
+        if not self.model.events:
+            return clock._replace(stale=stale)
+        still_due = jnp.where(is_kept, events.NONE, clock.event)
+        return clock._replace(
+            stale=jnp.where(at_event, self.settling, stale),
+            event=jnp.where(at_event, jnp.asarray(self.calendar.events)[date], still_due),
+            passed=clock.passed + (at_event & (np.arange(len(clock.passed))[:, None] == date)),
+        )
 
     def _slots_in_use(self, lineage: Lineage) -> Array | int:
         return len(lineage.stages) * slots_per_stage(lineage, self.resolution)

@@ -42,7 +42,7 @@ class Progress(NamedTuple):
     moments: list[Moment]
     environment: Params
     integrals: Params
-    history: Float[Array, "stage name lane"]
+    history: Float[Array, "rk_stage name lane"]  # the feedback at each Runge-Kutta stage so far
     slopes: Slopes  # dt k1 to dt k4 along a first axis. XLA would not vectorise a sum that is kept up in place
 
     @property
@@ -108,6 +108,7 @@ class RungeKutta:
 
             change = jax.tree.map(so_far, taken)
 
+            # The feedback so far is fitted by a polynomial in time, which `World` reads anywhere in the step.
             values = jnp.stack([scope[name] + self.lanes for name in self.names])
             history = jnp.where((index == np.arange(4))[:, None, None] | is_stale, values, progress.history)
             factors = reduce(jnp.add, (extrapolation[:, row, None, None] * history[row] for row in range(4)))
