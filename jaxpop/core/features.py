@@ -88,7 +88,8 @@ def _apply(equation: core.JaxprEqn, inputs: list[_Term]) -> list[_Term]:
     name, moving = operation(equation), [term for term in inputs if term.moves]
     if moving and name in CALLS:
         return _run(equation.params.get("call_jaxpr") or equation.params["jaxpr"], inputs)
-    values = equation.primitive.bind(*(term.value for term in inputs), **equation.params)
+    options = equation.primitive.get_bind_params(equation.params)
+    values = equation.primitive.bind(*(term.value for term in inputs), **options)
     values = values if equation.primitive.multiple_results else [values]
     is_local = any(term.is_local for term in inputs)
     if not moving:

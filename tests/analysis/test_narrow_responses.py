@@ -116,3 +116,10 @@ def test_breeding_near_one_age_that_crowding_delays(fertility):
 @pytest.mark.parametrize("crowding", ["1 / (1 + P / K)", "exp(-P / K)", "P / (K^2 + P^2)", "where(P > 0, K / P, 1)"])
 def test_gentle_responses_cost_nothing(crowding):
     assert feature_count(peaked("fertility", crowding)) == 0
+
+
+def test_a_python_rate_may_use_a_function_with_its_own_derivative():
+    """Lifetime offspring are b ∫ (a − 1) exp(−a) da / (1 + P) = b / (e (1 + P)), from age 1 on."""
+    fertility = jaxpop.rate(lambda a, b, P: b * jax.nn.relu(a - 1) / (1 + P), breaks=[1])
+    model = jaxpop.models.custom({"b": 9.0}, variable="a", mortality=1, fertility=fertility)
+    assert jaxpop.equilibria(model)["P"][0] == pytest.approx(9 / np.e - 1, rel=1e-6)
