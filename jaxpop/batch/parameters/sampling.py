@@ -79,7 +79,7 @@ class LatinHypercube(_Sample):
 
     def values(self, index: Int[np.ndarray, " point"]) -> Values:
         index = index.astype(np.uint64)
-        places = [_permuted(index, self.count, keys[1:]) + _hashed(index + keys[0]) / 2**64 for keys in self.keys.T]
+        places = [_permuted(index, self.count, keys[1:]) + _hashed(index + keys[0]) / 2.0**64 for keys in self.keys.T]
         return self._scaled(np.stack(places, 1) / self.count)
 
 
