@@ -13,7 +13,7 @@ from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.batch.outputs.meshing import fixed_mesh, marks_of
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, each_point, lanes_of, pointwise
+from jaxpop.batch.solver import Attempt, Results, Scale, Solver, each_point, in_batches, lanes_of, pointwise
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
@@ -68,10 +68,6 @@ def _alone(model: Model, outputs: tuple[str, ...], wrt: tuple[str, ...], params:
     return results | {"status": np.asarray(status, np.int8)}
 
 
-def _on_mesh(kernel: Kernel, varied: Values, run: Run) -> Results:
-    return run(kernel, varied)
-
-
 def plan(
     model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], scale: Scale
 ) -> Solver:
@@ -80,7 +76,7 @@ def plan(
     count, adaptive = len(next(iter(pilot.values()))), quadratures_to_try(model)[0]
 
     def attempt(quadrature: Quadrature, scale: Scale = Scale.MANY) -> Attempt:
-        return Attempt(partial(_on_mesh, pointwise(_kernel, (model, quadrature, outputs, wrt), base, scale)))
+        return in_batches(pointwise(_kernel, (model, quadrature, outputs, wrt), base, scale))
 
     def fitted(quadrature: Quadrature, rates: np.ndarray, params: Params) -> Quadrature:
         problem = fixed_mesh(quadrature, lotka.Lotka, model, rates[None].astype(jnp.result_type(float)), params)

@@ -133,14 +133,14 @@ def _guesses(task: _Task, points: Values, offspring: Solution | None) -> Float[n
 
 
 def _of_one_kind(
-    task: _Task, base: Params, points: Values, status: Statuses, guesses: Float[np.ndarray, " point"] | None, run: Run
+    task: _Task, base: Params, points: Values, status: Statuses, is_rate: bool, offspring: Solution | None, run: Run
 ) -> tuple[Solution, Float[np.ndarray, "point name"]]:
-    """Growth rates from these guesses, or without them R0."""
-    is_rate, guesses = guesses is not None, np.zeros(status.size) if guesses is None else guesses
+    """Growth rates, or else R0. `offspring` is R0, if that has been found already."""
 
     def solve(level: int, rows: Int[np.ndarray, " row"], start: Float[np.ndarray, " row"], *wrt: str) -> Results:
         return run(_kernel(task.plan, base, level, wrt), _starting_from(some(points, rows), start, is_rate))
 
+    guesses = _guesses(task, points, offspring) if is_rate else np.full(status.size, np.nan)
     goal = Goal(is_rate, task.accepted, refinement.level_count(task.plan))
     solution, found_on = refinement.refined(lambda *each: Solution(**solve(*each)), status, goal, guesses)
     slopes, has_slopes = np.full((status.size, len(task.wrt)), np.nan), np.isfinite(solution.root) & bool(task.wrt)
@@ -154,8 +154,7 @@ def _together(task: _Task, base: Params, varied: Values, run: Run) -> Results:
     points, status = _with_meshes(task.plan, base, varied, run)
     found, slopes = dict[bool, Solution](), {}
     for is_rate in demography.kinds_for(task.outputs):
-        guesses = _guesses(task, points, found.get(False)) if is_rate else None
-        found[is_rate], slopes[is_rate] = _of_one_kind(task, base, points, status, guesses, run)
+        found[is_rate], slopes[is_rate] = _of_one_kind(task, base, points, status, is_rate, found.get(False), run)
     return _named(found, slopes if task.wrt else {}, task.outputs)
 
 
