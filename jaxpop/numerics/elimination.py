@@ -1,7 +1,7 @@
 """Gauss-Jordan elimination without pivoting, for many small systems at once.
 
-It suits the matrices of implicit time steps, whose pivots do not come near zero. A library call would take the systems
-one at a time, and two such calls that run side by side can wait for each other's threads for ever.
+It suits the matrices of implicit time steps, whose pivots do not come near zero. `linear` has elimination with
+pivoting, and says why neither calls LAPACK.
 """
 
 import jax

@@ -1,5 +1,10 @@
-"""Small dense linear algebra, written out so that it vectorises over a batch, where a library call would loop."""
+"""Dense linear algebra, written out so that it vectorises over a batch.
 
+Traced code never calls LAPACK. On a CPU, JAX has each such call wait for other threads of the pool that it runs on, so
+that a few side by side can wait for ever.
+"""
+
+from contextlib import suppress
 from functools import cache
 
 import jax
@@ -11,15 +16,17 @@ from jaxtyping import Inexact
 from jaxpop.numerics.arrays import Either, array_library
 
 _LARGEST_EXPANDED = 5  # determinants, whose cost doubles with each row
-_LARGEST_ELIMINATED = 8  # inverses, beyond which LAPACK is quicker
-_FEW_LANES = 64  # as it is from Python, for up to so many
+_LARGEST_UNROLLED = 8  # inverses. Beyond, a loop is far quicker to compile, and NumPy's own is quicker to run
+_FEW_LANES = 64  # as NumPy's is for up to so many
 _SQUARINGS = 52  # of a matrix for its spectral radius. Each halves the error, so one for each bit of a float64
 
 
 def determinant(matrix: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch"]:
     xp, size = array_library(matrix), matrix.shape[-1]
-    if xp is np or size > _LARGEST_EXPANDED:
-        return xp.linalg.det(matrix)
+    if xp is np:
+        return np.linalg.det(matrix)
+    if size > _LARGEST_EXPANDED:
+        return _product_of_pivots(jnp.asarray(matrix))
 
     @cache
     def minor(columns: tuple[int, ...]) -> Array:
@@ -32,6 +39,27 @@ def determinant(matrix: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batc
 
     entry = cache(lambda row, column: matrix[..., row, column])
     return minor(tuple(range(size)))
+
+
+def _product_of_pivots(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch"]:
+    """Gaussian elimination with complete pivoting. A zero pivot then comes last, and spoils no derivative."""
+    size, axes = matrix.shape[-1], (-2, -1)
+    places = np.arange(size * size).reshape(size, size)
+
+    def clear(carried: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        rest, is_left = carried
+        largest = jnp.where(is_left, abs(rest), -1).reshape(*rest.shape[:-2], -1).argmax(-1)
+        is_pivot = places == largest[..., None, None]
+        in_row, in_column = is_pivot.any(-1, keepdims=True), is_pivot.any(-2, keepdims=True)
+        pivot = jnp.where(is_pivot, rest, 0).sum(axes, keepdims=True)
+        row = jnp.where(in_row, rest, 0).sum(-2, keepdims=True) / jnp.where(pivot == 0, 1, pivot)
+        column = jnp.where(in_column, rest, 0).sum(-1, keepdims=True)
+        # So many rows and columns are passed in moving the pivot to the first place.
+        swaps = (is_left & (in_row | in_column) & (places < largest[..., None, None])).sum(axes)
+        signed = jnp.where(swaps % 2 == 1, -pivot[..., 0, 0], pivot[..., 0, 0])
+        return (rest - column * row, is_left & ~in_row & ~in_column), signed
+
+    return jax.lax.scan(clear, (matrix, jnp.ones(matrix.shape, bool)), length=size)[1].prod(0)
 
 
 def inverse(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n *lane"]:
@@ -48,27 +76,29 @@ def inverse(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n *lane"
         return cofactors.swapaxes(0, 1) / (matrix[0] * cofactors[0]).sum(0)
     scale = 1 / abs(matrix).max(1)  # pivoting goes wrong on rows in very different units
     scaled = matrix * scale[:, None]
-    if size <= _LARGEST_ELIMINATED and (xp is not np or matrix[0, 0].size > _FEW_LANES):
-        return _gauss_jordan(scaled) * scale
-    try:
-        return xp.moveaxis(xp.linalg.inv(xp.moveaxis(scaled, (0, 1), (-2, -1))), (-2, -1), (0, 1)) * scale
-    except np.linalg.LinAlgError:
-        return _gauss_jordan(scaled) * scale
+    if xp is np and (size > _LARGEST_UNROLLED or matrix[0, 0].size <= _FEW_LANES):
+        with suppress(np.linalg.LinAlgError):
+            return np.moveaxis(np.linalg.inv(np.moveaxis(scaled, (0, 1), (-2, -1))), (-2, -1), (0, 1)) * scale
+    return _gauss_jordan(scaled) * scale
 
 
 def _gauss_jordan(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n *lane"]:
-    """With partial pivoting. Rows stay in place, so the matrix ends as a permutation, which is undone last."""
+    """With partial pivoting. Rows are picked by masks, since each lane has its own."""
     xp, size = array_library(matrix), len(matrix)
     index = np.arange(size).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def clear(column: int | Array, rows: Inexact[Either, "n 2*n *lane"]) -> Inexact[Either, "n 2*n *lane"]:
+        is_pivot = (index == xp.where(index < column, -1, abs(rows[:, column])).argmax(0))[:, None]
+        row = xp.where(is_pivot, rows, 0).sum(0)
+        row, others = row / row[column], xp.where(is_pivot, rows[column], rows)
+        return xp.where((index == column)[:, None], row, others - others[:, column][:, None] * row)
+
     rows = xp.concatenate([matrix, (index[:, None] == index) + xp.zeros_like(matrix)], 1)
-    pivots, used = list[Either](), xp.zeros(matrix.shape[1:], bool)
+    if xp is not np and size > _LARGEST_UNROLLED:
+        return jax.lax.fori_loop(0, size, clear, rows)[:, size:]
     for column in range(size):
-        pivot = index == xp.where(used, -1, abs(rows[:, column])).argmax(0)
-        row = xp.where(pivot[:, None], rows, 0).sum(0)
-        row = row / row[column]
-        rows = xp.where(pivot[:, None], row, rows - rows[:, column, None] * row)
-        pivots, used = [*pivots, pivot], used | pivot
-    return xp.where(xp.stack(pivots)[:, :, None], rows[:, size:], 0).sum(1)
+        rows = clear(column, rows)
+    return rows[:, size:]
 
 
 def solve(matrix: Inexact[Either, "n n *lane"], vector: Inexact[Either, " n *lane"]) -> Inexact[Either, " n *lane"]:

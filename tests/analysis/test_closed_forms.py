@@ -187,3 +187,24 @@ def test_two_species_that_are_lotka_and_volterra_in_disguise():
 def test_two_that_can_only_persist_together():
     found = jaxpop.equilibria(mutualists.MODEL)
     np.testing.assert_allclose(found["P"][found.mask], mutualists.equilibria(2), rtol=1e-8)
+
+
+def test_nine_resources_that_are_alike_act_as_one():
+    """The matrices are then too large to be written out."""
+
+    def analysis(count):
+        names = [f"food{index}" for index in range(count)]
+        model = custom(
+            {"b": 0.5},
+            variable="a",
+            end=40,
+            environment={name: f"2 - {name} - 0.3 * {name} * P" for name in names},
+            initial=dict.fromkeys(names, 1),
+            growth=1,
+            mortality=0.3,
+            fertility=f"where(a > 2, b * ({' + '.join(names)}) / {count}, 0)",
+        )
+        (found,) = jaxpop.analyze(model)["equilibria"]
+        return [found["P"], found["food0"], found["sensitivity"]["P"]["b"], *found["roots"][0]]
+
+    assert analysis(9) == pytest.approx(analysis(1), rel=1e-7)
