@@ -112,7 +112,7 @@ def _check_references(model: Definition) -> None:
             raise InputError(f"hierarchy.{name}: the weight of '{hierarchy.integral}' cannot depend on a hierarchy.")
         for factor in hierarchy[1:]:
             _check_uses(model, factor, [])  # type: ignore[arg-type]
-    for name in model.environment.keys() - model.initial.keys():
+    for name in sorted(model.environment.keys() - model.initial.keys()):
         raise InputError(f"initial.{name}: the environment variable '{name}' has no initial value. Give it one.")
 
 

@@ -77,6 +77,14 @@ def _loop_dropping_lanes(going: Callable, step: Callable, state: State) -> State
     return results
 
 
+def _traced_loop(going: Callable, step: Callable, state: State) -> State:
+    """With a count in its test. Where a test reads one array, XLA copies the whole body in search of a bound."""
+    counted = jax.lax.while_loop(
+        lambda own: going(own[0]) & (own[1] >= 0), lambda own: (step(own[0]), own[1] + 1), (state, np.int32(0))
+    )
+    return counted[0]
+
+
 def _loop_holding_lanes(going: Callable, step: Callable, state: State) -> State:
     def advance(old: State) -> State:
         busy = going(old)
@@ -103,5 +111,5 @@ def _inline(function: Callable[..., State], *arguments: object) -> State:
     return function(*arguments)
 
 
-TRACED = Flow(jnp, jax.lax.while_loop, _loop_holding_lanes, jax.lax.cond, _map, _inline)
+TRACED = Flow(jnp, _traced_loop, _loop_holding_lanes, jax.lax.cond, _map, _inline)
 HOST = Flow(np, _loop, _loop_dropping_lanes, _branch, _each, call)
