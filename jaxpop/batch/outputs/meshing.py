@@ -1,13 +1,20 @@
 """Chooses the coarsest fixed quadrature mesh that serves a pilot sample."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float
 
+from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.lifetime.equations import Family, Marks, Problem
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, refine_for_lanes
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
+
+# Under a strong hierarchy newborns crowd into a layer that thins as births rise. A mesh that misses it shows its
+# error in later panels, and gives a search false turning points.
+_NEAR_BIRTH = np.array([1 / 1024, 1 / 128, 1 / 16, 1 / 4])
 
 
 def fixed_mesh(
@@ -15,9 +22,14 @@ def fixed_mesh(
 ) -> Problem:
     """Each lane is a parameter set, and the unknowns at which its integrals matter."""
     problem, meshes = quadrature.problem(family, model), quadrature.meshes(model)
-    if unknowns.size:
-        coarsest = {name: panels.uniform(int(m[-1]), 1, m.size - int(m[-1]) - 1) for name, m in meshes.items()}
-        meshes = refine_for_lanes(problem, unknowns, params, coarsest, accepted_error() / 4)
+    if not unknowns.size:
+        return problem._replace(marks=marks_of(meshes))
+    fitted = partial(refine_for_lanes, problem, unknowns, params, tolerance=accepted_error() / 4)
+    coarsest = {name: panels.uniform(int(m[-1]), 1, m.size - int(m[-1]) - 1) for name, m in meshes.items()}
+    meshes = fitted(coarsest)
+    crowded = [name for name, m in meshes.items() if model.felt_hierarchies(name) and panels.trim(m)[1] < 1]
+    if crowded and family is Balance:
+        meshes = fitted(coarsest | {name: np.sort(np.append(coarsest[name], _NEAR_BIRTH)) for name in crowded})
     return problem._replace(marks=marks_of(meshes))
 
 
