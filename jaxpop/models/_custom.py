@@ -68,6 +68,9 @@ def custom(
     dicts = {"stages": stages, "integrals": integrals, "hierarchies": hierarchies, "environment": environment}
     for name in dicts:
         _table(dicts, name)
+    for name, hierarchy in (hierarchies or {}).items():
+        if isinstance(hierarchy, Mapping | str):
+            raise InputError(f'hierarchy.{name}: give a Hierarchy, such as jaxpop.Hierarchy("P", below=0, above=1).')
     if initial and not isinstance(initial, Mapping):
         raise InputError('initial: give a dict, such as {"density": "exp(-s)"}.')
     # Any of these four words may also name a helper, and is then a number, a formula or a function.

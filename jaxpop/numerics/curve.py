@@ -242,7 +242,7 @@ def _judge(
 
     retreat = ~accept & ~correct_again & ~lower_start
     crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
-    not_worth_it = crawls & ((last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
+    not_worth_it = crawls & (~finite | (last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
     stuck = retreat & (~started | cannot_shrink | not_worth_it)
     at_wall = retreat & ~on_curve & walk.plateau.ends_curve(new.value)
 

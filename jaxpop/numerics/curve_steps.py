@@ -4,6 +4,7 @@ Over a step the watched value is taken to follow the Hermite cubic through its v
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _STRAIGHT = (1e-6, 1e-4)  # the most that it may bend over a step, in float64 an
 _STILL = 1e-3  # a coordinate's part in the tangent, below which it stands still
 _HURRY = 4  # those steps, in ordinary ones
 _LARGEST_RISE = 4.0  # of the value over a step that holds a root, for the cubic to guess it well
+_STEEP = 0.05  # the distance from the curve that a steep equation counts for, when its value is 1
 _BISECTED = 2e-4  # the share of its step to which a root is guessed
 
 
@@ -56,6 +58,8 @@ class Space(NamedTuple):
     logarithmic: Bool[np.ndarray, "unknown 1"]
     contains: Callable[[Vector], Truth]
     features: int = 0  # the number of offsets
+    # Equations that can be so steep that a short correction leaves them far from holding.
+    steep: tuple[int, ...] = ()
 
     def length(self, vector: Vector) -> Number:
         return (((self.weights * vector) ** 2).sum(-2)) ** 0.5
@@ -64,14 +68,14 @@ class Space(NamedTuple):
 def correct(
     space: Space, watched: Bool[Either, "unknown 1"], values: Vector, jacobian: Matrix, trial: Vector, tangent: Vector
 ) -> tuple[Point, Number]:
-    """One Newton step at right angles to the last tangent, and its length."""
+    """One Newton step at right angles to the last tangent, and how far the trial was from the curve."""
     xp = array_library(values, trial)
     inverse_jacobian = inverse(xp.where(watched[:, None], tangent * space.weights**2, jacobian))
     shift, tangent = -(inverse_jacobian * xp.where(watched, 0, values)).sum(1), (inverse_jacobian * watched).sum(1)
     tangent = tangent / space.length(tangent)
     value, gradient = xp.where(watched, values, 0).sum(0), xp.where(watched[:, None], jacobian, 0).sum(0)
     point = Point(trial + shift, tangent, value + (gradient * shift).sum(0), (gradient * tangent).sum(0))
-    return point, space.length(shift)
+    return point, reduce(xp.maximum, (_STEEP * abs(values[row]) for row in space.steep), space.length(shift))
 
 
 def judge_step(old: Point, new: Point, span: Number, crossed: Truth, noise: float) -> tuple[Truth, Truth]:

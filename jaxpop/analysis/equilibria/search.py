@@ -115,7 +115,10 @@ def _space(model: Model, dtype: np.dtype) -> Space:
         is_finite = abs(state) < (high + _ROOM_ABOVE - np.log(layout.scales))[:, None]
         return array_library(state).where(is_optional, in_range, is_finite).all(0)
 
-    return Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model))
+    # An error in a hierarchy's total feeds on itself along the whole life.
+    ranked = {model.hierarchies[name].integral for stage in model.stages for name in model.felt_hierarchies(stage)}
+    steep = tuple(row for row, name in enumerate(layout.names) if name in ranked)
+    return Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model), steep)
 
 
 def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: int, tolerance: float) -> Found:
