@@ -52,6 +52,7 @@ class Path(NamedTuple):
     stalled: Bool[Either, ""]
     halted: Bool[Either, ""]
     life: Life | None = None  # if the model tracks individuals
+    overshaded: Bool[Either, "panel node"] | None = None  # where a hierarchy stops growth: see `follow`
 
 
 def within_panels(values: Array) -> Array:
@@ -153,9 +154,18 @@ def follow(
     else:
         tail = jnp.where(stalled | (reach.bend < 0), 0, 1 / (reach.bend * width[-1]))
 
+    def growth_of(here: Individuals) -> Array:
+        return jnp.broadcast_to(stage.growth(here), x.shape)[:count]
+
+    # A guess at a hierarchy may stop those whom the true one lets grow. They go on as if nobody were above them, so
+    # that a search can come back from there. If any are left at its end, `quadrature` counts them as an error.
+    unshaded = growth_of(individuals(scope, name, x, on_top)) if model.reads(stage.growth) & set(felt) else None
+
     def given(below: dict[str, Array]) -> Path:
         here = individuals(scope, name, x, below)
-        growth = jnp.broadcast_to(stage.growth(here), x.shape)[:count]
+        growth, overshaded = growth_of(here), None
+        if unshaded is not None:
+            overshaded, growth = is_live & (growth <= 0), jnp.where(growth <= 0, unshaded, growth)
         loss = jnp.broadcast_to(stage.mortality(here) + discount, x.shape)
         duration = width[:, None] * stretch / growth * jax.lax.stop_gradient(jnp.where(growth > 0, 1, jnp.nan))
         if not scope.plain:
@@ -176,7 +186,8 @@ def follow(
             pooled = jnp.where(leaving > 0, outflow / jnp.where(leaving > 0, leaving, 1), jnp.inf)
             number = jnp.concatenate([number, jnp.where(gathers, pooled, 0) * RULE.weights[None]])
             outflow = jnp.where(reach.stalled, 0, outflow)
-        return Path(x, number, duration, flux, hazard, entering, outflow, below, tail, stalled, halted)
+        path = Path(x, number, duration, flux, hazard, entering, outflow, below, tail, stalled, halted)
+        return path._replace(overshaded=overshaded)
 
     if not felt:
         return given({})

@@ -107,7 +107,7 @@ class Errors(NamedTuple):
     """Relative errors of the integrals."""
 
     panels: dict[str, Float[Either, " panel"]]
-    tail: Float[Either, ""]  # that no finer mesh mends: of an infinite range cut short, and of nodes at birth
+    tail: Float[Either, ""]  # that no finer mesh mends: of a range cut short, nodes at birth, and the overshaded
     diverges: Bool[Either, ""]
 
     @property
@@ -168,6 +168,8 @@ def compare_halves(
         # The steps of a tracked life end it before any panel can be so lethal as to hide those who enter it.
         unseen = (hazard[1] > _LETHAL) & (entering[1] > _ANYONE_LEFT * entering[1, 0]) & (not model.tracks_individuals)
         errors[name] = xp.minimum(own + passed_on + unseen, 1)
+        if path.overshaded is not None:
+            tail += _overshaded_share(path.overshaded[1], parts[name][1], size)
         if name in model.unbounded:
             first, last = (abs(parts[name][1, :, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))
             beyond = xp.where(per_size[:, 0] > 0, last * per_size[:, 0], 0) * path.tail[1]
@@ -186,7 +188,20 @@ def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
         path = evaluation.paths[name]
         last = abs(evaluation.parts[name][:, path.hazard.size - 1, -1]) / RULE.weights[-1]
         error += xp.where(size > 0, last / size, 0).sum() * path.tail
+    for name, path in evaluation.paths.items():
+        if path.overshaded is not None:
+            error += _overshaded_share(path.overshaded, evaluation.parts[name], size)
     return error
+
+
+def _overshaded_share(
+    overshaded: Bool[Either, "panel node"], parts: Float[Either, "integral row node"], size: Float[Either, " integral"]
+) -> Float[Either, ""]:
+    """Of the integrals, from the first panel in which a hierarchy stops growth. Nobody should have passed it."""
+    xp = array_library(overshaded, parts)
+    pools = xp.zeros(parts.shape[1] - len(overshaded), bool)
+    is_past = xp.cumsum(xp.append(overshaded.any(1), pools)) > 0
+    return (xp.where(is_past, abs(parts).sum(2), 0).sum(1) / xp.where(size > 0, size, 1)).sum()
 
 
 def worst(errors: Errors, counted: Bool[Either, " case"]) -> Errors:

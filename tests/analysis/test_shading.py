@@ -1,0 +1,73 @@
+"""Hierarchies that slow growth down to a stop, as in a forest, against shooting along age."""
+
+import numpy as np
+import pytest
+from conftest import extended
+from pytest import approx
+from scipy.integrate import solve_ivp
+from scipy.optimize import fsolve
+
+import jaxpop
+from jaxpop.models import custom
+
+SHADE = {"hierarchies": {"shade": jaxpop.Hierarchy("area", "alpha", 1)}, "integrals": {"area": "s^2"}}
+FOREST = custom(
+    {"alpha": 0.0, "b": 1e-4, "slowing": 0.006},
+    start=2,
+    end=120,
+    growth="s * (0.03 - slowing * log(s) - 1e-4 * shade)",
+    mortality="0.01 + 1e-4 * shade",
+    fertility="b * s^2 * exp(-0.03 * area)",
+    **SHADE,
+)
+
+
+def forest_equilibrium(guess, alpha, b, slowing):
+    """The births and the basal area."""
+
+    def mismatch(logs):
+        births, area = np.exp(logs)
+
+        def change(_, tree):
+            size, alive, below = tree
+            shade = max(area - below, 0) + alpha * min(below, area)
+            growth = size * (0.03 - slowing * np.log(size) - 1e-4 * shade)
+            return growth, -(0.01 + 1e-4 * shade) * alive, births * alive * size**2
+
+        def too_large(_, tree):
+            return tree[0] - 120
+
+        too_large.terminal = True
+        total = solve_ivp(change, (0, 4000), [2, 1, 0], "DOP853", events=too_large, rtol=1e-12, atol=1e-14).y[2, -1]
+        return np.log([b * np.exp(-0.03 * area) * total / births, total / area])
+
+    return np.exp(fsolve(mismatch, np.log(guess), xtol=1e-10))
+
+
+@pytest.mark.parametrize("own", [{}, {"slowing": 0.007}, *extended({"alpha": 0.5, "b": 2e-3})], ids=str)
+def test_a_forest_has_its_equilibrium(own):
+    """In the later cases the tallest trees stop growing within the range."""
+    found = jaxpop.equilibria(FOREST, own)
+    got = np.array([found["births"][0], found["area"][0]])
+    assert found.count == 1
+    assert got == approx(forest_equilibrium(1.05 * got, **FOREST.params | own), rel=1e-6)
+
+
+@pytest.mark.extended
+def test_a_sweep_of_forests():
+    result = jaxpop.sweep(
+        FOREST, {"alpha": np.linspace(0, 1, 9), "b": np.geomspace(1e-5, 2e-3, 40)}, outputs="equilibria"
+    )
+    assert (result["status"] == 0).all()
+    for row, column in np.random.default_rng(0).integers([0, 10], [9, 40], (4, 2)):
+        point = result.isel(alpha=row, b=column, equilibrium=0)
+        got = np.array([point["equilibrium_births"], point["equilibrium_area"]])
+        assert got == approx(forest_equilibrium(1.05 * got, float(point["alpha"]), float(point["b"]), 0.006), rel=1e-6)
+
+
+def test_saplings_that_the_shade_holds_at_a_jump_are_refused():
+    """They would pile up there, and share one rank."""
+    growth = "where(s < 1, 1, 1 - 0.01 * shade)"
+    model = custom({"alpha": 0.0}, end=5, growth=growth, mortality=0.2, fertility="2 * exp(-0.005 * area)", **SHADE)
+    with pytest.raises(jaxpop.SolverError):
+        jaxpop.equilibria(model)
