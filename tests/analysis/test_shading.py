@@ -8,6 +8,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 import jaxpop
+from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.lifetime.quadrature import Quadrature, measure
+from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.models import custom
 
 SHADE = {"hierarchies": {"shade": jaxpop.Hierarchy("area", "alpha", 1)}, "integrals": {"area": "s^2"}}
@@ -65,9 +68,18 @@ def test_a_sweep_of_forests():
         assert got == approx(forest_equilibrium(1.05 * got, float(point["alpha"]), float(point["b"]), 0.006), rel=1e-6)
 
 
-def test_saplings_that_the_shade_holds_at_a_jump_are_refused():
-    """They would pile up there, and share one rank."""
-    growth = "where(s < 1, 1, 1 - 0.01 * shade)"
+def test_saplings_that_the_shade_holds_at_a_jump_count_as_an_error():
+    """They would pile up at size 1, once the shade there passes 100."""
+    growth = "1 - (1 < s < 1.2) * (1 + tanh(shade - 100))"
     model = custom({"alpha": 0.0}, end=5, growth=growth, mortality=0.2, fertility="2 * exp(-0.005 * area)", **SHADE)
+    quadrature = Quadrature(on_host=True)
+    equations = quadrature.equations(Balance, model, model.params)
+
+    def error(area):
+        state = np.array([np.log(area / 20), np.arcsinh(area / unknowns(model).scales[1])])
+        return measure(equations, state, quadrature.meshes(model)).tail
+
+    assert error(50) == 0
+    assert error(400) > 0.9
     with pytest.raises(jaxpop.SolverError):
         jaxpop.equilibria(model)
