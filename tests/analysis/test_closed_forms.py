@@ -208,3 +208,13 @@ def test_nine_resources_that_are_alike_act_as_one():
         return [found["P"], found["food0"], found["sensitivity"]["P"]["b"], *found["roots"][0]]
 
     assert analysis(9) == pytest.approx(analysis(1), rel=1e-7)
+
+
+@pytest.mark.parametrize("seasons", [None, {"period": 3}], ids=["constant", "seasonal"])
+def test_immigrants_are_nobodys_offspring_however_crowding_deters_them(seasons):
+    """Those whom only residents attract do count, since they decide whether a rare population grows."""
+    rates = {"variable": "a", "mortality": 0.5, "fertility": 0.2, "seasons": seasons}
+    model = custom({"settling": 1.0, "pull": 0.0}, immigration="settling * exp(-P) + pull * P", **rates)
+    assert jaxpop.reproduction_number(model) == pytest.approx(0.4, rel=1e-6)
+    assert jaxpop.growth_rate(model) == pytest.approx(-0.3, rel=1e-6)
+    assert jaxpop.reproduction_number(model, {"settling": 0, "pull": 0.1}) == pytest.approx(0.6, rel=1e-6)

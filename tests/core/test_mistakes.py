@@ -48,6 +48,7 @@ MISTAKES = [
     (lambda: custom({"P": 1}, **BARE), "Rename it"),
     (lambda: custom({}, **BARE, environment={"R": "1 - R"}), "no initial value"),
     (lambda: custom({}, **BARE, x="y", y="x"), "Break the loop"),
+    (lambda: custom({}, **BARE, hierarchies={"E": {"integral": "P"}}), "give a Hierarchy"),
     (lambda: size_structured(fertility="where(s > P, 1, 0)"), "tanh"),
 ]
 

@@ -19,7 +19,7 @@ from jaxpop.analysis.cycles.births import NOBODY
 from jaxpop.analysis.cycles.equations import Evaluation, evaluate
 from jaxpop.analysis.cycles.lives import Accuracy
 from jaxpop.analysis.cycles.orbit import Orbit, Vector
-from jaxpop.analysis.periodic.renewal import counted_integrals
+from jaxpop.core.offspring import counted_integrals
 
 Shift = Float[np.ndarray, " unknown+2"]
 Phase = Complex[np.ndarray, " value"]  # an orbit keeps its phase while its first harmonic is at right angles to this

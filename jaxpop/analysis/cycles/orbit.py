@@ -14,8 +14,8 @@ from jaxpop.analysis.cycles.kernels import shape_of
 from jaxpop.analysis.periodic.calendar import Room, occasions
 from jaxpop.analysis.periodic.nodes import NODES, RULE
 from jaxpop.analysis.periodic.rare import jumping_crossings
-from jaxpop.analysis.periodic.renewal import counted_integrals
 from jaxpop.core.model import Model, Params
+from jaxpop.core.offspring import counted_integrals
 
 Vector = Float[np.ndarray, " unknown"]
 Phases = Float[np.ndarray, " phase"]

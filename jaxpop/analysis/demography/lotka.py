@@ -22,6 +22,7 @@ from jaxpop.analysis.lifetime.quadrature import Errors, Quadrature, accepted_err
 from jaxpop.analysis.lifetime.unknowns import absent, environment_of, vacant_state, with_resting_environment
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
+from jaxpop.core.offspring import counted_integrals, rare_births
 from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.scope import Scope, empty
 from jaxpop.core.validity import admissible
@@ -55,8 +56,7 @@ class Lotka:
     def __init__(self, model: Model, params: Params, stalls: bool) -> None:
         self.model, self.stalls = model, stalls
         self.given = params | environment_of(model, vacant_state(model, params))
-        used = model.reads(*([model.ideal_births] if model.ideal_births else model.births.values()))
-        self.counted = [name for name in model.integrals if name in used] or list(model.integrals)[:1]
+        self.counted = counted_integrals(model) or tuple(model.integrals)[:1]
 
     def scope(self) -> Scope:
         return empty(self.model, self.given, {})
@@ -72,8 +72,7 @@ class Lotka:
         model = self.model
 
         def law(values: Array) -> Array:
-            scope = Scope(model, self.given | dict(zip(self.counted, values, strict=True)))
-            return jnp.stack([model.ideal_births(scope)] if model.ideal_births else [scope[b] for b in model.births])
+            return jnp.stack(rare_births(model, self.given, dict(zip(self.counted, values, strict=True))))
 
         if model.ideal_births:
             return law(integrals)

@@ -19,9 +19,10 @@ from jaxtyping import Bool, Float, Int
 from jaxpop.analysis.periodic import calendar
 from jaxpop.analysis.periodic.calendar import Calendar, Edges, Mesh, Room
 from jaxpop.analysis.periodic.rare import MOST_PERIODS, World, echoes
-from jaxpop.analysis.periodic.renewal import Radius, counted_integrals, spectral_radius
+from jaxpop.analysis.periodic.renewal import Radius, spectral_radius
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
+from jaxpop.core.offspring import counted_integrals
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.compiling import compiled

@@ -23,8 +23,7 @@ from jaxpop.analysis.periodic.calendar import occasions
 from jaxpop.analysis.periodic.rare import Birthdays, World, alive
 from jaxpop.analysis.periodic.span import Population
 from jaxpop.core.model import Model, Params
-from jaxpop.core.rate import Rate
-from jaxpop.core.scope import Scope
+from jaxpop.core.offspring import counted_integrals, rare_births
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 
@@ -48,19 +47,9 @@ _MOST_MIXES, _MIX_SETTLED = 100, (1e-6, 1e-3)  # iterations and last change, for
 Matrix = Float[Array, "child parent"]
 
 
-def _birth_laws(model: Model) -> list[Rate]:
-    return [model.ideal_births] if model.ideal_births else list(model.births.values())
-
-
 def _bears_pulse(model: Model) -> list[bool]:
     """For each of the `occasions`, whether its event gives birth."""
     return [bool(model.events[name].offspring) for name in occasions(model)]
-
-
-def counted_integrals(model: Model) -> tuple[str, ...]:
-    """Those that continuous births depend on."""
-    used = model.reads(*_birth_laws(model))
-    return tuple(name for name in model.integrals if name in used)
 
 
 def cohort_count(model: Model, nodes: int) -> int:
@@ -178,8 +167,8 @@ def _birth_slopes(
     given = {name: value for name, value in given.items() if name not in model.births}
 
     def law(values: Float[Array, "integral node"]) -> Float[Array, "species node"]:
-        scope = Scope(model, given | dict(zip(counted, values, strict=True)))
-        return jnp.stack([jnp.broadcast_to(each(scope), values.shape[1:]) for each in _birth_laws(model)])
+        births = rare_births(model, given, dict(zip(counted, values, strict=True)))
+        return jnp.stack([jnp.broadcast_to(each, values.shape[1:]) for each in births])
 
     tiny = by_precision(*_RARE)
     ratios = abs(integrals) / (abs(integrals).max(0) + tiny) + by_precision(*_LEAST_RATIO)
