@@ -39,6 +39,7 @@ _REACH = 0.02  # as in a Plan. It errs by a sixth of its cube, which is well wit
 _ACCEPTED_DIFFERENCE = (1e-5, 1e-3)  # in float64 and in float32
 _SMALL_GAIN = 0.1  # a logarithm of R0
 _POINTS_AN_ANCHOR, _MOST_ANCHORS = 16, 1024  # more anchors give closer guesses, but are solved on one core
+_NEEDS_ROOM = Status.TOO_MANY_STEPS  # marks a point with more jumps or a longer life than a batch holds
 # A kernel's inputs beside the parameters, under names that no parameter can have.
 _EDGES, _OCCASIONS, _ROOT, _IS_RATE = "mesh edges", "mesh occasions", "the root", "is rate"
 
@@ -147,7 +148,9 @@ def _of_one_kind(
     for level in np.unique(found_on[has_slopes]).tolist():
         rows = np.flatnonzero(has_slopes & (found_on == level))
         slopes[rows] = solve(level, rows, solution.root[rows], *task.wrt)["slopes"]
-    return solution, slopes
+    # Where the finest meshes gave roots and disagreed, they would do so again for the point alone.
+    has_no_root = (solution.status == Status.INACCURATE) & np.isnan(solution.last_step)
+    return solution._replace(status=np.where(has_no_root, _NEEDS_ROOM, solution.status)), slopes
 
 
 def _together(task: _Task, base: Params, varied: Values, run: Run) -> Results:
@@ -192,5 +195,5 @@ def plan(
     _compile_ahead(batched.plan, base, pilot, 3 if size > _MANY else 2)
     if outputs != ("R0",):
         batched = batched._replace(growth_rates=_growth_rate_skeleton(batched.plan, base, sample, size))
-    singly = each_point(partial(_alone, task), base)._replace(retries=(Status.INACCURATE,))
+    singly = each_point(partial(_alone, task), base)._replace(retries=(_NEEDS_ROOM,))
     return Solver((Attempt(partial(_together, batched, base)), singly), dims, chunk=_CHUNK)
