@@ -46,7 +46,8 @@ _MESSAGES = {
         "or mortality rate that jumps or is undefined at some density, and smooth it. If there are over 1e24 births "
         "(1e15 in float32), count in larger units."
     ),
-    Status.NOT_ISOLATED: "Every population size is an equilibrium: R0 is 1 and nothing depends on density.",
+    Status.NOT_ISOLATED: "Every population size is an equilibrium. Either R0 is 1 and nothing depends on density, or "
+    "a total such as a nutrient is conserved. Write a conserved variable as a formula of the others, not as an ODE.",
     Status.TOO_MANY_STEPS: "The run needs more time steps than allowed. Shorten it, or raise rtol.",
     Status.NEEDS_COHORTS: (
         "The Galerkin engine needs positive growth, distinct breaks and an initial density with no very narrow peak. "

@@ -15,6 +15,7 @@ from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
 from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature
+from jaxpop.analysis.lifetime.unknowns import rests_unstably
 from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.analysis.stability.states import extinction_is_stable, finite_names, spectrum_of
 from jaxpop.core.model import Given, Model, Params
@@ -100,6 +101,11 @@ def analyze(model: Model, params: Given = None) -> dict[str, Any]:
             verdict = {"stable": spectrum.stable, "roots": [[root.real, root.imag] for root in spectrum.roots.tolist()]}
             ordered = {name: slopes[name] for name in model.outputs}
             equilibria.append(spectrum.totals | verdict | _derivatives(spectrum.totals, ordered, values))
+    if not vanishes and rests_unstably(model, values):
+        notes.append(
+            "The environment oscillates even with no population. R0 and the growth rate hold at its unstable state of "
+            "rest, and do not say whether a rare population grows. Simulate one to see."
+        )
     for label, stable in [
         ("extinction", vanishes),
         *((f"the equilibrium at P = {e['P']:.6g}", e["stable"]) for e in equilibria),

@@ -1,10 +1,16 @@
 """The birth laws as R0 and the growth rate read them: for a rare population, and with unlimited mates."""
 
+import math
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
+
+_UNBOUNDED = 1.01  # a slope that rises by this factor when a rare population is ten times rarer has no limit
 
 
 def counted_integrals(model: Model) -> tuple[str, ...]:
@@ -26,3 +32,13 @@ def rare_births(model: Model, given: Params, integrals: Params) -> list[Array]:
         if (name := "immigration" if len(model.births) == 1 else f"{flux}_immigration") in model.rates:
             held[name] = jnp.where(nobody[name] > 0, nobody[name], scope[name])
     return [law(Scope(model, given | integrals | held) if held else scope) for law in model.births.values()]
+
+
+def slope_when_rare(law: Callable[[Array], Array], mix: Array, direction: Array, tiny: float) -> Array:
+    """That of a birth law at `tiny` times a mix of integrals, where a law such as F M / (F + M) has one.
+
+    A power of the integrals has the slope 0 or infinity.
+    """
+    slope, less_rare = (jax.jvp(law, (share * mix,), (direction,))[1] for share in (tiny, 10 * tiny))
+    is_unbounded = (less_rare > 0) & (slope > _UNBOUNDED * less_rare)
+    return jnp.where(abs(slope) < math.sqrt(tiny), 0, jnp.where(is_unbounded, jnp.inf, slope))

@@ -218,3 +218,23 @@ def test_immigrants_are_nobodys_offspring_however_crowding_deters_them(seasons):
     assert jaxpop.reproduction_number(model) == pytest.approx(0.4, rel=1e-6)
     assert jaxpop.growth_rate(model) == pytest.approx(-0.3, rel=1e-6)
     assert jaxpop.reproduction_number(model, {"settling": 0, "pull": 0.1}) == pytest.approx(0.6, rel=1e-6)
+
+
+def test_a_power_law_of_recruitment_has_no_finite_r0():
+    rates = {"variable": "a", "mortality": 0.5, "fertility": 1, "births": "offspring^power"}
+    result = jaxpop.sweep(custom({"power": 1.0}, **rates), {"power": [0.5, 0.95, 1, 2]}, outputs=["R0", "growth_rate"])
+    assert result["R0"].values == pytest.approx([np.inf, np.inf, 2, 0])
+    assert result["growth_rate"].values == pytest.approx([np.nan, np.nan, 0.5, np.nan], nan_ok=True)
+    with pytest.raises(jaxpop.SolverError):
+        jaxpop.reproduction_number(custom({"power": 0.8}, seasons={"period": 1}, **rates))
+
+
+def test_analyze_says_when_the_environment_cycles_by_itself():
+    """A Rosenzweig-MacArthur pair cycles once the capacity passes 1 + 2 R, with R = 3/7 at rest."""
+    environment = {"R": "R * (1 - R / K) - R * Z / (1 + R) - 0.1 * R * P", "Z": "Z * (R / (1 + R) - 0.3)"}
+    rates = {"variable": "a", "mortality": 0.5, "fertility": "2 * R", "initial": {"R": 1, "Z": 1}}
+    model = custom({"K": 1.0}, environment=environment, **rates)
+    for capacity in (1.8, 1.9):
+        report = jaxpop.analyze(model, {"K": capacity})
+        assert report["R0"] == pytest.approx(12 / 7)
+        assert any("oscillates" in note for note in report["notes"]) == (capacity > 13 / 7)

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -22,7 +21,7 @@ from jaxpop.analysis.lifetime.quadrature import Errors, Quadrature, accepted_err
 from jaxpop.analysis.lifetime.unknowns import absent, environment_of, vacant_state, with_resting_environment
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
-from jaxpop.core.offspring import counted_integrals, rare_births
+from jaxpop.core.offspring import counted_integrals, rare_births, slope_when_rare
 from jaxpop.core.peaks import has_unseen_peak
 from jaxpop.core.scope import Scope, empty
 from jaxpop.core.validity import admissible
@@ -76,10 +75,7 @@ class Lotka:
 
         if model.ideal_births:
             return law(integrals)
-        # The slope is taken just off zero, where a law such as F M / (F + M) has one.
-        tiny = math.exp(absent())
-        slope = jax.jvp(law, (tiny * jnp.nan_to_num(integrals, posinf=1.0),), (integrals,))[1]
-        return jnp.where(abs(slope) < math.sqrt(tiny), 0, slope)
+        return slope_when_rare(law, jnp.nan_to_num(integrals, posinf=1.0), integrals, math.exp(absent()))
 
     def evaluate(self, discount: Float[Array, " 1"], meshes: Meshes) -> Evaluation:
         model = self.model

@@ -23,6 +23,7 @@ _MOST_RELAXATIONS = 400
 # Their length, over the fastest time scale. Quicker growth ends sooner, and may leap to another resting state.
 _FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 0.05, 1.1, 1e12
 _AT_REST = (1e-10, 1e-4)  # the last relative change, in float64 and in float32
+_LEAST_SPIRAL = 1e-6  # growth in each radian of an oscillation. Less may be rounding
 _LINEAR_BELOW = 1e-3  # of its initial value, a variable that can change sign is measured linearly, and above in e-folds
 _RESTING = "the resting environment"  # no parameter can have this name
 _INTEGRAL_WEIGHT = 0.25  # in a distance, where every other unknown has 1
@@ -183,6 +184,17 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
     part = implicit_root(residual, part, params, part)
     part = jnp.where(logarithmic, part, jnp.arcsinh(part / layout.scales[inner]))
     return jnp.concatenate([vacant[: inner.start], part, vacant[inner.stop :]])
+
+
+def _rest_jacobian(model: Model, params: Params) -> Float[Array, "variable variable"]:
+    return jax.jacfwd(lambda part: _own_change(model, part, params))(_relax((model, False), params))
+
+
+def rests_unstably(model: Model, params: Params) -> bool:
+    """From Python: whether the environment spirals away from its state of rest, even with no population."""
+    jacobian = HOST.call(_rest_jacobian, model, params) if len(model.environment) > 1 else np.zeros((1, 1))
+    roots = np.linalg.eigvals(np.nan_to_num(jacobian))
+    return bool((roots.real > _LEAST_SPIRAL * abs(roots))[roots.imag != 0].any())
 
 
 def bare_state(model: Model, params: Params) -> Array:

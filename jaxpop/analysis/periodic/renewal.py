@@ -10,7 +10,6 @@ it has in a span are shared among that span's nodes by their Legendre moments. T
 of an eigenvalue is the product of the errors in the births and in the reproductive value.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from jaxpop.analysis.periodic.calendar import occasions
 from jaxpop.analysis.periodic.rare import Birthdays, World, alive
 from jaxpop.analysis.periodic.span import Population
 from jaxpop.core.model import Model, Params
-from jaxpop.core.offspring import counted_integrals, rare_births
+from jaxpop.core.offspring import counted_integrals, rare_births, slope_when_rare
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 
@@ -34,7 +33,7 @@ _NO_FALL = 1e-9  # a relative fall from one period to the next that is only roun
 _DWINDLED = (1e-5, 1e-4)  # survivors, over the numbers in which they bred
 _NEVER_BRED = 1e-20  # stands in for those numbers until a cohort has bred
 
-# The birth law's slope is taken just off zero, where a law such as F M / (F + M) has one.
+# Of the rare population in which the birth law's slope is taken.
 _RARE = (1e-60, 1e-18)  # the largest integral there
 _LEAST_RATIO = (1e-30, 1e-10)  # of any other to it
 
@@ -172,10 +171,10 @@ def _birth_slopes(
 
     tiny = by_precision(*_RARE)
     ratios = abs(integrals) / (abs(integrals).max(0) + tiny) + by_precision(*_LEAST_RATIO)
-    at = ratios if model.ideal_births else tiny * ratios
-    units = jnp.broadcast_to(jnp.eye(len(counted))[..., None], (len(counted), *at.shape))
-    slopes = jax.vmap(lambda unit: jax.jvp(law, (at,), (unit,))[1])(units)
-    return jnp.where(abs(slopes) < math.sqrt(tiny), 0, slopes)
+    units = jnp.broadcast_to(jnp.eye(len(counted))[..., None], (len(counted), *ratios.shape))
+    if model.ideal_births:
+        return jax.vmap(lambda unit: jax.jvp(law, (ratios,), (unit,))[1])(units)
+    return jax.vmap(lambda unit: slope_when_rare(law, ratios, unit, tiny))(units)
 
 
 def _matrix(model: Model, given: Params, lives: _Lives, parents: Float[Array, " parent"], weighting: int = 0) -> Matrix:
