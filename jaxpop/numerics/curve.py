@@ -43,6 +43,9 @@ _STRAY = 0.1  # a correction may be half the step and this much more
 _LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents
 _LENGTHEN, _SHORTEN = 2, 3  # factors of the step, after one that is kept and one that is not
 _LOWERING = 4.0  # of the start, while a root may lie below it
+# At a vanishing density 1 − exp(−P) rounds to 0. The start is raised from where that ends to where it is accurate.
+_RAISING = (18.0, 8.0)  # in float64 and in float32
+_BLIND_STEP = 1.0  # the longest until then
 _CRAWLING, _MOST_CRAWLED = 0.01, 80  # a short step, and enough of them to cross a jump or two
 _HEADWAY, _MOST_WITHOUT_HEADWAY = 0.3, 400  # a distance, and the evaluations within it after which a walk is trapped
 _MAX_EVALUATIONS = 4000
@@ -92,6 +95,7 @@ class _Walk(NamedTuple):
     step: Number
     corrections: Count
     started: Truth
+    is_blind: Truth  # rounding hid the value over the last step
     sign: Number  # of the last value that was told from zero
     done: Truth
     evaluations: Count
@@ -104,11 +108,13 @@ class _Walk(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """What becomes of a trial point. It is accepted, corrected, or given up for a lower start or a shorter step."""
+    """What becomes of a trial point. It is accepted, corrected, or given up for another start or a shorter step."""
 
     accept: Truth
     correct_again: Truth
     lower_start: Truth
+    raise_start: Truth
+    is_blind: Truth
     retreat: Truth
     crawls: Truth
     stuck: Truth  # it should retreat, but cannot
@@ -153,10 +159,13 @@ def crossings(
         longest = xp.where(has_passed, LONG_STEP, curve_steps.longest_step(space, route, last, new, span))
         longer = xp.where(walk.started, xp.minimum(_LENGTHEN * walk.step, longest), longest)
         step = xp.where(accept, longer, xp.where(outcome.retreat, walk.step / _SHORTEN, walk.step))
+        step = xp.where(outcome.is_blind, xp.minimum(step, _BLIND_STEP), step)
         kept = Point(*(xp.where(accept, now, before) for now, before in zip(new, last, strict=True)))
         if walk.offsets and offsets:
             kept, offsets, step = curve_steps.heed_features(space, kept, walk.offsets, offsets, accept, step)
-        trial = xp.where(outcome.correct_again, new.at, kept.at + step * kept.tangent)
+        ahead = xp.where(outcome.raise_start, by_precision(*_RAISING), step)
+        trial = xp.where(outcome.correct_again, new.at, kept.at + ahead * kept.tangent)
+        sign = xp.where(accept & (abs(new.value) > _noise()), xp.sign(new.value), walk.sign)
         made_headway = local.length(kept.at - walk.milestone) > _HEADWAY
         stiffness = abs(xp.diagonal(jacobian[:size], axis1=0, axis2=1)).max(-1)
         return _Walk(
@@ -165,8 +174,9 @@ def crossings(
             trial=xp.where(outcome.lower_start, new.at - _LOWERING * new.tangent, trial),
             step=step,
             corrections=xp.where(outcome.correct_again, walk.corrections + 1, 0),
-            started=walk.started | accept,
-            sign=xp.where(accept & (abs(new.value) > _noise()), xp.sign(new.value), walk.sign),
+            started=(walk.started | accept) & ~outcome.raise_start,
+            is_blind=outcome.is_blind | (walk.is_blind & outcome.correct_again),
+            sign=xp.where(outcome.raise_start, 0, sign),
             done=finished | outcome.stuck | outcome.at_wall,
             evaluations=walk.evaluations + 1,
             milestone=xp.where(made_headway, kept.at, walk.milestone),
@@ -201,6 +211,7 @@ def _first(
         step=zero + step,
         corrections=count,
         started=no,
+        is_blind=no,
         sign=zero,
         done=~wanted,
         evaluations=count,
@@ -238,19 +249,24 @@ def _judge(
     if walk.offsets and offsets:
         hides_nothing &= ~leaps_a_feature(walk.offsets, offsets, span, new.at - last.at)
     aligned = (last.tangent * new.tangent * space.weights**2).sum(0) > _LEAST_ALIGNMENT
-    accept = on_curve & ~lower_start & (~started | cannot_shrink | (hides_nothing & aligned))
+    is_blind = started & on_curve & xp.isinf(walk.plateau.first_stiffness) & curve_steps.is_blind(last, new, span)
+    raise_start = walk.is_blind & ~is_blind & ~correct_again
+    starts_again = lower_start | raise_start
+    accept = on_curve & ~starts_again & (~started | cannot_shrink | is_blind | (hides_nothing & aligned))
 
-    retreat = ~accept & ~correct_again & ~lower_start
+    retreat = ~accept & ~correct_again & ~starts_again
     crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
-    not_worth_it = crawls & (~finite | (last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
+    is_promising = on_curve & (new.value > _UNLIKELY)  # as beyond a threshold below which nothing is born
+    not_worth_it = crawls & ~is_promising & (~finite | (last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
     stuck = retreat & (~started | cannot_shrink | not_worth_it)
     at_wall = retreat & ~on_curve & walk.plateau.ends_curve(new.value)
 
     jumped = cannot_shrink & (abs(new.value - last.value) > _JUMP)
     is_level = abs(new.slope) + abs(last.slope) <= _LEAST_SLOPE
-    turned = accept & started & ~monotone & ~is_level & (new.value > HOPELESS)
+    turned = accept & started & ~is_blind & ~monotone & ~is_level & (new.value > HOPELESS)
     is_root = accept & crossed & ~jumped
-    return _Outcome(accept, correct_again, lower_start, retreat, crawls, stuck, at_wall, is_root, turned, root_below)
+    fates = accept, correct_again, lower_start, raise_start, is_blind, retreat
+    return _Outcome(*fates, crawls, stuck, at_wall, is_root, turned, root_below)
 
 
 def _is_within_reach(point: Point) -> Truth:
@@ -272,9 +288,9 @@ def _with_finding(walk: _Walk, new: Point, outcome: _Outcome, finished: Truth, i
     may_fold, landmark = (outcome.turned & ~turns_back) | finished, outcome.is_root | outcome.turned
     return Findings(
         count=found.count + outcome.is_root,
-        complete=found.complete & ~root_outside & ~(outcome.stuck & ~may_give_up),
+        complete=outcome.raise_start | (found.complete & ~root_outside & ~(outcome.stuck & ~may_give_up)),
         closest=xp.where(nearer, new.at, found.closest),
-        margin=xp.where(nearer, abs(new.value), found.margin),
+        margin=xp.where(nearer, abs(new.value), xp.where(outcome.raise_start, xp.inf, found.margin)),
         fold_margin=xp.minimum(xp.where(may_fold, abs(new.value), xp.inf), found.fold_margin),
         lowest=xp.where(landmark, xp.minimum(found.lowest, xp.minimum(last.at, new.at)), found.lowest),
         highest=xp.where(landmark, xp.maximum(found.highest, xp.maximum(last.at, new.at)), found.highest),

@@ -26,6 +26,7 @@ _STILL = 1e-3  # a coordinate's part in the tangent, below which it stands still
 _HURRY = 4  # those steps, in ordinary ones
 _LARGEST_RISE = 4.0  # of the value over a step that holds a root, for the cubic to guess it well
 _STEEP = 0.05  # the distance from the curve that a steep equation counts for, when its value is 1
+_SURE_SLOPE, _NO_CHANGE = 1e-4, 1e-2  # a slope that is no noise, and a share of it that counts as none
 _BISECTED = 2e-4  # the share of its step to which a root is guessed
 
 
@@ -87,6 +88,13 @@ def judge_step(old: Point, new: Point, span: Number, crossed: Truth, noise: floa
     bend = abs(first - rise) + abs(second - rise)
     clear_of_zero = xp.minimum(abs(old.value), abs(new.value)) + noise > bend / 2
     return xp.where(crossed, monotone & (abs(rise) < _LARGEST_RISE), monotone | clear_of_zero), monotone
+
+
+def is_blind(old: Point, new: Point, span: Number) -> Truth:
+    """Whether the value stood still though it has a steady slope, which only rounding does."""
+    slope = abs(old.slope)
+    is_steady = (slope > _SURE_SLOPE) & (abs(new.slope - old.slope) < _NO_CHANGE * slope)
+    return is_steady & (abs(new.value - old.value) < _NO_CHANGE * slope * span)
 
 
 def heed_features(

@@ -51,7 +51,8 @@ class Balance:
         is_births = np.arange(state.size) < layout.species
         ratio = responses / jnp.where(layout.is_optional, layout.values(state), layout.scales)
         least = jnp.finfo(state.dtype).tiny * _CLEAR_OF_UNDERFLOW
-        mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, least)), ratio)
+        # Births that have rounded to 0 keep their slope, by which a search knows them from none at all.
+        mismatch = jnp.where(is_births, jnp.log(jnp.maximum(ratio, least)) + jnp.where(ratio == 0, ratio, 0), ratio)
         squashed = layout.is_integral | (layout.is_optional & ~is_births)
         if not squashed.any():
             return mismatch
