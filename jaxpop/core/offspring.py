@@ -9,8 +9,12 @@ from jax import Array
 
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
+from jaxpop.numerics.precision import by_precision
 
-_UNBOUNDED = 1.01  # a slope that rises by this factor when a rare population is ten times rarer has no limit
+# The relative change of a birth law's slope when a rare population is 16 times rarer. Between these it has not yet
+# reached its limit, and is NaN.
+_SETTLED = (1e-7, 1e-3)  # in float64 and in float32
+_AS_A_POWER = 0.02
 
 
 def counted_integrals(model: Model) -> tuple[str, ...]:
@@ -39,6 +43,8 @@ def slope_when_rare(law: Callable[[Array], Array], mix: Array, direction: Array,
 
     A power of the integrals has the slope 0 or infinity.
     """
-    slope, less_rare = (jax.jvp(law, (share * mix,), (direction,))[1] for share in (tiny, 10 * tiny))
-    is_unbounded = (less_rare > 0) & (slope > _UNBOUNDED * less_rare)
-    return jnp.where(abs(slope) < math.sqrt(tiny), 0, jnp.where(is_unbounded, jnp.inf, slope))
+    # By a power of 2, so that a law which only weighs ratios is rounded alike at both.
+    slope, less_rare = (jax.jvp(law, (share * mix,), (direction,))[1] for share in (tiny, 16 * tiny))
+    rise = jnp.where((slope > 0) & (less_rare > 0), slope / less_rare - 1, 0)
+    limit = jnp.where(abs(rise) > _AS_A_POWER, jnp.where(rise > 0, jnp.inf, 0), jnp.nan)
+    return jnp.where(abs(slope) < math.sqrt(tiny), 0, jnp.where(abs(rise) > by_precision(*_SETTLED), limit, slope))

@@ -222,9 +222,13 @@ def test_immigrants_are_nobodys_offspring_however_crowding_deters_them(seasons):
 
 def test_a_power_law_of_recruitment_has_no_finite_r0():
     rates = {"variable": "a", "mortality": 0.5, "fertility": 1, "births": "offspring^power"}
-    result = jaxpop.sweep(custom({"power": 1.0}, **rates), {"power": [0.5, 0.95, 1, 2]}, outputs=["R0", "growth_rate"])
+    result = jaxpop.sweep(
+        custom({"power": 1.0}, **rates), {"power": [0.5, 0.95, 1, 1.05]}, outputs=["R0", "growth_rate"]
+    )
     assert result["R0"].values == pytest.approx([np.inf, np.inf, 2, 0])
     assert result["growth_rate"].values == pytest.approx([np.nan, np.nan, 0.5, np.nan], nan_ok=True)
+    with pytest.raises(jaxpop.SolverError):  # the limit is 2, but at no density that floats can hold
+        jaxpop.reproduction_number(custom({}, **rates | {"births": "offspring / (1 + P^0.03)"}))
     with pytest.raises(jaxpop.SolverError):
         jaxpop.reproduction_number(custom({"power": 0.8}, seasons={"period": 1}, **rates))
 

@@ -1,16 +1,19 @@
 """The equations of a steady state: births replace themselves, the environment rests, and the feedback is met."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.analysis.equilibria.rounding import rounds_off
 from jaxpop.analysis.life.mesh import carried
 from jaxpop.analysis.lifetime.equations import Evaluation
 from jaxpop.analysis.lifetime.paths import Meshes, Path, follow_all, is_lean, sample, weigh
-from jaxpop.analysis.lifetime.unknowns import unknowns
+from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns
 from jaxpop.core.features import feature_count, offsets
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Sample, Scope
+from jaxpop.numerics.precision import by_precision
 
 Values = Array | list[Array]  # of the unknowns
 
@@ -63,7 +66,23 @@ class Balance:
         paths = self.paths(values, meshes)
         lean = is_lean(meshes, self.stalls)
         scope = self.census(values, self.samples(paths, lean), lean)
-        return self.compare(jnp.asarray(state), self.responses(scope)), jnp.stack(values), paths, scope
+        state, responses = jnp.asarray(state), self.responses(scope)
+        mismatch = self.compare(state, responses)
+        if rounds_off(self.model):
+            is_rare = self.layout.missing(state) & ~fed_from_outside(mismatch)
+            mismatch = self.compare(state, jnp.where(is_rare, self._linear_responses(values, paths), responses))
+        return mismatch, jnp.stack(values), paths, scope
+
+    def _linear_responses(self, values: Values, paths: dict[str, Path]) -> Array:
+        """Each unknown times the slope of its response by it. For what is absent that is the response, unrounded."""
+        species = {stage: self.layout.names.index(self.model.species_of(stage)) for stage in paths}
+
+        def responses(factors: Array) -> Array:
+            scaled = {name: path._replace(number=path.number * factors[species[name]]) for name, path in paths.items()}
+            return self.responses(self.census(jnp.stack(values) * factors, self.samples(scaled)))
+
+        linear = jnp.diagonal(jax.jacfwd(responses)(jnp.ones(len(values))))
+        return jnp.where(linear == 0, by_precision(0, np.nan), linear)  # in float32 a slope of 0 may be an underflow
 
     def mismatch(self, state: Array, meshes: Meshes) -> Array:
         """Zero at a steady state. For what is absent it is positive if it can invade."""

@@ -114,12 +114,16 @@ def unknowns(model: Model) -> Unknowns:
     return Unknowns(names, len(model.births) + len(vanishing), len(model.births), scales)
 
 
-def _environment_facts(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Whether each variable stays at zero once it is there, and its initial value."""
-    # Parameters are moved off their values, so that a supply that merely happens to be zero does not count.
+def generic_values(model: Model) -> dict[str, float]:
+    """Of all shared names. Parameters are moved off their own, so that one that happens to be zero hides nothing."""
     generic = {key: 1.01 * value + 0.013 * (value == 0) for key, value in model.params.items()}
     others = [*model.integrals, *model.births, *model.environment]
-    given = generic | {other: 0.7 + 0.1 * index for index, other in enumerate(others)} | {"t": 0.0}
+    return generic | {other: 0.7 + 0.1 * index for index, other in enumerate(others)} | {"t": 0.0}
+
+
+def _environment_facts(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Whether each variable stays at zero once it is there, and its initial value."""
+    given = generic_values(model)
     stay_zero = {name: change(Scope(model, given | {name: 0.0})) == 0 for name, change in model.environment.items()}
     return stay_zero, {name: model.initial[name](model.params) for name in model.environment}
 

@@ -78,6 +78,7 @@ def spectrum_of(
         moves, _ = steady.sensitivities(equations, state, meshes, names)
         slopes = dict(zip(names, map(complex, spectral.root_sensitivity(roots.values[0], moves, names)), strict=True))
     stable = False if invasion > by_precision(*_INVADES) else roots.stable
+    stable = None if stable and np.isnan(invasion) else stable
     return Spectrum(totals, stable, roots.values, roots.right_of, slopes)
 
 
