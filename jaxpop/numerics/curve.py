@@ -26,7 +26,8 @@ Watched = Bool[Either, "unknown 1"]  # picks the watched equation, and the coord
 
 # Of the watched value, which is a logarithm.
 _UNLIKELY = -5.0  # a curve that cannot be followed further may be given up below this
-_OVERFLOWING = 60.0  # or above this, where the range of floating point is what stops it
+_RECOVERY = 1.0  # unless it jumps up by this much just ahead
+_OVERFLOWING = 60.0  # it may also be given up above this, where the range of floating point is what stops it
 # Feedback can stiffen without bound, as where crowding lowers a threshold to the size at birth, until only rounding is
 # left. Such a curve ends where it is first lost, if the value has stayed within the height while it stiffened so much.
 _PLATEAU_HEIGHT, _STIFFENING = 1e-3, 1e5
@@ -256,7 +257,7 @@ def _judge(
 
     retreat = ~accept & ~correct_again & ~starts_again
     crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
-    is_promising = on_curve & (new.value > _UNLIKELY)  # as beyond a threshold below which nothing is born
+    is_promising = on_curve & (new.value > last.value + _RECOVERY)  # as beyond a threshold below which nothing is born
     not_worth_it = crawls & ~is_promising & (~finite | (last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
     stuck = retreat & (~started | cannot_shrink | not_worth_it)
     at_wall = retreat & ~on_curve & walk.plateau.ends_curve(new.value)
@@ -281,6 +282,8 @@ def _with_finding(walk: _Walk, new: Point, outcome: _Outcome, finished: Truth, i
     will_reach_it = _is_within_reach(new) | (abs(new.slope) > _UNBENT * abs(last.slope))
     root_outside = (is_start & outcome.root_below) | (finished & is_past_ceiling & nears_zero & will_reach_it)
     may_give_up = walk.started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
+    if walk.offsets:  # a curve that breaks off at a threshold may go on beyond it
+        may_give_up &= ~(walk.offsets.is_at_a_feature & (new.value > last.value + _RECOVERY))
 
     nearer = (outcome.turned | is_start | finished) & (abs(new.value) < found.margin)
     # Where the value turns back towards zero a pair of roots can only vanish.

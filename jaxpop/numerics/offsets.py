@@ -28,6 +28,10 @@ class Offsets(NamedTuple):
     slopes: PerFeature  # along the curve
     weights: Vector  # of the coordinates, in the length of the next step
 
+    @property
+    def is_at_a_feature(self) -> Bool[Either, " lane"]:
+        return (abs(self.values) < _NEAR).any(0)
+
 
 def offsets_at(
     values: PerFeature,

@@ -71,7 +71,15 @@ def test_a_parasitoid_whose_attacks_round_to_zero_can_invade():
     assert result["equilibrium_stable"].values[:, :2] == approx(np.array([[1, np.nan], [1, 0]]), nan_ok=True)
 
 
-def test_an_equilibrium_beyond_a_density_below_which_nobody_breeds():
-    model = model_of(fertility="where(P > 0.1 * K, b / (1 + P / K), 0)")
+@pytest.mark.parametrize("breeding", ["(P > 0.1 * K)", "(1e-4 * (1e-3 * K < P <= 0.1 * K) + (P > 0.1 * K))"])
+def test_an_equilibrium_beyond_a_density_below_which_nobody_breeds(breeding):
+    model = model_of(fertility=f"b * {breeding} / (1 + P / K)")
     for capacity in (1e-5, 1, 1e8):
         assert jaxpop.equilibria(model, {"K": capacity})["P"][0] == approx(capacity, rel=1e-6)
+
+
+def test_a_search_that_a_deadly_threshold_stops_says_so():
+    """There is an equilibrium near P = 1, on a curve that does not join the rare population's."""
+    model = model_of(mortality="0.5 + 0.5 * P + 1e3 * (P < 0.2)", fertility="b * (a > 0.01)")
+    with pytest.raises(jaxpop.SolverError, match="may be missing"):
+        jaxpop.equilibria(model)
