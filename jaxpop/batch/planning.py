@@ -26,7 +26,7 @@ SAMPLE_SIZE = 16_384  # points at random, among which the anchors of equilibria 
 _SAMPLED_FOR_PEAKS = 256
 FEW_RUNS = 32  # up to so many points are simulated as single calls would, sooner than a pilot chooses how
 # Beyond so many points, compiling a kernel in full is repaid.
-_VAST = {"demography": 4_000_000, "equilibria": 1_000_000, "trajectories": 100_000}
+_VAST = {"stability": 1_000_000, "trajectories": 100_000}
 MOST_SLOTS = 100  # the largest max_equilibria
 
 
@@ -142,10 +142,10 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
     if linear and model.period:
         solvers.append(seasonal.plan(model, base, pilot, sample, linear, wrt, size))
     elif linear:
-        solvers.append(demography.plan(model, base, pilot, linear, wrt, scale("demography")))
+        solvers.append(demography.plan(model, base, pilot, linear, wrt))
     if set(steady_states.OUTPUTS) & set(outputs):
         task = steady_states.Task(model.steady, wrt, "stability" in outputs, request.max_equilibria or 0)
-        solvers.append(steady_plan.plan(task, base, pilot, sample, size, scale("equilibria")))
+        solvers.append(steady_plan.plan(task, base, pilot, sample, size, scale("stability")))
     if "cycles" in outputs:
         solvers.append(cycles.plan(model, base, pilot, wrt))
     if job and "trajectory" in outputs:

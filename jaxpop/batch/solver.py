@@ -99,8 +99,10 @@ def run_here(kernel: Kernel, varied: Values) -> Results:
     return kernel(varied)
 
 
-def pointwise(function: Callable[[Static, Params], dict], static: Static, base: Params, scale: Scale) -> Kernel:
-    """The kernel of a function(static, params) of one point."""
+def pointwise(
+    function: Callable[[Static, Params], dict], static: Static, base: Params, scale: Scale = Scale.MANY
+) -> Kernel:
+    """The kernel of a function(static, params) of one point. On a CPU it is interpreted, unless the scale is vast."""
     if scale is Scale.VAST:
         return Kernel(_each_lane, (function, static), _POINTWISE_LANES, base)
     return Kernel(
@@ -157,6 +159,9 @@ def _parts(varied: Values, size: int) -> Iterator[Values]:
 
 
 def joined(parts: Sequence[Results]) -> Results:
+    """In arrays that may be written to."""
+    if len(parts) == 1:
+        return {name: np.require(values, requirements="W") for name, values in parts[0].items()}
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

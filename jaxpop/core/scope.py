@@ -125,9 +125,9 @@ class Individuals:
         return self._values[name]
 
 
-def empty(model: Model, params: Params, environment: Params) -> Scope:
+def empty(model: Model, params: Params, environment: Params, plain: bool = False) -> Scope:
     """The world with no population in it, at time zero."""
-    return Scope(model, params | dict.fromkeys([*model.integrals, *model.births, "t"], 0.0) | environment)
+    return Scope(model, params | dict.fromkeys([*model.integrals, *model.births, "t"], 0.0) | environment, plain=plain)
 
 
 def alone(scope: Scope, stage: str, x: Float[Either, "..."] | float) -> Individuals:

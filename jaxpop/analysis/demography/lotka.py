@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.analysis.lifetime.equations import Equations, Evaluation, Problem, TracedEquations
-from jaxpop.analysis.lifetime.paths import Meshes, Path, at_nodes, follow_all, may_stall, weigh
+from jaxpop.analysis.lifetime.paths import Meshes, Path, at_nodes, follow_all, is_lean, may_stall, weigh
 from jaxpop.analysis.lifetime.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
 from jaxpop.analysis.lifetime.unknowns import absent, environment_of, vacant_state, with_resting_environment
 from jaxpop.core.geometry import untie
@@ -57,14 +57,14 @@ class Lotka:
         self.given = params | environment_of(model, vacant_state(model, params))
         self.counted = counted_integrals(model) or tuple(model.integrals)[:1]
 
-    def scope(self) -> Scope:
-        return empty(self.model, self.given, {})
+    def scope(self, lean: bool = False) -> Scope:
+        return empty(self.model, self.given, {}, lean)
 
-    def parts(self, stage: str, path: Path) -> Float[Array, "integral row node"]:
+    def parts(self, stage: str, path: Path, lean: bool = False) -> Float[Array, "integral row node"]:
         """What the nodes of a path add to the integrals that births are made of."""
-        here = at_nodes(self.scope(), stage, path)
+        here = at_nodes(self.scope(lean), stage, path)
         weights = [self.model.integrals[name].get(stage) for name in self.counted]
-        return jnp.stack([weigh(weight(here) if weight else jnp.zeros(()), path.number) for weight in weights])
+        return jnp.stack([weigh(weight(here) if weight else jnp.zeros(()), path.number, lean) for weight in weights])
 
     def births(self, integrals: Float[Array, " integral"]) -> Float[Array, " species"]:
         """Each species' births, given the counted integrals."""
@@ -78,9 +78,9 @@ class Lotka:
         return slope_when_rare(law, jnp.nan_to_num(integrals, posinf=1.0), integrals, math.exp(absent()))
 
     def evaluate(self, discount: Float[Array, " 1"], meshes: Meshes) -> Evaluation:
-        model = self.model
-        paths = follow_all(self.scope(), meshes, discount[0], self.stalls, dict.fromkeys(model.births, 1.0))
-        parts = {name: self.parts(name, path) for name, path in paths.items()}
+        model, lean = self.model, is_lean(meshes, self.stalls)
+        paths = follow_all(self.scope(lean), meshes, discount[0], self.stalls, dict.fromkeys(model.births, 1.0))
+        parts = {name: self.parts(name, path, lean) for name, path in paths.items()}
         lifetimes = [
             sum((part.sum((1, 2)) for name, part in parts.items() if model.species_of(name) == flux), jnp.zeros(()))
             for flux in model.births

@@ -6,6 +6,7 @@ charged to that panel with the weight of everything after it. The worst panels a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -31,6 +32,8 @@ from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.calling import call_lanes
 from jaxpop.numerics.flow import HOST, TRACED, Flow
 from jaxpop.numerics.precision import by_precision
+
+Parts = Float[Either, "integral row node"]  # what the nodes of a stage add to each integral
 
 _FIRST_PANELS = 12
 _LETHAL = 60.0  # a hazard within one panel, at which those who enter it can be dead before its first node
@@ -116,14 +119,15 @@ class Errors(NamedTuple):
 
 
 def measure(equations: Measurable, unknowns: Point, meshes: Meshes) -> Errors:
-    """Compare each panel with its two halves."""
+    """Compare each panel with its two halves. A cut at its very start leaves it whole, so one kernel serves both."""
     model, xp = equations.model, equations.flow.xp
     own = panels.standard(meshes) if equations.flow is HOST else meshes
 
-    def cut(share: Float[Either, ""]) -> tuple:
-        return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})[2:4]
+    def cut(share: Float[Either, ""]) -> Evaluation:
+        return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})
 
-    errors = compare_halves(model, *equations.flow.each(cut, xp.array([0.0, 0.5])))
+    both = equations.flow.each(cut, xp.array([0.0, 0.5]))
+    errors = compare_halves(model, *(jax.tree.map(itemgetter(index), both) for index in (0, 1)))
     return errors if own is meshes else _sized_as(meshes, errors)
 
 
@@ -131,8 +135,7 @@ def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes
     """The same from Python, for several lanes of unknowns and parameters."""
     own, params = panels.standard(meshes), with_located_shoulders(call_lanes, problem.model, params)
     cuts = ({name: panels.cut(marks, share)[:, None] for name, marks in own.items()} for share in (0.0, 0.5))
-    evaluations = [call_lanes(Problem.evaluate, problem, unknowns, params, each)[2:4] for each in cuts]
-    leaves, tree = jax.tree.flatten(jax.tree.map(lambda *each: np.stack(each), *evaluations))
+    leaves, tree = jax.tree.flatten([call_lanes(Problem.evaluate, problem, unknowns, params, each) for each in cuts])
     lanes = (jax.tree.unflatten(tree, [leaf[..., lane] for leaf in leaves]) for lane in range(unknowns.shape[-1]))
     return [_sized_as(meshes, compare_halves(problem.model, *lane)) for lane in lanes]
 
@@ -143,40 +146,53 @@ def _sized_as(meshes: Meshes, errors: Errors) -> Errors:
     return errors._replace(panels=sized)
 
 
-def compare_halves(
-    model: Model, paths: dict[str, Path], parts: dict[str, Float[Either, "2 integral panel node"]]
-) -> Errors:
-    """From two evaluations along a first axis: each panel beside one of no width, and each panel halved."""
-    xp = array_library(*parts.values())
-    size: Float[Either, " integral"] = sum(abs(part[1]).sum((1, 2)) for part in parts.values())
+def compare_halves(model: Model, whole: Evaluation, halved: Evaluation) -> Errors:
+    """In the first, a panel of no width may come before each of the others."""
+    xp = array_library(*halved.parts.values())
+    size: Float[Either, " integral"] = sum(abs(part).sum((1, 2)) for part in halved.parts.values())
     per_size = xp.where((size > 0) & xp.isfinite(size), 1 / size, xp.where(xp.isnan(size), xp.nan, 0))[:, None]
     errors, tail, diverges = {}, xp.zeros(()), xp.array(False)
     if model.birth_distributions:
-        tail += error_of_distributions(model, {name: part[1] for name, part in parts.items()})
-    for name, path in paths.items():
-        count = path.hazard.shape[1] // 2
-        shares = xp.where(per_size == 0, 0, parts[name].sum(-1) * per_size)
-        whole, halves = shares[..., : 2 * count].reshape(2, -1, count, 2).sum(-1)
-        hazard = path.hazard.reshape(2, count, 2).sum(-1)
+        tail += error_of_distributions(model, halved.parts)
+    for name, path in halved.paths.items():
+        count, parts = path.hazard.size // 2, halved.parts[name]
+        rough, fine = (_by_panel(own.paths[name], own.parts[name], per_size, count) for own in (whole, halved))
         # Errors made upstream are charged to the panels that made them.
-        entering = path.entering[:, :-1:2]
-        own = abs(whole * xp.where(entering[0] > 0, entering[1] / entering[0], 0) - halves).sum(0)
-        later = xp.append(xp.cumsum(abs(shares[1]).sum(0)[::-1])[::-1], 0)[2 : 2 * count + 1 : 2]
+        own = abs(rough.shares * xp.where(rough.entering > 0, fine.entering / rough.entering, 0) - fine.shares).sum(0)
+        later = xp.append(xp.cumsum(abs(_shares(parts, per_size)).sum(0)[::-1])[::-1], 0)[2 : 2 * count + 1 : 2]
         if model.successors(name):
-            later += path.outflow[1] > 0
-        passed_on = xp.where(later > 0, abs(hazard[0] - hazard[1]) * later, 0)
+            later += path.outflow > 0
+        passed_on = xp.where(later > 0, abs(rough.hazard - fine.hazard) * later, 0)
         # The steps of a tracked life end it before any panel can be so lethal as to hide those who enter it.
-        unseen = (hazard[1] > _LETHAL) & (entering[1] > _ANYONE_LEFT * entering[1, 0]) & (not model.tracks_individuals)
+        is_entered = fine.entering > _ANYONE_LEFT * fine.entering[0]
+        unseen = (fine.hazard > _LETHAL) & is_entered & (not model.tracks_individuals)
         errors[name] = xp.minimum(own + passed_on + unseen, 1)
         if path.overshaded is not None:
-            tail += _overshaded_share(path.overshaded[1], parts[name][1], size)
+            tail += _overshaded_share(path.overshaded, parts, size)
         if name in model.unbounded:
-            first, last = (abs(parts[name][1, :, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))
-            beyond = xp.where(per_size[:, 0] > 0, last * per_size[:, 0], 0) * path.tail[1]
+            first, last = (abs(parts[:, 2 * count - 1, node]) / RULE.weights[node] for node in (0, -1))
+            beyond = xp.where(per_size[:, 0] > 0, last * per_size[:, 0], 0) * path.tail
             tail += beyond.sum()
             is_large, is_not_falling = beyond > _LARGE_TAIL, last > _NOT_FALLING * first
             diverges |= (is_large & is_not_falling).any()
     return Errors(errors, tail, diverges)
+
+
+class _Panels(NamedTuple):
+    shares: Float[Either, "integral panel"]
+    hazard: Float[Either, " panel"]
+    entering: Float[Either, " panel"]
+
+
+def _by_panel(path: Path, parts: Parts, per_size: Float[Either, "integral 1"], count: int) -> _Panels:
+    """With the pieces of each panel put together again."""
+    pieces = path.hazard.size // count
+    shares = _shares(parts, per_size)[:, : path.hazard.size].reshape(-1, count, pieces).sum(-1)
+    return _Panels(shares, path.hazard.reshape(count, pieces).sum(-1), path.entering[:-1:pieces])
+
+
+def _shares(parts: Parts, per_size: Float[Either, "integral 1"]) -> Float[Either, "integral row"]:
+    return array_library(parts).where(per_size == 0, 0, parts.sum(-1) * per_size)
 
 
 def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
@@ -195,7 +211,7 @@ def truncation_error(model: Model, evaluation: Evaluation) -> Float[Either, ""]:
 
 
 def _overshaded_share(
-    overshaded: Bool[Either, "panel node"], parts: Float[Either, "integral row node"], size: Float[Either, " integral"]
+    overshaded: Bool[Either, "panel node"], parts: Parts, size: Float[Either, " integral"]
 ) -> Float[Either, ""]:
     """Of the integrals, from the first panel in which a hierarchy stops growth. Nobody should have passed it."""
     xp = array_library(overshaded, parts)
@@ -249,5 +265,6 @@ def differ(one: Meshes, other: Meshes) -> Bool[Either, ""]:
 def fit_mesh(quadrature: Quadrature, equations: Measurable, unknowns: Point, meshes: Meshes) -> tuple[Meshes, Errors]:
     """Refine a mesh that adapts; only measure one that is fixed."""
     if not quadrature.adapts:
-        return meshes, measure(equations, unknowns, meshes)
+        halved = {name: panels.cut(marks) for name, marks in meshes.items()}
+        return meshes, compare_halves(equations.model, *(equations.evaluate(unknowns, own) for own in (meshes, halved)))
     return refine(equations.flow, lambda meshes: measure(equations, unknowns, meshes), meshes, mesh_tolerance())

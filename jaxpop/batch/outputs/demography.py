@@ -9,16 +9,18 @@ from jaxtyping import Float, Int
 
 from jaxpop.analysis.demography import lotka
 from jaxpop.analysis.demography.measures import generation_from, slopes_from
+from jaxpop.analysis.lifetime.paths import is_lean
 from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import Quadrature
 from jaxpop.batch.outputs.meshing import fixed_mesh, marks_of
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Results, Scale, Solver, each_point, in_batches, lanes_of, pointwise
+from jaxpop.batch.solver import Attempt, Results, Solver, each_point, in_batches, lanes_of, pointwise
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.flow import TRACED
+from jaxpop.status import Status, first_failure
 
 OUTPUTS = ("R0", "growth_rate", "generation_time")
 
@@ -54,6 +56,9 @@ def _kernel(static: tuple, params: Params) -> dict:
     for name in (name for name in OUTPUTS[:2] if name in values and wrt):
         row = jnp.stack([column[name] for column in columns])
         values[f"{name}_sensitivity"] = jnp.where(jnp.isfinite(values[name]), row, np.nan)
+        if is_lean(quadrature.meshes(model), quadrature.stalls):
+            needs_guards = jnp.isfinite(values[name]) & ~jnp.isfinite(row).all()
+            status = first_failure((status != 0, status), (needs_guards, Status.NOT_FINITE))
     return values | {"status": status}
 
 
@@ -68,15 +73,13 @@ def _alone(model: Model, outputs: tuple[str, ...], wrt: tuple[str, ...], params:
     return results | {"status": np.asarray(status, np.int8)}
 
 
-def plan(
-    model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...], scale: Scale
-) -> Solver:
+def plan(model: Model, base: Params, pilot: Values, outputs: tuple[str, ...], wrt: tuple[str, ...]) -> Solver:
     """A mesh is fitted to the pilot's lifetimes, and then again to those discounted at its growth rates."""
     model, params = model.steady, lanes_of(base, pilot)
     count, adaptive = len(next(iter(pilot.values()))), quadratures_to_try(model)[0]
 
-    def attempt(quadrature: Quadrature, scale: Scale = Scale.MANY) -> Attempt:
-        return in_batches(pointwise(_kernel, (model, quadrature, outputs, wrt), base, scale))
+    def attempt(quadrature: Quadrature) -> Attempt:
+        return in_batches(pointwise(_kernel, (model, quadrature, outputs, wrt), base))
 
     def fitted(quadrature: Quadrature, rates: np.ndarray, params: Params) -> Quadrature:
         problem = fixed_mesh(quadrature, lotka.Lotka, model, rates[None].astype(jnp.result_type(float)), params)
@@ -90,7 +93,7 @@ def plan(
     first = adaptive.meshes(model)
     finer = marks_of({name: np.append(panels.cut(own), first[name]) for name, own in fast.meshes(model).items()})
     attempts = (
-        attempt(fast, scale),
+        attempt(fast),
         attempt(Quadrature(marks=finer)),
         each_point(partial(_alone, model, outputs, wrt), base),
     )

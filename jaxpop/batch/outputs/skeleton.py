@@ -170,8 +170,9 @@ class Skeleton:
 
     def _predict(self, at: Coordinates, anchor: Int[np.ndarray, " point"], trusted: np.ndarray) -> Prediction:
         anchors = self.anchors
-        shift = np.einsum("pt,ptu->pu", _monomials(at - anchors.at[anchor]), self.coefficients[anchor])
-        states = anchors.states[anchor] + shift.reshape(len(at), *anchors.states.shape[1:])
+        terms = _monomials(at - anchors.at.take(anchor, 0))
+        shift = terms[:, None] @ self.coefficients.take(anchor, 0)
+        states = anchors.states.take(anchor, 0) + shift.reshape(len(at), *anchors.states.shape[1:])
         return Prediction(trusted, states, anchors.kinds[anchor], anchors.invasible[anchor])
 
     def _within_range(self, varied: Values) -> Bool[np.ndarray, " point"]:

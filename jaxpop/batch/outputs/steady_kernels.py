@@ -30,7 +30,6 @@ _LAST_STEP, _LAST_STEP_FOR_SLOPES = (1e-4, 1e-3), (2e-6, 1e-3)
 _LONGEST_STEP = 1.0  # in e-folds
 _SURVIVING = 1e-9  # a share that still lives where an endless life is cut off. Ordinarily it is far smaller
 SURE_MARGIN = 40  # times the quadrature's accepted error. A closer verdict on stability is left to a surer attempt
-_SURE_SIGN = 10  # an invader's growth has a sign only if it is so many times its change between two meshes
 
 
 class _Newton(NamedTuple):
@@ -121,19 +120,20 @@ def extinction(problem: Problem, params: Params) -> dict[str, Array]:
     """The empty world, and the fastest growth of anything that could invade it."""
     params = with_located_shoulders(TRACED.call, problem.model, params)
     state = vacant_state(problem.model, untie(problem.model, params))
-    missing = unknowns(problem.model).missing(state)
+    growth = _invasion(problem, state, problem.outputs(state, params))
+    return {STATE: state, "invasion": growth, "admissible": admissible(problem.model, params)}
+
+
+def invasion(problem: Problem, point: Params) -> dict[str, Array]:
+    """That growth again, on panels of half the width."""
+    state, params = _split(problem, point)
     evaluation = problem.halved().evaluate(list(state), params)
-    rough, fine = (
-        jnp.where(missing, own.mismatch, -jnp.inf).max() for own in (problem.outputs(state, params), evaluation)
-    )
-    is_sure = (abs(fine) > _SURE_SIGN * abs(fine - rough) + accepted_error()) | (jnp.isinf(fine) & (rough == fine))
-    return {
-        STATE: state,
-        "invasion": fine,
-        "is_sure": is_sure,
-        "may_linger": (fine < 0) & _some_never_leave(evaluation),
-        "admissible": admissible(problem.model, params),
-    }
+    fine = _invasion(problem, state, evaluation)
+    return {"invasion": fine, "may_linger": (fine < 0) & _some_never_leave(evaluation)}
+
+
+def _invasion(problem: Problem, state: Array, outputs: Outputs | Evaluation) -> Float[Array, ""]:
+    return jnp.where(unknowns(problem.model).missing(state), outputs.mismatch, -jnp.inf).max()
 
 
 def _some_never_leave(evaluation: Evaluation) -> Bool[Array, ""]:

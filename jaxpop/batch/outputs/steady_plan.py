@@ -54,7 +54,7 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
         row = found.count.argmax(keepdims=True)  # one verdict compiles its kernel while the anchors are searched
         case = some(pilot, row) | {STATE: found.states[row, 0]}
         Thread(target=in_this_precision(fast.kernel("verdict")), args=(case,)).start()
-    settled, found = replace(fast, scale=Scale.MANY).search(EXHAUSTIVE, anchors, run_here)
+    settled, found = fast.search(EXHAUSTIVE, anchors, run_here)
     good = settled.status == 0
     skeleton = Skeleton.of(ranks, _anchors(ranks(anchors), settled, found))
     window = EXHAUSTIVE

@@ -35,6 +35,8 @@ OUTPUTS = ("equilibria", "stability")
 _LANES_A_SEARCH = 4096  # bounds the memory of its slots
 _MOST_SINGLY = 8  # states whose roots are found one by one sooner than a finer kernel counts them
 _SEARCH_TOLERANCE = (1e-4, 1e-3)  # in float64 and in float32. It is rough, since each state is settled afterwards
+_SURE_SIGN = 10  # an invader's growth has a sign only if it is so many times its change between two meshes
+_PLAINLY_INVADES = 0.2  # or if it is above this, on a mesh that is accurate at one of the point's states
 _LEAST_MARGIN = (1e-8, 1e-3)  # by which a pair of states fails to exist. With less it could appear on a finer mesh
 
 
@@ -81,10 +83,12 @@ class OnMesh:
     is_for_few: bool = False
 
     def kernel(self, name: str) -> Kernel:
-        # With states, counting roots is slow to interpret, so that compiling it soon pays.
-        is_compiled = self.task.model.tracks_individuals and not self.is_for_few
-        statics = {"settle": (self.problem, self.task.wrt), "verdict": (self.spectral, is_compiled)}
-        return pointwise(getattr(steady_kernels, name), statics.get(name, self.problem), self.base, self.scale)
+        """Quadrature is quicker interpreted. Only counting roots repays compiling, and with states it soon does."""
+        if name == "verdict":
+            is_compiled = self.task.model.tracks_individuals and not self.is_for_few
+            return pointwise(steady_kernels.verdict, (self.spectral, is_compiled), self.base, self.scale)
+        static = (self.problem, self.task.wrt) if name == "settle" else self.problem
+        return pointwise(getattr(steady_kernels, name), static, self.base)
 
     def halved(self) -> "OnMesh":
         """For a few hard points."""
@@ -127,7 +131,7 @@ class OnMesh:
     def settle(
         self, varied: Values, guesses: Float[np.ndarray, "point slot unknown"], filled: np.ndarray, run: Run
     ) -> Settled:
-        layout, extinction = unknowns(self.task.model), run(self.kernel("extinction"), varied)
+        layout, extinction = unknowns(self.task.model), self._extinction(varied, filled.any(1), run)
         filled = filled & extinction["admissible"][:, None]
         point, slot = np.nonzero(filled) if filled.any() else np.zeros((2, 1), int)
         found = run(self.kernel("settle"), some(varied, point) | {STATE: guesses[point, slot]})
@@ -142,12 +146,15 @@ class OnMesh:
         found["is_unstable"] = found["is_saddle"] | (found["invasion"].max(1) > SURE_MARGIN * accepted_error())
 
         def by_slot(name: str, empty: float) -> np.ndarray:
-            values = np.full((*filled.shape, *found[name].shape[1:]), empty, found[name].dtype)
+            shape = (*filled.shape, *found[name].shape[1:])
+            if filled.all():
+                return found[name].reshape(shape)
+            values = np.full(shape, empty, found[name].dtype)
             values[filled] = found[name][: filled.sum()]
             return values
 
         states = by_slot(STATE, np.nan)
-        lanes = np.moveaxis(states, 0, -1)
+        lanes = np.ascontiguousarray(np.moveaxis(states, 0, -1))
         merged = coincide(lanes, lanes)[np.tri(len(lanes), k=-1, dtype=bool)].any(0)
         status = first_failure(
             (~extinction["admissible"], Status.INVALID_PARAMETERS),
@@ -158,6 +165,19 @@ class OnMesh:
         flags = by_slot("invaders", 0), by_slot("is_equilibrium", False), by_slot("is_unstable", False)
         numbers = by_slot("totals", np.nan), by_slot("slopes", np.nan)
         return Settled(states, by_slot("kind", NO_STATE), *flags, *numbers, extinction, status)
+
+    def _extinction(self, varied: Values, has_states: Bool[np.ndarray, " point"], run: Run) -> Results:
+        """The empty world. Its invasion is checked wherever a result depends on it."""
+        found = run(self.kernel("extinction"), varied)
+        is_sure = has_states & (found["invasion"] > _PLAINLY_INVADES) & (not self.task.stability)
+        found |= {"is_sure": is_sure, "may_linger": np.zeros_like(is_sure)}
+        if (rows := np.flatnonzero(~is_sure)).size:
+            again = run(self.kernel("invasion"), some(varied | {STATE: found[STATE]}, rows))
+            rough, fine = found["invasion"][rows], again["invasion"]
+            is_clear = abs(fine) > _SURE_SIGN * abs(fine - rough) + accepted_error()
+            for name, values in (again | {"is_sure": is_clear | (np.isinf(fine) & (rough == fine))}).items():
+                found[name][rows] = values
+        return found
 
     def results(self, varied: Values, settled: Settled, run: Run) -> Results:
         stability, status = {}, settled.status
@@ -220,8 +240,10 @@ def _results(
         (count > task.width, Status.TOO_MANY_EQUILIBRIA),
         ((is_equilibrium & np.isnan(slopes).any((2, 3))).any(1), Status.NOT_FINITE),
     )
-    order = np.argsort(np.where(is_equilibrium, totals[..., names.index("P")], np.inf), 1, stable=True)
-    chosen = np.arange(len(order))[:, None], order[:, : task.width]
+    chosen: tuple = ()
+    if is_equilibrium.shape[1] > 1:
+        order = np.argsort(np.where(is_equilibrium, totals[..., names.index("P")], np.inf), 1, stable=True)
+        chosen = np.arange(len(order))[:, None], order[:, : task.width]
     kept = is_equilibrium[chosen] & (status == 0)[:, None]
     totals = np.where(kept[..., None], totals[chosen], np.nan)
     slopes = np.where(kept[..., None, None], slopes[chosen], np.nan)
