@@ -33,6 +33,7 @@ _LEAST_SCALE = 1e-3  # of a position, so that a jump at 0 is read on two distinc
 _NEARBY = 1e-9  # a density that differs much this far inside the start is singular there
 _GONE = 2**30  # the element of a front that is not tracked
 _UNTRACKED_CURVE = 0.9  # an element with this curve reaches infinity, or nearly. No front leaves it
+_LOW, _HIGH, _CEILING = "lowest x", "highest x", "highest rate"  # no parameter can have these names
 # The value at ξ = 1 of the projection of a unit step down at ξ, as a polynomial in 2 ξ − 1.
 _LEAK = legendre.leg2poly(legendre.legint(np.arange(RULE.nodes.size) + 0.5, lbnd=-1))[::-1]
 
@@ -113,24 +114,26 @@ def motion(
     index: Int[Array, "front lane"],
 ) -> Motion:
     """Rates that could thin a front within a step are held under the ceiling. A hierarchy is its element's mean."""
-    left, size, curve, live, low, high = jnp.take_along_axis(table, index[None], 1, mode="clip")
+    left, size, curve, live, low, high = tuning.keep_backwards(jnp.take_along_axis(table, index[None], 1, mode="clip"))
     element = Elements(left, size, curve, (live > 0) & (index < table.shape[1]))
     model, own = scope.model, scope.model.stages[stage]
     felt = model.felt_hierarchies(stage)
     shared = model.reads(own.growth, own.mortality) - model.local_names - model.rates.keys()
-    inputs = {name: scope[name] for name in sorted(shared)} | {own.variable: _clipped(x, low, high)}
+    inputs = {name: scope[name] for name in sorted(shared)} | {own.variable: x}
     for name in felt:
         means = tuning.node_sum(RULE.weights, scope.stage(stage)[name])
         inputs[name] = jnp.take_along_axis(means, index, 0, mode="clip")
 
     def rates(inputs: dict[str, Array]) -> Float[Array, "rate front lane"]:
         here = partial(Scope(model, inputs, plain=True).at, stage, hierarchies={name: inputs[name] for name in felt})
-        x = inputs[own.variable]
+        x = _clipped(inputs[own.variable], inputs[_LOW], inputs[_HIGH])
         growth, spreading = jax.jvp(lambda x: own.growth(here(x)), (x,), (jnp.ones_like(x),))
-        return jnp.stack([jnp.broadcast_to(rate, x.shape) for rate in (growth, own.mortality(here(x)), spreading)])
+        thinning = (_clipped(rate, -inputs[_CEILING], inputs[_CEILING]) for rate in (own.mortality(here(x)), spreading))
+        return jnp.stack([jnp.broadcast_to(rate, x.shape) for rate in (growth, *thinning)])
 
-    growth, mortality, spreading = jnp.where(element.live, tuning.at_fronts(rates, inputs), 0)
-    return Motion(growth, _clipped(mortality, -ceiling, ceiling), _clipped(spreading, -ceiling, ceiling), element, high)
+    inputs |= {_LOW: low, _HIGH: high, _CEILING: ceiling}
+    growth, mortality, spreading = tuning.keep_backwards(jnp.where(element.live, tuning.at_fronts(rates, inputs), 0))
+    return Motion(growth, mortality, spreading, element, high)
 
 
 def course(fronts: Fronts, motion_at: MotionAt) -> Course:
@@ -139,12 +142,21 @@ def course(fronts: Fronts, motion_at: MotionAt) -> Course:
     return Course(fronts, now, jnp.where(tracked, distance / jnp.where(tracked, now.growth, 1), jnp.inf))
 
 
-def leaks(course: Course, elapsed: Float[Array, "time 1 lane"]) -> Float[Array, "time front lane"]:
-    """The false flux out of each front's element, at some times within a step."""
+def leaks(
+    course: Course, dt: PerLane, shares: Float[np.ndarray, " time"], tuning: Tuning
+) -> Float[Array, "time front lane"]:
+    """The false flux out of each front's element, at some shares of a step."""
     fronts, now, _ = course
-    xi = jnp.where(now.element.live, now.element.coordinate(fronts.x + elapsed * now.growth), 0)
-    flux = fronts.height * now.growth * jnp.exp(-elapsed * now.mortality)
-    return flux * jnp.polyval(_LEAK, 2 * xi - 1, unroll=_LEAK.size)
+
+    def leak(given: dict[str, Array]) -> Float[Array, "time front lane"]:
+        element = Elements(*(given[name] for name in Elements._fields))
+        elapsed = shares[:, None, None] * given["dt"]
+        xi = jnp.where(element.live, element.coordinate(given["x"] + elapsed * given["growth"]), 0)
+        flux = given["height"] * given["growth"] * jnp.exp(-elapsed * given["mortality"])
+        return flux * jnp.polyval(_LEAK, 2 * xi - 1, unroll=_LEAK.size)
+
+    given = {"dt": dt, "x": fronts.x, "height": fronts.height, "growth": now.growth, "mortality": now.mortality}
+    return tuning.keep_backwards(tuning.at_fronts(leak, given | now.element._asdict()))
 
 
 def by_element(values: PerFront, index: Int[Array, "front lane"], count: int) -> Float[Array, "element lane"]:

@@ -127,7 +127,8 @@ class Galerkin:
         tuning: Tuning,
     ) -> None:
         require_transport_only(model, "the Galerkin engine")
-        self.model, self.params, self.resolution, self.tuning = model, params, resolution, tuning
+        self.model, self.params, self.resolution = model, params, resolution
+        self.tuning = tuning.hiding_turns(STAGE_TIMES.size, params)
         variables = [stage.variable for stage in model.stages.values()]
         self.fixed = frozenset([*params, *variables] if tuning.reverse else [])
         self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
@@ -241,7 +242,7 @@ class Galerkin:
         dt, is_last = step_length(jnp.where(cut_short, arrival, remaining), pace, longest)
         end = jnp.where(is_last & ~cut_short, stop, state.time + dt)
         elapsed = STAGE_TIMES[:, None] * dt
-        leaks = {name: fronts.leaks(course, elapsed[:, None]) for name, course in courses.items()}
+        leaks = {name: fronts.leaks(course, dt, STAGE_TIMES, self.tuning) for name, course in courses.items()}
         return Step(
             dt,
             end,
@@ -284,8 +285,9 @@ class Galerkin:
 
         def below(weight: Nodal) -> Nodal:
             each = weight * numbers
-            whole = node_sum(RULE.weights, each)
-            return node_sum(RULE.integral.T[:, :, None, None], each) + sum_before(whole)
+            whole = self.tuning.node_sum(RULE.weights, each)
+            within = self.tuning.node_sum(RULE.integral.T[:, :, None, None], each)
+            return self.tuning.keep_backwards(within + sum_before(whole), numbers)
 
         return Sample(self.x[name], total, below)
 

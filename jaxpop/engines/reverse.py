@@ -13,11 +13,13 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float, Int
 
 from jaxpop.engines.engine import State
 
 _MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
+_BEFORE_A_STEP = "the state before a step"
 
 Record = TypeVar("Record")  # arrays, which gain a first axis of times
 Progress = tuple[State, Int[Array, ""]]  # with the index of the next time to record
@@ -44,15 +46,19 @@ def bounded_march(
         arrived = ~jnp.any(state.time < times[jnp.minimum(slot, times.size - 1)]) & (slot < times.size)
         return (state, slot + arrived), (record(state), jnp.where(arrived, slot, times.size))
 
+    def named_step(carry: Progress, _: None) -> tuple[Progress, tuple[Record, Int[Array, ""]]]:
+        return step(jax.tree.map(partial(checkpoint_name, name=_BEFORE_A_STEP), carry), None)
+
     def block(carry: Progress) -> tuple[Progress, tuple[Record, Int[Array, " step"]]]:
         def skip() -> tuple[Progress, tuple[Record, Int[Array, " step"]]]:
             records = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), blank)
             return carry, (records, jnp.full(length, times.size))
 
-        return jax.lax.cond(carry[1] < times.size, lambda: jax.lax.scan(step, carry, length=length), skip)
+        return jax.lax.cond(carry[1] < times.size, lambda: jax.lax.scan(named_step, carry, length=length), skip)
 
-    if steps * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) > _MOST_BYTES:
-        block = jax.checkpoint(block)
+    # Nothing else is saved. Each block would keep its own copy of what never changes, by a kernel for each shape.
+    fits = steps * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) <= _MOST_BYTES
+    block = jax.checkpoint(block, policy=jax.checkpoint_policies.save_only_these_names(*[_BEFORE_A_STEP] * fits))
 
     def keep(carry: tuple[Progress, Record], _: None) -> tuple[tuple[Progress, Record], None]:
         progress, kept = carry

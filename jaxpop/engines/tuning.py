@@ -1,7 +1,8 @@
 """How the Galerkin engine's arithmetic is laid out for XLA. Nothing here changes a result beyond rounding.
 
-XLA makes one kernel of each group of operations that it can fuse. A step's time, and the time to compile it, follow
-the number of kernels and what each computes again. The best layout differs when a run is differentiated backwards.
+XLA makes one kernel of each group of operations that it can fuse. A step's time follows the number of kernels and what
+each computes again. The time to compile follows the number that differ, however small. The best layout changes when a
+run is differentiated backwards.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import stored
@@ -86,6 +87,14 @@ class Tuning(NamedTuple):
 
     reverse: bool
     lasting: bool = False
+    turns: tuple[Int[Array, ""], ...] = ()  # the numbers of the stages, if they are hidden
+
+    def hiding_turns(self, count: int, params: Inputs) -> "Tuning":
+        """Where XLA cannot tell one stage's number from another's, it compiles the same kernels for all of them."""
+        if not self.reverse:
+            return self
+        zero = jnp.asarray(sum(value.ravel()[0] > np.inf for value in params.values()), np.int32)
+        return self._replace(turns=tuple(zero + turn for turn in range(count)))
 
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
@@ -99,9 +108,9 @@ class Tuning(NamedTuple):
             return value / (1 + 0 * jax.lax.stop_gradient(known))
         return jax.lax.optimization_barrier(value) if self.lasting else stored(value)
 
-    def keep_backwards(self, tree: T, known: T) -> T:
-        """`keep`, where only reverse mode needs it."""
-        return jax.tree.map(self.keep, tree, known) if self.reverse else tree
+    def keep_backwards(self, value: Float[Array, "*shape"], known: Float[Array, "*shape"] | None = None) -> Array:
+        """`keep`, where only reverse mode needs it. A small array may as well be its own disguise."""
+        return self.keep(value, value if known is None else known) if self.reverse else value
 
     def keep_stage(self, tree: T, known: T) -> T:
         """`keep`, for what one stage hands to the next. A loop does that by itself."""
@@ -115,6 +124,8 @@ class Tuning(NamedTuple):
         if not (self.reverse or self.lasting):
             return jax.lax.scan(lambda carry, row: (stage(carry, row), None), carry, rows)[0]
         traced_once = jax.jit(stage)
-        for number in range(len(rows[0])):
-            carry = traced_once(carry, jax.tree.map(itemgetter(number), rows))
+        for turn in self.turns or range(len(rows[0])):
+            hidden = partial(jax.lax.dynamic_index_in_dim, index=turn, keepdims=False, allow_negative_indices=False)
+            row = hidden if self.turns else itemgetter(turn)
+            carry = traced_once(carry, jax.tree.map(row, rows))
         return carry
