@@ -28,6 +28,10 @@ class Model(Definition):
 
     def __post_init__(self) -> None:
         vars(self)["params"] = naming.numbers(self.params)
+        for name, hierarchy in self.hierarchies.items():
+            if isinstance(hierarchy, Mapping | str):
+                example = 'jaxpop.Hierarchy("P", below=0, above=1)'
+                raise InputError(f"hierarchy.{name}: give a Hierarchy, such as {example}.")
         vars(self)["hierarchies"] = {
             name: Hierarchy(integral, as_rate(below, f"hierarchy.{name}"), as_rate(above, f"hierarchy.{name}"))
             for name, (integral, below, above) in self.hierarchies.items()

@@ -1,7 +1,7 @@
 """The birth laws as R0 and the growth rate read them: for a rare population, and with unlimited mates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,12 @@ def counted_integrals(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.integrals if name in used)
 
 
+def sources_of(flux: str, fluxes: Collection[str]) -> tuple[str, str]:
+    """For a flux that has immigrants, the names of the two rates that add up to it: its own births, and them."""
+    prefix = "" if len(fluxes) == 1 else f"{flux}_"
+    return f"{prefix}own_births", f"{prefix}immigration"
+
+
 def rare_births(model: Model, given: Params, integrals: Params) -> list[Array]:
     """Of each species, given the counted integrals.
 
@@ -33,7 +39,7 @@ def rare_births(model: Model, given: Params, integrals: Params) -> list[Array]:
         return [model.ideal_births(scope)]
     nobody, held = Scope(model, given | {name: jnp.zeros_like(value) for name, value in integrals.items()}), {}
     for flux in model.births:
-        if (name := "immigration" if len(model.births) == 1 else f"{flux}_immigration") in model.rates:
+        if (name := sources_of(flux, model.births)[1]) in model.rates:
             held[name] = jnp.where(nobody[name] > 0, nobody[name], scope[name])
     return [law(Scope(model, given | integrals | held) if held else scope) for law in model.births.values()]
 

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from jaxpop.core.model import Hierarchy, Model, Stage
+from jaxpop.core.offspring import sources_of
 from jaxpop.core.parts import AGES, StateLike
 from jaxpop.core.rate import Rate, RateLike, as_rate
 from jaxpop.errors import InputError, suggest
@@ -68,9 +69,6 @@ def custom(
     dicts = {"stages": stages, "integrals": integrals, "hierarchies": hierarchies, "environment": environment}
     for name in dicts:
         _table(dicts, name)
-    for name, hierarchy in (hierarchies or {}).items():
-        if isinstance(hierarchy, Mapping | str):
-            raise InputError(f'hierarchy.{name}: give a Hierarchy, such as jaxpop.Hierarchy("P", below=0, above=1).')
     if initial and not isinstance(initial, Mapping):
         raise InputError('initial: give a dict, such as {"density": "exp(-s)"}.')
     # Any of these four words may also name a helper, and is then a number, a formula or a function.
@@ -141,9 +139,9 @@ def custom(
             raise InputError(f"nothing is born into '{flux}'. Give a stage a fertility, or give a law in `births`.")
         laws.setdefault(flux, as_rate(offspring[flux] if fertile[offspring[flux]] else 0, "rates.births"))
         if flux in arrivals:
-            prefix = "" if len(fluxes) == 1 else f"{flux}_"
-            named |= {f"{prefix}own_births": laws[flux], f"{prefix}immigration": arrivals[flux]}
-            laws[flux] = as_rate(f"{prefix}own_births + {prefix}immigration", "rates.births")
+            own_births, immigrants = sources_of(flux, fluxes)
+            named |= {own_births: laws[flux], immigrants: arrivals[flux]}
+            laws[flux] = as_rate(f"{own_births} + {immigrants}", "rates.births")
 
     copies = copy_stages(stages, tables.get("newborns"))
 

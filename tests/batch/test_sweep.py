@@ -1,6 +1,7 @@
 """A sweep against single runs, in both precisions, and its kernels as a GPU would get them."""
 
 import re
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -235,17 +236,29 @@ def test_no_sweep_kernel_needs_the_host(sweep):
             assert not host_work(partial(_block, kernel.function, kernel.static), kernel.shared, points)
 
 
+def compiled_run(kernel, *arguments, run=Kernel.run):
+    return run(replace(kernel, interpreted=False), *arguments)
+
+
 def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
+    """As on an accelerator."""
+    monkeypatch.setattr(Kernel, "run", compiled_run)
+    found, kernels = planned("custom", max_equilibria=4)
+    assert len(kernels) >= 5
+    assert_agrees_with_float64_on_the_cpu(found, 1e-9)
+
+
+def test_a_vast_sweep_compiles_only_its_count_of_roots(monkeypatch):
     monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
     planning._plan.cache_clear()
     found, kernels = planned("custom", max_equilibria=3)
     planning._plan.cache_clear()
-    assert sum(not kernel.interpreted for kernel in kernels) == 4
+    assert [kernel.static[0].__name__ for kernel in kernels if not kernel.interpreted] == ["verdict"]
     assert_agrees_with_float64_on_the_cpu(found, 1e-9)
 
 
 def test_compiled_kernels_need_no_sensitivities(monkeypatch):
-    monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
+    monkeypatch.setattr(Kernel, "run", compiled_run)
     model = jaxpop.models.custom({"b": 2}, variable="a", end=40, fertility="b / (1 + P)", mortality=1)
     b = np.linspace(1.5, 4, 300)
     found = jaxpop.sweep(model, {"b": b}, outputs="equilibria")

@@ -191,12 +191,14 @@ def vacant_state(model: Model, params: Params, bare: bool = False) -> Array:
 
 
 def _rest_jacobian(model: Model, params: Params) -> Float[Array, "variable variable"]:
-    return jax.jacfwd(lambda part: _own_change(model, part, params))(_relax((model, False), params))
+    return jax.jacfwd(lambda part: _own_change(model, part, params))(params[_RESTING])
 
 
 def rests_unstably(model: Model, params: Params) -> bool:
     """From Python: whether the environment spirals away from its state of rest, even with no population."""
-    jacobian = HOST.call(_rest_jacobian, model, params) if len(model.environment) > 1 else np.zeros((1, 1))
+    if len(model.environment) < 2:
+        return False
+    jacobian = HOST.call(_rest_jacobian, model, with_resting_environment(HOST, model, params))
     roots = np.linalg.eigvals(np.nan_to_num(jacobian))
     return bool((roots.real > _LEAST_SPIRAL * abs(roots))[roots.imag != 0].any())
 

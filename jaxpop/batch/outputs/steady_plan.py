@@ -123,7 +123,8 @@ def _on_fitted_mesh(
         vacant = call_lanes(vacant_state, model, lanes_of(base, pilot))
         point = np.append(point, np.arange(len(states)))
         cases = np.concatenate([cases, np.broadcast_to(vacant.T, states[:, 0].shape)])
-    problem = fixed_mesh(quadrature, Balance, model, cases.T, lanes_of(base, some(pilot, point)))
+    ranked = [name for name in model.stages if model.felt_hierarchies(name)]
+    problem = fixed_mesh(quadrature, Balance, model, cases.T, lanes_of(base, some(pilot, point)), ranked)
     spectral = problem
     if task.stability:
         rows = rows_of(base, pilot)
