@@ -19,6 +19,7 @@ from jaxpop.core.validity import check_values, complete, require_plain, require_
 from jaxpop.engines import verdicts
 from jaxpop.engines.choice import prepare
 from jaxpop.engines.envelope import MULTIPLE, Envelope, Setting, Shared, scalable, summarise
+from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.engines.simulation import make_job
 from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, KINDS, STEADY, UNDECIDED, Flags, PerRun, Verdicts
 from jaxpop.errors import InputError
@@ -173,6 +174,7 @@ def single_runs(model: Model, params: Given, horizon: float, engine: str, caller
     check_values(model, values)
     values = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
     warn_of_initial(model, values)
+    warn_of_runaway(model, horizon, values)
     model, engines = prepare(model, float(horizon), [values], engine, rough=True)
     return Runs(model, engines, values, values, float(horizon), _compute_here)
 

@@ -20,6 +20,7 @@ from jaxpop.engines.accuracy import MAX_RESOLUTION, MIN_RESOLUTION, Job
 from jaxpop.engines.choice import engines_for
 from jaxpop.engines.engine import require_initial
 from jaxpop.engines.fixed import checked_run, choose_method
+from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.arrays import Either
@@ -115,6 +116,7 @@ def simulate(
     if not HOST.call(admissible, model, typical):
         require_success(Status.INVALID_PARAMETERS, model, typical)
     warn_of_initial(model, typical)
+    warn_of_runaway(model, job.times[-1], typical)
     if is_traced(values) or resolution:
         moving = tuple(name for name, value in values.items() if is_traced(value))
         numbers = tuple((name, float(value)) for name, value in typical.items())

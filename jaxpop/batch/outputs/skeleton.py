@@ -21,9 +21,11 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 Coordinates = Float[np.ndarray, "point parameter"]
+Coefficients = Float[np.ndarray, "anchor term slot*unknown"]
 NO_STATE, UNKNOWN = -1, -2  # among the kinds of state: an empty slot, and the first slot of a point that failed
-_QUANTILES = 257
-_MOST_CURVED = 3  # parameters for which the polynomial is quadratic; with more it is linear
+_QUANTILES = 4097  # a grid with no more values has its own ranks exactly
+_DEGREES = {1: 3, 2: 3, 3: 2}  # of the polynomial, by the number of parameters. With more it is linear
+_AUDITED = {2: 10, 3: 18}  # neighbours that an anchor is compared with, likewise. Otherwise four for each parameter
 _FAR_FROM_A_FOLD = 3.0  # in the logarithm of the births' replacement
 _WIDEST_GAP = 1 / 64  # between anchors, in any one parameter's ranks. A narrower band of other states can be missed
 _FLAT = 1e-4  # a term that the neighbours determine less well than this, relatively, is left out
@@ -91,12 +93,33 @@ class Prediction(NamedTuple):
     states: Float[np.ndarray, "point slot unknown"]
     kinds: Int[np.ndarray, "point slot"]
     invasible: Bool[np.ndarray, " point"]
+    error: Float[np.ndarray, " point"]  # of the states, roughly
 
 
-def _monomials(offsets: Float[np.ndarray, "*point parameter"]) -> Float[np.ndarray, "*point term"]:
-    width = offsets.shape[-1]
-    pairs = combinations_with_replacement(range(width), 2) if width <= _MOST_CURVED else ()
-    return np.concatenate([offsets, *((offsets[..., i] * offsets[..., j])[..., None] for i, j in pairs)], -1)
+def _monomials(offsets: Float[np.ndarray, "parameter *point"]) -> Float[np.ndarray, "*point term"]:
+    terms = {(axis,): offset for axis, offset in enumerate(offsets)}
+    for degree in range(2, _DEGREES.get(len(offsets), 1) + 1):
+        for axes in combinations_with_replacement(range(len(offsets)), degree):
+            terms[axes] = terms[axes[:-1]] * offsets[axes[-1]]
+    return np.moveaxis(np.stack(list(terms.values())), 0, -1)
+
+
+def _nearest(tree: "KDTree", at: Coordinates, count: int) -> Int[np.ndarray, "point neighbour"]:
+    """That anchor first, and then so many more."""
+    return tree.query(at, range(1, min(count + 1, tree.n) + 1))[1]
+
+
+def _fit(anchors: Anchors, classes: Int[np.ndarray, " anchor"], tree: "KDTree") -> tuple[Coefficients, np.ndarray]:
+    """The polynomials, by least squares, and the most by which each misses a neighbour."""
+    count, width = anchors.at.shape
+    neighbours = _nearest(tree, anchors.at, max(2 * _monomials(anchors.at[0]).size, 4 * width))
+    alike, states = (classes[neighbours] == classes[:, None])[..., None], anchors.states.reshape(count, -1)
+    offsets = np.moveaxis(anchors.at[neighbours] - anchors.at[:, None], -1, 0)
+    units = _monomials(np.broadcast_to(abs(offsets).max((0, 2)) + 1e-9, (width, count)))[:, None]
+    design, changes = alike * _monomials(offsets) / units, alike * (states[neighbours] - states[:, None])
+    coefficients = np.linalg.pinv(design, rcond=_FLAT) @ changes
+    misses = np.where(alike.all((1, 2)), abs(design @ coefficients - changes).max((1, 2)), np.inf)
+    return coefficients / units.swapaxes(1, 2), misses
 
 
 def _surprised(anchors: Anchors, around: Int[np.ndarray, "anchor neighbour"]) -> Int[np.ndarray, " some"]:
@@ -115,27 +138,23 @@ class Skeleton:
     classes: Int[np.ndarray, " anchor"]  # equal where two anchors have the same kinds of state
     sound: Bool[np.ndarray, " anchor"]  # it was solved, and is far from a fold
     interior: Bool[np.ndarray, " anchor"]  # all its neighbours are of its class
-    coefficients: Float[np.ndarray, "anchor term slot*unknown"]
+    coefficients: Coefficients
+    misses: Float[np.ndarray, " anchor"]
 
     @classmethod
     def of(cls, ranks: Ranks, anchors: Anchors) -> "Skeleton":
         from scipy.spatial import KDTree
 
-        (count, width), tree = anchors.at.shape, KDTree(anchors.at)
+        width, tree = anchors.at.shape[1], KDTree(anchors.at)
         _, classes = np.unique(np.column_stack([anchors.kinds, anchors.invasible]), axis=0, return_inverse=True)
         classes = classes.ravel()  # NumPy 2.0.0 gives a column
-        terms = _monomials(anchors.at[0]).size
-        neighbours = tree.query(anchors.at, range(1, min(max(2 * terms, 4 * width) + 1, count) + 1))[1]
+        neighbours = _nearest(tree, anchors.at, _AUDITED.get(width, 4 * width))
         alike = (classes[neighbours] == classes[:, None])[..., None]
-        design = alike * _monomials(anchors.at[neighbours] - anchors.at[:, None])
-        states = anchors.states.reshape(count, -1)
-        coefficients = np.linalg.pinv(design, rcond=_FLAT) @ (alike * (states[neighbours] - states[:, None]))
-
         margins = np.minimum(anchors.fold_margin, _FAR_FROM_A_FOLD)
         change = (alike * abs(margins[neighbours] - margins[:, None])).max(1)
         sound = (margins > _REACH * change).all(1) & (alike.sum((1, 2)) > width) & (anchors.kinds[:, 0] != UNKNOWN)
         sound &= ~np.isin(classes, classes[_surprised(anchors, neighbours[:, : 2 * width + 1])])
-        return cls(ranks, anchors, tree, classes, sound, alike.all((1, 2)), coefficients)
+        return cls(ranks, anchors, tree, classes, sound, alike.all((1, 2)), *_fit(anchors, classes, tree))
 
     def nearest(self, varied: Values) -> Prediction:
         """From the nearest anchor."""
@@ -157,7 +176,7 @@ class Skeleton:
         return self._predict(at, anchor, trusted & self._within_range(varied))
 
     def _around(self, at: Coordinates) -> Int[np.ndarray, "point neighbour"]:
-        return self.tree.query(at, range(1, min(2 * at.shape[1] + 1, self.tree.n) + 1))[1]
+        return _nearest(self.tree, at, 2 * at.shape[1])
 
     def _none_richer(
         self, anchor: Int[np.ndarray, " point"], around: Int[np.ndarray, "point neighbour"]
@@ -170,10 +189,10 @@ class Skeleton:
 
     def _predict(self, at: Coordinates, anchor: Int[np.ndarray, " point"], trusted: np.ndarray) -> Prediction:
         anchors = self.anchors
-        terms = _monomials(at - anchors.at.take(anchor, 0))
-        shift = terms[:, None] @ self.coefficients.take(anchor, 0)
+        terms = _monomials(np.ascontiguousarray((at - anchors.at.take(anchor, 0)).T))
+        shift = np.einsum("pt,ptu->pu", terms, self.coefficients.take(anchor, 0))
         states = anchors.states.take(anchor, 0) + shift.reshape(len(at), *anchors.states.shape[1:])
-        return Prediction(trusted, states, anchors.kinds[anchor], anchors.invasible[anchor])
+        return Prediction(trusted, states, anchors.kinds[anchor], anchors.invasible[anchor], self.misses[anchor])
 
     def _within_range(self, varied: Values) -> Bool[np.ndarray, " point"]:
         """The ranks say nothing of a point that lies beyond the sample they were taken from."""

@@ -23,10 +23,11 @@ from jaxpop.numerics.linear import determinant, inverse
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.subroutine import subroutine
 
-STATE = "the state"  # beside the parameters; none can have this name
+STATE, ERROR = "the state", "its error"  # beside the parameters; none can have these names
 _MOST_STEPS = 8
 # In float64 and float32. A state is good to the square of Newton's last step, but its derivatives only to that step.
 _LAST_STEP, _LAST_STEP_FOR_SLOPES = (1e-4, 1e-3), (2e-6, 1e-3)
+_ROUGH = 10  # a guess whose estimated error is so many times that step will hardly be within it
 _LONGEST_STEP = 1.0  # in e-folds
 _SURVIVING = 1e-9  # a share that still lives where an endless life is cut off. Ordinarily it is far smaller
 SURE_MARGIN = 40  # times the quadrature's accepted error. A closer verdict on stability is left to a surer attempt
@@ -45,7 +46,7 @@ class _Newton(NamedTuple):
 
 
 def _split(problem: Problem, point: Params) -> tuple[Array, Params]:
-    params = {name: value for name, value in point.items() if name != STATE}
+    params = {name: value for name, value in point.items() if name not in (STATE, ERROR)}
     return point[STATE], with_located_shoulders(TRACED.call, problem.model, params)
 
 
@@ -68,8 +69,12 @@ def settle(static: tuple[Problem, tuple[str, ...]], point: Params) -> dict[str, 
     (problem, wrt), (guess, params) = static, _split(static[0], point)
     layout, size, count = unknowns(problem.model), guess.size, len(problem.model.outputs)
     tolerance = by_precision(*(_LAST_STEP_FOR_SLOPES if wrt else _LAST_STEP))
-    if wrt:
-        guess = _newton_step(problem, (), params, guess, 0).state
+    if wrt:  # a rough guess is first improved by a step that costs far less
+        guess, _ = jax.lax.while_loop(
+            lambda own: own[1],
+            lambda own: (_newton_step(problem, (), params, own[0], 0).state, jnp.array(False)),
+            (guess, point[ERROR] > _ROUGH * tolerance),
+        )
     first = _Newton(
         state=guess,
         shift=jnp.full(size, jnp.inf),

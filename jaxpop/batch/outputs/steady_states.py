@@ -24,7 +24,7 @@ from jaxpop.analysis.stability.spectrum import Spectral
 from jaxpop.analysis.stability.states import extinction_is_stable, spectrum_of
 from jaxpop.batch.outputs import steady_kernels
 from jaxpop.batch.outputs.skeleton import NO_STATE, Prediction
-from jaxpop.batch.outputs.steady_kernels import STATE, SURE_MARGIN
+from jaxpop.batch.outputs.steady_kernels import ERROR, STATE, SURE_MARGIN
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Kernel, Results, Run, Scale, lanes_of, pointwise, rows_of, some
 from jaxpop.core.model import Model, Params
@@ -100,7 +100,7 @@ class OnMesh:
         """From an anchor. A point is left incomplete unless it has just the kinds of state expected."""
         expected = predict(varied)
         filled = (expected.kinds != NO_STATE) & expected.trusted[:, None]
-        settled = self.settle(varied, expected.states, filled, run)
+        settled = self.settle(varied, expected.states, expected.error, filled, run)
         same = (settled.kinds == expected.kinds).all(1) & ((settled.extinction["invasion"] > 0) == expected.invasible)
         is_open = ~(expected.trusted & same) & (settled.status != Status.INVALID_PARAMETERS)
         status = first_failure((is_open, Status.SEARCH_INCOMPLETE), (True, settled.status))
@@ -113,7 +113,8 @@ class OnMesh:
         slots = steady.slots_for(self.task.model, self.task.width)
         found = search_points(self.problem, None, scan, slots, lanes_of(self.base, varied))
         used = int(np.clip(found.count.max(), 1, slots))
-        settled = self.settle(varied, found.states[:, :used], np.arange(used) < found.count[:, None], run)
+        filled = np.arange(used) < found.count[:, None]
+        settled = self.settle(varied, found.states[:, :used], np.zeros(len(filled)), filled, run)
         in_doubt = found.margin < by_precision(*_LEAST_MARGIN)
         if (near := np.flatnonzero(found.margin < steady.NEAR_MISS)).size:
             error = run(self.kernel("probe"), some(varied | {STATE: found.closest}, near))["error"]
@@ -129,14 +130,20 @@ class OnMesh:
         return settled._replace(status=status), found
 
     def settle(
-        self, varied: Values, guesses: Float[np.ndarray, "point slot unknown"], filled: np.ndarray, run: Run
+        self,
+        varied: Values,
+        guesses: Float[np.ndarray, "point slot unknown"],
+        errors: Float[np.ndarray, " point"],
+        filled: Bool[np.ndarray, "point slot"],
+        run: Run,
     ) -> Settled:
         layout, extinction = unknowns(self.task.model), self._extinction(varied, filled.any(1), run)
         filled = filled & extinction["admissible"][:, None]
         point, slot = np.nonzero(filled) if filled.any() else np.zeros((2, 1), int)
-        found = run(self.kernel("settle"), some(varied, point) | {STATE: guesses[point, slot]})
+        cases = some(varied | {ERROR: errors}, point)
+        found = run(self.kernel("settle"), cases | {STATE: guesses[point, slot]})
         if (rough := np.flatnonzero(found["converged"] & ~found["accurate"])).size:
-            again = run(self.halved().kernel("settle"), some(varied, point[rough]) | {STATE: found[STATE][rough]})
+            again = run(self.halved().kernel("settle"), some(cases | {STATE: found[STATE]}, rough))
             found = {name: np.array(values) for name, values in found.items()}
             for name, values in again.items():
                 found[name][rough] = values

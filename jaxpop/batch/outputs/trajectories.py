@@ -23,6 +23,7 @@ from jaxpop.core.validity import admissible, warn_of_initial
 from jaxpop.engines import accuracy, trajectory
 from jaxpop.engines.accuracy import Converged, Errors, Job, Rows, Solution
 from jaxpop.engines.choice import engines_for
+from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.engines.trajectory import Method
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.numerics.threads import cores, in_this_precision
@@ -40,7 +41,9 @@ _BEST_ORDER = 5  # of the gain from one doubling
 _COST_OF_FAILING = 20  # a point that is done apart, in runs at the top of the ladder
 _CACHED = {"galerkin": 384, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
 _COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
-_CHEAP = 300_000  # in those units. A point that costs less does not repay compiling the other engine
+# In those units. The other engine is tried if a point costs more than the first, and the sweep more than the second.
+_CHEAP, _COMPILING = 300_000, 6e8
+_RIVAL_SLACK = 2  # it is given up if one run costs so many times what the first engine's points do
 _CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
 _CHUNK, _CHUNK_WITH_CARE = (64, 2048), 16  # the fewest and the most points; and those of a sweep with no schedule
 _STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
@@ -192,8 +195,19 @@ def _pilot_runs(task: Task, kernels: dict[int, Kernel], pilot: Values) -> dict[i
         return {rung: _solution(task.job, each) for rung, each in zip(rungs, results, strict=True)}
 
 
-def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale) -> tuple[Schedule | None, Rows]:
-    """The cheapest schedule that most of the pilot passes, and the points that this engine cannot run at all."""
+class Calibration(NamedTuple):
+    schedule: Schedule | None
+    refused: Rows  # the points of the pilot that this engine cannot run at all
+    cost: float = np.inf  # of a point. Without a schedule it is a forecast, or infinite if none can be found
+
+
+def _calibrate(
+    task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale, budget: float = np.inf, is_rival: bool = False
+) -> Calibration:
+    """The cheapest schedule that most of the pilot passes.
+
+    No finer kernel is compiled if a point would then cost more than the budget. A rival gives up even within a run.
+    """
     # Across jumps the errors of cohorts scatter widely. Room for the harder points saves compiling a kernel for them.
     doubling = first = int(engine == "cohorts" and not _is_smooth(task.job.model))
     while doubling <= _DOUBLINGS:
@@ -202,11 +216,13 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
         has_two_kernels = (engine == "galerkin" or doubling > 0) and task.size >= _MANY_POINTS[engine]
         capacities = tuple(triple[1:] if has_two_kernels else triple[2:])
         rungs = {*triple, *chain(*ladders)}
-        kernels = {rung: kernel(task, engine, _smallest(capacities, rung), rung, max_steps) for rung in rungs}
+        step_cost = _COST[engine] * triple[-1]
+        affordable = int(min(_RIVAL_SLACK * budget / step_cost, max_steps)) if is_rival else max_steps
+        kernels = {rung: kernel(task, engine, _smallest(capacities, rung), rung, affordable) for rung in rungs}
         runs = _pilot_runs(task, kernels, pilot)
         status = np.asarray(runs[triple[-1]].run.status)
         is_refused = np.isin(status, _HANDED_OVER)
-        if is_refused.mean() > 0.5 or (doubling > first and status.all()):
+        if is_refused.mean() > (0 if is_rival else 0.5) or (doubling > first and status.all()):
             break
         kept = np.flatnonzero(~is_refused)
         own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
@@ -218,31 +234,45 @@ def _calibrate(task: Task, engine: str, max_steps: int, pilot: Values, scale: Sc
             for ladder in ladders
         ]
         if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
-            return min(passing, key=lambda schedule: schedule.cost), np.flatnonzero(is_refused)
+            best = min(passing, key=lambda schedule: schedule.cost)
+            return Calibration(best, np.flatnonzero(is_refused), best.cost)
         # A doubling that cannot be enough is not compiled.
         shortfall = np.quantile(np.nan_to_num(tried[-1][1], nan=1, posinf=1), _PASSING)
-        doubling += max(int(np.ceil(np.log2(max(shortfall, 1)) / _BEST_ORDER)), 1)
-    return None, np.flatnonzero(is_refused)
+        further = max(int(np.ceil(np.log2(max(shortfall, 1)) / _BEST_ORDER)), 1)
+        doubling += further
+        forecast = float(step_cost * np.mean(runs[triple[-1]].run.steps)) * 4**further  # of one run
+        if forecast > budget and doubling <= _DOUBLINGS:
+            return Calibration(None, np.flatnonzero(is_refused), forecast)
+    return Calibration(None, np.flatnonzero(is_refused))
 
 
 def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale) -> list[Schedule]:
     """The first solves every point. A second takes those that the first one's engine cannot run."""
-    steps = partial(accuracy.patience, task.job.model, engines=engines)
-    first, refused = _calibrate(task, engines[0], steps(engines[0]), pilot, scale)
-    suffices = first and first.cost < _CHEAP and not refused.size
-    if len(engines) == 1 or suffices:
-        return [first] if first else []
-    is_rival = not first or first.cost >= _CHEAP
-    second, _ = _calibrate(task, engines[1], steps(engines[1]), pilot if is_rival else some(pilot, refused), scale)
-    if first and second and is_rival and second.cost < first.cost:
-        return [second]
-    return [schedule for schedule in (first, second) if schedule]
+
+    def calibrate(engine: str, points: Values = pilot, budget: float = np.inf, is_rival: bool = False) -> Calibration:
+        return _calibrate(
+            task, engine, accuracy.patience(task.job.model, engine, engines), points, scale, budget, is_rival
+        )
+
+    cheap = max(_CHEAP, _COMPILING / task.size) if len(engines) > 1 else np.inf
+    first, second = calibrate(engines[0], budget=cheap), None
+    if first.cost > cheap:
+        is_rival = first.schedule is not None and not first.refused.size
+        second = calibrate(engines[1], pilot, first.cost if is_rival else np.inf, is_rival)
+        if not first.schedule and first.cost < second.cost:
+            first = calibrate(engines[0], budget=second.cost)
+        if second.cost < first.cost or not first.schedule:
+            first, second = second, None
+    elif first.refused.size and len(engines) > 1:
+        second = calibrate(engines[1], some(pilot, first.refused))
+    return [each.schedule for each in (first, second) if each and each.schedule]
 
 
 def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, size: int, scale: Scale) -> Solver:
     """The pilot holds valid points only."""
     cases = rows_of(base, pilot)
     warn_of_initial(job.model, *cases)
+    warn_of_runaway(job.model, job.times[-1], *cases)
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
     engines = engines_for(job.model, job.times[-1], cases, engine)
     task = Task(job, base, cases[middle], rtol, size)
