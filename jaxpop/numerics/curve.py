@@ -11,55 +11,27 @@ Every array ends in an axis of lanes, each with a curve of its own.
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpop.numerics import curve_steps
-from jaxpop.numerics.arrays import Either, array_library
-from jaxpop.numerics.curve_steps import HOPELESS, LONG_STEP, Point, Route, Space
+from jaxpop.numerics.arrays import Either
+from jaxpop.numerics.curve_judging import Findings, Plateau, Walk, judge, noise_level, with_bracket, with_finding
+from jaxpop.numerics.curve_steps import LONG_STEP, Point, Route, Space
 from jaxpop.numerics.flow import Flow
-from jaxpop.numerics.newton import Count, Number, System, Truth, Vector
-from jaxpop.numerics.offsets import Offsets, leaps_a_feature, offsets_at
+from jaxpop.numerics.newton import Count, System, Truth, Vector
+from jaxpop.numerics.offsets import Offsets, offsets_at
 from jaxpop.numerics.precision import by_precision
 
 Watched = Bool[Either, "unknown 1"]  # picks the watched equation, and the coordinate that is raised
 
-# Of the watched value, which is a logarithm.
-_UNLIKELY = -5.0  # a curve that cannot be followed further may be given up below this
-_RECOVERY = 1.0  # unless it jumps up by this much just ahead
-_OVERFLOWING = 60.0  # it may also be given up above this, where the range of floating point is what stops it
-# Feedback can stiffen without bound, as where crowding lowers a threshold to the size at birth, until only rounding is
-# left. Such a curve ends where it is first lost, if the value has stayed within the height while it stiffened so much.
-_PLATEAU_HEIGHT, _STIFFENING = 1e-3, 1e5
-_JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
-_LEAST_SLOPE = 1e-6  # of a turning point's step. A flatter one turns by rounding alone
-_WITHIN_REACH = 10.0  # a root that the tangent puts further off than this, beyond either end, is not believed in
-_UNBENT = 0.99  # unless a step has left this share of the slope
-
-# Of the walk. Looser limits take fewer evaluations, and risk a jump to another curve.
-_MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step
-_LAST_CORRECTION = 0.05  # the largest, and the factor by which it shrinks with the root of the value
-_FINEST_CORRECTION = (1e-7, 1e-3)  # below which it does not shrink, in float64 and in float32
-_STRAY = 0.1  # a correction may be half the step and this much more
-_LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents
+# Of the walk. `curve_judging` has the limits that a step must meet.
 _LENGTHEN, _SHORTEN = 2, 3  # factors of the step, after one that is kept and one that is not
 _LOWERING = 4.0  # of the start, while a root may lie below it
 # At a vanishing density 1 − exp(−P) rounds to 0. The start is raised from where that ends to where it is accurate.
 _RAISING = (18.0, 8.0)  # in float64 and in float32
 _BLIND_STEP = 1.0  # the longest until then
-_CRAWLING, _MOST_CRAWLED = 0.01, 80  # a short step, and enough of them to cross a jump or two
 _HEADWAY, _MOST_WITHOUT_HEADWAY = 0.3, 400  # a distance, and the evaluations within it after which a walk is trapped
 _MAX_EVALUATIONS = 4000
-
-
-class Findings(NamedTuple):
-    count: Count  # of the roots
-    complete: Truth  # the whole route was covered
-    closest: Vector  # the turning point or end that came nearest to being a root
-    margin: Number  # its distance from zero
-    fold_margin: Number  # the same, of the far end and of the turning points at which a new pair of roots could appear
-    lowest: Vector  # the box around all roots and turning points; empty if there is none
-    highest: Vector
 
 
 class Crossings(NamedTuple):
@@ -67,67 +39,6 @@ class Crossings(NamedTuple):
     spans: Float[Either, "slot lane"]  # the length of the step that holds each
     definite: Truth  # the value was told from zero somewhere
     findings: Findings
-
-
-class _Plateau(NamedTuple):
-    """The stretch since the value last changed. Stiffness is the largest term on the diagonal of the Jacobian."""
-
-    value: Number
-    first_stiffness: Number  # infinite until the value has changed at all
-    stiffness: Number
-
-    def ends_curve(self, value: Number) -> Truth:
-        has_stiffened = self.stiffness > _STIFFENING * self.first_stiffness
-        return has_stiffened & (abs(value - self.value) < _PLATEAU_HEIGHT) & (abs(value) > 10 * _PLATEAU_HEIGHT)
-
-    def extended(self, value: Number, stiffness: Number, is_kept: Truth, is_start: Truth) -> "_Plateau":
-        xp, has_changed = array_library(value), is_kept & ~is_start & (abs(value - self.value) > _PLATEAU_HEIGHT)
-        return _Plateau(
-            xp.where(has_changed | is_start, value, self.value),
-            xp.where(has_changed, xp.maximum(stiffness, 1), self.first_stiffness),
-            xp.where(is_kept, stiffness, self.stiffness),
-        )
-
-
-class _Walk(NamedTuple):
-    last: Point
-    offsets: Offsets | None  # there
-    trial: Vector
-    step: Number
-    corrections: Count
-    started: Truth
-    is_blind: Truth  # rounding hid the value over the last step
-    sign: Number  # of the last value that was told from zero
-    done: Truth
-    evaluations: Count
-    milestone: Vector  # the last point that made headway
-    lingered: Count  # the evaluations since
-    crawled: Count  # those in short steps far below zero
-    plateau: _Plateau
-    brackets: tuple[Point, Point]  # the ends of the steps that hold roots, by slot
-    findings: Findings
-
-
-class _Outcome(NamedTuple):
-    """What becomes of a trial point. It is accepted, corrected, or given up for another start or a shorter step."""
-
-    accept: Truth
-    correct_again: Truth
-    lower_start: Truth
-    raise_start: Truth
-    is_blind: Truth
-    retreat: Truth
-    crawls: Truth
-    stuck: Truth  # it should retreat, but cannot
-    at_wall: Truth  # it is lost at the end of a plateau
-    is_root: Truth  # the step holds one
-    turned: Truth  # or a turning point
-    root_below: Truth  # the value heads for zero behind the point
-
-
-def _noise() -> float:
-    """A value smaller than this has no sign, and no step need be shorter."""
-    return by_precision(1e-9, 1e-4)
 
 
 def crossings(
@@ -143,17 +54,17 @@ def crossings(
     """Walk from `start` up the coordinate that `watched` picks, for as long as the space contains the curve."""
     xp, size = flow.xp, len(start)
 
-    def advance(walk: _Walk, lanes: Count) -> _Walk:
+    def advance(walk: Walk, lanes: Count) -> Walk:
         """One evaluation of the system, at the trial point."""
         last, local = walk.last, space._replace(weights=walk.offsets.weights) if walk.offsets else space
         values, jacobian = system(walk.trial, lanes)
         new, correction = curve_steps.correct(local, watched, values[:size], jacobian[:size], walk.trial, last.tangent)
         offsets = walk.offsets and offsets_at(values[size:], jacobian[size:], new.at - walk.trial, new.tangent, watched)
         span, level = local.length(new.at - last.at), (watched * new.at).sum(0)
-        outcome = _judge(local, walk, new, offsets, correction, span, level > route.floor)
+        outcome = judge(local, walk, new, offsets, correction, span, level > route.floor)
 
         has_passed, accept = curve_steps.has_passed(space, route, watched, new), outcome.accept
-        dies_away = has_passed & (new.value < 0) & (new.slope < _noise())
+        dies_away = has_passed & (new.value < 0) & (new.slope < noise_level())
         has_collapsed = (new.value < route.collapse) & (last.value > route.collapse) & walk.started
         finished = accept & (~space.contains(new.at) | dies_away | has_collapsed)
 
@@ -166,10 +77,10 @@ def crossings(
             kept, offsets, step = curve_steps.heed_features(space, kept, walk.offsets, offsets, accept, step)
         ahead = xp.where(outcome.raise_start, by_precision(*_RAISING), step)
         trial = xp.where(outcome.correct_again, new.at, kept.at + ahead * kept.tangent)
-        sign = xp.where(accept & (abs(new.value) > _noise()), xp.sign(new.value), walk.sign)
+        sign = xp.where(accept & (abs(new.value) > noise_level()), xp.sign(new.value), walk.sign)
         made_headway = local.length(kept.at - walk.milestone) > _HEADWAY
         stiffness = abs(xp.diagonal(jacobian[:size], axis1=0, axis2=1)).max(-1)
-        return _Walk(
+        return Walk(
             last=kept,
             offsets=offsets,
             trial=xp.where(outcome.lower_start, new.at - _LOWERING * new.tangent, trial),
@@ -184,8 +95,8 @@ def crossings(
             lingered=xp.where(made_headway, 0, walk.lingered + 1),
             crawled=walk.crawled + outcome.crawls,
             plateau=walk.plateau.extended(new.value, stiffness, accept, ~walk.started),
-            brackets=_with_bracket(space, walk, new, span, outcome.is_root),
-            findings=_with_finding(walk, new, outcome, finished, level > route.ceiling),
+            brackets=with_bracket(space, walk, new, span, outcome.is_root),
+            findings=with_finding(walk, new, outcome, finished, level > route.ceiling),
         )
 
     walk = flow.loop_lanes(_goes_on, advance, _first(flow, space, start, watched, route.step, capacity, wanted))
@@ -197,7 +108,7 @@ def crossings(
 
 def _first(
     flow: Flow, space: Space, start: Vector, watched: Watched, step: float, capacity: int, wanted: Truth
-) -> _Walk:
+) -> Walk:
     xp = flow.xp
     zero, count, no = (xp.zeros(wanted.shape, kind) for kind in (start.dtype, int, bool))
     origin, never = Point(start, watched + xp.zeros_like(start), zero, zero), xp.full_like(start, xp.inf)
@@ -205,7 +116,7 @@ def _first(
     nothing = Findings(count, ~no, start, zero + xp.inf, zero + xp.inf, never, -never)
     far = xp.zeros((space.features, *zero.shape), start.dtype)
     offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None
-    return _Walk(
+    return Walk(
         last=origin,
         offsets=offsets,
         trial=start,
@@ -219,95 +130,11 @@ def _first(
         milestone=start,
         lingered=count,
         crawled=count,
-        plateau=_Plateau(zero, zero + xp.inf, zero),
+        plateau=Plateau(zero, zero + xp.inf, zero),
         brackets=(slots, slots),
         findings=nothing,
     )
 
 
-def _goes_on(walk: _Walk) -> Truth:
+def _goes_on(walk: Walk) -> Truth:
     return ~walk.done & (walk.evaluations < _MAX_EVALUATIONS) & (walk.lingered < _MOST_WITHOUT_HEADWAY)
-
-
-def _judge(
-    space: Space, walk: _Walk, new: Point, offsets: Offsets | None, correction: Number, span: Number, may_lower: Truth
-) -> _Outcome:
-    xp, last, started, noise = array_library(span), walk.last, walk.started, _noise()
-    finite, cannot_shrink = xp.isfinite(new.value + new.slope + correction), walk.step < noise
-
-    # The nearer a root, the more exactly the point must lie on the curve.
-    allowed = xp.maximum(_LAST_CORRECTION * xp.sqrt(xp.minimum(abs(new.value), 1)), by_precision(*_FINEST_CORRECTION))
-    on_curve = finite & (correction < allowed)
-    may_jump = cannot_shrink & bool(space.features)  # the curve breaks off where a rate jumps
-    is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (may_jump | (correction < walk.step / 2 + _STRAY))
-    correct_again = finite & ~on_curve & xp.where(started, is_near, walk.corrections < _MOST_CORRECTIONS[0])
-
-    root_below = (new.value * new.slope > 0) & _is_within_reach(new) & (abs(new.value) >= noise)
-    lower_start = ~started & on_curve & root_below & may_lower
-
-    crossed = started & (abs(new.value) > noise) & (walk.sign * new.value < 0)
-    hides_nothing, monotone = curve_steps.judge_step(last, new, span, crossed, noise)
-    if walk.offsets and offsets:
-        hides_nothing &= ~leaps_a_feature(walk.offsets, offsets, span, new.at - last.at)
-    aligned = (last.tangent * new.tangent * space.weights**2).sum(0) > _LEAST_ALIGNMENT
-    is_blind = started & on_curve & xp.isinf(walk.plateau.first_stiffness) & curve_steps.is_blind(last, new, span)
-    raise_start = walk.is_blind & ~is_blind & ~correct_again
-    starts_again = lower_start | raise_start
-    accept = on_curve & ~starts_again & (~started | cannot_shrink | is_blind | (hides_nothing & aligned))
-
-    retreat = ~accept & ~correct_again & ~starts_again
-    crawls = started & (last.value < _UNLIKELY) & (walk.step < _CRAWLING)
-    is_promising = on_curve & (new.value > last.value + _RECOVERY)  # as beyond a threshold below which nothing is born
-    not_worth_it = crawls & ~is_promising & (~finite | (last.value < HOPELESS) | (walk.crawled > _MOST_CRAWLED))
-    stuck = retreat & (~started | cannot_shrink | not_worth_it)
-    at_wall = retreat & ~on_curve & walk.plateau.ends_curve(new.value)
-
-    jumped = cannot_shrink & (abs(new.value - last.value) > _JUMP)
-    is_level = abs(new.slope) + abs(last.slope) <= _LEAST_SLOPE
-    turned = accept & started & ~is_blind & ~monotone & ~is_level & (new.value > HOPELESS)
-    is_root = accept & crossed & ~jumped
-    fates = accept, correct_again, lower_start, raise_start, is_blind, retreat
-    return _Outcome(*fates, crawls, stuck, at_wall, is_root, turned, root_below)
-
-
-def _is_within_reach(point: Point) -> Truth:
-    return abs(point.value) <= _WITHIN_REACH * abs(point.slope)
-
-
-def _with_finding(walk: _Walk, new: Point, outcome: _Outcome, finished: Truth, is_past_ceiling: Truth) -> Findings:
-    xp, last, found, noise = array_library(finished), walk.last, walk.findings, _noise()
-    is_start = outcome.accept & ~walk.started
-
-    nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & (abs(new.value) > noise)
-    will_reach_it = _is_within_reach(new) | (abs(new.slope) > _UNBENT * abs(last.slope))
-    root_outside = (is_start & outcome.root_below) | (finished & is_past_ceiling & nears_zero & will_reach_it)
-    may_give_up = walk.started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
-    if walk.offsets:  # a curve that breaks off at a threshold may go on beyond it
-        may_give_up &= ~(walk.offsets.is_at_a_feature & (new.value > last.value + _RECOVERY))
-
-    nearer = (outcome.turned | is_start | finished) & (abs(new.value) < found.margin)
-    # Where the value turns back towards zero a pair of roots can only vanish.
-    turns_back = (last.value * last.slope > 0) & (new.value * new.slope < 0)
-    may_fold, landmark = (outcome.turned & ~turns_back) | finished, outcome.is_root | outcome.turned
-    return Findings(
-        count=found.count + outcome.is_root,
-        complete=outcome.raise_start | (found.complete & ~root_outside & ~(outcome.stuck & ~may_give_up)),
-        closest=xp.where(nearer, new.at, found.closest),
-        margin=xp.where(nearer, abs(new.value), xp.where(outcome.raise_start, xp.inf, found.margin)),
-        fold_margin=xp.minimum(xp.where(may_fold, abs(new.value), xp.inf), found.fold_margin),
-        lowest=xp.where(landmark, xp.minimum(found.lowest, xp.minimum(last.at, new.at)), found.lowest),
-        highest=xp.where(landmark, xp.maximum(found.highest, xp.maximum(last.at, new.at)), found.highest),
-    )
-
-
-def _with_bracket(space: Space, walk: _Walk, new: Point, span: Number, is_root: Truth) -> tuple[Point, Point]:
-    xp, ends = array_library(is_root), (walk.last, new)
-    if xp is np and not is_root.any():
-        return walk.brackets
-    slot = is_root & (xp.arange(len(walk.brackets[0].value))[:, None] == walk.findings.count)
-    if space.features:  # brackets are read with the plain weights
-        factor = span / space.length(new.at - walk.last.at)
-        ends = walk.last.stretched(factor), new.stretched(factor)
-    return jax.tree.map(
-        lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept), walk.brackets, ends
-    )

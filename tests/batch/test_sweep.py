@@ -14,6 +14,7 @@ import pytest
 import jaxpop
 from jaxpop import ModelWarning, Status
 from jaxpop.batch import planning
+from jaxpop.batch.outputs import trajectories
 from jaxpop.batch.solver import Kernel, _block
 from jaxpop.calibration import kernels as fitting
 from jaxpop.engines import fates
@@ -313,3 +314,27 @@ def test_extinction_is_not_called_stable_where_nobody_breeds_or_dies():
         result = jaxpop.sweep(model, {"b": [0.0], "mu": [0, 0.3, 0.5]}, outputs=["stability"])
     assert result["status"].values.ravel().tolist() == [jaxpop.Status.MARGINAL, 0, 0]
     np.testing.assert_array_equal(result["extinction_stable"].values.ravel(), [np.nan, 1, 1])
+
+
+@pytest.mark.extended
+def test_large_cycles_go_to_the_cohorts_before_a_fine_mesh_is_compiled(monkeypatch):
+    fertility, adults = "where(a > 3, b * exp(-A), 0)", {"A": "where(a > 3, 1, 0)"}
+    model = jaxpop.models.custom(
+        {"b": 50}, variable="a", end=20, mortality=0.5, fertility=fertility, integrals=adults, initial={"density": 0.1}
+    )
+    settings, run = set(), Kernel.run
+    monkeypatch.setattr(Kernel, "run", lambda own, *more: settings.add(own.static[1:3]) or run(own, *more))
+    monkeypatch.setattr(trajectories, "_COMPILING", 0)  # as in a large sweep
+    times = np.linspace(0, 100, 101)
+    found = jaxpop.sweep(model, {"b": np.linspace(40, 100, 40)}, outputs="trajectory", times=times)
+    assert [capacity for engine, capacity in settings if engine == "galerkin"] == [12]
+    alone = jaxpop.simulate(model, {"b": 100}, times, rtol=1e-5)["P"]
+    np.testing.assert_allclose(found["P"][-1], alone, atol=1e-4 * alone.max())
+
+
+def test_a_saturated_rate_has_the_slope_zero_in_a_sweep_of_r0():
+    """At the larger k its plain derivative is infinity over infinity."""
+    fertility = "b + 1 / (1 + exp(k * (a + 1)))"
+    model = jaxpop.models.custom({"b": 2, "k": 50}, variable="a", end=1, mortality=0, fertility=fertility)
+    found = jaxpop.sweep(model, {"k": [50, 1000]}, wrt=["b", "k"])
+    np.testing.assert_allclose(found["R0_sensitivity"], [[1, 0], [1, 0]], atol=1e-12)

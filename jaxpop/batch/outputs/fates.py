@@ -9,10 +9,10 @@ from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, count_of, rows_of, some
 from jaxpop.core.model import Model, Params
 from jaxpop.core.validity import warn_of_initial
-from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.engines.choice import prepare
 from jaxpop.engines.envelope import Setting, Shared, summarise
 from jaxpop.engines.fates import RESOLUTIONS, Runs, check_horizon, judge
+from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.numerics.threads import in_this_precision
 

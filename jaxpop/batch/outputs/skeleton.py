@@ -96,8 +96,8 @@ class Prediction(NamedTuple):
     error: Float[np.ndarray, " point"]  # of the states, roughly
 
 
-def _monomials(offsets: Float[np.ndarray, "parameter *point"]) -> Float[np.ndarray, "*point term"]:
-    terms = {(axis,): offset for axis, offset in enumerate(offsets)}
+def _monomials(offsets: Float[np.ndarray, "parameter ..."]) -> Float[np.ndarray, "... term"]:
+    terms: dict[tuple[int, ...], np.ndarray] = {(axis,): offset for axis, offset in enumerate(offsets)}
     for degree in range(2, _DEGREES.get(len(offsets), 1) + 1):
         for axes in combinations_with_replacement(range(len(offsets)), degree):
             terms[axes] = terms[axes[:-1]] * offsets[axes[-1]]

@@ -137,7 +137,7 @@ class OnMesh:
         filled: Bool[np.ndarray, "point slot"],
         run: Run,
     ) -> Settled:
-        layout, extinction = unknowns(self.task.model), self._extinction(varied, filled.any(1), run)
+        layout, extinction = unknowns(self.task.model), self._extinction(varied, filled, run)
         filled = filled & extinction["admissible"][:, None]
         point, slot = np.nonzero(filled) if filled.any() else np.zeros((2, 1), int)
         cases = some(varied | {ERROR: errors}, point)
@@ -173,10 +173,10 @@ class OnMesh:
         numbers = by_slot("totals", np.nan), by_slot("slopes", np.nan)
         return Settled(states, by_slot("kind", NO_STATE), *flags, *numbers, extinction, status)
 
-    def _extinction(self, varied: Values, has_states: Bool[np.ndarray, " point"], run: Run) -> Results:
+    def _extinction(self, varied: Values, filled: Bool[np.ndarray, "point slot"], run: Run) -> Results:
         """The empty world. Its invasion is checked wherever a result depends on it."""
         found = run(self.kernel("extinction"), varied)
-        is_sure = has_states & (found["invasion"] > _PLAINLY_INVADES) & (not self.task.stability)
+        is_sure = filled.any(1) & (found["invasion"] > _PLAINLY_INVADES) & (not self.task.stability)
         found |= {"is_sure": is_sure, "may_linger": np.zeros_like(is_sure)}
         if (rows := np.flatnonzero(~is_sure)).size:
             again = run(self.kernel("invasion"), some(varied | {STATE: found[STATE]}, rows))
