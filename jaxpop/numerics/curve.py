@@ -61,7 +61,7 @@ def crossings(
         new, correction = curve_steps.correct(local, watched, values[:size], jacobian[:size], walk.trial, last.tangent)
         offsets = walk.offsets and offsets_at(values[size:], jacobian[size:], new.at - walk.trial, new.tangent, watched)
         span, level = local.length(new.at - last.at), (watched * new.at).sum(0)
-        outcome = judge(local, walk, new, offsets, correction, span, level > route.floor)
+        outcome = judge(local, route, walk, new, offsets, correction, span, level)
 
         has_passed, accept = curve_steps.has_passed(space, route, watched, new), outcome.accept
         dies_away = has_passed & (new.value < 0) & (new.slope < noise_level())

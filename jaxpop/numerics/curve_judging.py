@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpop.numerics import curve_steps
 from jaxpop.numerics.arrays import array_library
-from jaxpop.numerics.curve_steps import HOPELESS, Point, Space
+from jaxpop.numerics.curve_steps import HOPELESS, Point, Route, Space
 from jaxpop.numerics.newton import Count, Number, Truth, Vector
 from jaxpop.numerics.offsets import Offsets, leaps_a_feature
 from jaxpop.numerics.precision import by_precision
@@ -29,8 +29,7 @@ _UNBENT = 0.99  # unless a step has left this share of the slope
 
 # Of the walk. Looser limits take fewer evaluations, and risk a jump to another curve.
 _MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step
-_LAST_CORRECTION = 0.05  # the largest, and the factor by which it shrinks with the root of the value
-_FINEST_CORRECTION = (1e-7, 1e-3)  # below which it does not shrink, in float64 and in float32
+_FINEST_CORRECTION = (1e-7, 1e-3)  # that is ever asked for, in float64 and in float32
 _STRAY = 0.1  # a correction may be half the step and this much more
 _LEAST_ALIGNMENT = 0.7  # the cosine between successive tangents
 _CRAWLING, _MOST_CRAWLED = 0.01, 80  # a short step, and enough of them to cross a jump or two
@@ -108,20 +107,27 @@ def noise_level() -> float:
 
 
 def judge(
-    space: Space, walk: Walk, new: Point, offsets: Offsets | None, correction: Number, span: Number, may_lower: Truth
+    space: Space,
+    route: Route,
+    walk: Walk,
+    new: Point,
+    offsets: Offsets | None,
+    correction: Number,
+    span: Number,
+    level: Number,
 ) -> Outcome:
     xp, last, started, noise = array_library(span), walk.last, walk.started, noise_level()
     finite, cannot_shrink = xp.isfinite(new.value + new.slope + correction), walk.step < noise
 
     # The nearer a root, the more exactly the point must lie on the curve.
-    allowed = xp.maximum(_LAST_CORRECTION * xp.sqrt(xp.minimum(abs(new.value), 1)), by_precision(*_FINEST_CORRECTION))
+    allowed = xp.maximum(route.correction * xp.sqrt(xp.minimum(abs(new.value), 1)), by_precision(*_FINEST_CORRECTION))
     on_curve = finite & (correction < allowed)
     may_jump = cannot_shrink & bool(space.features)  # the curve breaks off where a rate jumps
     is_near = (walk.corrections < _MOST_CORRECTIONS[1]) & (may_jump | (correction < walk.step / 2 + _STRAY))
     correct_again = finite & ~on_curve & xp.where(started, is_near, walk.corrections < _MOST_CORRECTIONS[0])
 
     root_below = (new.value * new.slope > 0) & _is_within_reach(new) & (abs(new.value) >= noise)
-    lower_start = ~started & on_curve & root_below & may_lower
+    lower_start = ~started & on_curve & root_below & (level > route.floor)
 
     crossed = started & (abs(new.value) > noise) & (walk.sign * new.value < 0)
     hides_nothing, monotone = curve_steps.judge_step(last, new, span, crossed, noise)
@@ -157,7 +163,10 @@ def with_finding(walk: Walk, new: Point, outcome: Outcome, finished: Truth, is_p
     is_start = outcome.accept & ~walk.started
 
     nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & (abs(new.value) > noise)
-    will_reach_it = _is_within_reach(new) | (abs(new.slope) > _UNBENT * abs(last.slope))
+    # Long steps along a level curve zigzag about it, and so does their slope.
+    will_reach_it = _is_within_reach(new) | (
+        (abs(new.slope) > _UNBENT * abs(last.slope)) & (new.slope * last.slope >= 0)
+    )
     root_outside = (is_start & outcome.root_below) | (finished & is_past_ceiling & nears_zero & will_reach_it)
     may_give_up = walk.started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
     if walk.offsets:  # a curve that breaks off at a threshold may go on beyond it

@@ -20,6 +20,7 @@ from jaxpop.numerics.precision import by_precision
 # The watched value is a logarithm, and so are most coordinates.
 HOPELESS = -25.0  # a value so far below zero that its details no longer matter
 LONG_STEP = 8.0  # outside the range that is searched closely
+LAST_CORRECTION = 0.05  # the largest with which a point counts as on the curve. It shrinks with the root of the value
 _REMOTE = 14.0  # beyond this size of a coordinate, a value that runs straight is crossed in longer steps
 _STRAIGHT = (1e-6, 1e-4)  # the most that it may bend over a step, in float64 and float32
 _STILL = 1e-3  # a coordinate's part in the tangent, below which it stands still
@@ -39,6 +40,7 @@ class Route(NamedTuple):
     low: Float[Either, "unknown 1"]
     high: Float[Either, "unknown 1"]
     collapse: float = -np.inf  # the walk also ends where the value falls through this, and so misses any recovery
+    correction: float = LAST_CORRECTION
 
 
 class Point(NamedTuple):

@@ -20,7 +20,7 @@ from jaxpop.core.features import feature_count
 from jaxpop.core.model import Model
 from jaxpop.numerics import curve
 from jaxpop.numerics.arrays import Either, array_library
-from jaxpop.numerics.curve_steps import Route, Space
+from jaxpop.numerics.curve_steps import LAST_CORRECTION, Route, Space
 from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.newton import Count, Matrix, Number, System, Truth, Vector, newton
 from jaxpop.numerics.precision import by_precision
@@ -54,9 +54,12 @@ class Scan(NamedTuple):
     low: Float[np.ndarray, "invasion unknown"] | float = -np.inf
     high: Float[np.ndarray, "invasion unknown"] | float = np.inf
     collapse: float = -np.inf  # as in a Route
+    correction: float = LAST_CORRECTION
 
 
 EXHAUSTIVE = Scan()
+# Where a resident all but dies out and recovers, the curve has a hairpin, and a point can seem to lie beyond its tip.
+METICULOUS = Scan(correction=5e-4)
 
 
 class Found(NamedTuple):
@@ -146,7 +149,7 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
         unfilled = layout.is_integral[:, None] & (abs(resident) < 1)
         rare = xp.where(invader, low, xp.where(unfilled, (low - np.log(layout.scales))[:, None], resident))
         box_low, box_high = windows[:, turn, :, None]
-        route = Route(low, high, scan.step, box_low, box_high, scan.collapse)
+        route = Route(low, high, scan.step, box_low, box_high, scan.collapse, scan.correction)
         seen = curve.crossings(flow, system, space, rare.astype(bare.dtype), invader, route, capacity, wanted)
         states, inverse_jacobians, converged = _polish(flow, system, space, *seen[:2], seen.findings.count, tolerance)
         found, own = seen.findings, (np.arange(len(turns)) == turn)[:, None]

@@ -11,7 +11,17 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxpop.analysis.equilibria.balance import Balance
-from jaxpop.analysis.equilibria.search import EXHAUSTIVE, Found, Scan, held, narrowed, nothing_found, polished, search
+from jaxpop.analysis.equilibria.search import (
+    EXHAUSTIVE,
+    METICULOUS,
+    Found,
+    Scan,
+    held,
+    narrowed,
+    nothing_found,
+    polished,
+    search,
+)
 from jaxpop.analysis.lifetime.equations import Equations, HostEquations, Outputs, Problem
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.quadrature import (
@@ -102,6 +112,8 @@ def _search_and_refine(equations: Equations, meshes: Meshes, slots: int) -> tupl
         before, meshes, _, old, _ = state
         found = flow is HOST and _found_again(equations, meshes, before, old)
         found = found or _search(equations, meshes, EXHAUSTIVE, slots)
+        if flow is HOST and layout.optional > 1 and not found.complete:
+            found = _search(equations, meshes, METICULOUS, slots)
         finer, errors = refine(flow, lambda meshes: mesh_errors(equations, found, meshes), meshes, mesh_tolerance())
         return found, finer, errors.total, meshes, differ(finer, meshes)
 

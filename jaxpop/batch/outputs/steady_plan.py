@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.analysis.equilibria import steady
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA
-from jaxpop.analysis.equilibria.search import EXHAUSTIVE, Found, Scan, narrowed
+from jaxpop.analysis.equilibria.search import EXHAUSTIVE, METICULOUS, Found, Scan, narrowed
 from jaxpop.analysis.lifetime.equations import Problem
 from jaxpop.analysis.lifetime.paths import may_stall
 from jaxpop.analysis.lifetime.pure import quadratures_to_try
@@ -77,7 +77,7 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
         Attempt(partial(few.continued, skeleton.across), (Status.SEARCH_INCOMPLETE,)),
         Attempt(partial(few.searched, window), (Status.SEARCH_INCOMPLETE,)),
         Attempt(partial(finer.searched, window), (Status.INACCURATE,)),
-        Attempt(partial(careful.searched, EXHAUSTIVE), _UNSOLVED),
+        Attempt(partial(careful.searched, METICULOUS if unknowns(model).optional > 1 else EXHAUSTIVE), _UNSOLVED),
         each_point(partial(alone, task), base),
     )
     if has_peak:

@@ -1,0 +1,47 @@
+"""A predator Z that eats both a size-structured consumer and its resource R, against shooting."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxpop
+
+MODEL = jaxpop.models.custom(
+    {"K": 5, "d": 0.1},
+    start=0.1,
+    end=2,
+    growth="R / (1 + R) * (1 - s / 3)",
+    mortality="0.05 + 0.5 * Z * exp(-2 * s)",
+    fertility="where(s > 1, 2 * R / (1 + R), 0)",
+    integrals={"V": "s * exp(-2 * s)", "B": "s"},
+    environment={"R": "K - R - B * R / (1 + R) - 0.3 * Z * R", "Z": "Z * (0.1 * R + 0.3 * V - d)"},
+    initial={"R": 1, "Z": 0.1},
+)
+# Alone and ever more numerous, the predator starves at a level rate, which must not pass for a root far ahead.
+LEVEL = {"K": 0.6558725718041765, "d": 0.5938947368421053}
+# As the consumer invades, the predator falls nearly to 0 and recovers.
+HAIRPIN = {"K": np.geomspace(0.02, 20, 96)[64], "d": np.linspace(0.02, 0.6, 96)[23]}
+
+
+def imbalance(params, births, R, Z):
+    """Of the births, the resource and the predator."""
+    feeding = R / (1 + R)
+
+    def along(s, y, fertility):
+        density = np.exp(-y[0]) / (growth := feeding * (1 - s / 3))
+        return [(0.05 + 0.5 * Z * np.exp(-2 * s)) / growth, *density * np.array([fertility, s * np.exp(-2 * s), s])]
+
+    y = np.zeros(4)
+    for span, fertility in (((0.1, 1), 0), ((1, 2), 2 * feeding)):
+        y = solve_ivp(along, span, y, args=(fertility,), rtol=1e-11, atol=1e-13).y[:, -1]
+    resource = params["K"] - R - births * y[3] * feeding - 0.3 * Z * R
+    return y[1] - 1, resource, Z * (0.1 * R + 0.3 * births * y[2] - params["d"])
+
+
+@pytest.mark.parametrize(("params", "count"), [(LEVEL, 1), (HAIRPIN, 2)])
+def test_the_search_is_complete(params, count):
+    found = jaxpop.equilibria(MODEL, params)
+    assert found.count == count
+    for slot in range(count):
+        state = (float(found[name][slot]) for name in ("births", "R", "Z"))
+        np.testing.assert_allclose(imbalance(params, *state), 0, atol=1e-6)
