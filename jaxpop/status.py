@@ -43,8 +43,8 @@ _MESSAGES = {
     Status.TOO_MANY_EQUILIBRIA: "There are more equilibria than the result can hold. Raise max_equilibria.",
     Status.SEARCH_INCOMPLETE: (
         "The search could not cover every population size, so an equilibrium may be missing. Look for a growth "
-        "or mortality rate that jumps or is undefined at some density, and smooth it. If there are over 1e24 births "
-        "(1e15 in float32), count in larger units."
+        "or mortality rate that jumps, vanishes or is undefined at some density, and smooth it. If there are over "
+        "1e24 births (1e15 in float32), count in larger units."
     ),
     Status.NOT_ISOLATED: "Every population size is an equilibrium. Either R0 is 1 and nothing depends on density, or "
     "a total such as a nutrient is conserved. Write a conserved variable as a formula of the others, not as an ODE.",

@@ -34,6 +34,8 @@ from jaxpop.numerics.precision import by_precision
 # The width of a jump or kink, relative to its position, in double and single precision. A narrower window between two
 # can be missed. Each factor of 10 costs a search five more steps at each.
 _EDGE = (1e-6, 1e-4)
+# That of c + x² as c vanishes, likewise. A narrower valley would be approached for ever.
+_NARROWEST = (1e-9, 1e-5)
 _GENTLE_POWER = 4  # the largest exponent whose curve the ordinary steps of a search follow
 _SATURATING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "cosh", "sinh"}
 _NONLINEAR = {*_SATURATING, "max", "min", "pow", "integer_pow", "rsqrt", "log"}
@@ -69,6 +71,7 @@ class _Term(NamedTuple):
     root: Array | None = None  # x, if this is a multiple of x² or |x| and x cancels
     is_steep: bool = False  # it is a power that may be high
     size: Array | None = None  # that it would have if nothing cancelled
+    blurred: Array | None = None  # its size if each factor that cancels were off by the narrowest width
     features: tuple[Feature, ...] = ()  # that lie behind it
 
     @property
@@ -78,6 +81,10 @@ class _Term(NamedTuple):
     @property
     def scale(self) -> Array:
         return abs(self.value) if self.size is None else self.size
+
+    @property
+    def bound(self) -> Array:
+        return abs(self.value) if self.blurred is None else self.blurred
 
 
 def _run(program: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[_Term]) -> list[_Term]:
@@ -115,7 +122,8 @@ def _made_by(name: str, inputs: list[_Term], reads: frozenset[str], is_local: bo
     elif name in ("add", "sub"):
         for own, other in (inputs, inputs[::-1]):
             if own.is_folded:
-                yield Feature(own.value / other.scale, own.moves, is_peak=True, root=own.root, is_valley=True)
+                width = other.scale + abs(own.bound - abs(own.value))
+                yield Feature(own.value / width, own.moves, is_peak=True, root=own.root, is_valley=True)
             elif own.is_steep:
                 yield Feature(_log(own.value / other.value), reads)
     elif name in ("_interp", "searchsorted") and not is_local:
@@ -149,25 +157,33 @@ def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[
         is_steep=any(term.is_steep for term in inputs),
     )
     if name in ("add", "sub"):
-        return result._replace(cancels=passed.cancels or not result.is_local, size=first.scale + last.scale)
+        return _difference(result, passed.cancels, first.scale + last.scale)
     if name in ("log", "log1p"):
-        return result._replace(cancels=passed.cancels or not result.is_local, size=abs(result.value) + 1)
+        return _difference(result, passed.cancels, abs(result.value) + 1)
     if name == "mul" and is_float(result.value):
         is_square = first.cancels and last.cancels and first.moves == last.moves
-        return passed._replace(
-            root=first.value if is_square and not passed.is_folded else passed.root, size=first.scale * last.scale
-        )
+        root = first.value if is_square and not passed.is_folded else passed.root
+        return passed._replace(root=root, size=first.scale * last.scale, blurred=first.bound * last.bound)
     if name == "div" and is_float(result.value):
-        return passed._replace(cancels=first.cancels, root=first.root, size=first.scale / abs(last.value))
+        size, blurred = first.scale / abs(last.value), first.bound / abs(last.value)
+        return passed._replace(cancels=first.cancels, root=first.root, size=size, blurred=blurred)
     if name in ("abs", "square", "integer_pow", "pow"):
         power = _written(last) if name == "pow" else settings.get("y", 1)
         is_high = power is None or abs(power) > _GENTLE_POWER
         can_vanish = first.cancels and (power is None or power > 0)
         root = (first.root if first.is_folded else first.value) if can_vanish else None
-        return passed._replace(cancels=can_vanish, root=root, is_steep=passed.is_steep or is_high)
+        blurred = first.bound ** (2 if name == "square" else power) if can_vanish and power else None
+        return passed._replace(cancels=can_vanish, root=root, is_steep=passed.is_steep or is_high, blurred=blurred)
+    if name in ("neg", "convert_element_type", "copy"):
+        return passed._replace(size=first.size, blurred=first.blurred)
     if name in (*REARRANGEMENTS, "select_n", "max", "min", "sqrt", "reduce_sum"):
-        return passed._replace(size=first.size if name in ("neg", "convert_element_type", "copy") else None)
+        return passed
     return result._replace(cancels=name in ("sin", "cos") or (passed.cancels and name in ("tanh", "erf", "atan")))
+
+
+def _difference(result: _Term, holds_another: bool, size: Array) -> _Term:
+    blurred = abs(result.value) + by_precision(*_NARROWEST) * size
+    return result._replace(cancels=holds_another or not result.is_local, size=size, blurred=blurred)
 
 
 def moving_names(model: Model) -> set[str]:

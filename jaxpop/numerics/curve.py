@@ -88,6 +88,7 @@ def crossings(
             corrections=xp.where(outcome.correct_again, walk.corrections + 1, 0),
             started=(walk.started | accept) & ~outcome.raise_start,
             is_blind=outcome.is_blind | (walk.is_blind & outcome.correct_again),
+            first_slope=xp.where(walk.started, walk.first_slope, new.slope),
             sign=xp.where(outcome.raise_start, 0, sign),
             done=finished | outcome.stuck | outcome.at_wall,
             evaluations=walk.evaluations + 1,
@@ -96,7 +97,7 @@ def crossings(
             crawled=walk.crawled + outcome.crawls,
             plateau=walk.plateau.extended(new.value, stiffness, accept, ~walk.started),
             brackets=with_bracket(space, walk, new, span, outcome.is_root),
-            findings=with_finding(walk, new, outcome, finished, level > route.ceiling),
+            findings=with_finding(walk, new, outcome, finished, route, level),
         )
 
     walk = flow.loop_lanes(_goes_on, advance, _first(flow, space, start, watched, route.step, capacity, wanted))
@@ -124,6 +125,7 @@ def _first(
         corrections=count,
         started=no,
         is_blind=no,
+        first_slope=zero,
         sign=zero,
         done=~wanted,
         evaluations=count,

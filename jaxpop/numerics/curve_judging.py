@@ -25,6 +25,7 @@ _PLATEAU_HEIGHT, _STIFFENING = 1e-3, 1e5
 _JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
 _LEAST_SLOPE = 1e-6  # of a turning point's step. A flatter one turns by rounding alone
 _WITHIN_REACH = 10.0  # a root that the tangent puts further off than this, beyond either end, is not believed in
+_RUNAWAY = 0.25  # by which the slope may be steeper where a curve comes back to the floor than where it left
 _UNBENT = 0.99  # unless a step has left this share of the slope
 
 # Of the walk. Looser limits take fewer evaluations, and risk a jump to another curve.
@@ -73,6 +74,7 @@ class Walk(NamedTuple):
     corrections: Count
     started: Truth
     is_blind: Truth  # rounding hid the value over the last step
+    first_slope: Number  # of the value, at the start
     sign: Number  # of the last value that was told from zero
     done: Truth
     evaluations: Count
@@ -158,16 +160,21 @@ def _is_within_reach(point: Point) -> Truth:
     return abs(point.value) <= _WITHIN_REACH * abs(point.slope)
 
 
-def with_finding(walk: Walk, new: Point, outcome: Outcome, finished: Truth, is_past_ceiling: Truth) -> Findings:
+def with_finding(walk: Walk, new: Point, outcome: Outcome, finished: Truth, route: Route, level: Number) -> Findings:
     xp, last, found, noise = array_library(finished), walk.last, walk.findings, noise_level()
-    is_start = outcome.accept & ~walk.started
+    is_start, is_past_floor, is_past_ceiling = (
+        outcome.accept & ~walk.started,
+        level < route.floor,
+        level > route.ceiling,
+    )
 
     nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & (abs(new.value) > noise)
     # Long steps along a level curve zigzag about it, and so does their slope.
-    will_reach_it = _is_within_reach(new) | (
-        (abs(new.slope) > _UNBENT * abs(last.slope)) & (new.slope * last.slope >= 0)
-    )
+    is_unbent = (abs(new.slope) > _UNBENT * abs(last.slope)) & (new.slope * last.slope >= 0)
+    will_reach_it = _is_within_reach(new) | is_unbent
     root_outside = (is_start & outcome.root_below) | (finished & is_past_ceiling & nears_zero & will_reach_it)
+    # Where mortality vanishes at some density the curve dips to no births at all, and may come back beyond.
+    runs_away = finished & is_past_floor & (new.value > 0) & (new.slope > abs(walk.first_slope) + _RUNAWAY)
     may_give_up = walk.started & ((last.value < _UNLIKELY) | (last.value > _OVERFLOWING))
     if walk.offsets:  # a curve that breaks off at a threshold may go on beyond it
         may_give_up &= ~(walk.offsets.is_at_a_feature & (new.value > last.value + _RECOVERY))
@@ -178,7 +185,7 @@ def with_finding(walk: Walk, new: Point, outcome: Outcome, finished: Truth, is_p
     may_fold, landmark = (outcome.turned & ~turns_back) | finished, outcome.is_root | outcome.turned
     return Findings(
         count=found.count + outcome.is_root,
-        complete=outcome.raise_start | (found.complete & ~root_outside & ~(outcome.stuck & ~may_give_up)),
+        complete=outcome.raise_start | (found.complete & ~root_outside & ~runs_away & ~(outcome.stuck & ~may_give_up)),
         closest=xp.where(nearer, new.at, found.closest),
         margin=xp.where(nearer, abs(new.value), xp.where(outcome.raise_start, xp.inf, found.margin)),
         fold_margin=xp.minimum(xp.where(may_fold, abs(new.value), xp.inf), found.fold_margin),

@@ -49,6 +49,11 @@ def search_range() -> tuple[float, float]:
     return by_precision((math.log(1e-20), math.log(1e24)), (math.log(1e-11), math.log(1e15)))
 
 
+def _twice_sinh(x: Float[Either, "*shape"]) -> Float[Array, "*shape"]:
+    """To full precision near 0, where a resource that is eaten away ends up."""
+    return jnp.expm1(x) - jnp.expm1(-x)
+
+
 @dataclass(frozen=True)
 class Unknowns:
     """Birth fluxes, then environment variables, then the integrals that growth or mortality feels.
@@ -90,13 +95,12 @@ class Unknowns:
         return np.where(self.is_optional, absent(), 0.0)
 
     def values(self, state: Float[Either, "*state unknown"]) -> Float[Either, "*state unknown"]:
-        rising, falling = jnp.exp(state), jnp.exp(-state)
-        return jnp.where(self.is_optional, rising, (rising - falling) * (self.scales / 2))
+        return jnp.where(self.is_optional, jnp.exp(state), _twice_sinh(state) * (self.scales / 2))
 
     def each_value(self, state: Float[Either, " unknown"] | Sequence[Float[Array, ""]]) -> list[Float[Array, ""]]:
         """The same one by one, so that a derivative by one unknown stays out of what the others decide."""
         return [
-            jnp.exp(own) if index < self.optional else (jnp.exp(own) - jnp.exp(-own)) * (scale / 2)
+            jnp.exp(own) if index < self.optional else _twice_sinh(own) * (scale / 2)
             for index, (own, scale) in enumerate(zip(state, self.scales.tolist(), strict=True))
         ]
 

@@ -1,4 +1,4 @@
-"""A predator Z that eats both a size-structured consumer and its resource R, against shooting."""
+"""The search for equilibria in classical food webs, against shooting and closed forms."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 import jaxpop
 
+# A predator Z eats both a size-structured consumer and its resource R.
 MODEL = jaxpop.models.custom(
     {"K": 5, "d": 0.1},
     start=0.1,
@@ -39,9 +40,36 @@ def imbalance(params, births, R, Z):
 
 
 @pytest.mark.parametrize(("params", "count"), [(LEVEL, 1), (HAIRPIN, 2)])
-def test_the_search_is_complete(params, count):
+def test_intraguild_predation(params, count):
     found = jaxpop.equilibria(MODEL, params)
     assert found.count == count
     for slot in range(count):
         state = (float(found[name][slot]) for name in ("births", "R", "Z"))
         np.testing.assert_allclose(imbalance(params, *state), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("own_growth", "number"),
+    [
+        ("R * (R / 0.1 - 1) * (1 - R / 2)", 7 * 0.6),
+        ("R * (1 - (R - 1)^2)", 0.96),
+        ("2 - abs(R - 1) * R", 2 / 0.8 - 0.2),
+    ],
+)
+def test_a_resource_whose_growth_has_factors_that_vanish(own_growth, number):
+    """Births and deaths balance at R = 0.8, where P R is the resource's own growth."""
+    environment = {"R": f"{own_growth} - P * R"}
+    model = jaxpop.models.custom(
+        {}, variable="a", fertility="R", mortality=0.8, environment=environment, initial={"R": 0.5}
+    )
+    found = jaxpop.equilibria(model)
+    assert found.count == 1
+    assert found["P"][0] == pytest.approx(number, rel=1e-8)
+
+
+def test_a_mortality_that_vanishes_at_one_density_hides_no_equilibrium():
+    """They are at P = 2 ± sqrt(1 − least). Between them lives are endless if the least is 0."""
+    model = jaxpop.models.custom({"least": 0.19}, variable="a", fertility=1, mortality="least + (P - 2)^2")
+    np.testing.assert_allclose(jaxpop.equilibria(model)["P"][:2], [1.1, 2.9], rtol=1e-8)
+    with pytest.raises(jaxpop.SolverError, match="an equilibrium may be missing"):
+        jaxpop.equilibria(model, {"least": 0})
