@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from jaxpop.numerics import curve_steps
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.curve_judging import Findings, Plateau, Walk, judge, noise_level, with_bracket, with_finding
-from jaxpop.numerics.curve_steps import LONG_STEP, Point, Route, Space
+from jaxpop.numerics.curve_steps import HOPELESS, LONG_STEP, Point, Route, Space
 from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.newton import Count, System, Truth, Vector
 from jaxpop.numerics.offsets import Offsets, offsets_at
@@ -31,6 +31,8 @@ _LOWERING = 4.0  # of the start, while a root may lie below it
 _RAISING = (18.0, 8.0)  # in float64 and in float32
 _BLIND_STEP = 1.0  # the longest until then
 _HEADWAY, _MOST_WITHOUT_HEADWAY = 0.3, 400  # a distance, and the evaluations within it after which a walk is trapped
+# Prey that are eaten down to a refuge end within rounding of it. A walk that has sunk so far ends after so many.
+_MOST_PINNED = 200
 _MAX_EVALUATIONS = 4000
 
 
@@ -79,6 +81,8 @@ def crossings(
         trial = xp.where(outcome.correct_again, new.at, kept.at + ahead * kept.tangent)
         sign = xp.where(accept & (abs(new.value) > noise_level()), xp.sign(new.value), walk.sign)
         made_headway = local.length(kept.at - walk.milestone) > _HEADWAY
+        best = xp.maximum(xp.where(made_headway, last.value, walk.best), kept.value)
+        is_pinned = (walk.lingered > _MOST_PINNED) & (best < HOPELESS)
         stiffness = abs(xp.diagonal(jacobian[:size], axis1=0, axis2=1)).max(-1)
         return Walk(
             last=kept,
@@ -90,10 +94,11 @@ def crossings(
             is_blind=outcome.is_blind | (walk.is_blind & outcome.correct_again),
             first_slope=xp.where(walk.started, walk.first_slope, new.slope),
             sign=xp.where(outcome.raise_start, 0, sign),
-            done=finished | outcome.stuck | outcome.at_wall,
+            done=finished | outcome.stuck | outcome.at_wall | is_pinned,
             evaluations=walk.evaluations + 1,
             milestone=xp.where(made_headway, kept.at, walk.milestone),
             lingered=xp.where(made_headway, 0, walk.lingered + 1),
+            best=best,
             crawled=walk.crawled + outcome.crawls,
             plateau=walk.plateau.extended(new.value, stiffness, accept, ~walk.started),
             brackets=with_bracket(space, walk, new, span, outcome.is_root),
@@ -131,6 +136,7 @@ def _first(
         evaluations=count,
         milestone=start,
         lingered=count,
+        best=zero,
         crawled=count,
         plateau=Plateau(zero, zero + xp.inf, zero),
         brackets=(slots, slots),

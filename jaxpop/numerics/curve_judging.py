@@ -80,6 +80,7 @@ class Walk(NamedTuple):
     evaluations: Count
     milestone: Vector  # the last point that made headway
     lingered: Count  # the evaluations since
+    best: Number  # the highest value since the step to there began
     crawled: Count  # those in short steps far below zero
     plateau: Plateau
     brackets: tuple[Point, Point]  # the ends of the steps that hold roots, by slot
@@ -162,11 +163,8 @@ def _is_within_reach(point: Point) -> Truth:
 
 def with_finding(walk: Walk, new: Point, outcome: Outcome, finished: Truth, route: Route, level: Number) -> Findings:
     xp, last, found, noise = array_library(finished), walk.last, walk.findings, noise_level()
-    is_start, is_past_floor, is_past_ceiling = (
-        outcome.accept & ~walk.started,
-        level < route.floor,
-        level > route.ceiling,
-    )
+    is_start = outcome.accept & ~walk.started
+    is_past_floor, is_past_ceiling = level < route.floor, level > route.ceiling
 
     nears_zero = (new.value * new.slope < 0) & (abs(new.slope) > noise) & (abs(new.value) > noise)
     # Long steps along a level curve zigzag about it, and so does their slope.

@@ -73,3 +73,38 @@ def test_a_mortality_that_vanishes_at_one_density_hides_no_equilibrium():
     np.testing.assert_allclose(jaxpop.equilibria(model)["P"][:2], [1.1, 2.9], rtol=1e-8)
     with pytest.raises(jaxpop.SolverError, match="an equilibrium may be missing"):
         jaxpop.equilibria(model, {"least": 0})
+
+
+@pytest.mark.parametrize("capacity", [0.6, 0.75, 0.8])
+def test_prey_with_a_refuge(capacity):
+    """The consumer needs R = 2/3. Ever more of it would eat the prey down to within rounding of 1/2."""
+    feeding = "max(R - 0.5, 0) / (1 + R)"
+    environment = {"R": f"R * (1 - R / K) - P * {feeding}"}
+    model = jaxpop.models.custom(
+        {"K": capacity},
+        variable="a",
+        fertility=f"2 * {feeding}",
+        mortality=0.2,
+        environment=environment,
+        initial={"R": 1},
+    )
+    found = jaxpop.equilibria(model)
+    expected = [10 * 2 / 3 * (1 - 2 / 3 / capacity)] if capacity > 2 / 3 else []
+    assert list(found["P"][found.mask]) == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_disease_that_could_spread_far_faster_than_its_hosts_live():
+    """Without it P = 5 b − 1, and it invades at the rate P / 2 − 1."""
+    model = jaxpop.models.custom(
+        {"b": 1},
+        variable="a",
+        fertility="b / (1 + P + I)",
+        mortality="0.2 + I / 2",
+        environment={"I": "I * (P / 2 - 1)"},
+        initial={"I": 1},
+    )
+    diagram = jaxpop.bifurcate(model, {}, "b", (0.3, 60))
+    assert [point.parameter for point in diagram.points] == pytest.approx([0.6]) and not diagram.notes
+    (healthy,) = (branch for branch in diagram.branches if branch.totals["P"].max() > 290)
+    is_clear = abs(healthy.parameter - 0.6) > 1e-3
+    np.testing.assert_array_equal(healthy.stable[is_clear], healthy.parameter[is_clear] < 0.6)

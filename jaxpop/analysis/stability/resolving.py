@@ -3,6 +3,8 @@
 A panel is halved while exp(−λ τ) turns through more than a few radians across it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -106,12 +108,14 @@ class Resolved:
         longest = max(each.max() for each in _weighted_durations(self.function, shift).values())
         return float(np.sqrt(max((self.phase / longest) ** 2 - shift**2, 0))) if longest > 0 else 0.0
 
-    def count(self, shift: float, most: int = MOST_PANELS, highest: float = np.inf) -> Count | None:
+    def count(
+        self, shift: float, most: int = MOST_PANELS, highest: float = np.inf, known: Sequence[float] = ()
+    ) -> Count | None:
         """The roots right of a line, or None if there are too many frequencies to follow."""
         frequency = float(max(self.function.renewal_bound(shift), LEAST_TURNING / self.function.delay(shift)))
         while frequency < highest and self.resolve(shift, frequency, most):
             frequency = max(frequency, min(self._highest_followed(shift), highest))
-            count = count_roots(self.function, shift, _BLOCK, highest=_HEADROOM * frequency)
+            count = count_roots(self.function, shift, _BLOCK, highest=_HEADROOM * frequency, known=known)
             if count.resolved:
                 return count
             if np.isnan(count.clearance) or frequency * self.function.delay(shift) > _MOST_TURNING:
@@ -120,7 +124,12 @@ class Resolved:
         return None
 
     def count_unstable(self) -> Count | None:
-        return self.count(0.0, _CAPACITIES[-1] // 2) if self.floor() < 0 else None
+        """The growth rate of an absent predator or disease is a root, and may be far faster than anything else."""
+        if not self.floor() < 0:
+            return None
+        function = self.function
+        rates = np.diagonal(function.linear.direct)[function.is_environment & function.layout.missing(self.state)]
+        return self.count(0.0, _CAPACITIES[-1] // 2, known=rates[rates * function.delay(0.0) > LEAST_TURNING].tolist())
 
     def floor(self) -> float:
         """Left of this the function means nothing: the long-lived die out more slowly than such a mode would."""

@@ -4,6 +4,7 @@ The characteristic function f tends to 1 far out, and is real on the real axis. 
 Re λ = shift is −1/π times the angle through which f(shift + iω) turns as ω rises from 0 to infinity.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +49,18 @@ class _Walk(NamedTuple):
 
 
 def count_roots(
-    function: Characteristic, shift: Number | float, block: int, highest: float = np.inf, first_is_enough: bool = False
+    function: Characteristic,
+    shift: Number | float,
+    block: int,
+    highest: float = np.inf,
+    first_is_enough: bool = False,
+    known: Sequence[float] = (),
 ) -> Count:
     """Walk up the line Re λ = shift, `block` points at a time, until the function has settled near 1.
 
     With `first_is_enough`, a negative value on the real axis ends the walk: a real root lies to the right.
+    Real roots on the right that are `known` are mirrored in the line and counted apart, so that it settles sooner. The
+    frequency is then no bound on their size.
     """
     flow, xp = function.flow, function.flow.xp
     delay = function.delay(shift)
@@ -71,6 +79,8 @@ def count_roots(
         frequency, last, step, angle, clearance, unsettled, resolved, _, blocks = state
         frequencies = frequency + step * (offsets - (blocks == 0))  # the first block starts at zero itself
         values = function(shift + 1j * frequencies, shift - 1 / delay)
+        for root in known:
+            values = values * (1j * frequencies + (root - shift)) / (1j * frequencies - (root - shift))
         before = xp.append(xp.where(blocks > 0, last, values[0]), values[:-1])
         change = abs(values - before) / xp.minimum(abs(values), abs(before))
         kept = xp.cumsum(~(change < _MOST_CHANGE)) == 0 if block > 1 else change < _MOST_CHANGE
@@ -103,4 +113,4 @@ def count_roots(
     left_over = xp.where(end.frequency == 0, abs(xp.angle(end.last)), xp.angle(end.last))
     roots = xp.round(xp.nan_to_num(left_over - end.angle) / np.pi).astype(int)
     resolved = end.resolved & end.stop & (roots >= 0) & ~xp.isnan(end.clearance)
-    return Count(roots, end.clearance, xp.maximum(end.frequency, least), resolved)
+    return Count(roots + len(known), end.clearance, xp.maximum(end.frequency, least), resolved)
