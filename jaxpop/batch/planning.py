@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.batch.outputs import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectories
+from jaxpop.batch.outputs import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectory_plan
 from jaxpop.batch.outputs.reductions import REDUCTIONS, reduced
 from jaxpop.batch.parameters.points import Points
 from jaxpop.batch.solver import Scale, Solver, rows_of
@@ -149,7 +149,7 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
     if "cycles" in outputs:
         solvers.append(cycles.plan(model, base, pilot, wrt))
     if job and "trajectory" in outputs:
-        solver = trajectories.plan(job, base, pilot, request.rtol, request.engine, size, scale("trajectories"))
+        solver = trajectory_plan.plan(job, base, pilot, request.rtol, request.engine, size, scale("trajectories"))
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)
     if job and "fate" in outputs:
         solvers.append(fates.plan(model, job.times[-1], base, pilot, request.engine, scale("trajectories")))

@@ -7,7 +7,6 @@ run is differentiated backwards.
 
 from collections.abc import Callable
 from functools import partial, reduce
-from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -82,6 +81,12 @@ def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> 
     return wrapped(inputs)
 
 
+def _row(turn: int | Int[Array, ""], rows: Float[Either, "stage ..."]) -> Float[Either, "..."]:
+    if isinstance(turn, int):
+        return rows[turn]
+    return jax.lax.dynamic_index_in_dim(rows, turn, keepdims=False, allow_negative_indices=False)
+
+
 class Tuning(NamedTuple):
     """The choices that depend on how a run is used. `trajectory.Method` explains the two uses."""
 
@@ -125,7 +130,5 @@ class Tuning(NamedTuple):
             return jax.lax.scan(lambda carry, row: (stage(carry, row), None), carry, rows)[0]
         traced_once = jax.jit(stage)
         for turn in self.turns or range(len(rows[0])):
-            hidden = partial(jax.lax.dynamic_index_in_dim, index=turn, keepdims=False, allow_negative_indices=False)
-            row = hidden if self.turns else itemgetter(turn)
-            carry = traced_once(carry, jax.tree.map(row, rows))
+            carry = traced_once(carry, jax.tree.map(partial(_row, turn), rows))
         return carry

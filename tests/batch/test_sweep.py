@@ -14,7 +14,7 @@ import pytest
 import jaxpop
 from jaxpop import ModelWarning, Status
 from jaxpop.batch import planning
-from jaxpop.batch.outputs import trajectories
+from jaxpop.batch.outputs import trajectory_plan
 from jaxpop.batch.solver import Kernel, _block
 from jaxpop.calibration import kernels as fitting
 from jaxpop.engines import fates
@@ -324,7 +324,7 @@ def test_large_cycles_go_to_the_cohorts_before_a_fine_mesh_is_compiled(monkeypat
     )
     settings, run = set(), Kernel.run
     monkeypatch.setattr(Kernel, "run", lambda own, *more: settings.add(own.static[1:3]) or run(own, *more))
-    monkeypatch.setattr(trajectories, "_COMPILING", 0)  # as in a large sweep
+    monkeypatch.setattr(trajectory_plan, "_COMPILING", 0)  # as in a large sweep
     times = np.linspace(0, 100, 101)
     found = jaxpop.sweep(model, {"b": np.linspace(40, 100, 40)}, outputs="trajectory", times=times)
     assert [capacity for engine, capacity in settings if engine == "galerkin"] == [12]

@@ -5,9 +5,6 @@ that fail are taken up a ladder of their own, in narrower batches.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from itertools import chain, pairwise
 from typing import NamedTuple
 
 import jax
@@ -16,40 +13,19 @@ import numpy as np
 from jax import Array
 
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, count_of, rows_of, run_here, some
+from jaxpop.batch.solver import Kernel, Results, Run, count_of, some
 from jaxpop.core.forcing import forcing_of
 from jaxpop.core.model import Model, Params
-from jaxpop.core.validity import admissible, warn_of_initial
+from jaxpop.core.validity import admissible
 from jaxpop.engines import accuracy, trajectory
-from jaxpop.engines.accuracy import Converged, Errors, Job, Rows, Solution
-from jaxpop.engines.choice import engines_for
-from jaxpop.engines.runaway import warn_of_runaway
+from jaxpop.engines.accuracy import Converged, Job, Rows, Solution
 from jaxpop.engines.trajectory import Method
 from jaxpop.numerics.compiling import STEPWISE
-from jaxpop.numerics.threads import cores, in_this_precision
 from jaxpop.status import Status, first_failure
 
-# The ladders of resolutions that a pilot tries, and three from which it measures the order. If none will do, all
-# are doubled.
-_LADDERS = {"galerkin": ((4, 8, 12), (6, 10), (6, 12), (8, 12)), "cohorts": ((8, 12, 18, 24), (12, 18, 24), (15, 24))}
-_TRIPLES = {"galerkin": (4, 6, 12), "cohorts": (8, 12, 24)}
-_DOUBLINGS = 4
-_PILOT_TOLERANCE = 0.7  # times rtol, since the pilot does not hold the hardest point
-_PASSING = 0.8  # the share of the pilot that a ladder must pass
-_BELOW_TOLERANCE = 100  # differences that are so many times less than rtol are too irregular to show an order
-_BEST_ORDER = 5  # of the gain from one doubling
-_COST_OF_FAILING = 20  # a point that is done apart, in runs at the top of the ladder
 _CACHED = {"galerkin": 384, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
-_COST = {"galerkin": 1, "cohorts": 5}  # of one step of one element or cohort
-# In those units. The other engine is tried if a point costs more than the first, and the sweep more than the second.
-_CHEAP, _COMPILING = 300_000, 6e8
-_RIVAL_SLACK = 2  # it is given up if one run costs so many times what the first engine's points do
-_CHUNK_COST = 3e7  # about half a second, so that the cores finish together and an interrupted sweep loses little
-_CHUNK, _CHUNK_WITH_CARE = (64, 2048), 16  # the fewest and the most points; and those of a sweep with no schedule
-_STEPS_OVER_PILOT = 8  # a point that needs more would hold up its batch, so it is done apart
-_MANY_POINTS = {"galerkin": 4096, "cohorts": 512}  # from so many on, a smaller kernel for the coarse runs is repaid
+MANY_POINTS = {"galerkin": 4096, "cohorts": 512}  # from so many on, a smaller kernel for the coarse runs is repaid
 _LARGEST_LASTING = 48  # capacity. Larger kernels mostly serve a few hard points
-_HANDED_OVER = (Status.NEEDS_COHORTS, Status.TOO_MANY_STEPS)
 
 
 class Setting(NamedTuple):
@@ -80,7 +56,7 @@ class Schedule(NamedTuple):
     cost: float = 0.0  # of a point
 
 
-def _smallest(capacities: tuple[int, ...], resolution: int) -> int:
+def smallest(capacities: tuple[int, ...], resolution: int) -> int:
     return min(capacity for capacity in capacities if capacity >= resolution)
 
 
@@ -101,14 +77,14 @@ def _by_point(job: Job, solution: Solution) -> dict:
 
 
 def kernel(task: Task, engine: str, capacity: int, resolution: int, max_steps: int) -> Kernel:
-    lasting = engine == "galerkin" and task.size >= _MANY_POINTS[engine] and capacity <= _LARGEST_LASTING
+    lasting = engine == "galerkin" and task.size >= MANY_POINTS[engine] and capacity <= _LARGEST_LASTING
     lanes = 2 ** int(np.log2(max(_CACHED[engine] / capacity / (1 + len(task.job.wrt)), 1)))
     lanes = min(lanes, 4) if accuracy.has_many_breaks(task.job.model) else lanes
     shared = (task.base, task.reference, np.int32(resolution), np.float32(max_steps))
     return Kernel(_kernel, Setting(task.job, engine, capacity, lasting), lanes, shared, blocks=4, effort=STEPWISE)
 
 
-def _solution(job: Job, results: Results) -> Solution:
+def solution_of(job: Job, results: Results) -> Solution:
     totals = {name: results[name].T for name in job.outputs}
     slopes = {name: results[f"{name}_sensitivity"].swapaxes(0, 1) for name in job.outputs if job.wrt}
     return Solution(trajectory.Run(totals, {}, results["steps taken"], results["status"]), slopes)  # type: ignore[arg-type]
@@ -122,166 +98,41 @@ def _results(job: Job, solution: Solution) -> Results:
     }
 
 
-def _is_smooth(model: Model) -> bool:
+def is_smooth(model: Model) -> bool:
     return not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
 
 
-def _trusted_order(model: Model, engine: str) -> float:
+def believed_order(model: Model, engine: str) -> float:
     """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
     if engine == "galerkin" and forcing_of(model):
         return 1.0  # a short season of births leaves a narrow cohort, whose error falls irregularly
-    return 2.5 if engine == "galerkin" else 3.0 if _is_smooth(model) else 2.0
+    return 2.5 if engine == "galerkin" else 3.0 if is_smooth(model) else 2.0
 
 
-def _climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
-    orders = accuracy.Orders(schedule.order, _trusted_order(task.job.model, schedule.engine))
+def climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
+    orders = accuracy.Orders(schedule.order, believed_order(task.job.model, schedule.engine))
     ladders = {schedule.engine: schedule.resolutions}
     return accuracy.refine(task.job, task.base | varied, count_of(varied), task.rtol, ladders, compute, orders)
 
 
-def _on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
+def on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
-        own = kernel(task, engine, _smallest(schedule.capacities, resolution), resolution, schedule.max_steps)
-        return _solution(task.job, run(own, some(varied, rows)))
+        own = kernel(task, engine, smallest(schedule.capacities, resolution), resolution, schedule.max_steps)
+        return solution_of(task.job, run(own, some(varied, rows)))
 
-    return _results(task.job, _climb(task, schedule, varied, compute).solution)
+    return _results(task.job, climb(task, schedule, varied, compute).solution)
 
 
-def _with_care(task: Task, engines: tuple[str, ...], schedules: list[Schedule], varied: Values, run: Run) -> Results:
+def with_care(task: Task, engines: tuple[str, ...], schedules: list[Schedule], varied: Values, run: Run) -> Results:
     """Each point as `simulate` would solve it, in the kernels of the schedules for as long as they are large enough."""
     model = task.job.model
 
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
         compiled = [size for each in schedules if each.engine == engine for size in each.capacities]
-        capacity = _smallest((*compiled, accuracy.capacity_for(model, engine, resolution)), resolution)
+        capacity = smallest((*compiled, accuracy.capacity_for(model, engine, resolution)), resolution)
         steps = accuracy.patience(model, engine, engines)
-        return _solution(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
+        return solution_of(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
 
     ladders = {engine: accuracy.ladder(model, engine) for engine in engines}
     found = accuracy.refine(task.job, task.base | varied, count_of(varied), task.rtol, ladders, compute)
     return _results(task.job, found.solution)
-
-
-def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solution], triple: list[int]) -> float:
-    """An order that three quarters of the pilot reach."""
-    gaps = [np.asarray(accuracy.gap(runs[b], runs[a], task.base | pilot, task.job)) for a, b in pairwise(triple)]
-    trusted = _trusted_order(task.job.model, engine)
-    orders = np.where(gaps[1] < task.rtol / _BELOW_TOLERANCE, trusted, accuracy.measured_order(triple, *gaps))
-    return min(float(np.quantile(orders, 0.25)), trusted)
-
-
-def _rehearse(task: Task, schedule: Schedule, pilot: Values, runs: dict[int, Solution]) -> tuple[Schedule, Errors]:
-    """The schedule with its cost for each point, and the pilot's errors over what they may be."""
-    work = []
-
-    def compute(_: str, resolution: int, rows: Rows) -> Solution:
-        work.append(_smallest(schedule.capacities, resolution) * int(runs[resolution].run.steps[rows].sum()))
-        return accuracy.lanes_of(runs[resolution], rows)
-
-    stricter = task._replace(rtol=_PILOT_TOLERANCE * task.rtol)
-    excess = _climb(stricter, schedule, pilot, compute).error / stricter.rtol
-    finest = np.asarray(runs[schedule.resolutions[-1]].run.steps)
-    work.append(_COST_OF_FAILING * max(schedule.capacities) * finest[~(excess <= 1)].sum())
-    cost = float(_COST[schedule.engine] * sum(work) / excess.size)
-    most = min(_STEPS_OVER_PILOT * int(finest.max()), schedule.max_steps)
-    return schedule._replace(max_steps=most, cost=cost), excess
-
-
-def _pilot_runs(task: Task, kernels: dict[int, Kernel], pilot: Values) -> dict[int, Solution]:
-    """Side by side, the finest and the coarsest first, so that two kernels are also compiled side by side."""
-    rungs = [max(kernels), *sorted(kernels)[:-1]]
-    with ThreadPoolExecutor(min(cores(), len(rungs))) as pool:
-        results = pool.map(in_this_precision(lambda rung: run_here(kernels[rung], pilot)), rungs)
-        return {rung: _solution(task.job, each) for rung, each in zip(rungs, results, strict=True)}
-
-
-class Calibration(NamedTuple):
-    schedule: Schedule | None
-    refused: Rows  # the points of the pilot that this engine cannot run at all
-    cost: float = np.inf  # of a point. Without a schedule it is a forecast, or infinite if none can be found
-
-
-def _calibrate(
-    task: Task, engine: str, max_steps: int, pilot: Values, scale: Scale, budget: float = np.inf, is_rival: bool = False
-) -> Calibration:
-    """The cheapest schedule that most of the pilot passes.
-
-    No finer kernel is compiled if a point would then cost more than the budget. A rival gives up even within a run.
-    """
-    # Across jumps the errors of cohorts scatter widely. Room for the harder points saves compiling a kernel for them.
-    doubling = first = int(engine == "cohorts" and not _is_smooth(task.job.model))
-    while doubling <= _DOUBLINGS:
-        ladders = [tuple(rung << doubling for rung in ladder) for ladder in _LADDERS[engine]]
-        triple = [rung << doubling for rung in _TRIPLES[engine]]
-        has_two_kernels = (engine == "galerkin" or doubling > 0) and task.size >= _MANY_POINTS[engine]
-        capacities = tuple(triple[1:] if has_two_kernels else triple[2:])
-        rungs = {*triple, *chain(*ladders)}
-        step_cost = _COST[engine] * triple[-1]
-        affordable = int(min(_RIVAL_SLACK * budget / step_cost, max_steps)) if is_rival else max_steps
-        kernels = {rung: kernel(task, engine, _smallest(capacities, rung), rung, affordable) for rung in rungs}
-        runs = _pilot_runs(task, kernels, pilot)
-        status = np.asarray(runs[triple[-1]].run.status)
-        is_refused = np.isin(status, _HANDED_OVER)
-        if is_refused.mean() > (0 if is_rival else 0.5) or (doubling > first and status.all()):
-            break
-        kept = np.flatnonzero(~is_refused)
-        own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
-        order = _pilot_order(task, engine, own, runs, triple)
-        # Only a vast sweep repays further kernels, whose arrays are no larger than its ladder needs.
-        is_fitted = scale is Scale.VAST and engine == "galerkin"
-        tried = [
-            _rehearse(task, Schedule(engine, ladder if is_fitted else capacities, ladder, order, max_steps), own, runs)
-            for ladder in ladders
-        ]
-        if passing := [schedule for schedule, excess in tried if np.mean(excess <= 1) >= _PASSING]:
-            best = min(passing, key=lambda schedule: schedule.cost)
-            return Calibration(best, np.flatnonzero(is_refused), best.cost)
-        # A doubling that cannot be enough is not compiled.
-        shortfall = np.quantile(np.nan_to_num(tried[-1][1], nan=1, posinf=1), _PASSING)
-        further = max(int(np.ceil(np.log2(max(shortfall, 1)) / _BEST_ORDER)), 1)
-        doubling += further
-        forecast = float(step_cost * np.mean(runs[triple[-1]].run.steps)) * 4**further  # of one run
-        if forecast > budget and doubling <= _DOUBLINGS:
-            return Calibration(None, np.flatnonzero(is_refused), forecast)
-    return Calibration(None, np.flatnonzero(is_refused))
-
-
-def _schedules(task: Task, engines: tuple[str, ...], pilot: Values, scale: Scale) -> list[Schedule]:
-    """The first solves every point. A second takes those that the first one's engine cannot run."""
-
-    def calibrate(engine: str, points: Values = pilot, budget: float = np.inf, is_rival: bool = False) -> Calibration:
-        return _calibrate(
-            task, engine, accuracy.patience(task.job.model, engine, engines), points, scale, budget, is_rival
-        )
-
-    cheap = max(_CHEAP, _COMPILING / task.size) if len(engines) > 1 else np.inf
-    first, second = calibrate(engines[0], budget=cheap), None
-    if first.cost > cheap:
-        is_rival = first.schedule is not None and not first.refused.size
-        second = calibrate(engines[1], pilot, first.cost if is_rival else np.inf, is_rival)
-        if not first.schedule and first.cost < second.cost:
-            first = calibrate(engines[0], budget=second.cost)
-        if second.cost < first.cost or not first.schedule:
-            first, second = second, None
-    elif first.refused.size and len(engines) > 1:
-        second = calibrate(engines[1], some(pilot, first.refused))
-    return [each.schedule for each in (first, second) if each and each.schedule]
-
-
-def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, size: int, scale: Scale) -> Solver:
-    """The pilot holds valid points only."""
-    cases = rows_of(base, pilot)
-    warn_of_initial(job.model, *cases)
-    warn_of_runaway(job.model, job.times[-1], *cases)
-    middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
-    engines = engines_for(job.model, job.times[-1], cases, engine)
-    task = Task(job, base, cases[middle], rtol, size)
-    dims: dict[str, tuple[str, ...]] = dict.fromkeys(job.outputs, ("time",))
-    dims |= {f"{name}_sensitivity": ("time", "wrt") for name in job.outputs if job.wrt}
-    schedules = [] if scale is Scale.FEW else _schedules(task, engines, pilot, scale)
-    attempts = [Attempt(partial(_on_schedule, task, schedule), _HANDED_OVER) for schedule in schedules]
-    remaining = engines[engines.index(schedules[0].engine) :] if schedules else engines
-    chunk = int(np.clip(_CHUNK_COST / schedules[0].cost, *_CHUNK)) if schedules else _CHUNK_WITH_CARE
-    return Solver(
-        (*attempts, Attempt(partial(_with_care, task, remaining, schedules))), dims, chunk=1 << chunk.bit_length() - 1
-    )

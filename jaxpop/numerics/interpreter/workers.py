@@ -26,7 +26,6 @@ from jaxpop.numerics.threads import cores
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
-_PIPE_BYTES = 2**20
 _THREAD = local()  # `worker`, in the pool's threads; `role`, in a caller's
 
 
@@ -45,7 +44,6 @@ class _Worker:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # whatever goes wrong there goes wrong again here
             env=os.environ | _ONE_THREAD,
-            pipesize=_PIPE_BYTES,
             process_group=0,  # Ctrl-C is for the caller
         )
         atexit.register(self.close)
