@@ -172,8 +172,8 @@ def _shaped(name: str, settings: Mapping[str, int], result: _Term, inputs: list[
         is_high = power is None or abs(power) > _GENTLE_POWER
         can_vanish = first.cancels and (power is None or power > 0)
         root = (first.root if first.is_folded else first.value) if can_vanish else None
-        blurred = first.bound ** (2 if name == "square" else power) if can_vanish and power else None
-        return passed._replace(cancels=can_vanish, root=root, is_steep=passed.is_steep or is_high, blurred=blurred)
+        bound = first.bound ** (2 if name == "square" else power) if can_vanish and power else None
+        return passed._replace(cancels=can_vanish, root=root, is_steep=passed.is_steep or is_high, blurred=bound)
     if name in ("neg", "convert_element_type", "copy"):
         return passed._replace(size=first.size, blurred=first.blurred)
     if name in (*REARRANGEMENTS, "select_n", "max", "min", "sqrt", "reduce_sum"):
