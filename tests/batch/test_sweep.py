@@ -327,7 +327,8 @@ def test_large_cycles_go_to_the_cohorts_before_a_fine_mesh_is_compiled(monkeypat
     monkeypatch.setattr(trajectory_plan, "_COMPILING", 0)  # as in a large sweep
     times = np.linspace(0, 100, 101)
     found = jaxpop.sweep(model, {"b": np.linspace(40, 100, 40)}, outputs="trajectory", times=times)
-    assert [capacity for engine, capacity in settings if engine == "galerkin"] == [12]
+    assert ("cohorts", 48) in settings
+    assert max(capacity for _, capacity in settings) == 48  # the Galerkin engine would go on to 192
     alone = jaxpop.simulate(model, {"b": 100}, times, rtol=1e-5)["P"]
     np.testing.assert_allclose(found["P"][-1], alone, atol=1e-4 * alone.max())
 
