@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
-from jaxpop.core.scope import alone, empty
+from jaxpop.core.scope import alone, empty_at_start
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.flow import HOST
 
@@ -22,7 +22,7 @@ def tail_length(model: Model, params: Params, stage: str, horizon: Array | float
     """On an infinite range: the distance past the last break within which most of what matters happens."""
     params = jax.lax.stop_gradient(params)
     distances = 2.0 ** np.arange(-20, 40, 0.5)
-    scope = empty(model, params, {name: value(params) for name, value in model.initial.items()})
+    scope = empty_at_start(model, params)
     here = alone(scope, stage, geometry.edges(model, stage, params)[-2] + distances)
     growth = model.stages[stage].growth(here) + 0 * distances
     durations = jnp.where(growth > 0, np.diff(distances, prepend=0) / growth, jnp.inf)

@@ -130,6 +130,11 @@ def empty(model: Model, params: Params, environment: Params, plain: bool = False
     return Scope(model, params | dict.fromkeys([*model.integrals, *model.births, "t"], 0.0) | environment, plain=plain)
 
 
+def empty_at_start(model: Model, params: Params) -> Scope:
+    """The same, with the environment at its initial values."""
+    return empty(model, params, {name: value(params) for name, value in model.initial.items()})
+
+
 def alone(scope: Scope, stage: str, x: Float[Either, "..."] | float) -> Individuals:
     """Individuals who feel no hierarchy."""
     return scope.at(stage, x, dict.fromkeys(scope.model.hierarchies, 0.0))

@@ -15,7 +15,7 @@ from jaxpop.core.model import Given, Limits, Model, Params
 from jaxpop.core.names import numbers
 from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.rate import Rate
-from jaxpop.core.scope import alone, empty
+from jaxpop.core.scope import alone, empty_at_start
 from jaxpop.core.seasons import require_seasons, seasons_hold
 from jaxpop.errors import InputError, ModelWarning, SolverError
 from jaxpop.numerics.arrays import Either
@@ -86,7 +86,7 @@ def _is_endless_if(is_unbounded: bool, end: Rate, params: Params) -> Array:
 
 def _probe(model: Model, params: Params, rate: Rate) -> tuple[Array, Array]:
     """A rate at zero density, over the range of the stage it belongs to."""
-    scope = empty(model, params, {name: value(params) for name, value in model.initial.items()})
+    scope = empty_at_start(model, params)
     local = model.reads(rate) & model.local_names
     for name, stage in model.stages.items():
         if local and not local & {*model.state_names} and rate in model.behind(*model.rates_along(name, initial=True)):

@@ -17,7 +17,7 @@ from jaxpop.core.feedback_switches import feedback_switches
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.positions import tail_length
-from jaxpop.core.scope import alone, empty
+from jaxpop.core.scope import alone, empty_at_start
 from jaxpop.engines.cohorts.lineage import paths
 from jaxpop.engines.cohorts.movement import is_singular_at_birth
 from jaxpop.engines.engine import initial_density
@@ -46,7 +46,7 @@ class Scan(NamedTuple):
 
 def _scan(static: tuple[Model, float], params: Params) -> dict[str, Scan]:
     model, horizon = static
-    world, found = empty(model, params, {name: value(params) for name, value in model.initial.items()}), {}
+    world, found = empty_at_start(model, params), {}
     for name, stage in model.stages.items():
         edges, shares = geometry.edges(model, name, params), jnp.asarray(_SHARES)
         x = edges[0] + (edges[-1] - edges[0]) * shares

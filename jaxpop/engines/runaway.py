@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.core.model import Model, Params
-from jaxpop.core.scope import alone, empty
+from jaxpop.core.scope import alone, empty_at_start
 from jaxpop.errors import ModelWarning
 from jaxpop.numerics.flow import HOST
 
@@ -23,7 +23,7 @@ _ANYONE = 1e-6  # the share that lives to get there
 def _rates(static: tuple[Model, str], params: Params) -> Float[Array, "2 interval"]:
     """Growth and mortality in an empty world."""
     model, name = static
-    stage, world = model.stages[name], empty(model, params, {key: own(params) for key, own in model.initial.items()})
+    stage, world = model.stages[name], empty_at_start(model, params)
     x = stage.start(params) + (_EDGES[:-1] + _EDGES[1:]) / 2
     here = alone(world, name, x)
     return jnp.stack([jnp.broadcast_to(rate(here), x.shape) for rate in (stage.growth, stage.mortality)])

@@ -25,8 +25,8 @@ _PLATEAU_HEIGHT, _STIFFENING = 1e-3, 1e5
 _JUMP = 1e-2  # a change of sign larger than this over the shortest step is no root
 _LEAST_SLOPE = 1e-6  # of a turning point's step. A flatter one turns by rounding alone
 _WITHIN_REACH = 10.0  # a root that the tangent puts further off than this, beyond either end, is not believed in
-_RUNAWAY = 0.25  # by which the slope may be steeper where a curve comes back to the floor than where it left
 _UNBENT = 0.99  # unless a step has left this share of the slope
+_RUNAWAY = 0.25  # by which the slope may be steeper where a curve comes back to the floor than where it left
 
 # Of the walk. Looser limits take fewer evaluations, and risk a jump to another curve.
 _MOST_CORRECTIONS = (40, 4)  # to find the curve, and to return to it after a step

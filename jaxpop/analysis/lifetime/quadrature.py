@@ -156,10 +156,12 @@ def compare_halves(model: Model, whole: Evaluation, halved: Evaluation) -> Error
         tail += error_of_distributions(model, halved.parts)
     for name, path in halved.paths.items():
         count, parts = path.hazard.size // 2, halved.parts[name]
-        rough, fine = (_by_panel(own.paths[name], own.parts[name], per_size, count) for own in (whole, halved))
+        shares = _shares(parts, per_size)
+        rough = _by_panel(whole.paths[name], _shares(whole.parts[name], per_size), count)
+        fine = _by_panel(path, shares, count)
         # Errors made upstream are charged to the panels that made them.
         own = abs(rough.shares * xp.where(rough.entering > 0, fine.entering / rough.entering, 0) - fine.shares).sum(0)
-        later = xp.append(xp.cumsum(abs(_shares(parts, per_size)).sum(0)[::-1])[::-1], 0)[2 : 2 * count + 1 : 2]
+        later = xp.append(xp.cumsum(abs(shares).sum(0)[::-1])[::-1], 0)[2 : 2 * count + 1 : 2]
         if model.successors(name):
             later += path.outflow > 0
         passed_on = xp.where(later > 0, abs(rough.hazard - fine.hazard) * later, 0)
@@ -184,10 +186,10 @@ class _Panels(NamedTuple):
     entering: Float[Either, " panel"]
 
 
-def _by_panel(path: Path, parts: Parts, per_size: Float[Either, "integral 1"], count: int) -> _Panels:
+def _by_panel(path: Path, shares: Float[Either, "integral row"], count: int) -> _Panels:
     """With the pieces of each panel put together again."""
     pieces = path.hazard.size // count
-    shares = _shares(parts, per_size)[:, : path.hazard.size].reshape(-1, count, pieces).sum(-1)
+    shares = shares[:, : path.hazard.size].reshape(-1, count, pieces).sum(-1)
     return _Panels(shares, path.hazard.reshape(count, pieces).sum(-1), path.entering[:-1:pieces])
 
 
