@@ -1,69 +1,170 @@
-"""A march through time that reverse mode can differentiate, by checkpointing.
+"""A march through time that reverse mode can differentiate, by the discrete adjoint.
 
-Going forwards it keeps the state before each step, and going backwards it takes each step again. If those states would
-fill much memory, it keeps only the first of each block of steps, and takes each block again too. Memory then grows as
-the square root of the run's length.
+Going forwards it keeps the state before each step. Going backwards it takes each step again, last first, and pulls the
+cotangent of the state back through it. If those states would fill much memory, it keeps only the first of each block of
+steps, and takes each block again too. Memory then grows as the square root of the run's length.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int
 
 from jaxpop.engines.engine import State
+from jaxpop.numerics.adjoint import Arrays, Places, Reversible, with_adjoint
+from jaxpop.numerics.lanes import in_any_lane
+from jaxpop.numerics.primitives import replaced
+from jaxpop.numerics.tracing import is_float, stored
 
 _MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
-_BEFORE_A_STEP = "the state before a step"
 
 Record = TypeVar("Record")  # arrays, which gain a first axis of times
-Progress = tuple[State, Int[Array, ""]]  # with the index of the next time to record
+Slot = Int[Array, ""]  # the index of the next time to record
+Packed = Float[Array, " number"]  # a state's arrays end to end, since XLA would compile kernels to store each
 
 
-def bounded_march(
+class Kept(NamedTuple):
+    """What held before each of some steps, or blocks of steps."""
+
+    length: Int[Array, ""]
+    states: Float[Array, "turn number"]
+    slots: Int[Array, " turn"]
+
+
+class Forwards(NamedTuple):
+    state: Packed
+    slot: Slot
+    records: Arrays
+    kept: Kept
+
+
+class Cotangents(NamedTuple):
+    """By the places of their arrays. A constant's is summed over the steps."""
+
+    constants: dict[int, Array]
+    state: dict[int, Array]
+
+
+def reversible_march(
     state: State,
     advance: Callable[[State, Array], State],
     record: Callable[[State], Record],
     times: Float[Array, " time"],
     steps: int,
 ) -> tuple[State, Record]:
-    """The same steps as `_march`, in blocks, of which those not needed are skipped.
+    """The same steps as `_march`, but no more than about `steps`. The last state has no derivatives."""
+    leaves, tree = jax.tree.flatten(state)
 
-    Every step is recorded, and those on a time are kept.
-    """
-    length = math.isqrt(steps) + 1
-    blank = jax.tree.map(lambda leaf: jnp.zeros((times.size, *leaf.shape), leaf.dtype), jax.eval_shape(record, state))
+    def step(leaves: Arrays, slot: Slot) -> tuple[Arrays, Slot, Record]:
+        ahead = jnp.minimum(slot, times.size - 1)
+        state = advance(jax.tree.unflatten(tree, leaves), ahead)
+        has_arrived = ~jnp.any(state.time < _row(times, ahead)) & (slot < times.size)
+        return jax.tree.leaves(state), slot + has_arrived, record(state)
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def step(carry: Progress, _: None) -> tuple[Progress, tuple[Record, Int[Array, ""]]]:
-        state, slot = carry
-        state = advance(state, jnp.minimum(slot, times.size - 1))
-        arrived = ~jnp.any(state.time < times[jnp.minimum(slot, times.size - 1)]) & (slot < times.size)
-        return (state, slot + arrived), (record(state), jnp.where(arrived, slot, times.size))
+    program, (*_, shapes) = jax.make_jaxpr(step, return_shape=True)(leaves, jnp.int32(0))
+    packed, unpack = ravel_pytree(leaves)
+    lengths = (steps,) if steps * packed.nbytes <= _MOST_BYTES else (math.isqrt(steps) + 1,) * 2
+    march = March(program.jaxpr, unpack, jax.tree.leaves(shapes), times.size, lengths)
+    arguments = [*map(jnp.asarray, program.consts), *leaves]
+    last = march.forwards(jax.lax.stop_gradient(arguments))
+    function = Reversible(lambda own: march.forwards(own).records, march.backwards)
+    records = with_adjoint(function, arguments, last.records, last.kept)
+    return jax.tree.unflatten(tree, unpack(last.state)), jax.tree.unflatten(jax.tree.structure(shapes), records)
 
-    def named_step(carry: Progress, _: None) -> tuple[Progress, tuple[Record, Int[Array, ""]]]:
-        return step(jax.tree.map(partial(checkpoint_name, name=_BEFORE_A_STEP), carry), None)
 
-    def block(carry: Progress) -> tuple[Progress, tuple[Record, Int[Array, " step"]]]:
-        def skip() -> tuple[Progress, tuple[Record, Int[Array, " step"]]]:
-            records = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), blank)
-            return carry, (records, jnp.full(length, times.size))
+class March(NamedTuple):
+    """A function of the constants of a step, followed by the arrays of the first state."""
 
-        return jax.lax.cond(carry[1] < times.size, lambda: jax.lax.scan(named_step, carry, length=length), skip)
+    program: core.Jaxpr  # of a step
+    unpack: Callable[[Packed], Arrays]
+    records: list[jax.ShapeDtypeStruct]
+    times: int
+    lengths: tuple[int, ...]  # the most blocks, if there are any, and the most steps in each
 
-    # Nothing else is saved. Each block would keep its own copy of what never changes, by a kernel for each shape.
-    fits = steps * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) <= _MOST_BYTES
-    block = jax.checkpoint(block, policy=jax.checkpoint_policies.save_only_these_names(*[_BEFORE_A_STEP] * fits))
+    def forwards(self, arguments: Arrays) -> Forwards:
+        constants, first = self._parted(arguments)
+        # Every step writes in the row of the time ahead. A run that has ended while others go on has a spare row.
+        blank = [jnp.zeros((self.times + 1, *each.shape), each.dtype) for each in self.records]
+        last = self._go(constants, ravel_pytree(first)[0], jnp.int32(0), blank, self.lengths)
+        return last._replace(records=[each[:-1] for each in last.records])
 
-    def keep(carry: tuple[Progress, Record], _: None) -> tuple[tuple[Progress, Record], None]:
-        progress, kept = carry
-        progress, (records, slots) = block(progress)
-        return (progress, jax.tree.map(lambda old, new: old.at[slots].add(new, mode="drop"), kept, records)), None
+    def backwards(self, arguments: Arrays, of_records: Arrays, places: Places, kept: Kept | None) -> Arrays:
+        constants, first = self._parted(arguments)
+        step_back = partial(self._step_back, constants, of_records)
 
-    ((state, _), kept), _ = jax.lax.scan(keep, ((state, jnp.zeros((), int)), blank), length=length)
-    return state, kept
+        def block_back(state: Packed, slot: Slot, after: Cotangents) -> Cotangents:
+            return _last_first(step_back, self._go(constants, state, slot, [], self.lengths[1:]).kept, after)
+
+        count = len(constants)
+        at_the_end = Cotangents(
+            {at: jnp.zeros_like(constants[at]) for at in places if at < count},
+            {at: jnp.zeros_like(leaf) for at, leaf in enumerate(first) if is_float(leaf)},
+        )
+        back = block_back if self.lengths[1:] else step_back
+        found = _last_first(back, kept or self.forwards(arguments).kept, at_the_end)
+        return [found.constants[at] if at < count else found.state[at - count] for at in places]
+
+    def _parted(self, arguments: Arrays) -> tuple[Arrays, Arrays]:
+        count = len(arguments) - (len(self.program.outvars) - len(self.records) - 1)
+        return arguments[:count], arguments[count:]
+
+    def _unpacked(self, state: Packed) -> Arrays:
+        """The densities are kept in memory, so that a step's first stage has the same kernels as the others."""
+        return [stored(each) if is_float(each) and each.ndim > 2 else each for each in self.unpack(state)]
+
+    def _step(self, constants: Arrays, state: Arrays, slot: Slot) -> tuple[Arrays, Slot, Arrays]:
+        results = jax.core.eval_jaxpr(self.program, constants, *state, slot)
+        return results[: len(state)], results[len(state)], results[len(state) + 1 :]
+
+    def _go(self, constants: Arrays, state: Packed, slot: Slot, records: Arrays, lengths: tuple[int, ...]) -> Forwards:
+        def is_going(now: Forwards) -> Array:
+            return in_any_lane(now.slot < self.times) & (now.kept.length < lengths[0])
+
+        def turn(now: Forwards) -> Forwards:
+            count, states, slots = now.kept
+            kept = Kept(count + 1, _with_row(states, count, now.state), _with_row(slots, count, now.slot))
+            if lengths[1:]:
+                return self._go(constants, now.state, now.slot, now.records, lengths[1:])._replace(kept=kept)
+            state, slot, latest = self._step(constants, self._unpacked(now.state), now.slot)
+            records = [_with_row(rows, now.slot, row) for rows, row in zip(now.records, latest, strict=False)]
+            return Forwards(ravel_pytree(state)[0], slot, records, kept)
+
+        nothing = Kept(jnp.int32(0), jnp.zeros((lengths[0], state.size), state.dtype), jnp.zeros(lengths[0], jnp.int32))
+        return jax.lax.while_loop(is_going, turn, Forwards(state, slot, records, nothing))
+
+    def _step_back(
+        self, constants: Arrays, of_records: Arrays, packed: Packed, slot: Slot, after: Cotangents
+    ) -> Cotangents:
+        before, used = self._unpacked(packed), [at for at, each in enumerate(of_records) if each is not None]
+
+        def step(own: Cotangents) -> tuple[tuple[dict[int, Array], Arrays], Slot]:
+            state, later, latest = self._step(replaced(constants, own.constants), replaced(before, own.state), slot)
+            return ({at: state[at] for at in own.state}, [latest[at] for at in used]), later
+
+        point = Cotangents({at: constants[at] for at in after.constants}, {at: before[at] for at in after.state})
+        _, pull_back, later = jax.vjp(step, point, has_aux=True)
+        (own,) = pull_back((after.state, [jnp.where(later > slot, _row(of_records[at], slot), 0) for at in used]))
+        return own._replace(constants=jax.tree.map(jnp.add, after.constants, own.constants))
+
+
+def _last_first(back: Callable[[Packed, Slot, Cotangents], Cotangents], kept: Kept, after: Cotangents) -> Cotangents:
+    def turn(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
+        index, after = carry
+        return index - 1, back(_row(kept.states, index), _row(kept.slots, index), after)
+
+    return jax.lax.while_loop(lambda carry: carry[0] >= 0, turn, (kept.length - 1, after))[1]
+
+
+def _row(rows: Array, index: Int[Array, ""]) -> Array:
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(rows: Array, index: Int[Array, ""], row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)

@@ -18,7 +18,7 @@ from jaxpop.engines.approach import first_approach, next_approach
 from jaxpop.engines.cohorts.engine import CohortEngine
 from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
-from jaxpop.engines.reverse import Record, bounded_march
+from jaxpop.engines.reverse import Record, reversible_march
 from jaxpop.engines.tuning import Tuning
 from jaxpop.numerics.precision import full_products
 from jaxpop.status import Status, first_failure
@@ -115,7 +115,7 @@ def run(
         if feature_count(model, peak_offsets):
             approach = first_approach(engine.observe(first), jnp.zeros_like(first.time), times[-1])
         first = first._replace(ahead=(pieces.start() if pieces else None, approach))
-        march = loop or (bounded_march if method.reverse else _march)
+        march = loop or (reversible_march if method.reverse else _march)
         last, (totals, densities) = march(first, advance, record, times, method.max_steps)
         finite = jnp.stack([jnp.isfinite(total).all(0) for total in totals.values()]).all(0)
         status = first_failure(

@@ -69,11 +69,11 @@ def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> 
         (given,), value = primals, wrapped(*primals)
         moving = {name: tangent for name, tangent in tangents[0].items() if not isinstance(tangent, SymbolicZero)}
 
-        def along(direction: Array) -> Array:
-            unit = {name: jnp.full_like(given[name], direction == index) for index, name in enumerate(moving)}
+        def along(direction: dict[str, Float[Array, ""]]) -> Array:
+            unit = {name: jnp.full_like(given[name], direction[name]) for name in moving}
             return jax.jvp(lambda moved: function(given | moved), ({name: given[name] for name in moving},), (unit,))[1]
 
-        slopes = jax.vmap(along)(jnp.arange(len(moving)))
+        slopes = jax.vmap(along)(dict(zip(moving, np.eye(len(moving)), strict=True)))
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # zero times infinity, where a rate has saturated
         changes = jnp.stack([jnp.broadcast_to(tangent, value.shape[1:]) for tangent in moving.values()])
         return value, (slopes * changes[:, None]).sum(0)
@@ -99,7 +99,7 @@ class Tuning(NamedTuple):
         if not self.reverse:
             return self
         zero = jnp.asarray(sum(value.ravel()[0] > np.inf for value in params.values()), np.int32)
-        return self._replace(turns=tuple(zero + turn for turn in range(count)))
+        return self._replace(turns=tuple(_row(zero, np.array([turn, -1], np.int32)) for turn in range(count)))
 
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)

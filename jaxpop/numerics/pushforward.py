@@ -9,11 +9,11 @@ from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+
+from jaxpop.numerics.primitives import along, primitive
 
 Result = TypeVar("Result")
 Moved = tuple[tuple[int, ...], ...]  # for each direction, the arguments that it moves
@@ -43,13 +43,7 @@ def pushforward(
 def _written_out(*operands: Array, program: core.ClosedJaxpr, moved: Moved) -> list[Array]:
     function, count = core.jaxpr_as_fun(program), len(program.in_avals)
     primals, tangents = operands[:count], iter(operands[count:])
-
-    def shifted(own: dict[int, Array]) -> list[Array]:
-        return function(*(own.get(at, primal) for at, primal in enumerate(primals)))
-
-    slopes = [
-        jax.jvp(shifted, ({at: primals[at] for at in own},), ({at: next(tangents) for at in own},)) for own in moved
-    ]
+    slopes = [along(lambda moved: function(*moved), primals, {at: next(tangents) for at in own}) for own in moved]
     return [*function(*primals), *(leaf for _, slope in slopes for leaf in slope)]
 
 
@@ -62,20 +56,4 @@ def _mapped(operands: list[Array], axes: list[int | None], **options: object) ->
     return results, [0] * len(results)
 
 
-def _differentiated(operands: list[Array], tangents: list[Array], **options: object) -> tuple[list, list]:
-    moving = {at: tangent for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
-
-    def shifted(own: dict[int, Array]) -> list[Array]:
-        return _push.impl(*(own.get(at, operand) for at, operand in enumerate(operands)), **options)
-
-    return jax.jvp(shifted, ({at: jnp.asarray(operands[at]) for at in moving},), (moving,))
-
-
-_push = core.Primitive("pushforward")
-_push.multiple_results = True
-_push.def_impl(_written_out)
-_push.to_lojax = _written_out  # type: ignore[method-assign]  # JAX 0.12 lowers some programs in two steps
-_push.def_abstract_eval(_shapes)
-batching.primitive_batchers[_push] = _mapped
-ad.primitive_jvps[_push] = _differentiated
-mlir.register_lowering(_push, mlir.lower_fun(_written_out, multiple_results=True))
+_push = primitive("pushforward", _written_out, _shapes, _mapped)

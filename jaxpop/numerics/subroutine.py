@@ -15,13 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float
 
 from jaxpop.numerics.compiling import QUICK, compiled
 from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.primitives import primitive
 from jaxpop.numerics.threads import in_this_precision
 
 LANES = 16  # in one call of the compiled code. More hide the cost of a call, and slow down a single point
@@ -84,23 +83,7 @@ def _mapped(leaves: list, axes: list, *, signature: Signature, levels: tuple[Lev
     return _call.bind(*leaves, signature=signature, levels=(level, *levels)), [0] * len(signature.results)
 
 
-def _differentiated(
-    leaves: list, tangents: list, *, signature: Signature, levels: tuple[Level, ...]
-) -> tuple[list, list]:
-    return jax.jvp(
-        partial(_written_out, signature=signature, levels=levels),
-        list(leaves),
-        [ad.instantiate_zeros(each) for each in tangents],
-    )
-
-
-_call = core.Primitive("subroutine")
-_call.multiple_results = True
-_call.def_impl(_written_out)
-_call.def_abstract_eval(_shapes)
-batching.primitive_batchers[_call] = _mapped
-ad.primitive_jvps[_call] = _differentiated
-mlir.register_lowering(_call, mlir.lower_fun(_written_out, multiple_results=True))
+_call = primitive("subroutine", _written_out, _shapes, _mapped)
 
 
 def _rows(kinds: Kinds) -> list[slice]:

@@ -45,7 +45,7 @@ def value_and_jacobian(
     return jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,)), out_axes=(None, -1))(basis)
 
 
-def _is_float(value: Array) -> bool:
+def is_float(value: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
 
 
@@ -59,7 +59,7 @@ def with_sensitivities(function: Callable[[dict], Tree], params: dict, names: tu
         chosen = {name: params[name] for name in names}
         tangents = dict(zip(names, direction, strict=True))
         value, tangent = jax.jvp(lambda moved: function(params | moved), (chosen,), (tangents,))
-        return value, jax.tree.map(lambda v, t: t if _is_float(v) else jnp.zeros(jnp.shape(v)), value, tangent)
+        return value, jax.tree.map(lambda v, t: t if is_float(v) else jnp.zeros(jnp.shape(v)), value, tangent)
 
     return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(names)))
 
@@ -80,7 +80,7 @@ def via_forward_mode(function: Callable[[Static, dict], Tree], static: Static, p
         value, jacobian = _in_one_piece(partial(_with_jacobian, function, static, tuple(moving)))(primals[0])
 
         def contract(leaf: Array, slopes: Array) -> Array | SymbolicZero:
-            if not _is_float(leaf):
+            if not is_float(leaf):
                 return zero_from_primal(leaf, symbolic_zeros=True)
             return slopes @ jnp.array(list(moving.values()))
 
