@@ -94,7 +94,7 @@ class Timeline:
         ahead = jax.lax.while_loop(
             lambda ahead: jnp.any(has_room(ahead) & (ahead.ends[-1] <= now)),
             lambda ahead: self._extend(ahead, has_room(ahead)),
-            ahead,
+            jax.lax.stop_gradient(ahead),
         )
         begin = jnp.where(ahead.ends <= now, ahead.ends, 0).max(0)
         end = jnp.where(ahead.ends > now, ahead.ends, jnp.inf).min(0)
