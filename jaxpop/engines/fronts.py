@@ -61,6 +61,11 @@ class Course(NamedTuple):
     motion: Motion
     arrival: PerFront  # the time until each reaches the end of its element
 
+    @property
+    def has_edges_ahead(self) -> Bool[Array, "front lane"]:
+        """Whether each is a real jump, and has yet to reach the tail of an infinite range."""
+        return self.motion.element.live & (self.motion.element.curve == 0) & (self.fronts.height != 0)
+
 
 MotionAt = Callable[[PerFront, Int[Array, "front lane"]], Motion]  # of positions, and the elements to read them in
 

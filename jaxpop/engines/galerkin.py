@@ -40,6 +40,9 @@ _COURANT = 0.215  # the share of an element that may be crossed in a step. A lit
 # At that share a step damps the fastest spurious wave by only 0.88. Where all elements are crossed as fast, it runs
 # ahead of a jump and out of the range, with an error that does not fall regularly. This share damps it by 0.63.
 _EVEN_COURANT = 0.2
+# A front leaves an error of the element's size times the fourth power of that share. Beyond this resolution the share
+# therefore falls, by this power of it, while a front has edges ahead. Otherwise totals would be of first order there.
+_COARSE, _CARE_AT_FRONTS = 12, 0.4
 _MOST_HAZARD = 4  # mortality times a step. The Runge-Kutta method is stable up to 4.6
 # The environment's shortest time scale takes 0.4 + resolution / 32 steps. The first term keeps it stable, and
 # the second lets a finer run show its error.
@@ -127,7 +130,7 @@ class Galerkin:
         tuning: Tuning,
     ) -> None:
         require_transport_only(model, "the Galerkin engine")
-        self.model, self.params, self.resolution = model, params, resolution
+        self.model, self.params, self.resolution, self.capacity = model, params, resolution, capacity
         self.tuning = tuning.hiding_turns(STAGE_TIMES.size, params)
         variables = [stage.variable for stage in model.stages.values()]
         self.fixed = frozenset([*params, *variables] if tuning.reverse else [])
@@ -239,6 +242,9 @@ class Galerkin:
         }
         arrival = reduce(jnp.minimum, (own for course in courses.values() for own in course.arrival))
         cut_short = arrival < remaining
+        if self.capacity > _COARSE:
+            needs_care = reduce(jnp.logical_or, (own for course in courses.values() for own in course.has_edges_ahead))
+            pace *= jnp.where(needs_care, jnp.maximum(self.resolution / _COARSE, 1) ** _CARE_AT_FRONTS, 1)
         dt, is_last = step_length(jnp.where(cut_short, arrival, remaining), pace, longest)
         end = jnp.where(is_last & ~cut_short, stop, state.time + dt)
         elapsed = STAGE_TIMES[:, None] * dt

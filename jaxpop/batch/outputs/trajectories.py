@@ -23,9 +23,9 @@ from jaxpop.engines.trajectory import Method
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.status import Status, first_failure
 
-_CACHED = {"galerkin": 384, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
-MANY_POINTS = {"galerkin": 4096, "cohorts": 512}  # from so many on, a smaller kernel for the coarse runs is repaid
-_LARGEST_LASTING = 48  # capacity. Larger kernels mostly serve a few hard points
+_CACHED = {"galerkin": 768, "cohorts": 1024}  # lanes times capacity that suit a CPU's cache
+_LANES = (8, 64)  # fewer fill no vector register, and take twice as long a point. More wait too long for the slowest
+_FINEST_BATCHED = 192  # capacity. Larger kernels serve a hard point or two
 
 
 class Setting(NamedTuple):
@@ -53,6 +53,7 @@ class Schedule(NamedTuple):
     resolutions: tuple[int, ...]
     order: float  # as the pilot measured it
     max_steps: int
+    lasting: bool = False  # as for a `Method`
     cost: float = 0.0  # of a point
 
 
@@ -76,12 +77,16 @@ def _by_point(job: Job, solution: Solution) -> dict:
     return {name: total.T for name, total in solution.run.totals.items()} | slopes
 
 
-def kernel(task: Task, engine: str, capacity: int, resolution: int, max_steps: int) -> Kernel:
-    lasting = engine == "galerkin" and task.size >= MANY_POINTS[engine] and capacity <= _LARGEST_LASTING
-    lanes = 2 ** int(np.log2(max(_CACHED[engine] / capacity / (1 + len(task.job.wrt)), 1)))
-    lanes = min(lanes, 4) if accuracy.has_many_breaks(task.job.model) else lanes
+def kernel(task: Task, engine: str, capacity: int, resolution: int, max_steps: int, lasting: bool = False) -> Kernel:
+    lanes = 2 ** int(np.log2(np.clip(_CACHED[engine] / capacity / (1 + len(task.job.wrt)), *_LANES)))
+    lanes = 1 if capacity > _FINEST_BATCHED else _LANES[0] if accuracy.has_many_breaks(task.job.model) else lanes
     shared = (task.base, task.reference, np.int32(resolution), np.float32(max_steps))
     return Kernel(_kernel, Setting(task.job, engine, capacity, lasting), lanes, shared, blocks=4, effort=STEPWISE)
+
+
+def scheduled(task: Task, schedule: Schedule, resolution: int) -> Kernel:
+    capacity = smallest(schedule.capacities, resolution)
+    return kernel(task, schedule.engine, capacity, resolution, schedule.max_steps, schedule.lasting)
 
 
 def solution_of(job: Job, results: Results) -> Solution:
@@ -116,9 +121,8 @@ def climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str
 
 
 def on_schedule(task: Task, schedule: Schedule, varied: Values, run: Run) -> Results:
-    def compute(engine: str, resolution: int, rows: Rows) -> Solution:
-        own = kernel(task, engine, smallest(schedule.capacities, resolution), resolution, schedule.max_steps)
-        return solution_of(task.job, run(own, some(varied, rows)))
+    def compute(_: str, resolution: int, rows: Rows) -> Solution:
+        return solution_of(task.job, run(scheduled(task, schedule, resolution), some(varied, rows)))
 
     return _results(task.job, climb(task, schedule, varied, compute).solution)
 
@@ -128,10 +132,11 @@ def with_care(task: Task, engines: tuple[str, ...], schedules: list[Schedule], v
     model = task.job.model
 
     def compute(engine: str, resolution: int, rows: Rows) -> Solution:
-        compiled = [size for each in schedules if each.engine == engine for size in each.capacities]
+        compiled = {size: each.lasting for each in schedules if each.engine == engine for size in each.capacities}
         capacity = smallest((*compiled, accuracy.capacity_for(model, engine, resolution)), resolution)
         steps = accuracy.patience(model, engine, engines)
-        return solution_of(task.job, run(kernel(task, engine, capacity, resolution, steps), some(varied, rows)))
+        own = kernel(task, engine, capacity, resolution, steps, compiled.get(capacity, False))
+        return solution_of(task.job, run(own, some(varied, rows)))
 
     ladders = {engine: accuracy.ladder(model, engine) for engine in engines}
     found = accuracy.refine(task.job, task.base | varied, count_of(varied), task.rtol, ladders, compute)

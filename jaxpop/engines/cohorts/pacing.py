@@ -19,7 +19,7 @@ from jaxpop.engines.cohorts import crossing, polynomials
 from jaxpop.engines.cohorts.lineage import FAR, MAX_SPLITTING_BREAKS, Lineage
 from jaxpop.engines.cohorts.merging import Scales, sizes
 from jaxpop.engines.cohorts.movement import YOUNG, is_singular_at_birth
-from jaxpop.engines.cohorts.polynomials import Cohorts, Lanes, mean, over_cohorts
+from jaxpop.engines.cohorts.polynomials import AtNodes, Cohorts, Lanes, mean, over_cohorts
 from jaxpop.numerics.precision import by_precision
 
 PACE = 2.25  # a step times the fastest rate that matters, times the resolution
@@ -27,6 +27,7 @@ _REJECTED_ABOVE = 3.0  # times the tolerance
 _LARGEST_RISE = 2.0  # of a step over the one before
 _SHORTEST = 1e-7  # times the longest step. Where a population starts from nothing no step would be short enough
 _LEAST_IMPORTANCE = 1e-5  # keeps the states of empty cohorts stable
+_OLD_AGE = 0.1  # the last share of a finite life, in which errors of the hazard count for less
 _NARROW = 0.1  # a cohort that passes a jump within this share of a step does so at once
 _NOTICEABLE = 1e-4  # a smaller share of the population is not worth stopping for
 _SLIDING_STEPS = 6  # in which a switch is not thrown, after which it is no longer taken to be sliding
@@ -101,7 +102,8 @@ def error_of_cohorts(
     of_states = sum(mean(abs(second_difference[1:count])) / (sizes(lineage, start) + scales.typical)[: count - 1])
     # Only survivors count, so that the certain death of the very old does not hold the run back.
     numbers = mean(abs(end.numbers))
-    of_hazard = mean(jnp.minimum(abs(second_difference[0]), 1) * abs(end.numbers)) / jnp.where(numbers > 0, numbers, 1)
+    survivors = abs(end.numbers) * _time_to_matter(lineage, end)
+    of_hazard = mean(jnp.minimum(abs(second_difference[0]), 1) * survivors) / jnp.where(numbers > 0, numbers, 1)
     if is_singular_at_birth(lineage.model, lineage.stages):
         of_hazard = jnp.where(np.arange(len(of_hazard))[:, None] < YOUNG, 0, of_hazard)
     importance = scales.importance(numbers)
@@ -113,6 +115,16 @@ def error_of_cohorts(
         stride = abs(mean(end.states[0] - start.states[0])) / width
         error += jnp.where(abs(mean(start.numbers)) > _NOBODY * scales.population, stride / 2, 0).max(0) ** 3
     return error
+
+
+def _time_to_matter(lineage: Lineage, cohorts: Cohorts) -> AtNodes | float:
+    """A weight that falls to 0 at the greatest age. Mortality may diverge there, but its errors leave with the old."""
+    model, last = lineage.model, lineage.stages[-1]
+    if last in model.unbounded or model.reads(model.stages[last].growth) - model.rates.keys():
+        return 1.0
+    start, end = lineage.edges[last][0], lineage.edges[last][-1]
+    ahead = jnp.clip((end - cohorts.states[0]) / (_OLD_AGE * (end - start)), 0, 1)
+    return jnp.where(lineage.is_in(last, cohorts.segment), ahead**2, 1)
 
 
 class Watched(NamedTuple):
