@@ -25,8 +25,7 @@ PILOT_SIZE = 16
 SAMPLE_SIZE = 16_384  # points at random, among which the anchors of equilibria are chosen
 _SAMPLED_FOR_PEAKS = 256
 FEW_RUNS = 32  # up to so many points are simulated as single calls would, sooner than a pilot chooses how
-# Beyond so many points, compiling a kernel in full is repaid.
-_VAST = {"stability": 1_000_000, "trajectories": 100_000}
+_VAST = 1_000_000  # points, beyond which compiling the count of roots in full is repaid
 MOST_SLOTS = 100  # the largest max_equilibria
 
 
@@ -132,11 +131,7 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
         check_values(model, base)
         pilot = {name: np.array([base[name]], float) for name in pilot}
 
-    def scale(kind: str) -> Scale:
-        if kind == "trajectories" and size <= FEW_RUNS:
-            return Scale.FEW
-        return Scale.MANY if size <= _VAST[kind] else Scale.VAST
-
+    of_runs, of_roots = Scale.FEW if size <= FEW_RUNS else Scale.MANY, Scale.MANY if size <= _VAST else Scale.VAST
     solvers = []
     linear = tuple(name for name in demography.OUTPUTS if name in outputs)
     if linear and model.period:
@@ -145,12 +140,12 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
         solvers.append(demography.plan(model, base, pilot, linear, wrt))
     if set(steady_states.OUTPUTS) & set(outputs):
         task = steady_states.Task(model.steady, wrt, "stability" in outputs, request.max_equilibria or 0)
-        solvers.append(steady_plan.plan(task, base, pilot, sample, size, scale("stability")))
+        solvers.append(steady_plan.plan(task, base, pilot, sample, size, of_roots))
     if "cycles" in outputs:
         solvers.append(cycles.plan(model, base, pilot, wrt))
     if job and "trajectory" in outputs:
-        solver = trajectory_plan.plan(job, base, pilot, request.rtol, request.engine, size, scale("trajectories"))
+        solver = trajectory_plan.plan(job, base, pilot, request.rtol, request.engine, size, of_runs)
         solvers.append(reduced(solver, job, request.reduce) if request.reduce else solver)
     if job and "fate" in outputs:
-        solvers.append(fates.plan(model, job.times[-1], base, pilot, request.engine, scale("trajectories")))
+        solvers.append(fates.plan(model, job.times[-1], base, pilot, request.engine, of_runs))
     return tuple(solvers)

@@ -156,13 +156,6 @@ def _judge(model: Model, rate: Rate, limits: Limits, x: np.ndarray, values: np.n
     warnings.warn(f"{found}, though it should {wanted}. It is solved as given.", ModelWarning, stacklevel=4)
 
 
-def warn_of_initial(model: Model, *cases: Params) -> None:
-    """Once, for the first parameters at which a run would not start from the given state."""
-    doubts = (model.initial_doubt(model, params) for params in cases if model.initial_doubt)
-    if doubt := next(filter(None, doubts), ""):
-        warnings.warn(doubt, ModelWarning, stacklevel=4)
-
-
 def require_success(status: Int[Either, ""] | int, model: Model, params: Params) -> None:
     """Raise for a failure, unless it is traced: there the status and NaN have to speak."""
     if is_traced(status) or not status:

@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpop.core.model import Given, Model, Params
-from jaxpop.core.validity import check_values, complete, require_plain, require_success, warn_of_initial
+from jaxpop.core.validity import check_values, complete, require_plain, require_success
 from jaxpop.engines import verdicts
 from jaxpop.engines.choice import prepare
+from jaxpop.engines.doubts import warn_of_run
 from jaxpop.engines.envelope import MULTIPLE, Envelope, Setting, Shared, scalable, summarise
-from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.engines.simulation import make_job
 from jaxpop.engines.verdicts import CYCLING, EXTINCT, GROWING, KINDS, STEADY, UNDECIDED, Flags, PerRun, Verdicts
 from jaxpop.errors import InputError
@@ -173,8 +173,7 @@ def single_runs(model: Model, params: Given, horizon: float, engine: str, caller
     make_job(model, [check_horizon(horizon)], ["P"], rtol=0.1, engine=engine)  # only for its checks
     check_values(model, values)
     values = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
-    warn_of_initial(model, values)
-    warn_of_runaway(model, horizon, values)
+    warn_of_run(model, horizon, values)
     model, engines = prepare(model, float(horizon), [values], engine, rough=True)
     return Runs(model, engines, values, values, float(horizon), _compute_here)
 

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from jaxpop.core.model import Given, Model
 from jaxpop.core.positions import positions_for
 from jaxpop.core.totals import HasTotals
-from jaxpop.core.validity import admissible, complete, require_success, warn_of_initial
+from jaxpop.core.validity import admissible, complete, require_success
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, MIN_RESOLUTION, Job
 from jaxpop.engines.choice import engines_for
+from jaxpop.engines.doubts import warn_of_run
 from jaxpop.engines.engine import require_initial
 from jaxpop.engines.fixed import checked_run, choose_method
-from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import InputError, suggest
 from jaxpop.numerics.arrays import Either
@@ -115,8 +115,7 @@ def simulate(
     points = positions_for(model, typical, densities, job.times[-1])
     if not HOST.call(admissible, model, typical):
         require_success(Status.INVALID_PARAMETERS, model, typical)
-    warn_of_initial(model, typical)
-    warn_of_runaway(model, job.times[-1], typical)
+    warn_of_run(model, job.times[-1], typical)
     if is_traced(values) or resolution:
         moving = tuple(name for name, value in values.items() if is_traced(value))
         numbers = tuple((name, float(value)) for name, value in typical.items())

@@ -250,7 +250,7 @@ def test_compiled_kernels_give_what_interpreted_ones_do(monkeypatch):
 
 
 def test_a_vast_sweep_compiles_only_its_count_of_roots(monkeypatch):
-    monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
+    monkeypatch.setattr(planning, "_VAST", 0)
     planning._plan.cache_clear()
     found, kernels = planned("custom", max_equilibria=3)
     planning._plan.cache_clear()
@@ -299,11 +299,25 @@ def test_a_tail_that_outlasts_the_range_is_flagged_in_a_sweep():
 def test_the_kernels_of_a_vast_sweep_give_the_same_trajectories(monkeypatch):
     model, grid = jaxpop.models.size_structured(), {"b": np.linspace(1, 3, 40)}
     usual = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
-    monkeypatch.setattr(planning, "_VAST", dict.fromkeys(planning._VAST, 0))
+    settings, run = set(), Kernel.run
+    monkeypatch.setattr(Kernel, "run", lambda own, *more: settings.add(own.static) or run(own, *more))
+    monkeypatch.setitem(trajectory_plan._A_KERNEL, "galerkin", 0)  # as if the sweep were vast
     planning._plan.cache_clear()
     vast = jaxpop.sweep(model, grid, outputs="trajectory", times=TIMES)
+    assert any(setting.lasting for setting in settings)
     assert (vast["status"] == 0).all()
     assert (abs(vast["P"] - usual["P"]) <= 1e-4 * usual["P"].max("time")).all()
+
+
+@pytest.mark.extended
+def test_totals_whose_weights_jump_meet_a_loose_tolerance_at_every_point():
+    """Their errors come and go as a front passes the jump, so a high order must not be believed."""
+    model, times = jaxpop.models.two_sex(), np.arange(21)
+    grid = {"k": np.linspace(50, 160, 16), "theta": np.linspace(4, 12.8, 16)}
+    found = jaxpop.sweep(model, grid, outputs="trajectory", times=times, rtol=1e-3)
+    finer = jaxpop.sweep(model, grid, outputs="trajectory", times=times, rtol=1e-4, engine="cohorts")
+    for name in model.outputs:
+        assert (abs(found[name] - finer[name]) <= 1e-3 * finer[name].max("time")).all()
 
 
 def test_extinction_is_not_called_stable_where_nobody_breeds_or_dies():

@@ -408,3 +408,13 @@ def test_newborns_skip_a_stage_whose_end_holds_from_birth():
     run = jaxpop.simulate(model, None, TIMES, totals=["P"])
     assert_close(run["P"], np.exp(0.3 * TIMES))
     assert run.resolution <= 32
+
+
+def test_mortality_that_diverges_at_the_greatest_age_does_not_multiply_the_steps():
+    """Survival is 1 − a / 4, so those who began evenly spread along that curve number (4 − t)² / 8."""
+    model = custom({}, variable="a", end=4, mortality="1 / (4 - a)", fertility=0, density="1 - a / 4")
+    times = np.array([1.0, 2.0])
+    job = make_job(model, times, ["P"], 1e-4, "cohorts")
+    coarse, fine = (accuracy.attempt(job, "cohorts", resolution, {}, {}).run for resolution in (32, 128))
+    assert fine.steps < 4.5 * coarse.steps
+    assert_close(fine.totals["P"][:, 0], (4 - times) ** 2 / 8, 1e-6)

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import jaxpop
+from jaxpop.engines import accuracy
 from jaxpop.engines.elements import mesh
 from jaxpop.engines.runge_kutta import STAGE_TIMES, runge_kutta_step
+from jaxpop.engines.simulation import make_job
 from jaxpop.engines.trajectory import Method, run
 from jaxpop.engines.tuning import Tuning
 
@@ -35,6 +37,19 @@ def test_heavy_mortality_in_a_narrow_slot():
     """One element would let 0.4% of those who enter through, where hardly any survive."""
     exact = 3 - 0.01 * np.expm1(-10) + np.exp(-10) * (12 - 3.1)
     assert jaxpop.simulate(SLOT, None, [12.0], totals=["P"], engine="galerkin")["P"][0] == pytest.approx(exact, 1e-4)
+
+
+def test_a_total_beyond_a_break_converges_while_a_front_draws_near():
+    """Nobody is born, so the adults are the founders who have reached the age of 2, and the front is at the age t."""
+    model = jaxpop.models.custom(
+        {}, variable="a", end=20, mortality=0.3, fertility=0, integrals={"A": "a > 2"}, density="exp(-a / 2)"
+    )
+    times = np.linspace(0.6, 1.8, 3)
+    exact = 2 * np.exp(-0.3 * times) * (np.exp(-(2 - times) / 2) - np.exp(-(20 - times) / 2))
+    job = make_job(model, times, ["A"], 1e-4, "galerkin")
+    runs = [accuracy.attempt(job, "galerkin", resolution, {}, {}).run for resolution in (32, 48, 64)]
+    errors = [abs(own.totals["A"][:, 0] / exact - 1).max() for own in runs]
+    assert (np.array(errors) < [1e-4, 2e-5, 1e-5]).all()
 
 
 @pytest.mark.parametrize("reverse", [False, True])

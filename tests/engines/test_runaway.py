@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpop
-from jaxpop.engines.runaway import warn_of_runaway
+from jaxpop.engines.doubts import warn_of_run
 
 
 def arrivals(growth, mortality=0.5, **more):
@@ -32,4 +32,4 @@ def test_a_simulation_warns_of_those_who_reach_infinity():
     ],
 )
 def test_nothing_is_said_where_nobody_gets_there(model, horizon):
-    assert warn_of_runaway(model, horizon, {}) is None
+    assert warn_of_run(model, horizon, {}) is None

@@ -8,11 +8,10 @@ import numpy as np
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Attempt, Kernel, Results, Run, Scale, Solver, count_of, rows_of, some
 from jaxpop.core.model import Model, Params
-from jaxpop.core.validity import warn_of_initial
 from jaxpop.engines.choice import prepare
+from jaxpop.engines.doubts import warn_of_run
 from jaxpop.engines.envelope import Setting, Shared, summarise
 from jaxpop.engines.fates import RESOLUTIONS, Runs, check_horizon, judge
-from jaxpop.engines.runaway import warn_of_runaway
 from jaxpop.numerics.compiling import STEPWISE
 from jaxpop.numerics.threads import in_this_precision
 
@@ -54,8 +53,7 @@ def _solve(
 def plan(model: Model, horizon: float, base: Params, pilot: Values, engine: str, scale: Scale) -> Solver:
     """The pilot holds valid points only. Its middle one shapes the mesh, and none of it needs to be run."""
     cases = rows_of(base, pilot)
-    warn_of_initial(model, *cases)
-    warn_of_runaway(model, horizon, *cases)
+    warn_of_run(model, horizon, *cases)
     middle = np.argmin(sum(abs(np.argsort(np.argsort(values)) - len(values) / 2) for values in pilot.values()))
     model, engines = prepare(model, check_horizon(horizon), cases, engine, rough=True)
     solve = partial(_solve, model, horizon, base, cases[middle], engines, scale)

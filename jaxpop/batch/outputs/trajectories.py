@@ -107,15 +107,18 @@ def is_smooth(model: Model) -> bool:
     return not any(model.breaks.values()) and not any(each.each for each in model.thresholds.values())
 
 
-def believed_order(model: Model, engine: str) -> float:
-    """The highest that is believed, given that the pilot showed it. Cohorts are of order 2 across a jump."""
-    if engine == "galerkin" and forcing_of(model):
+def believed_order(job: Job, engine: str) -> float:
+    """The highest that is believed, given that the pilot showed it."""
+    if engine == "galerkin" and forcing_of(job.model):
         return 1.0  # a short season of births leaves a narrow cohort, whose error falls irregularly
-    return 2.5 if engine == "galerkin" else 3.0 if is_smooth(model) else 2.0
+    if is_smooth(job.model):
+        return 2.5 if engine == "galerkin" else 3.0
+    # Jumps make either engine of order 2. A total whose weight jumps also errs irregularly, as a front passes there.
+    return 2.0 if engine == "cohorts" or job.outputs == ("P",) else 1.7
 
 
 def climb(task: Task, schedule: Schedule, varied: Values, compute: Callable[[str, int, Rows], Solution]) -> Converged:
-    orders = accuracy.Orders(schedule.order, believed_order(task.job.model, schedule.engine))
+    orders = accuracy.Orders(schedule.order, believed_order(task.job, schedule.engine))
     ladders = {schedule.engine: schedule.resolutions}
     return accuracy.refine(task.job, task.base | varied, count_of(varied), task.rtol, ladders, compute, orders)
 

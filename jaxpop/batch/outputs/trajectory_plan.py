@@ -23,11 +23,10 @@ from jaxpop.batch.outputs.trajectories import (
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Attempt, Scale, Solver, count_of, rows_of, run_here, some
 from jaxpop.core.model import Params
-from jaxpop.core.validity import warn_of_initial
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import Errors, Job, Rows, Solution
 from jaxpop.engines.choice import engines_for
-from jaxpop.engines.runaway import warn_of_runaway
+from jaxpop.engines.doubts import warn_of_run
 from jaxpop.numerics.threads import cores, in_this_precision
 from jaxpop.status import Status
 
@@ -78,7 +77,7 @@ def _doubled(rungs: Iterable[int], times: int) -> tuple[int, ...]:
 def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solution], triple: tuple[int, ...]) -> float:
     """An order that three quarters of the pilot reach."""
     gaps = [np.asarray(accuracy.gap(runs[b], runs[a], task.base | pilot, task.job)) for a, b in pairwise(triple)]
-    trusted = believed_order(task.job.model, engine)
+    trusted = believed_order(task.job, engine)
     orders = np.where(gaps[1] < task.rtol / _BELOW_TOLERANCE, trusted, accuracy.measured_order(triple, *gaps))
     return min(float(np.quantile(orders, 0.25)), trusted)
 
@@ -189,8 +188,7 @@ def _schedules(task: Task, engines: tuple[str, ...], pilot: Values) -> list[Sche
 def plan(job: Job, base: Params, pilot: Values, rtol: float, engine: str, size: int, scale: Scale) -> Solver:
     """The pilot holds valid points only."""
     cases = rows_of(base, pilot)
-    warn_of_initial(job.model, *cases)
-    warn_of_runaway(job.model, job.times[-1], *cases)
+    warn_of_run(job.model, job.times[-1], *cases)
     middle = np.argmin(sum(abs(np.argsort(np.argsort(v)) - len(v) / 2) for v in pilot.values()))
     engines = engines_for(job.model, job.times[-1], cases, engine)
     task = Task(job, base, cases[middle], rtol, size)

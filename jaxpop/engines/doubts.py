@@ -1,9 +1,11 @@
-"""Warns of growth that takes individuals to an infinite size in a finite time, as s² does: ∫ ds / growth converges.
+"""Warns of a run that will not be what was meant: by its initial state, or by growth that runs away.
 
-No engine can follow them there. Both keep them, where R0 and the equilibria take them to have left the range.
+Growth such as s² takes individuals to an infinite size in a finite time: ∫ ds / growth converges. No engine can follow
+them there. Both keep them, where R0 and the equilibria take them to have left the range.
 """
 
 import warnings
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +31,18 @@ def _rates(static: tuple[Model, str], params: Params) -> Float[Array, "2 interva
     return jnp.stack([jnp.broadcast_to(rate(here), x.shape) for rate in (stage.growth, stage.mortality)])
 
 
-@np.errstate(all="ignore")
-def warn_of_runaway(model: Model, horizon: float, *cases: Params) -> None:
-    """Once, for the first parameters at which some get there within the horizon."""
+def warn_of_run(model: Model, horizon: float, *cases: Params) -> None:
+    """Once for each kind of doubt, at the first parameters that raise it."""
+    of_start = (model.initial_doubt(model, params) for params in cases if model.initial_doubt)
+    for doubts in (of_start, _runaways(model, horizon, cases)):
+        with np.errstate(all="ignore"):
+            doubt = next(filter(None, doubts), "")
+        if doubt:
+            warnings.warn(doubt, ModelWarning, stacklevel=3)
+
+
+def _runaways(model: Model, horizon: float, cases: Sequence[Params]) -> Iterator[str]:
+    """A message wherever some get to infinity within the horizon."""
     for name in sorted(model.unbounded):
         stage = model.stages[name]
         if stage.variable not in model.reads(stage.growth) or model.tracks_individuals:
@@ -41,10 +52,8 @@ def warn_of_runaway(model: Model, horizon: float, *cases: Params) -> None:
             durations = np.where(growth > 0, np.diff(_EDGES) / growth, np.inf)
             time, survival = durations.sum(), np.exp(-(mortality * durations).sum(where=durations > 0))
             if time < horizon and durations[_FAR].sum() < _CONVERGED * time and survival > _ANYONE:
-                message = (
+                yield (
                     f"rates.growth: {stage.variable} becomes infinite at an age of about {time:.2g}, which a share of "
                     f"{survival:.2g} lives to reach. A simulation keeps those individuals, but R0 and the equilibria "
                     "let them leave. Give the range an end, or let growth level off."
                 )
-                warnings.warn(message, ModelWarning, stacklevel=4)
-                return
