@@ -119,12 +119,12 @@ def _side_by_side(task: Task, schedule: Schedule, pilot: Values) -> dict[int, So
 def _survey(task: Task, engine: str, doubling: int, max_steps: int) -> Schedule:
     """Every resolution that the pilot needs at one doubling, in kernels that are likely to serve the sweep too."""
     rungs = tuple(sorted({*_doubled(_TRIPLES[engine], doubling), *_doubled(chain(*_LADDERS[engine]), doubling)}))
-    is_many, halves = task.size >= _MANY_POINTS[engine], (rungs[-1] // 2, rungs[-1])
+    is_many, top = task.size >= _MANY_POINTS[engine], rungs[-1]
     if engine == "cohorts":
-        return Schedule(engine, halves if is_many and doubling else rungs[-1:], rungs, 0, max_steps)
+        return Schedule(engine, (top // 2, top) if is_many and doubling else (top,), rungs, 0, max_steps)
     if not doubling:
-        return Schedule(engine, halves if is_many else rungs[-1:], rungs, 0, max_steps, lasting=is_many)
-    return Schedule(engine, (max(rungs[-1], _SHARED_CAPACITY),), rungs, 0, max_steps)
+        return Schedule(engine, (2 * top // 3, top) if is_many else (top,), rungs, 0, max_steps, lasting=is_many)
+    return Schedule(engine, (max(top, _SHARED_CAPACITY),), rungs, 0, max_steps)
 
 
 def _calibrate(
