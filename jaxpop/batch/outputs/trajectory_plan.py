@@ -22,7 +22,8 @@ from jaxpop.batch.outputs.trajectories import (
 )
 from jaxpop.batch.parameters.points import Values
 from jaxpop.batch.solver import Attempt, Scale, Solver, count_of, rows_of, run_here, some
-from jaxpop.core.model import Params
+from jaxpop.core.forcing import forcing_of
+from jaxpop.core.model import Model, Params
 from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import Errors, Job, Rows, Solution
 from jaxpop.engines.choice import engines_for
@@ -72,6 +73,12 @@ class Calibration(NamedTuple):
 
 def _doubled(rungs: Iterable[int], times: int) -> tuple[int, ...]:
     return tuple(max(rung << times, _COARSEST) for rung in rungs)
+
+
+def _ladders(model: Model, engine: str) -> list[tuple[int, ...]]:
+    """A front may happen to split a Galerkin step within a pulse, and give a coarse run the error of a finer one."""
+    needs_doubling = engine == "galerkin" and forcing_of(model)
+    return [ladder for ladder in _LADDERS[engine] if not needs_doubling or ladder[1] >= 2 * ladder[0]]
 
 
 def _pilot_order(task: Task, engine: str, pilot: Values, runs: dict[int, Solution], triple: tuple[int, ...]) -> float:
@@ -149,7 +156,7 @@ def _calibrate(
             return Calibration(None, np.inf, refused)
         own, runs = some(pilot, kept), {rung: accuracy.lanes_of(solution, kept) for rung, solution in runs.items()}
         survey = survey._replace(order=_pilot_order(task, engine, own, runs, triple), max_steps=max_steps)
-        ladders = [_doubled(ladder, doubling) for ladder in _LADDERS[engine]]
+        ladders = [_doubled(ladder, doubling) for ladder in _ladders(task.job.model, engine)]
         tried = [_rehearse(task, survey._replace(resolutions=ladder), own, runs) for ladder in ladders]
         if passing := [each for each in tried if np.mean(each.excess <= 1) >= _PASSING]:
             layouts = chain.from_iterable(_layouts(task, each) for each in passing)
