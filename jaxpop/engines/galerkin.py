@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpop.core.forcing import forcing_of
 from jaxpop.core.geometry import geometry_parameters
 from jaxpop.core.model import Model, Params
 from jaxpop.core.positions import tail_length
@@ -242,7 +243,7 @@ class Galerkin:
         }
         arrival = reduce(jnp.minimum, (own for course in courses.values() for own in course.arrival))
         cut_short = arrival < remaining
-        if self.capacity > _COARSE:
+        if self.capacity > _COARSE and not forcing_of(self.model):  # within a pulse two runs could then share a step
             needs_care = reduce(jnp.logical_or, (own for course in courses.values() for own in course.has_edges_ahead))
             pace *= jnp.where(needs_care, jnp.maximum(self.resolution / _COARSE, 1) ** _CARE_AT_FRONTS, 1)
         dt, is_last = step_length(jnp.where(cut_short, arrival, remaining), pace, longest)
