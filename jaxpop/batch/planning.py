@@ -131,7 +131,8 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
         check_values(model, base)
         pilot = {name: np.array([base[name]], float) for name in pilot}
 
-    of_runs, of_roots = Scale.FEW if size <= FEW_RUNS else Scale.MANY, Scale.MANY if size <= _VAST else Scale.VAST
+    of_runs = Scale.FEW if size <= FEW_RUNS else Scale.MANY
+    of_roots = Scale.MANY if size <= _VAST else Scale.VAST
     solvers = []
     linear = tuple(name for name in demography.OUTPUTS if name in outputs)
     if linear and model.period:

@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int
 
 from jaxpop.engines.engine import State
+from jaxpop.engines.tuning import row_of
 from jaxpop.numerics.adjoint import Arrays, Places, Reversible, with_adjoint
 from jaxpop.numerics.lanes import in_any_lane
 from jaxpop.numerics.primitives import replaced
@@ -65,13 +66,13 @@ def reversible_march(
     def step(leaves: Arrays, slot: Slot) -> tuple[Arrays, Slot, Record]:
         ahead = jnp.minimum(slot, times.size - 1)
         state = advance(jax.tree.unflatten(tree, leaves), ahead)
-        has_arrived = ~jnp.any(state.time < _row(times, ahead)) & (slot < times.size)
+        has_arrived = ~jnp.any(state.time < row_of(times, ahead)) & (slot < times.size)
         return jax.tree.leaves(state), slot + has_arrived, record(state)
 
     program, (*_, shapes) = jax.make_jaxpr(step, return_shape=True)(leaves, jnp.int32(0))
     packed, unpack = ravel_pytree(leaves)
     lengths = (steps,) if steps * packed.nbytes <= _MOST_BYTES else (math.isqrt(steps) + 1,) * 2
-    march = March(program.jaxpr, unpack, jax.tree.leaves(shapes), times.size, lengths)
+    march = March(program.jaxpr, len(program.consts), unpack, jax.tree.leaves(shapes), times.size, lengths)
     arguments = [*map(jnp.asarray, program.consts), *leaves]
     last = march.forwards(jax.lax.stop_gradient(arguments))
     function = Reversible(lambda own: march.forwards(own).records, march.backwards)
@@ -83,6 +84,7 @@ class March(NamedTuple):
     """A function of the constants of a step, followed by the arrays of the first state."""
 
     program: core.Jaxpr  # of a step
+    constants: int  # how many it has
     unpack: Callable[[Packed], Arrays]
     records: list[jax.ShapeDtypeStruct]
     times: int
@@ -102,7 +104,7 @@ class March(NamedTuple):
         def block_back(state: Packed, slot: Slot, after: Cotangents) -> Cotangents:
             return _last_first(step_back, self._go(constants, state, slot, [], self.lengths[1:]).kept, after)
 
-        count = len(constants)
+        count = self.constants
         at_the_end = Cotangents(
             {at: jnp.zeros_like(constants[at]) for at in places if at < count},
             {at: jnp.zeros_like(leaf) for at, leaf in enumerate(first) if is_float(leaf)},
@@ -112,8 +114,7 @@ class March(NamedTuple):
         return [found.constants[at] if at < count else found.state[at - count] for at in places]
 
     def _parted(self, arguments: Arrays) -> tuple[Arrays, Arrays]:
-        count = len(arguments) - (len(self.program.outvars) - len(self.records) - 1)
-        return arguments[:count], arguments[count:]
+        return arguments[: self.constants], arguments[self.constants :]
 
     def _unpacked(self, state: Packed) -> Arrays:
         """The densities are kept in memory, so that a step's first stage has the same kernels as the others."""
@@ -150,20 +151,16 @@ class March(NamedTuple):
 
         point = Cotangents({at: constants[at] for at in after.constants}, {at: before[at] for at in after.state})
         _, pull_back, later = jax.vjp(step, point, has_aux=True)
-        (own,) = pull_back((after.state, [jnp.where(later > slot, _row(of_records[at], slot), 0) for at in used]))
+        (own,) = pull_back((after.state, [jnp.where(later > slot, row_of(of_records[at], slot), 0) for at in used]))
         return own._replace(constants=jax.tree.map(jnp.add, after.constants, own.constants))
 
 
 def _last_first(back: Callable[[Packed, Slot, Cotangents], Cotangents], kept: Kept, after: Cotangents) -> Cotangents:
     def turn(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
         index, after = carry
-        return index - 1, back(_row(kept.states, index), _row(kept.slots, index), after)
+        return index - 1, back(row_of(kept.states, index), row_of(kept.slots, index), after)
 
     return jax.lax.while_loop(lambda carry: carry[0] >= 0, turn, (kept.length - 1, after))[1]
-
-
-def _row(rows: Array, index: Int[Array, ""]) -> Array:
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def _with_row(rows: Array, index: Int[Array, ""], row: Array) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import stored
@@ -81,10 +81,11 @@ def with_small_jacobian(function: Callable[[Inputs], Array], inputs: Inputs) -> 
     return wrapped(inputs)
 
 
-def _row(turn: int | Int[Array, ""], rows: Float[Either, "stage ..."]) -> Float[Either, "..."]:
-    if isinstance(turn, int):
-        return rows[turn]
-    return jax.lax.dynamic_index_in_dim(rows, turn, keepdims=False, allow_negative_indices=False)
+def row_of(rows: Shaped[Either, "row ..."], index: int | Int[Array, ""]) -> Shaped[Array, "..."]:
+    """rows[index], without the kernels that would wrap a negative index round."""
+    if isinstance(index, int):
+        return rows[index]
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 class Tuning(NamedTuple):
@@ -99,7 +100,8 @@ class Tuning(NamedTuple):
         if not self.reverse:
             return self
         zero = jnp.asarray(sum(value.ravel()[0] > np.inf for value in params.values()), np.int32)
-        return self._replace(turns=tuple(_row(zero, np.array([turn, -1], np.int32)) for turn in range(count)))
+        # A scalar would be written into its kernel. Read from an array, every number takes the same one.
+        return self._replace(turns=tuple(row_of(np.array([turn, -1], np.int32), zero) for turn in range(count)))
 
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
@@ -130,5 +132,5 @@ class Tuning(NamedTuple):
             return jax.lax.scan(lambda carry, row: (stage(carry, row), None), carry, rows)[0]
         traced_once = jax.jit(stage)
         for turn in self.turns or range(len(rows[0])):
-            carry = traced_once(carry, jax.tree.map(partial(_row, turn), rows))
+            carry = traced_once(carry, jax.tree.map(partial(row_of, index=turn), rows))
         return carry

@@ -125,7 +125,7 @@ def _side_by_side(task: Task, schedule: Schedule, pilot: Values) -> dict[int, So
 
 def _survey(task: Task, engine: str, doubling: int, max_steps: int) -> Schedule:
     """Every resolution that the pilot needs at one doubling, in kernels that are likely to serve the sweep too."""
-    rungs = tuple(sorted({*_doubled(_TRIPLES[engine], doubling), *_doubled(chain(*_LADDERS[engine]), doubling)}))
+    rungs = tuple(sorted(set(_doubled(chain(_TRIPLES[engine], *_ladders(task.job.model, engine)), doubling))))
     is_many, top = task.size >= _MANY_POINTS[engine], rungs[-1]
     if engine == "cohorts":
         return Schedule(engine, (top // 2, top) if is_many and doubling else (top,), rungs, 0, max_steps)
