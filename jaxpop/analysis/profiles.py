@@ -82,7 +82,7 @@ def _equilibrium(
     model: Model, params: Params, state: Float[Array, " unknown"], meshes: Meshes, positions: ByDensity
 ) -> ByDensity:
     balance = Balance(model, untie(model, params), True)
-    values = jnp.where(balance.layout.missing(state), 0, balance.layout.values(state))
+    values = jnp.where(balance.layout.missing(state), 0, balance.layout.values(jnp.asarray(state)))
     return _densities(balance.frozen(values), balance.paths(values, meshes), meshes, jnp.zeros(()), positions)
 
 

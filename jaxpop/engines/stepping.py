@@ -16,7 +16,7 @@ from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.trajectory import ENGINES, as_lanes
 from jaxpop.engines.tuning import Tuning
 from jaxpop.errors import InputError, suggest
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.mixed_precision import full_products
 
 _FARTHEST = 1e3  # with no end given, the rates are examined up to about this multiple of the present time
 

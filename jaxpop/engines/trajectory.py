@@ -20,7 +20,7 @@ from jaxpop.engines.engine import Engine, State
 from jaxpop.engines.galerkin import Galerkin
 from jaxpop.engines.reverse import Record, reversible_march
 from jaxpop.engines.tuning import Tuning
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.status import Status, first_failure
 
 ENGINES = ("galerkin", "cohorts")

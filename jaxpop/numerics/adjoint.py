@@ -20,7 +20,7 @@ from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
 from jaxpop.numerics.lanes import in_every_lane
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.numerics.primitives import along, primitive
 
 Arrays = list[Array]

@@ -17,12 +17,14 @@ from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
+from jaxpop.numerics.arrays import map_nested
 from jaxpop.numerics.compiling import QUICK, compiled, start_chores
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.interpreter import playing, workers
 from jaxpop.numerics.interpreter.inlining import UnsupportedError
 from jaxpop.numerics.interpreter.program import Program, translate
-from jaxpop.numerics.precision import by_precision, full_products
+from jaxpop.numerics.mixed_precision import full_products
+from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.threads import in_this_precision
 from jaxpop.numerics.tracing import collector_paused
 
@@ -39,6 +41,7 @@ _NUMBERS_A_STEP = 10_000  # on average, and at least, even if that makes the lar
 _NUMBERS_A_SHARE = 2_000_000  # computed by one worker: a few milliseconds, to repay sending them
 _STEPS_A_SHARE = 500  # or so many steps, if other threads wait for Python meanwhile
 _NUMBERS_BEFORE_WORKERS = 50_000_000  # computed here first, which take about as long as a worker does to start
+_CALLS_BY_A_DRIVER = 20  # of each lane, at a low estimate
 _KEYS = count_up()
 
 
@@ -67,24 +70,27 @@ class _Function:
         with np.errstate(all="ignore"):
             return self.play(*map(np.asarray, leaves, self.program.argument_dtypes))
 
-    def on_lanes(self, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
-        """A wide batch is shared among the cores."""
+    def on_lanes(self, arrays: list[np.ndarray], lanes: int, driver: playing.Driver | None = None) -> tuple:
+        """A wide batch is shared among the cores, and with it any iteration that a driver makes."""
         assert self.program and self.play
         program, work, play = self.program, self.program.work, self.play
         least = _LANES_AROUND_A_SUBROUTINE if work.subroutines else _NUMBERS_A_STEP * work.steps // max(work.numbers, 1)
         width = max(_NUMBERS_AN_ARRAY // work.largest, least, 1)
         layout = playing.Layout(program.shapes, program.dtypes, width)
-        pieces = max(lanes * work.numbers // _NUMBERS_A_SHARE, workers.has_company() and work.steps > _STEPS_A_SHARE)
+        calls = _CALLS_BY_A_DRIVER if driver else 1
+        numbers, steps = calls * lanes * work.numbers, calls * work.steps
+        pieces = max(numbers // _NUMBERS_A_SHARE, workers.has_company() and steps > _STEPS_A_SHARE)
         pieces = 0 if work.subroutines else min(pieces, workers.available(), lanes)
-        _Function.shareable += lanes * work.numbers * bool(pieces)
+        _Function.shareable += numbers * bool(pieces)
         if not pieces or _Function.shareable < _NUMBERS_BEFORE_WORKERS:
-            return playing.play_lanes(play, arrays, layout)
+            return playing.Share(arrays, layout, driver).done_by(play)
         start_chores()
         spans = pairwise(lanes * piece // pieces for piece in range(pieces + 1))
-        shares = [[x if x.shape[-1] == 1 else x[..., start:stop] for x in arrays] for start, stop in spans]
-        answers = zip(workers.play(self.key, program.tape, shares, layout), shares, strict=True)
-        parts = [playing.play_lanes(play, share, layout) if answer is None else answer for answer, share in answers]
-        return [np.concatenate(each, -1) for each in zip(*parts, strict=True)]
+        cuts = [[x if x.shape[-1] == 1 else x[..., start:stop] for x in arrays] for start, stop in spans]
+        shares = [playing.Share(own, layout, driver) for own in cuts]
+        answers = zip(workers.play(self.key, program.tape, shares), shares, strict=True)
+        parts = [share.done_by(play) if answer is None else answer for answer, share in answers]
+        return map_nested(lambda *each: np.concatenate(each, -1), *parts)
 
 
 @lru_cache(maxsize=1024)
@@ -165,6 +171,24 @@ def call_lanes(
     if program is None or program.work.steps > _MOST_STEPS:
         return _compiled_lanes(function, static, tree, leaves, count)
     return program.tree.unflatten(found.on_lanes([*map(np.asarray, leaves, program.argument_dtypes)], count))
+
+
+def iterate_lanes(
+    driver: playing.Driver,
+    function: Callable,
+    static: Hashable,
+    start: Shaped[np.ndarray, "... lane"],
+    *arrays: PyTree[Shaped[np.ndarray, "... _lane"]],
+) -> PyTree[Shaped[np.ndarray, "... lane"]]:
+    """driver(system, start), where system(point, lanes) is function(static, point, *arrays) in some of the lanes.
+
+    Workers take the whole iteration, so the driver must import no JAX, and must treat each lane by itself.
+    """
+    leaves, tree = jax.tree.flatten((start, *arrays))
+    found = _traced(function, static, tree, leaves)
+    if (program := found.program) is None or program.work.steps > _MOST_STEPS:
+        return playing.drive(driver, lambda own: call_lanes(function, static, *jax.tree.unflatten(tree, own)), leaves)
+    return found.on_lanes([*map(np.asarray, leaves, program.argument_dtypes)], start.shape[-1], driver)
 
 
 def _mapped(static: tuple[Callable, Hashable], *arrays: PyTree[jax.Array]) -> PyTree[jax.Array]:

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.fingerprint import fingerprint, setting
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.numerics.threads import cores
 from jaxpop.numerics.tracing import collector_paused
 

@@ -10,14 +10,13 @@ Every array ends in an axis of lanes, each with a curve of its own.
 
 from typing import NamedTuple
 
-import jax
 from jaxtyping import Bool, Float
 
 from jaxpop.numerics import curve_steps
-from jaxpop.numerics.arrays import Either
+from jaxpop.numerics.arrays import Either, map_nested
 from jaxpop.numerics.curve_judging import Findings, Plateau, Walk, judge, noise_level, with_bracket, with_finding
 from jaxpop.numerics.curve_steps import HOPELESS, LONG_STEP, Point, Route, Space
-from jaxpop.numerics.flow import Flow
+from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.newton import Count, System, Truth, Vector
 from jaxpop.numerics.offsets import Offsets, offsets_at
 from jaxpop.numerics.precision import by_precision
@@ -118,7 +117,7 @@ def _first(
     xp = flow.xp
     zero, count, no = (xp.zeros(wanted.shape, kind) for kind in (start.dtype, int, bool))
     origin, never = Point(start, watched + xp.zeros_like(start), zero, zero), xp.full_like(start, xp.inf)
-    slots = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
+    slots = map_nested(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), origin)
     nothing = Findings(count, ~no, start, zero + xp.inf, zero + xp.inf, never, -never)
     far = xp.zeros((space.features, *zero.shape), start.dtype)
     offsets = Offsets(far, far, space.weights + xp.zeros_like(start)) if space.features else None

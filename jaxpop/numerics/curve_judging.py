@@ -5,11 +5,10 @@ A point is accepted if it lies on the curve, the tangent has hardly turned, and 
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpop.numerics import curve_steps
-from jaxpop.numerics.arrays import array_library
+from jaxpop.numerics.arrays import array_library, map_nested
 from jaxpop.numerics.curve_steps import HOPELESS, Point, Route, Space
 from jaxpop.numerics.newton import Count, Number, Truth, Vector
 from jaxpop.numerics.offsets import Offsets, leaps_a_feature
@@ -200,6 +199,6 @@ def with_bracket(space: Space, walk: Walk, new: Point, span: Number, is_root: Tr
     if space.features:  # brackets are read with the plain weights
         factor = span / space.length(new.at - walk.last.at)
         ends = walk.last.stretched(factor), new.stretched(factor)
-    return jax.tree.map(
+    return map_nested(
         lambda kept, end: xp.where(slot[:, None] if end.ndim > 1 else slot, end, kept), walk.brackets, ends
     )

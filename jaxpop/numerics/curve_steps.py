@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpop.numerics.arrays import Either, array_library
-from jaxpop.numerics.flow import Flow
-from jaxpop.numerics.linear import inverse
+from jaxpop.numerics.inversion import inverse
+from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.newton import Matrix, Number, Truth, Vector
 from jaxpop.numerics.offsets import Offsets, longest_approach
 from jaxpop.numerics.precision import by_precision

@@ -1,10 +1,9 @@
-"""Dense linear algebra, written out so that it vectorises over a batch.
+"""Determinants and spectral radii, written out so that they vectorise over a batch.
 
 Traced code never calls LAPACK. On a CPU, JAX has each such call wait for other threads of the pool that it runs on, so
 that a few side by side can wait for ever.
 """
 
-from contextlib import suppress
 from functools import cache
 
 import jax
@@ -16,8 +15,6 @@ from jaxtyping import Inexact
 from jaxpop.numerics.arrays import Either, array_library
 
 _LARGEST_EXPANDED = 5  # determinants, whose cost doubles with each row
-_LARGEST_UNROLLED = 8  # inverses. Beyond, a loop is far quicker to compile, and NumPy's own is quicker to run
-_FEW_LANES = 64  # as NumPy's is for up to so many
 _SQUARINGS = 52  # of a matrix for its spectral radius. Each halves the error, so one for each bit of a float64
 
 
@@ -60,49 +57,6 @@ def _product_of_pivots(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "
         return (rest - column * row, is_left & ~in_row & ~in_column), signed
 
     return jax.lax.scan(clear, (matrix, jnp.ones(matrix.shape, bool)), length=size)[1].prod(0)
-
-
-def inverse(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n *lane"]:
-    """A singular matrix gives NaN or infinities in its own lane."""
-    xp, size = array_library(matrix), len(matrix)
-    if size == 1:
-        return 1 / matrix
-    if size == 2:
-        (a, b), (c, d) = matrix
-        return xp.stack([xp.stack([d, -b]), xp.stack([-c, a])]) / (a * d - b * c)
-    if size == 3:
-        after, later = xp.roll(matrix, -1, 0), xp.roll(matrix, -2, 0)
-        cofactors = xp.roll(after, -1, 1) * xp.roll(later, -2, 1) - xp.roll(after, -2, 1) * xp.roll(later, -1, 1)
-        return cofactors.swapaxes(0, 1) / (matrix[0] * cofactors[0]).sum(0)
-    scale = 1 / abs(matrix).max(1)  # pivoting goes wrong on rows in very different units
-    scaled = matrix * scale[:, None]
-    if xp is np and (size > _LARGEST_UNROLLED or matrix[0, 0].size <= _FEW_LANES):
-        with suppress(np.linalg.LinAlgError):
-            return np.moveaxis(np.linalg.inv(np.moveaxis(scaled, (0, 1), (-2, -1))), (-2, -1), (0, 1)) * scale
-    return _gauss_jordan(scaled) * scale
-
-
-def _gauss_jordan(matrix: Inexact[Either, "n n *lane"]) -> Inexact[Either, "n n *lane"]:
-    """With partial pivoting. Rows are picked by masks, since each lane has its own."""
-    xp, size = array_library(matrix), len(matrix)
-    index = np.arange(size).reshape(-1, *[1] * (matrix.ndim - 2))
-
-    def clear(column: int | Array, rows: Inexact[Either, "n 2*n *lane"]) -> Inexact[Either, "n 2*n *lane"]:
-        is_pivot = (index == xp.where(index < column, -1, abs(rows[:, column])).argmax(0))[:, None]
-        row = xp.where(is_pivot, rows, 0).sum(0)
-        row, others = row / row[column], xp.where(is_pivot, rows[column], rows)
-        return xp.where((index == column)[:, None], row, others - others[:, column][:, None] * row)
-
-    rows = xp.concatenate([matrix, (index[:, None] == index) + xp.zeros_like(matrix)], 1)
-    if xp is not np and size > _LARGEST_UNROLLED:
-        return jax.lax.fori_loop(0, size, clear, rows)[:, size:]
-    for column in range(size):
-        rows = clear(column, rows)
-    return rows[:, size:]
-
-
-def solve(matrix: Inexact[Either, "n n *lane"], vector: Inexact[Either, " n *lane"]) -> Inexact[Either, " n *lane"]:
-    return (inverse(matrix) * vector).sum(1)
 
 
 def perron_root(matrix: Array) -> Array:

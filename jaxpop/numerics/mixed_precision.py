@@ -1,17 +1,33 @@
-"""Lets one process trace in both precisions.
+"""Lets one process trace in both precisions, and has products keep all the digits of either.
 
 JAX 0.10 remembers its conversion of each NumPy array, but not for which precision. A constant such as a quadrature
 rule then enters float32 code as float64, or the reverse, and compiling fails.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxpop.errors import SolverError
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _SEEN: set[bool] = set()
+
+
+def full_products(function: Callable[P, T]) -> Callable[P, T]:
+    """A GPU multiplies float32 matrices to three digits unless it is told otherwise."""
+
+    @wraps(function)
+    def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+        watch()
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return exact
 
 
 def watch() -> None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.numerics.arrays import Either
-from jaxpop.numerics.flow import Flow
-from jaxpop.numerics.linear import inverse
+from jaxpop.numerics.inversion import inverse
+from jaxpop.numerics.looping import Flow
 
 Vector = Float[Either, "unknown lane"]
 Number = Float[Either, " lane"]

@@ -1,33 +1,23 @@
 """Constants that follow the precision JAX is running in."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec, TypeVar
+import sys
+from typing import TypeVar
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxpop.numerics import mixed_precision
-
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
+class InWorker:
+    """A worker process has no JAX, and is told the precision with each request."""
+
+    is_double: bool | None = None
+
+
 def by_precision(double: T, single: T) -> T:
-    return double if jax.enable_x64.value else single
-
-
-def full_products(function: Callable[P, T]) -> Callable[P, T]:
-    """A GPU multiplies float32 matrices to three digits unless it is told otherwise."""
-
-    @wraps(function)
-    def exact(*args: P.args, **kwargs: P.kwargs) -> T:
-        mixed_precision.watch()
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return exact
+    is_double = sys.modules["jax"].enable_x64.value if InWorker.is_double is None else InWorker.is_double
+    return double if is_double else single
 
 
 def epsilon() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return by_precision(sys.float_info.epsilon, float(np.finfo(np.float32).eps))

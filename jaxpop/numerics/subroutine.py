@@ -19,7 +19,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Float
 
 from jaxpop.numerics.compiling import QUICK, compiled
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.numerics.primitives import primitive
 from jaxpop.numerics.threads import in_this_precision
 

@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxpop.numerics.linear import solve
+from jaxpop.numerics.inversion import solve
 
 Tree = TypeVar("Tree")  # of arrays. Its derivatives have the same structure
 Static = TypeVar("Static", bound=Hashable)

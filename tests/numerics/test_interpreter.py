@@ -350,7 +350,7 @@ def test_a_pushforward_has_derivatives_of_its_own():
 
 
 def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
-    arrays, answered, by_worker = lanes(500), [], workers._by_own_worker
+    arrays, answered, by_worker = lanes(500), [], workers._Request.by_own_worker
     with workers.acting_as(workers.Role.CONFINED):
         expected = calling.call_lanes(apply, loops, *arrays)
 
@@ -361,7 +361,7 @@ def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
         answered.append(answer := by_worker(*request))
         return answer
 
-    monkeypatch.setattr(workers, "_by_own_worker", watched)
+    monkeypatch.setattr(workers._Request, "by_own_worker", watched)
     monkeypatch.setattr(workers, "cores", lambda: 3)
     monkeypatch.setattr(calling, "_NUMBERS_A_SHARE", 1)
     monkeypatch.setattr(calling, "_NUMBERS_BEFORE_WORKERS", 0)

@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 from jaxpop.numerics.calling import call
-from jaxpop.numerics.linear import determinant, inverse
+from jaxpop.numerics.inversion import inverse
+from jaxpop.numerics.linear import determinant
 
 
 def inverse_of(_, matrix):

@@ -9,9 +9,8 @@ import numpy as np
 from jaxpop.analysis.bifurcation.family import RANGE_WEIGHT, Family
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
-from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search
-from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, newton_tolerance, slots_for
-from jaxpop.analysis.lifetime.equations import LaneEquations
+from jaxpop.analysis.equilibria.search import EXHAUSTIVE
+from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, newton_tolerance, search_lanes, slots_for
 from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import (
     Quadrature,
@@ -108,7 +107,7 @@ def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np
 
     for _ in range(_MOST_MESHES):
         trimmed = {name: panels.trim(marks) for name, marks in meshes.items()}
-        found = search(LaneEquations(problem, params_at(shares)), trimmed, EXHAUSTIVE, slots, newton_tolerance())
+        found = search_lanes(problem, params_at(shares), trimmed, EXHAUSTIVE, slots, newton_tolerance())
         good = found.complete & found.converged & found.isolated & (found.count <= slots) & np.isfinite(found.margin)
         states = np.concatenate([found.states, found.closest[None]]).transpose(2, 0, 1)
         matters = np.column_stack([np.arange(slots) < found.count[:, None], found.margin < NEAR_MISS])

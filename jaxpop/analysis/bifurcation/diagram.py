@@ -13,8 +13,8 @@ from jaxpop.analysis.bifurcation.family import Axis, Family
 from jaxpop.analysis.cycles import branches as cycle_branches
 from jaxpop.analysis.cycles.autonomous import with_every_total
 from jaxpop.analysis.cycles.support import quietly, require_supported
+from jaxpop.analysis.lifetime.coordinates import fed_from_outside
 from jaxpop.analysis.lifetime.quadrature import Quadrature
-from jaxpop.analysis.lifetime.unknowns import fed_from_outside
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.peaks import with_shoulders
 from jaxpop.core.validity import admissible, check_values, complete, require_autonomous, require_plain

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpop.analysis.equilibria.balance import Balance
+from jaxpop.analysis.lifetime.coordinates import search_range
 from jaxpop.analysis.lifetime.equations import HostEquations, Outputs
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh, measure
-from jaxpop.analysis.lifetime.unknowns import search_range, unknowns
+from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.analysis.stability.spectrum import Spectral
 from jaxpop.analysis.stability.winding import Count
 from jaxpop.core.model import Model, Params

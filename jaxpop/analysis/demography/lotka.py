@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpop.analysis.lifetime.coordinates import absent
 from jaxpop.analysis.lifetime.equations import Equations, Evaluation, Problem, TracedEquations
 from jaxpop.analysis.lifetime.paths import Meshes, Path, at_nodes, follow_all, is_lean, may_stall, weigh
 from jaxpop.analysis.lifetime.quadrature import Errors, Quadrature, accepted_error, differ, fit_mesh
-from jaxpop.analysis.lifetime.unknowns import absent, environment_of, vacant_state, with_resting_environment
+from jaxpop.analysis.lifetime.unknowns import environment_of, vacant_state, with_resting_environment
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.offspring import counted_integrals, rare_births, slope_when_rare
@@ -28,8 +29,9 @@ from jaxpop.core.validity import admissible
 from jaxpop.numerics import panels
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.calling import call_lanes
-from jaxpop.numerics.flow import TRACED, Flow
+from jaxpop.numerics.flow import TRACED
 from jaxpop.numerics.linear import perron_root
+from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root
 from jaxpop.status import Status, first_failure

@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxpop.analysis.equilibria.rounding import rounds_off
 from jaxpop.analysis.life.mesh import carried
+from jaxpop.analysis.lifetime.coordinates import fed_from_outside
 from jaxpop.analysis.lifetime.equations import Evaluation
 from jaxpop.analysis.lifetime.paths import Meshes, Path, follow_all, is_lean, sample, weigh
-from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns
+from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.core.features import feature_count, offsets
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Sample, Scope

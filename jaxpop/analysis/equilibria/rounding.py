@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpop.analysis.lifetime.unknowns import absent, generic_values, unknowns
+from jaxpop.analysis.lifetime.coordinates import absent
+from jaxpop.analysis.lifetime.unknowns import generic_values, unknowns
 from jaxpop.core.model import Model
 from jaxpop.core.scope import Scope
 from jaxpop.numerics.flow import HOST

@@ -3,25 +3,22 @@
 An invader is raised from next to nothing to next to infinity while everything else stays at rest. Wherever it just
 replaces itself on the way there is a steady state. Two that fail alone are also tried together.
 
-Every array ends in an axis of lanes, each with parameters of its own.
+Every array ends in an axis of lanes, each with parameters of its own. Worker processes run this module, so it
+imports no JAX.
 """
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpop.analysis.lifetime.paths import Meshes
-from jaxpop.analysis.lifetime.unknowns import Unknowns, search_range, unknowns
-from jaxpop.core.features import feature_count
-from jaxpop.core.model import Model
+from jaxpop.analysis.lifetime.coordinates import Unknowns, search_range
 from jaxpop.numerics import curve
-from jaxpop.numerics.arrays import Either, array_library
+from jaxpop.numerics.arrays import Either, array_library, map_nested
 from jaxpop.numerics.curve_steps import LAST_CORRECTION, Route, Space
-from jaxpop.numerics.flow import Flow
+from jaxpop.numerics.looping import NUMPY, Flow
 from jaxpop.numerics.newton import Count, Matrix, Number, System, Truth, Vector, newton
 from jaxpop.numerics.precision import by_precision
 
@@ -34,17 +31,12 @@ _STRAY = 0.01  # Newton's method may move a guess by half its step and this much
 _SAME_STATE = (1e-6, 1e-3)  # in every coordinate, in float64 and in float32
 
 
-class Searchable(Protocol):
-    """The steady-state equations of some lanes."""
+class Terrain(NamedTuple):
+    """What a search knows of a model, beside its equations."""
 
-    model: Model
-    flow: Flow
-
-    def linearise_lanes(self, states: Vector, meshes: Any, lanes: Count) -> tuple[Vector, Matrix]:
-        """The mismatch and its Jacobian, with a further row for each of the model's narrow features."""
-
-    def bare(self) -> Vector:
-        """The state in which everything that can be absent is."""
+    layout: Unknowns
+    features: int  # the narrow ones, each of which adds a row below the equations
+    steep: tuple[int, ...]  # as in a Space
 
 
 class Scan(NamedTuple):
@@ -109,8 +101,8 @@ def held(layout: Unknowns, state: Vector, mismatch: Vector, jacobian: Matrix) ->
     return xp.where(missing, 0, mismatch), xp.where(missing[:, None] | missing, identity, jacobian)
 
 
-def _space(model: Model, dtype: np.dtype) -> Space:
-    layout = unknowns(model)
+def _space(terrain: Terrain, dtype: np.dtype) -> Space:
+    layout = terrain.layout
     (low, high), is_optional = search_range(), layout.is_optional[:, None]
 
     def contains(state: Vector) -> Truth:
@@ -118,16 +110,17 @@ def _space(model: Model, dtype: np.dtype) -> Space:
         is_finite = abs(state) < (high + _ROOM_ABOVE - np.log(layout.scales))[:, None]
         return array_library(state).where(is_optional, in_range, is_finite).all(0)
 
-    # An error in a hierarchy's total feeds on itself along the whole life.
-    ranked = {model.hierarchies[name].integral for stage in model.stages for name in model.felt_hierarchies(stage)}
-    steep = tuple(row for row, name in enumerate(layout.names) if name in ranked)
-    return Space(layout.metric[:, None].astype(dtype), is_optional, contains, feature_count(model), steep)
+    return Space(layout.metric[:, None].astype(dtype), is_optional, contains, terrain.features, terrain.steep)
 
 
-def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: int, tolerance: float) -> Found:
-    """The steady states with anything present. With several optional unknowns, the one with none comes first."""
-    flow, layout, bare = equations.flow, unknowns(equations.model), equations.bare()
-    xp, space, (low, high) = flow.xp, _space(equations.model, bare.dtype), search_range()
+def search(
+    flow: Flow, terrain: Terrain, scan: Scan, capacity: int, tolerance: float, equations: System, bare: Vector
+) -> Found:
+    """The steady states with anything present. With several optional unknowns, the one with none comes first.
+
+    `bare` is the state in which everything that can be absent is.
+    """
+    xp, layout, space, (low, high) = flow.xp, terrain.layout, _space(terrain, bare.dtype), search_range()
     index, turns = np.arange(len(layout.names)), xp.array(invasions(layout))
     windows = xp.asarray(np.broadcast_arrays(scan.low, scan.high, np.zeros((len(turns), index.size)))[:2], bare.dtype)
 
@@ -138,7 +131,7 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
         rows = xp.where(index == watched, raised, rows)
 
         def system(states: Vector, lanes: Count) -> tuple[Vector, Matrix]:
-            mismatch, jacobian = equations.linearise_lanes(states, meshes, lanes % wanted.size)
+            mismatch, jacobian = equations(states, lanes % wanted.size)
             if layout.optional == 1:
                 return mismatch, jacobian
             own = held(layout, states, mismatch[rows], jacobian[rows])
@@ -173,6 +166,13 @@ def search(equations: Searchable, meshes: Meshes | None, scan: Scan, capacity: i
     return _assemble(flow, layout, invade, first._replace(count=first.count + 1))
 
 
+def search_in_numpy(
+    terrain: Terrain, scan: Scan, capacity: int, tolerance: float, equations: System, bare: Vector
+) -> Found:
+    """For a worker, since a flow cannot be pickled."""
+    return search(NUMPY, terrain, scan, capacity, tolerance, equations, bare)
+
+
 def _polish(
     flow: Flow,
     system: System,
@@ -193,18 +193,16 @@ def _polish(
     return xp.where(good[:, None], states, guesses), inverse_jacobians, (good | ~filled).all(0)
 
 
-def polished(equations: Searchable, meshes: Meshes, found: Found, tolerance: float) -> Found:
+def polished(flow: Flow, terrain: Terrain, equations: System, found: Found, tolerance: float) -> Found:
     """The same states on a slightly different mesh."""
-    layout, lanes = unknowns(equations.model), found.count.size
+    layout, lanes = terrain.layout, found.count.size
 
     def system(states: Vector, which: Count) -> tuple[Vector, Matrix]:
-        mismatch, jacobian = equations.linearise_lanes(states, meshes, which % lanes)
+        mismatch, jacobian = equations(states, which % lanes)
         return held(layout, states, mismatch[: len(states)], jacobian[: len(states)])
 
-    space, spans = _space(equations.model, found.states.dtype), np.zeros_like(found.states[:, 0])
-    states, inverse_jacobians, converged = _polish(
-        equations.flow, system, space, found.states, spans, found.count, tolerance
-    )
+    space, spans = _space(terrain, found.states.dtype), np.zeros_like(found.states[:, 0])
+    states, inverse_jacobians, converged = _polish(flow, system, space, found.states, spans, found.count, tolerance)
     return found._replace(states=states, inverse_jacobians=inverse_jacobians, converged=converged)
 
 
@@ -234,7 +232,7 @@ def _assemble(flow: Flow, layout: Unknowns, invade: Callable[..., Found], first:
         # The way of a pair may well lead nowhere, which casts no doubt on the search.
         of_pair = new._replace(count=new.count * closing, converged=new.converged | opening)
         of_pair = of_pair._replace(complete=nothing.complete, isolated=nothing.isolated, margin=nothing.margin)
-        counted = jax.tree.map(lambda own, paired: xp.where(alone, own, paired), new, of_pair)
+        counted = map_nested(lambda own, paired: xp.where(alone, own, paired), new, of_pair)
         return _Assembly(
             state.turn + 1,
             _merge(known, counted),

@@ -16,13 +16,16 @@ from jaxpop.analysis.equilibria.search import (
     METICULOUS,
     Found,
     Scan,
+    Terrain,
     held,
     narrowed,
     nothing_found,
     polished,
     search,
+    search_in_numpy,
 )
-from jaxpop.analysis.lifetime.equations import Equations, HostEquations, Outputs, Problem
+from jaxpop.analysis.lifetime.coordinates import fed_from_outside
+from jaxpop.analysis.lifetime.equations import Equations, HostEquations, Outputs, Problem, linearised_rows
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.quadrature import (
     Errors,
@@ -34,11 +37,13 @@ from jaxpop.analysis.lifetime.quadrature import (
     refine,
     worst,
 )
-from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns
+from jaxpop.analysis.lifetime.unknowns import bare_state, unknowns
+from jaxpop.core.features import feature_count
 from jaxpop.core.model import Model, Params
-from jaxpop.core.peaks import has_unseen_peak
+from jaxpop.core.peaks import has_unseen_peak, with_located_shoulders
 from jaxpop.core.validity import admissible
-from jaxpop.numerics import linear, panels
+from jaxpop.numerics import inversion, panels
+from jaxpop.numerics.calling import call_lanes, iterate_lanes
 from jaxpop.numerics.flow import HOST
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
@@ -68,6 +73,25 @@ def slots_for(model: Model, max_equilibria: int) -> int:
     return max_equilibria + (2 ** (layout.optional - layout.species) if layout.optional > 1 else 0)
 
 
+def terrain(model: Model) -> Terrain:
+    layout = unknowns(model)
+    # An error in a hierarchy's total feeds on itself along the whole life.
+    ranked = {model.hierarchies[name].integral for stage in model.stages for name in model.felt_hierarchies(stage)}
+    steep = tuple(row for row, name in enumerate(layout.names) if name in ranked)
+    return Terrain(layout, feature_count(model), steep)
+
+
+def search_lanes(
+    problem: Problem, params: Params, meshes: Meshes | None, scan: Scan, slots: int, tolerance: float
+) -> Found:
+    """Many points on one mesh, from Python. Each parameter has a value for each lane, or one for all."""
+    model, count = problem.model, max(values.shape[-1] for values in params.values())
+    params = with_located_shoulders(call_lanes, model, params)
+    bare = np.broadcast_to(call_lanes(bare_state, model, params), (len(unknowns(model).names), count))
+    driver = partial(search_in_numpy, terrain(model), scan, slots, tolerance)
+    return iterate_lanes(driver, linearised_rows, problem, bare, params, jax.tree.map(lambda x: x[:, None], meshes))
+
+
 def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     """The errors that matter to a search: at its states, and where it nearly found one more."""
     xp, layout = equations.flow.xp, unknowns(equations.model)
@@ -87,7 +111,8 @@ def newton_tolerance() -> float:
 
 def _search(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> Found:
     """Without the axis of lanes."""
-    found = search(equations, meshes, scan, slots, newton_tolerance())
+    system = partial(equations.linearise_lanes, meshes)
+    found = search(equations.flow, terrain(equations.model), scan, slots, newton_tolerance(), system, equations.bare())
     return jax.tree.map(lambda lanes: lanes[..., 0], found)
 
 
@@ -96,7 +121,8 @@ def _found_again(equations: Equations, meshes: Meshes, before: Found, old: Meshe
     if not (before.count and before.complete):
         return None
     if before.converged and mesh_errors(equations, before, old).total < NEGLIGIBLE * min(before.margin, 1):
-        found = polished(equations, meshes, jax.tree.map(lambda x: x[..., None], before), newton_tolerance())
+        system, lane = partial(equations.linearise_lanes, meshes), jax.tree.map(lambda x: x[..., None], before)
+        found = polished(HOST, terrain(equations.model), system, lane, newton_tolerance())
         if found.converged:
             return jax.tree.map(lambda lanes: lanes[..., 0], found)
     nearby = narrowed(before.lowest[..., None], before.highest[..., None], _NEARBY)
@@ -181,7 +207,7 @@ def _on_branch(problem: Problem, params: Params, state: Array, meshes: Meshes) -
         )
         change = ravel_pytree(moving)[0]
         push, jacobian = held(layout, state, slopes.mismatch[:, size:] @ change, slopes.mismatch[:, :size])
-        move = jnp.where(layout.missing(state)[:, None], 0, -linear.inverse(jacobian) * push).sum(1)
+        move = jnp.where(layout.missing(state)[:, None], 0, -inversion.inverse(jacobian) * push).sum(1)
         return value, jax.tree.map(lambda slope: slope @ jnp.append(move, change), slopes)
 
     return outputs(state, params, meshes)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxpop.analysis.lifetime.paths import Meshes, Path
-from jaxpop.analysis.lifetime.unknowns import bare_state, unknowns
+from jaxpop.analysis.lifetime.unknowns import bare_state
 from jaxpop.core.geometry import untie
 from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
@@ -128,7 +128,7 @@ def _pushed(
     return pushforward(evaluate, [*point, *(params[name] for name in names), params, meshes], directions)
 
 
-def _linearised(
+def linearised_rows(
     problem: Problem, point: Point, params: Params, meshes: Meshes | None = None
 ) -> tuple[Float[Either, " row"], Float[Either, "row unknown"]]:
     values, slopes = with_slopes((problem, ()), point, params, meshes)
@@ -153,7 +153,7 @@ class TracedEquations:
     def linearise(self, point: Point, meshes: Meshes) -> tuple[Point, Array]:
         return value_and_jacobian(lambda moved: self.evaluate(moved, meshes).mismatch, point)
 
-    def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+    def linearise_lanes(self, meshes: Meshes, states: Vector, lanes: Count) -> tuple[Vector, Matrix]:
         """Lane by lane, so that XLA finds the same kernels in every caller, and compiles them once."""
 
         def rows(state: Point) -> tuple[Point, Array]:
@@ -191,9 +191,9 @@ class HostEquations:
         return values[: len(point)], slopes[: len(point)]
 
     def _rows(self, point: Point, meshes: Meshes) -> tuple[Float[Either, " row"], Float[Either, "row unknown"]]:
-        return HOST.call(_linearised, self._problem, point, self.params, panels.standard(meshes))
+        return HOST.call(linearised_rows, self._problem, point, self.params, panels.standard(meshes))
 
-    def linearise_lanes(self, states: Vector, meshes: Meshes, lanes: Count) -> tuple[Vector, Matrix]:
+    def linearise_lanes(self, meshes: Meshes, states: Vector, lanes: Count) -> tuple[Vector, Matrix]:
         mismatch, jacobian = zip(*(self._rows(state, meshes) for state in states.T), strict=True)
         return np.stack(mismatch, -1), np.stack(jacobian, -1)
 
@@ -211,25 +211,6 @@ class HostEquations:
 
     def bare(self) -> Vector:
         return HOST.call(bare_state, self.model, self.params)[:, None]
-
-
-class LaneEquations:
-    """Many points on one mesh, from Python. Each parameter has a value for each lane, or one for all."""
-
-    flow = HOST
-
-    def __init__(self, problem: Problem, params: Params) -> None:
-        self.model, self._problem = problem.model, problem
-        self.params = with_located_shoulders(call_lanes, self.model, params)
-
-    def linearise_lanes(self, states: Vector, meshes: Meshes | None, lanes: Count) -> tuple[Vector, Matrix]:
-        params = {name: x if x.shape[-1] == 1 else x[..., lanes] for name, x in self.params.items()}
-        return call_lanes(_linearised, self._problem, states, params, jax.tree.map(lambda x: x[:, None], meshes))
-
-    def bare(self) -> Vector:
-        count = max(values.shape[-1] for values in self.params.values())
-        states = call_lanes(bare_state, self.model, self.params)
-        return np.broadcast_to(states, (len(unknowns(self.model).names), count))
 
 
 Equations = TracedEquations | HostEquations

@@ -13,7 +13,7 @@ from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.core.validity import complete, require_autonomous, require_success
 from jaxpop.numerics.flow import TRACED
-from jaxpop.numerics.precision import full_products
+from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.numerics.tracing import is_traced, via_forward_mode
 from jaxpop.status import Status
 

@@ -30,7 +30,8 @@ from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
 from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.calling import call_lanes
-from jaxpop.numerics.flow import HOST, TRACED, Flow
+from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.precision import by_precision
 
 Parts = Float[Either, "integral row node"]  # what the nodes of a stage add to each integral

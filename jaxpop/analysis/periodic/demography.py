@@ -22,7 +22,8 @@ from jaxpop.errors import InputError
 from jaxpop.numerics.arrays import Either, array_library
 from jaxpop.numerics.compiling import STEPWISE, compiled
 from jaxpop.numerics.flow import HOST
-from jaxpop.numerics.precision import by_precision, full_products
+from jaxpop.numerics.mixed_precision import full_products
+from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import is_traced, to_numpy, via_forward_mode
 from jaxpop.status import Status, first_failure
 

@@ -16,7 +16,7 @@ from jaxpop.analysis.periodic.pulses import reset_environment
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Scope
 from jaxpop.numerics.gauss import Rule
-from jaxpop.numerics.linear import solve
+from jaxpop.numerics.inversion import solve
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
 

@@ -15,8 +15,8 @@ from jaxpop.analysis.stability.linearisation import Linear
 from jaxpop.analysis.stability.transport import LARGEST_EXPONENT, Clock, Felt, Roots, Times, Waves, through
 from jaxpop.core.model import Model
 from jaxpop.numerics.arrays import Either
-from jaxpop.numerics.flow import Flow
 from jaxpop.numerics.linear import determinant
+from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.panels import sum_before
 
 Real = Float[Either, ""] | float

@@ -8,10 +8,11 @@ from jaxtyping import Complex, Float
 from jaxpop.analysis.equilibria import steady
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import MAX_EQUILIBRIA, steady_kernel
+from jaxpop.analysis.lifetime.coordinates import fed_from_outside, negligible_integral
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature, fit_mesh
-from jaxpop.analysis.lifetime.unknowns import fed_from_outside, negligible_integral, unknowns, vacant_state
+from jaxpop.analysis.lifetime.unknowns import unknowns, vacant_state
 from jaxpop.analysis.stability.spectrum import Roots, Spectral
 from jaxpop.core.model import Given, Model, Params
 from jaxpop.core.validity import complete, require_plain, require_success

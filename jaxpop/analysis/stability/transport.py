@@ -16,7 +16,7 @@ from jaxtyping import Complex, Float, Inexact, Int
 from jaxpop.analysis.lifetime.paths import RULE, cumulative, within_panels
 from jaxpop.analysis.stability.linearisation import LinearStage, Pool, SumSlopes
 from jaxpop.numerics.arrays import Either, array_library
-from jaxpop.numerics.flow import Flow
+from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.phases import polar
 from jaxpop.numerics.precision import by_precision
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpop.analysis.equilibria.search import held
+from jaxpop.analysis.lifetime.coordinates import fed_from_outside
 from jaxpop.analysis.lifetime.equations import Evaluation, Outputs, Problem, with_slopes
 from jaxpop.analysis.lifetime.quadrature import accepted_error, truncation_error
-from jaxpop.analysis.lifetime.unknowns import fed_from_outside, unknowns, vacant_state
+from jaxpop.analysis.lifetime.unknowns import unknowns, vacant_state
 from jaxpop.analysis.stability.characteristic import Characteristic
 from jaxpop.analysis.stability.linearisation import Linear, linearise
 from jaxpop.analysis.stability.winding import count_roots
@@ -19,7 +20,8 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.core.validity import admissible
 from jaxpop.numerics.flow import TRACED
-from jaxpop.numerics.linear import determinant, inverse
+from jaxpop.numerics.inversion import inverse
+from jaxpop.numerics.linear import determinant
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.subroutine import subroutine
 

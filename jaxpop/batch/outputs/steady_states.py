@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 from jaxpop.analysis.equilibria import steady
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
-from jaxpop.analysis.equilibria.search import Found, Scan, coincide, search
-from jaxpop.analysis.lifetime.equations import LaneEquations, Problem
+from jaxpop.analysis.equilibria.search import Found, Scan, coincide
+from jaxpop.analysis.lifetime.equations import Problem
 from jaxpop.analysis.lifetime.paths import Meshes
 from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import accepted_error
@@ -67,7 +67,7 @@ def search_points(problem: Problem, meshes: Meshes | None, scan: Scan, slots: in
     for start in range(0, count, _LANES_A_SEARCH):
         own = {name: x if x.size == 1 else x[start : start + _LANES_A_SEARCH] for name, x in params.items()}
         with np.errstate(all="ignore"):
-            parts.append(search(LaneEquations(problem, own), meshes, scan, slots, by_precision(*_SEARCH_TOLERANCE)))
+            parts.append(steady.search_lanes(problem, own, meshes, scan, slots, by_precision(*_SEARCH_TOLERANCE)))
     return jax.tree.map(lambda *each: np.moveaxis(np.concatenate(each, -1), -1, 0), *parts)
 
 

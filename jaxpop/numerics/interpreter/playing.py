@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -10,6 +10,8 @@ from numpy import ndarray
 from jaxpop.numerics.interpreter.tape import Kind, Tape
 
 Player = Callable[..., list[ndarray]]
+# driver(system, start) is an iteration in NumPy. system(point, lanes) gives a tape's results at a point of some lanes.
+Driver = Callable[[Callable[[ndarray, ndarray], Any], ndarray], Any]
 # NumPy copies what is broadcast to a buffer, unless a row of lanes is longer than that. From so many on, that is waste.
 _UNBUFFERED = 128
 _WORTH_OVERWRITING = 4096  # numbers in an array
@@ -75,6 +77,29 @@ def play_lanes(play: Player, arrays: list[ndarray], layout: Layout) -> list[ndar
         for whole, part in zip(results, parts, strict=True):
             whole[..., block[0] : block[-1] + 1] = part[..., : block.size]
     return results
+
+
+@np.errstate(all="ignore")
+def drive(driver: Driver, evaluate: Callable[[list[ndarray]], list[ndarray]], arrays: list[ndarray]) -> tuple:
+    """The driver moves the first array, and the rest stay as they are."""
+    start, *fixed = arrays
+
+    def system(point: ndarray, lanes: ndarray) -> list[ndarray]:
+        return evaluate([np.asarray(point, start.dtype), *(x if x.shape[-1] == 1 else x[..., lanes] for x in fixed)])
+
+    return driver(system, start)
+
+
+class Share(NamedTuple):
+    """Some lanes of a batch. The tape is played on them once, or as often as a driver asks."""
+
+    arrays: list[ndarray]
+    layout: Layout
+    driver: Driver | None = None
+
+    def done_by(self, play: Player) -> tuple:
+        evaluate = partial(play_lanes, play, layout=self.layout)
+        return drive(self.driver, evaluate, self.arrays) if self.driver else tuple(evaluate(self.arrays))
 
 
 @cache

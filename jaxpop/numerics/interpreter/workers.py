@@ -17,16 +17,15 @@ from functools import cache
 from pathlib import Path
 from threading import local
 
-from numpy import ndarray
-
-from jaxpop.numerics.interpreter.playing import Layout
+from jaxpop.numerics.interpreter.playing import Share
 from jaxpop.numerics.interpreter.tape import Tape
+from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.threads import cores
 
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
-_THREAD = local()  # `worker`, in the pool's threads; `role`, in a caller's
+_THREAD = local()  # `worker` and `is_alone`, in the pool's threads; `role`, in a caller's
 
 
 class Role(Enum):
@@ -46,6 +45,7 @@ class _Worker:
             env=os.environ | _ONE_THREAD,
             process_group=0,  # Ctrl-C is for the caller
         )
+        self.is_dismissed = False
         atexit.register(self.close)
         self.send(sys.path)
 
@@ -54,11 +54,11 @@ class _Worker:
         pickle.dump(message, self.process.stdin, protocol=5)
         self.process.stdin.flush()
 
-    def play(self, key: int, tape: Tape | None, arrays: list[ndarray], layout: Layout) -> list[ndarray]:
+    def play(self, key: int, tape: Tape, share: Share, is_double: bool) -> tuple:
         assert self.process.stdout
-        self.send((key, None, arrays, layout))
+        self.send((key, None, share, is_double))
         if (results := pickle.load(self.process.stdout)) is None:
-            self.send((key, tape, arrays, layout))
+            self.send((key, tape, share, is_double))
             results = pickle.load(self.process.stdout)
         return results
 
@@ -67,15 +67,33 @@ class _Worker:
             self.process.kill()
 
 
-def _by_own_worker(key: int, tape: Tape, arrays: list[ndarray], layout: Layout) -> list[ndarray] | None:
-    try:
-        if not hasattr(_THREAD, "worker"):
-            _THREAD.worker = None
-            _THREAD.worker = _Worker()
-        return _THREAD.worker and _THREAD.worker.play(key, tape, arrays, layout)
-    except (OSError, EOFError, pickle.PickleError):
-        _THREAD.worker = _THREAD.worker and _THREAD.worker.close()
-        return None
+class _Request:
+    """The shares of one batch."""
+
+    def __init__(self, key: int, tape: Tape) -> None:
+        self.key, self.tape, self.is_double = key, tape, by_precision(True, False)
+        self.busy: set[_Worker] = set()
+
+    def by_own_worker(self, share: Share) -> tuple | None:
+        worker = getattr(_THREAD, "worker", None)
+        if getattr(_THREAD, "is_alone", False):
+            return None
+        try:
+            if worker is None or worker.is_dismissed:
+                worker = _THREAD.worker = _Worker()
+            self.busy.add(worker)
+            return worker.play(self.key, self.tape, share, self.is_double)
+        except (OSError, EOFError, pickle.PickleError):
+            _THREAD.is_alone = not (worker and worker.is_dismissed)  # one that failed would fail again
+            return worker and worker.close()
+        finally:
+            self.busy.discard(worker)
+
+    def give_up(self) -> None:
+        """A search may have long to go, and Python would wait for it before it exits."""
+        for worker in list(self.busy):
+            worker.is_dismissed = True
+            worker.process.kill()
 
 
 @cache
@@ -103,6 +121,11 @@ def acting_as(role: Role) -> Iterator[None]:
         _THREAD.role = before
 
 
-def play(key: int, tape: Tape, shares: list[list[ndarray]], layout: Layout) -> list[list[ndarray] | None]:
+def play(key: int, tape: Tape, shares: list[Share]) -> list[tuple | None]:
     """The results of each share of the lanes, or None where no worker gave them. `key` is this tape's alone."""
-    return list(_pool(os.getpid(), cores()).map(lambda arrays: _by_own_worker(key, tape, arrays, layout), shares))
+    request = _Request(key, tape)
+    try:
+        return list(_pool(os.getpid(), cores()).map(request.by_own_worker, shares))
+    except KeyboardInterrupt:
+        request.give_up()
+        raise
