@@ -80,7 +80,7 @@ class _Function:
         calls = _CALLS_BY_A_DRIVER if driver else 1
         numbers, steps = calls * lanes * work.numbers, calls * work.steps
         pieces = max(numbers // _NUMBERS_A_SHARE, workers.has_company() and steps > _STEPS_A_SHARE)
-        pieces = 0 if work.subroutines else min(pieces, workers.available(), lanes)
+        pieces = 0 if work.subroutines else min(pieces, workers.available(), max(lanes // 2, 1))
         _Function.shareable += numbers * bool(pieces)
         if not pieces or _Function.shareable < _NUMBERS_BEFORE_WORKERS:
             return playing.Share(arrays, layout, driver).done_by(play)

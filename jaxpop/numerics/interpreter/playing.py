@@ -85,6 +85,8 @@ def drive(driver: Driver, evaluate: Callable[[list[ndarray]], list[ndarray]], ar
     start, *fixed = arrays
 
     def system(point: ndarray, lanes: ndarray) -> list[ndarray]:
+        if lanes.size == 1 < start.shape[-1]:  # the last lane left would count as shared, and round differently
+            return [x[..., :1] for x in system(point.repeat(2, -1), lanes.repeat(2))]
         return evaluate([np.asarray(point, start.dtype), *(x if x.shape[-1] == 1 else x[..., lanes] for x in fixed)])
 
     return driver(system, start)
