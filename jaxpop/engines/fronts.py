@@ -129,15 +129,15 @@ def motion(
         means = tuning.node_sum(RULE.weights, scope.stage(stage)[name])
         inputs[name] = jnp.take_along_axis(means, index, 0, mode="clip")
 
-    def rates(inputs: dict[str, Array]) -> Float[Array, "rate front lane"]:
+    def rates(inputs: dict[str, Array]) -> list[PerFront]:
         here = partial(Scope(model, inputs, plain=True).at, stage, hierarchies={name: inputs[name] for name in felt})
         x = _clipped(inputs[own.variable], inputs[_LOW], inputs[_HIGH])
         growth, spreading = jax.jvp(lambda x: own.growth(here(x)), (x,), (jnp.ones_like(x),))
         thinning = (_clipped(rate, -inputs[_CEILING], inputs[_CEILING]) for rate in (own.mortality(here(x)), spreading))
-        return jnp.stack([jnp.broadcast_to(rate, x.shape) for rate in (growth, *thinning)])
+        return [jnp.broadcast_to(rate, x.shape) for rate in (growth, *thinning)]
 
     inputs |= {_LOW: low, _HIGH: high, _CEILING: ceiling}
-    growth, mortality, spreading = tuning.keep_backwards(jnp.where(element.live, tuning.at_fronts(rates, inputs), 0))
+    growth, mortality, spreading = tuning.rates_at_fronts(rates, inputs, element.live)
     return Motion(growth, mortality, spreading, element, high)
 
 
@@ -161,7 +161,8 @@ def leaks(
         return flux * jnp.polyval(_LEAK, 2 * xi - 1, unroll=_LEAK.size)
 
     given = {"dt": dt, "x": fronts.x, "height": fronts.height, "growth": now.growth, "mortality": now.mortality}
-    return tuning.keep_backwards(tuning.at_fronts(leak, given | now.element._asdict()))
+    false_flux = tuning.at_fronts(leak, given | now.element._asdict())
+    return tuning.keep_stage(false_flux, false_flux)  # or it would be computed again for every element
 
 
 def by_element(values: PerFront, index: Int[Array, "front lane"], count: int) -> Float[Array, "element lane"]:

@@ -223,7 +223,7 @@ class Galerkin:
             transport = self._speeds(scope, name) / (_EVEN_COURANT if _is_crossed_evenly(model, name) else _COURANT)
             fastest_transport = reduce(jnp.maximum, transport).max(0) if name in model.unbounded else self.lanes
             needed = transport + abs(self._mortality(scope, name, ceiling=fastest_transport)) / _MOST_HAZARD
-            stalls = (transport <= 0) & self.elements[name].live
+            stalls = transport <= jnp.where(self.elements[name].live, 0, -jnp.inf)
             pace = jnp.maximum(pace, largest(jnp.where(stalls, _NO_GROWTH, needed)))
         speed = environment_speed(model, self.params | state.integrals | {"t": time}, state.environment)
         # The environment's steps shrink with the mesh, so that refining shows their error too.
@@ -288,7 +288,7 @@ class Galerkin:
 
     def _sample(self, name: str, numbers: Nodal) -> Sample:
         def total(weight: Nodal) -> PerLane:
-            return element_sum(self.tuning.node_sum(RULE.weights, weight * numbers))
+            return self.tuning.weighted_sum(RULE.weights, weight, numbers)
 
         def below(weight: Nodal) -> Nodal:
             each = weight * numbers

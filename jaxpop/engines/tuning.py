@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxpop.numerics.arrays import Either
 from jaxpop.numerics.tracing import stored
@@ -47,8 +47,8 @@ def element_sum(values: Float[Array, "element lane"]) -> Float[Array, " lane"]:
 
 
 def largest(values: Float[Array, "node element lane"]) -> Float[Array, " lane"]:
-    """Over the nodes first, since what is fused into a reduction is not vectorised."""
-    return stored(reduce(jnp.maximum, values)).max(0)
+    """Over the nodes first, since what is fused into a reduction is not vectorised. It may pass over a NaN."""
+    return stored(reduce(lambda one, other: jnp.where(one > other, one, other), values)).max(0)
 
 
 def sum_before(values: Float[Array, "element lane"]) -> Float[Array, "element lane"]:
@@ -106,6 +106,16 @@ class Tuning(NamedTuple):
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
 
+    def weighted_sum(
+        self, factors: np.ndarray, weight: Float[Either, "..."], values: Float[Array, "node element lane"]
+    ) -> Float[Array, " lane"]:
+        """Over nodes and elements. A weight that all lanes share takes one product with a vector."""
+        if self.lasting and jnp.shape(weight)[-1:] in ((), (1,)):
+            shared = jnp.broadcast_to(weight, (*values.shape[:2], 1))
+            vector = shared.ravel() * factors.repeat(values.shape[1])
+            return jnp.matmul(vector, values.reshape(vector.size, -1))
+        return element_sum(self.node_sum(factors, weight * values))
+
     def keep(self, value: Float[Array, "*shape"], known: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Make XLA keep a value in memory, and its cotangent, where it would compute them again for every use.
 
@@ -125,6 +135,15 @@ class Tuning(NamedTuple):
 
     def at_fronts(self, function: Callable[[Inputs], Array], inputs: Inputs) -> Float[Array, "output front lane"]:
         return with_small_jacobian(function, inputs) if self.reverse else function(inputs)
+
+    def rates_at_fronts(
+        self, rates: Callable[[Inputs], list[Array]], inputs: Inputs, live: Bool[Array, "front lane"]
+    ) -> list[Float[Array, "front lane"]]:
+        """They are 0 at a front that is not live. Stacked they take one kernel, but it is not vectorised."""
+        if self.lasting:
+            return jax.lax.optimization_barrier([jnp.where(live, rate, 0) for rate in rates(inputs)])
+        stacked = self.at_fronts(lambda own: jnp.stack(rates(own)), inputs)
+        return list(self.keep_backwards(jnp.where(live, stacked, 0)))
 
     def stages(self, stage: Callable[[T, tuple], T], carry: T, rows: tuple) -> T:
         """Apply `stage` to each row in turn. A loop compiles sooner, but copies its arrays at every turn."""
