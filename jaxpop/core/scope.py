@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpop.core.model import Model, Params
+from jaxpop.core.rate import Rate
 from jaxpop.core.thresholds import Sides
 from jaxpop.errors import InputError
 from jaxpop.numerics.arrays import Either
@@ -52,12 +53,15 @@ class Scope:
         model = self.model
         if name in model.integrals:
             weights = model.integrals[name].items()
-            return sum(self.samples[stage].total(weight(self.stage(stage))) for stage, weight in weights)
+            return sum(self.total(stage, weight) for stage, weight in weights)
         if name in model.births:
             return model.births[name](self)
         if name == "births":
             return sum(self[flux] for flux in model.births)
         return model.rates[name](self)
+
+    def total(self, stage: str, weight: Rate) -> Array:
+        return self.samples[stage].total(weight(self.stage(stage)))
 
     def stage(self, name: str) -> "Individuals":
         """The individuals of a stage's sample."""

@@ -6,7 +6,7 @@ f = n growth dξ/dx, and the Lagrange polynomial l and Gauss weight w of a node,
     w dn/dt = ∫ f l' dξ + l(0) (flux from the element below) − l(1) (flux out) − w mortality n.
 
 The flux into the first element is the births, or what leaves an earlier stage. `fronts` corrects the flux out of an
-element that holds a jump, `runge_kutta` integrates in time, and `tuning` holds what is only there for speed.
+element that holds a jump, `runge_kutta` integrates in time, and `tuning` and `separable` are only there for speed.
 
 Arrays run over (node, element, lane), a lane being one run of a batch. With the lanes last every operation
 vectorises, which `vmap`, putting them first, does not achieve on a CPU.
@@ -32,6 +32,7 @@ from jaxpop.engines.elements import RULE, Elements, Nodal, PerLane, lagrange, me
 from jaxpop.engines.engine import Engine, State, environment_speed, margin, over_lanes, step_length
 from jaxpop.engines.fronts import Fronts, PerFront
 from jaxpop.engines.runge_kutta import STAGE_TIMES, runge_kutta_step
+from jaxpop.engines.separable import SeparatingScope, separated
 from jaxpop.engines.tuning import Tuning, element_sum, largest, node_sum, sum_before
 from jaxpop.numerics.precision import epsilon
 from jaxpop.numerics.tracing import hoisted
@@ -136,6 +137,7 @@ class Galerkin:
         variables = [stage.variable for stage in model.stages.values()]
         self.fixed = frozenset([*params, *variables] if tuning.reverse else [])
         self.lanes = jnp.zeros(jnp.broadcast_shapes((1,), *(value.shape for value in params.values())))
+        self.separates = tuning.lasting and self.lanes.size > 1  # it takes longer to trace
         self.elements: dict[str, Elements] = {}
         # By stage: the nodes, dξ/dx there, which lie far out in the tail, the last element, and the fronts' table.
         self.x, self.per_length, self.far, self.last, self.tables = {}, {}, {}, {}, {}
@@ -199,8 +201,8 @@ class Galerkin:
         changes, outflows = {}, dict[str, PerLane]()
         for name, stage in model.stages.items():
             numbers = unknowns.numbers[name]
-            flux = tuning.keep(self._speeds(scope, name) * numbers, numbers)
-            at_edge = tuning.node_sum(RULE.right, flux)
+            flux_sum = self._flux_sums(scope, name, numbers)
+            at_edge = flux_sum(RULE.right)
             held_back = fronts.by_element(given.leaks[name], front_elements[name], numbers.shape[1])
             if name in model.unbounded:  # nobody passes infinity
                 held_back = jnp.where(self.last[name], at_edge, held_back)
@@ -212,7 +214,7 @@ class Galerkin:
                 arriving = jnp.where(self.elements[name].live, arriving, 0)
             if model.successors(name):
                 outflows[name] = element_sum(jnp.where(self.last[name], leaving, 0))
-            transport = tuning.node_sum(_TRANSPORT, flux) + _ENTRY * arriving - _EXIT * leaving
+            transport = flux_sum(_TRANSPORT) + _ENTRY * arriving - _EXIT * leaving
             changes[name] = tuning.keep_backwards(transport - self._mortality(scope, name, ceiling) * numbers, numbers)
         return Unknowns(changes, {name: change(scope) + self.lanes for name, change in model.environment.items()})
 
@@ -276,6 +278,14 @@ class Galerkin:
         """Growth in each element's own coordinate."""
         return self.model.stages[name].growth(scope.stage(name)) * self.per_length[name]
 
+    def _flux_sums(self, scope: Scope, name: str, numbers: Nodal) -> Callable[[np.ndarray], Array]:
+        """Gives the sum over nodes of some factors times the flux."""
+        tuning, per_length, growth = self.tuning, self.per_length[name], self.model.stages[name].growth
+        if self.separates and per_length.shape[-1] == 1 and (found := separated(scope, name, growth)):
+            speeds = found.profile * per_length
+            return lambda factors: found.level * node_sum([*map(jnp.multiply, factors, speeds)], numbers)
+        return partial(tuning.node_sum, values=tuning.keep(self._speeds(scope, name) * numbers, numbers))
+
     def _mortality(self, scope: Scope, name: str, ceiling: PerLane) -> Nodal:
         """Far out on an infinite range mortality may be astronomical. Nobody is there, so a large rate does as well."""
         mortality = self.model.stages[name].mortality(scope.stage(name))
@@ -284,11 +294,13 @@ class Galerkin:
     def scope(self, time: PerLane, unknowns: Unknowns, integrals: Params) -> Scope:
         samples = {name: self._sample(name, own) for name, own in unknowns.numbers.items()}
         given = self.params | unknowns.environment | integrals | {"t": time}
+        if self.separates:
+            return SeparatingScope(self.model, given, samples, unknowns.numbers)
         return Scope(self.model, given, samples, not self.tuning.reverse, self.fixed)
 
     def _sample(self, name: str, numbers: Nodal) -> Sample:
         def total(weight: Nodal) -> PerLane:
-            return self.tuning.weighted_sum(RULE.weights, weight, numbers)
+            return element_sum(self.tuning.node_sum(RULE.weights, weight * numbers))
 
         def below(weight: Nodal) -> Nodal:
             each = weight * numbers

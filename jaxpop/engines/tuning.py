@@ -106,16 +106,6 @@ class Tuning(NamedTuple):
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
 
-    def weighted_sum(
-        self, factors: np.ndarray, weight: Float[Either, "..."], values: Float[Array, "node element lane"]
-    ) -> Float[Array, " lane"]:
-        """Over nodes and elements. A weight that all lanes share takes one product with a vector."""
-        if self.lasting and jnp.shape(weight)[-1:] in ((), (1,)):
-            shared = jnp.broadcast_to(weight, (*values.shape[:2], 1))
-            vector = shared.ravel() * factors.repeat(values.shape[1])
-            return jnp.matmul(vector, values.reshape(vector.size, -1))
-        return element_sum(self.node_sum(factors, weight * values))
-
     def keep(self, value: Float[Array, "*shape"], known: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Make XLA keep a value in memory, and its cotangent, where it would compute them again for every use.
 

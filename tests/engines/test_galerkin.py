@@ -62,11 +62,32 @@ def test_a_step_has_an_error_of_fifth_order(reverse):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.1)
 
 
-def test_a_lasting_kernel_gives_the_same_run():
-    model, times = jaxpop.models.size_structured(), jnp.linspace(0, 10, 6)
+@pytest.mark.parametrize(
+    ("name", "varied"),
+    [
+        ("size_structured", "b"),
+        *(
+            pytest.param(*each, marks=pytest.mark.extended)
+            for each in [
+                ("size_structured", "maturation_size"),
+                ("size_structured", "v"),
+                ("juvenile_adult", "b"),
+                ("hierarchical", "b"),
+                ("two_sex", "b"),
+                ("hermaphrodite", "b0"),
+            ]
+        ),
+    ],
+)
+def test_a_lasting_kernel_gives_the_same_run(name, varied):
+    model, times = getattr(jaxpop.models, name)(), jnp.linspace(0, 10, 6)
 
     def totals(lasting):
-        method, params = Method("galerkin", 6, lasting=lasting), model.params | {"b": jnp.array([1.0, 3.0])}
-        return jax.jit(lambda: run(model, method, ("P",), params, model.params, times).totals["P"])()
+        def at(values):
+            method = Method("galerkin", 6, lasting=lasting)
+            return run(model, method, ("P",), model.params | {varied: values}, model.params, times).totals["P"]
+
+        values = model.params[varied] * jnp.array([1.0, 1.3])
+        return jax.jit(lambda: jax.jvp(at, (values,), (jnp.ones(2),)))()
 
     np.testing.assert_allclose(totals(True), totals(False), rtol=1e-12, equal_nan=False)
