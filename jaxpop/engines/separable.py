@@ -58,8 +58,8 @@ def _factors(function: Callable[..., Array], *arguments: Any) -> Factors | None:
     closed = jax.make_jaxpr(function)(*arguments)
     program = closed.jaxpr
     made_by = {equation.outvars[0]: equation for equation in program.eqns}
-    every = [*program.constvars, *program.invars, *(each for equation in program.eqns for each in equation.outvars)]
-    every = [each for each in every if not isinstance(each, jax.core.DropVar)]
+    read = [*program.outvars, *(each for equation in program.eqns for each in equation.invars)]
+    every = [each for each in read if isinstance(each, core.Var)]
     opened = program.replace(outvars=every, debug_info=program.debug_info.with_unknown_names())
     values = dict(zip(every, jax.core.eval_jaxpr(opened, closed.consts, *jax.tree.leaves(arguments)), strict=True))
 
@@ -67,7 +67,7 @@ def _factors(function: Callable[..., Array], *arguments: Any) -> Factors | None:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     def is_shared(atom: Any) -> bool:
-        return atom.aval.shape[-1:] in ((), (1,))
+        return atom.aval.size == 1 or atom.aval.shape[2:] == (1,)
 
     def is_zero(atom: Any) -> bool:
         return isinstance(atom, core.Literal) and bool(np.all(atom.val == 0))

@@ -40,7 +40,7 @@ def mul(x, y):
         "exp(-P) / (b * s) * (s < m)",
         "where(s >= m, b * s^2 / (1 + P), 0)",
         "P * where(s < m, 0, b * s)",
-        jaxpop.rate(lambda s, b: jnp.where(jnp.floor(s), 0, b * s), breaks=[]),
+        jaxpop.rate(lambda s, b: jnp.where(s > 1, 0, b * s), breaks=[]),
     ],
 )
 def test_a_product_is_found(rate):
@@ -57,6 +57,7 @@ def test_a_product_is_found(rate):
         "where(s >= b, s, 0)",
         "where(s >= m, b * s, 1)",
         jaxpop.rate(lambda s, b: _where(s > 1, b * s, 0), breaks=[]),
+        jaxpop.rate(lambda s, b: jnp.stack([b, s]).sum(), breaks=[]),
         jaxpop.rate(lambda s, b: mul(b, s), breaks=[]),
     ],
 )
