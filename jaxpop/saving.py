@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT_VERSION = 1
+IDENTITY = "sweep_identity"  # the attribute by which a store knows its own sweep
 STORED_NAMES = "stored_names"  # the attribute of a Zarr store that records `folder_names`
 
 

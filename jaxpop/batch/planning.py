@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.batch.outputs import cycles, demography, fates, seasonal, steady_plan, steady_states, trajectory_plan
+from jaxpop.batch.outputs import demography, fates, steady_plan, steady_states, trajectory_plan
 from jaxpop.batch.outputs.reductions import REDUCTIONS, reduced
 from jaxpop.batch.parameters.points import Points
 from jaxpop.batch.solver import Scale, Solver, rows_of
@@ -136,6 +136,8 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
     solvers = []
     linear = tuple(name for name in demography.OUTPUTS if name in outputs)
     if linear and model.period:
+        from jaxpop.batch.outputs import seasonal
+
         solvers.append(seasonal.plan(model, base, pilot, sample, linear, wrt, size))
     elif linear:
         solvers.append(demography.plan(model, base, pilot, linear, wrt))
@@ -143,6 +145,8 @@ def _plan(request: Request, samples: tuple, size: int, dtype: np.dtype) -> tuple
         task = steady_states.Task(model.steady, wrt, "stability" in outputs, request.max_equilibria or 0)
         solvers.append(steady_plan.plan(task, base, pilot, sample, size, of_roots))
     if "cycles" in outputs:
+        from jaxpop.batch.outputs import cycles
+
         solvers.append(cycles.plan(model, base, pilot, wrt))
     if job and "trajectory" in outputs:
         solver = trajectory_plan.plan(job, base, pilot, request.rtol, request.engine, size, of_runs)

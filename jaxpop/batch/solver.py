@@ -22,6 +22,7 @@ from jaxpop.numerics.tracing import Static
 from jaxpop.status import Status
 
 Results = dict[str, np.ndarray]  # points along the first axis; `status` among them
+PHASES = np.linspace(0, 1, 41)  # the shares of its period at which a cycle is given
 _POINTWISE_LANES, _INTERPRETED_BLOCKS = 256, 256  # lanes that fit a cache; and many a call, to share among cores
 _SINGLY_BETWEEN_CHECKS = 16  # points that are solved one by one before an interrupt is looked for
 

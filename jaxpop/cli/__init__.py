@@ -4,25 +4,20 @@ import atexit
 import gc
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from jaxpop.cli.analyze import analyze
-from jaxpop.cli.bifurcate import bifurcate
-from jaxpop.cli.cycles import cycles
-from jaxpop.cli.fit import fit
-from jaxpop.cli.info import info
-from jaxpop.cli.simulate import simulate
-from jaxpop.cli.starters import models, new
-from jaxpop.cli.sweep import sweep
 from jaxpop.errors import InputError, ModelWarning, SolverError
 
 __all__ = ["main"]
 
+_COMMANDS = ("new", "models", "analyze", "simulate", "sweep", "bifurcate", "cycles", "fit", "info")
+_MODULES = {"new": "starters", "models": "starters"}  # every other command has a module of its own name
 _LAST_EAGER_XARRAY = (2026, 9)  # later ones leave Dask alone, and take a hidden module for an imported one
 _OBJECTS_A_COLLECTION = 200_000  # tracing makes many objects, and little garbage
 
@@ -42,7 +37,8 @@ def _jaxpop(
     """
 
 
-def _application() -> typer.Typer:
+def _application(words: Sequence[str]) -> typer.Typer:
+    """With only the command that is named first, if one is, since the others would take a while to import."""
     application = typer.Typer(
         callback=_jaxpop,
         no_args_is_help=True,
@@ -51,9 +47,8 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    commands: tuple[Callable[..., None], ...] = (new, models, analyze, simulate, sweep, bifurcate, cycles, fit, info)
-    for command in commands:
-        application.command()(command)
+    for name in [word for word in words[:1] if word in _COMMANDS] or _COMMANDS:
+        application.command()(getattr(import_module(f"jaxpop.cli.{_MODULES.get(name, name)}"), name))
     return application
 
 
@@ -87,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(action="always", category=ModelWarning), _without_dask(needs_no_dask):
         warnings.showwarning = show_once
         try:
-            _application()(arguments, prog_name="jaxpop")
+            _application(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxpop")
         except SystemExit as stop:
             return int(stop.code or 0)
         except (InputError, SolverError) as error:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 import jaxpop
-from jaxpop import plot as plots
 from jaxpop.cli.arrays import Arrays, Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import cell, paragraph, sections, table, verdict
@@ -28,7 +27,7 @@ def analyze(
             text=_text(report, model),
             dataset=lambda: _arrays(report, model),
             rows=(),
-            figure=lambda: plots.sensitivities(report),
+            figure=lambda: jaxpop.plot.sensitivities(report),
         )
 
 

@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 import jaxpop
-from jaxpop import plot as plots
 from jaxpop.analysis.bifurcation.diagram import Diagram
 from jaxpop.cli.arrays import Arrays, Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
@@ -26,7 +25,7 @@ def bifurcate(
             text=_text(diagram, model),
             dataset=lambda: _arrays(diagram, model),
             rows=("row",),
-            figure=lambda: plots.bifurcation(diagram),
+            figure=lambda: jaxpop.plot.bifurcation(diagram),
         )
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop import plot as plots
+import jaxpop
 from jaxpop.analysis.cycles.finding import Cycle, find
 from jaxpop.analysis.stability.states import finite_names
 from jaxpop.cli.arrays import Variable
@@ -37,7 +37,7 @@ def cycles(
             text=sections(_text(found, model), *map(paragraph, notes)),
             dataset=lambda: _dataset(found, model).assign_attrs(notes=" ".join(notes)),
             rows=("cycle", "phase"),
-            figure=lambda: plots.cycles(found),
+            figure=lambda: jaxpop.plot.cycles(found),
         )
 
 

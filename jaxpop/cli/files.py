@@ -12,10 +12,9 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxpop.batch.storage.store import IDENTITY
 from jaxpop.cli.arrays import Arrays
 from jaxpop.errors import InputError
-from jaxpop.saving import FORMAT_VERSION, replacing, write_netcdf, write_zarr
+from jaxpop.saving import FORMAT_VERSION, IDENTITY, replacing, write_netcdf, write_zarr
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

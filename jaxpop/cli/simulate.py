@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 import jaxpop
-from jaxpop import plot as plots
 from jaxpop.cli.arrays import Arrays, Variable
 from jaxpop.cli.request import AsJson, Assignments, Out, Plot, StudyFile, requested
 from jaxpop.cli.text import sections, table
@@ -29,7 +28,7 @@ def simulate(
             text=_text(columns),
             dataset=lambda: _arrays(result),
             rows=("time",),
-            figure=lambda: plots.trajectory(result, model),
+            figure=lambda: jaxpop.plot.trajectory(result, model),
         )
 
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated, TypedDict
 import typer
 
 import jaxpop
-from jaxpop import plot as plots
 from jaxpop.batch.parameters.indices import sobol_indices
 from jaxpop.batch.parameters.points import as_points
 from jaxpop.batch.running import devices
@@ -88,7 +87,7 @@ def sweep(
             text=_text(summary),
             dataset=lambda: dataset,
             rows=[*map(str, dataset["status"].dims), *(["time"] if "time" in dataset.dims else [])],
-            figure=lambda: plots.sweep(dataset),
+            figure=lambda: jaxpop.plot.sweep(dataset),
         )
 
 

@@ -12,10 +12,8 @@ from jaxpop.core.validity import check_values
 from jaxpop.errors import InputError, prefixed
 from jaxpop.study.building import CUSTOM_TABLES, build_model
 from jaxpop.study.document import Section, override, parse
-from jaxpop.study.fit_settings import fit_arguments
 from jaxpop.study.lookups import read_beside, read_lookups, warn_of_gaps
 from jaxpop.study.settings import bifurcate_settings, simulate_settings
-from jaxpop.study.sweep_settings import sweep_settings
 from jaxpop.tables.text import read_text
 
 _JOBS = {
@@ -56,6 +54,8 @@ class Study:
     @cached_property
     def fit(self) -> dict[str, Any]:
         """For `jaxpop.fit(study.model, None, **study.fit)`. The observations are read on first use."""
+        from jaxpop.study.fit_settings import fit_arguments
+
         with prefixed(f"{self.path}: "):
             return fit_arguments(self._table("fit"), partial(read_beside, self._absolute))
 
@@ -105,6 +105,8 @@ def _settings(document: Section, model: Model, path: Path) -> dict[str, Any]:
     if "simulate" in document:
         settings["simulate"] = simulate_settings(document.section("simulate"), model)
     if "sweep" in document:
+        from jaxpop.study.sweep_settings import sweep_settings  # it brings most of the package with it
+
         settings["sweep"] = sweep_settings(document.section("sweep"), model, settings.get("simulate"), path)
     if "bifurcate" in document:
         settings["bifurcate"] = bifurcate_settings(document.section("bifurcate"), model)

@@ -1,13 +1,14 @@
 """[simulate] and [bifurcate], as keyword arguments of the functions of those names."""
 
 from jaxpop.core.model import Model
-from jaxpop.engines.simulation import RTOL, make_job
-from jaxpop.engines.trajectory import ENGINES
 from jaxpop.errors import prefixed
 from jaxpop.study.document import Section
 
 
 def simulate_settings(section: Section, model: Model) -> dict[str, object]:
+    from jaxpop.engines.simulation import RTOL, make_job
+    from jaxpop.engines.trajectory import ENGINES
+
     section.only("times", "rtol", "totals", "engine", "densities")
     times, rtol = section.axis("times"), section.number("rtol", RTOL)
     totals = section.choices("totals", model.outputs, "total") if "totals" in section else None

@@ -7,14 +7,13 @@ import numpy as np
 from jaxpop.analysis.cycles.finding import Cycle, find
 from jaxpop.analysis.cycles.support import require_supported
 from jaxpop.batch.parameters.points import Values
-from jaxpop.batch.solver import Results, Solver, each_point, rows_of
+from jaxpop.batch.solver import PHASES, Results, Solver, each_point, rows_of
 from jaxpop.core.model import Model, Params
 from jaxpop.errors import InputError, SolverError
 from jaxpop.status import Status
 
 _CHUNK = 16  # points, each of which takes seconds
 _EVERY = 5  # of the times at which a single call reports an orbit
-PHASES = np.linspace(0, 1, 41)
 _MEASURES = ("mean", "min", "max")
 
 

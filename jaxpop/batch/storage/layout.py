@@ -10,10 +10,9 @@ from typing import TypedDict
 
 import numpy as np
 
-from jaxpop.batch.outputs.cycles import PHASES
 from jaxpop.batch.parameters.points import Points, Values
 from jaxpop.batch.planning import Request
-from jaxpop.batch.solver import Solver
+from jaxpop.batch.solver import PHASES, Solver
 from jaxpop.engines.fates import KINDS
 from jaxpop.errors import InputError
 from jaxpop.status import Status

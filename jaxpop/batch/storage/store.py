@@ -26,7 +26,7 @@ from jaxpop.batch.storage.layout import PENDING, Layout, Variable
 from jaxpop.batch.storage.locks import try_lock
 from jaxpop.batch.storage.tiling import Tiling
 from jaxpop.errors import InputError, ModelWarning
-from jaxpop.saving import FORMAT_VERSION, STORED_NAMES, folder_names
+from jaxpop.saving import FORMAT_VERSION, IDENTITY, STORED_NAMES, folder_names
 
 if TYPE_CHECKING:
     import xarray
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from zarr.core.array_spec import ArrayConfigParams
     from zarr.core.common import JSON
 
-IDENTITY = "sweep_identity"
 _LOCK = "status/.lock"  # beside the arrays, Zarr would warn of a file that it does not know
 
 
