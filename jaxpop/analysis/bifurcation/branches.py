@@ -168,8 +168,10 @@ def follow(family: Family, points: list[np.ndarray], known: Sequence[list[Node]]
             continue
 
         def room(node: Node, start: Node = start) -> float:
-            is_faint = abs(node.at - start.at)[: family.layout.optional].max() > _FAINT
-            return -1.0 if is_faint and abs(node.tangent[-1]) < _STANDING_STILL else family.room(node)
+            """It has no jump, which would take many steps to locate."""
+            until_faint = _FAINT - abs(node.at - start.at)[: family.layout.optional].max()
+            until_still = np.log(abs(node.tangent[-1]) / _STANDING_STILL + 1e-30)
+            return min(float(max(until_faint, until_still)), family.room(node))
 
         nodes, ends = curve.through(start, room, family.visit)
         complete &= "lost" not in ends

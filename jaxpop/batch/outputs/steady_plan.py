@@ -26,11 +26,13 @@ from jaxpop.core.features import feature_count, peak_offsets
 from jaxpop.core.model import Params
 from jaxpop.numerics import panels
 from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.interpreter import workers
 from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
 ANCHORS = (256, 1024)  # the least and the most
 _POINTS_AN_ANCHOR = 64
+_SURE_TO_SHARE = 4096  # points, from which a sweep will use the worker processes
 _COST_OF_STATES = 2  # a model with states has so many times fewer anchors, each of which costs far more
 _WINDOW = (0.25, 1.0)  # the margin and the step of a search between anchors that disagree, in e-folds
 _PILOT_SCAN = Scan(step=2.0, collapse=-5.0)  # it only shapes the mesh
@@ -42,6 +44,8 @@ _UNSOLVED = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, scale: Scale) -> Solver:
     """`sample` holds points of the sweep at random, among which the anchors are chosen."""
     model, width = task.model, task.width
+    if size >= _SURE_TO_SHARE and not model.tracks_individuals:
+        workers.start_early(Found.__module__)
     task = task._replace(width=width or 2 * MAX_EQUILIBRIA)
     quadrature, found = _pilot(task, base, pilot)
     fast = _on_fitted_mesh(task, base, pilot, quadrature, found, scale)

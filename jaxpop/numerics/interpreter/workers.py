@@ -9,7 +9,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
@@ -25,7 +25,8 @@ from jaxpop.numerics.threads import cores
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
-_THREAD = local()  # `worker` and `is_alone`, in the pool's threads; `role`, in a caller's
+_LOST = (OSError, EOFError, pickle.PickleError)
+_THREAD = local()  # `worker`, in the pool's threads; `role`, in a caller's
 
 
 class Role(Enum):
@@ -36,7 +37,7 @@ class Role(Enum):
 
 
 class _Worker:
-    def __init__(self) -> None:
+    def __init__(self, modules: Sequence[str]) -> None:
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-S", Path(__file__).with_name("serving.py")],
             stdin=subprocess.PIPE,
@@ -47,7 +48,7 @@ class _Worker:
         )
         self.is_dismissed = False
         atexit.register(self.close)
-        self.send(sys.path)
+        self.send((sys.path, modules))
 
     def send(self, message: object) -> None:
         assert self.process.stdin
@@ -67,6 +68,17 @@ class _Worker:
             self.process.kill()
 
 
+def _own_worker(modules: Sequence[str] = ()) -> _Worker | None:
+    """That of this thread of the pool. A new one first imports the modules, and says when it has."""
+    if not hasattr(_THREAD, "worker") or (_THREAD.worker and _THREAD.worker.is_dismissed):
+        _THREAD.worker = None
+        with suppress(*_LOST):
+            worker = _Worker(modules)
+            assert worker.process.stdout
+            _THREAD.worker = worker if pickle.load(worker.process.stdout) else None
+    return _THREAD.worker
+
+
 class _Request:
     """The shares of one batch."""
 
@@ -75,17 +87,15 @@ class _Request:
         self.busy: set[_Worker] = set()
 
     def by_own_worker(self, share: Share) -> tuple | None:
-        worker = getattr(_THREAD, "worker", None)
-        if getattr(_THREAD, "is_alone", False):
+        if (worker := _own_worker()) is None:
             return None
+        self.busy.add(worker)
         try:
-            if worker is None or worker.is_dismissed:
-                worker = _THREAD.worker = _Worker()
-            self.busy.add(worker)
             return worker.play(self.key, self.tape, share, self.is_double)
-        except (OSError, EOFError, pickle.PickleError):
-            _THREAD.is_alone = not (worker and worker.is_dismissed)  # one that failed would fail again
-            return worker and worker.close()
+        except _LOST:
+            _THREAD.worker = worker if worker.is_dismissed else None  # one that failed would fail again
+            worker.close()
+            return None
         finally:
             self.busy.discard(worker)
 
@@ -106,6 +116,12 @@ def available() -> int:
     """How many workers this thread may use. With one core there is no gain."""
     is_python = bool(sys.executable) and not getattr(sys, "frozen", False)
     return cores() if is_python and cores() > 1 and getattr(_THREAD, "role", None) is not Role.CONFINED else 0
+
+
+def start_early(*modules: str) -> None:
+    """Before a job that is sure to need the workers, so that they load while it is planned."""
+    for _ in range(available()):
+        _pool(os.getpid(), cores()).submit(_own_worker, modules)
 
 
 def has_company() -> bool:
