@@ -108,3 +108,20 @@ def test_a_disease_that_could_spread_far_faster_than_its_hosts_live():
     (healthy,) = (branch for branch in diagram.branches if branch.totals["P"].max() > 290)
     is_clear = abs(healthy.parameter - 0.6) > 1e-3
     np.testing.assert_array_equal(healthy.stable[is_clear], healthy.parameter[is_clear] < 0.6)
+
+
+def test_two_predators_in_float32():
+    """With everything absent nothing moves, and the search must still know where to start."""
+    model = jaxpop.models.custom(
+        {"b": 2.0},
+        variable="a",
+        end=np.inf,
+        growth=1,
+        environment={"Y": "(0.1 * P - 1 - Z) * Y", "Z": "(Y - 0.5) * Z"},
+        mortality="0.5 + Y",
+        fertility="b / (1 + P / 100)",
+        initial={"Y": 1, "Z": 1},
+    )
+    result = jaxpop.sweep(model, {"b": [2.0]}, outputs=["equilibria"], precision="float32")
+    # Eaten by Y alone, held by Z too, and free of both.
+    np.testing.assert_allclose(result["equilibrium_P"][0, :3], [10, 100, 300], rtol=1e-3)

@@ -418,3 +418,24 @@ def test_mortality_that_diverges_at_the_greatest_age_does_not_multiply_the_steps
     coarse, fine = (accuracy.attempt(job, "cohorts", resolution, {}, {}).run for resolution in (32, 128))
     assert fine.steps < 4.5 * coarse.steps
     assert_close(fine.totals["P"][:, 0], (4 - times) ** 2 / 8, 1e-6)
+
+
+@pytest.mark.extended
+def test_a_sweep_in_which_most_die_of_old_age():
+    """Errors of the hazard count for less near the greatest age. With no other deaths, they are all there is."""
+    model = custom(
+        {"m": 0.0},
+        variable="a",
+        end=3,
+        growth=1,
+        mortality="m + 1 / (3 - a)",
+        fertility=0,
+        immigration=1,
+        initial={"density": 0},
+    )
+    deaths = np.linspace(0, 2, 600)
+    result = jaxpop.sweep(model, {"m": deaths}, outputs=["trajectory"], times=TIMES, totals=["P"], engine="cohorts")
+    exact = np.array(
+        [[quad(lambda a, m=m: np.exp(-m * a) * (1 - a / 3), 0, min(t, 3))[0] for t in TIMES] for m in deaths]
+    )
+    assert (abs(result["P"].values - exact).max(1) < 1e-4 * exact.max(1)).all()

@@ -74,7 +74,8 @@ def _relax(static: tuple[Model, bool], params: Params) -> Array:
         gone = logarithmic & (part <= absent())
         rates, jacobian = jnp.where(gone, 0, rates), jnp.where(gone[:, None] | gone, 0, jacobian)
         speed = abs(jnp.diag(jacobian)).max() + abs(rates * logarithmic).max() + 1e-30
-        shift = solve(np.eye(part.size) * speed / step_length - jacobian, rates)
+        # In units of the speed, or the determinant would underflow in float32 where nothing moves.
+        shift = solve(np.eye(part.size) / step_length - jacobian / speed, rates / speed)
         moved = jnp.where(logarithmic, jnp.maximum(part + jnp.clip(shift, -1, 1), absent()), part + shift)
         size = abs(moved - part) / jnp.where(logarithmic, 1, abs(moved) + scales)
         return moved, jnp.minimum(step_length * _STEP_GROWTH, _LONGEST_STEP), size.max(), count + 1
