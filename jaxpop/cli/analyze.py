@@ -19,7 +19,7 @@ def analyze(
     study: StudyFile, assignments: Assignments = None, as_json: AsJson = False, out: Out = None, plot: Plot = None
 ) -> None:
     """R0, growth rate, equilibria, stability and sensitivities."""
-    with requested(study, assignments, as_json, out, plot) as request:
+    with requested(study, assignments, as_json, out, plot, as_arrays=True) as request:
         model = request.study.model
         report = jaxpop.analyze(model)
         request.deliver(

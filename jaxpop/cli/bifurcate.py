@@ -17,7 +17,7 @@ def bifurcate(
     study: StudyFile, assignments: Assignments = None, as_json: AsJson = False, out: Out = None, plot: Plot = None
 ) -> None:
     """Equilibria and cycles along the parameter in [bifurcate]."""
-    with requested(study, assignments, as_json, out, plot) as request:
+    with requested(study, assignments, as_json, out, plot, as_arrays=True) as request:
         model = request.study.model
         diagram = jaxpop.bifurcate(model, None, **request.study.bifurcate)
         request.deliver(

@@ -83,9 +83,10 @@ def _replacing(path: Path, flag: str) -> Iterator[Path]:
         raise InputError(f"{flag} {path}: writing failed ({cause}). Make room, or choose another place.") from None
 
 
-def import_writers() -> None:
-    for name in ("xarray", "h5netcdf"):
-        import_module(name)
+def import_writers(needs_xarray: bool) -> None:
+    if needs_xarray:
+        import_module("xarray")
+    import_module("h5netcdf")
 
 
 def write_data(data: Dataset | Arrays, path: Path, rows: Sequence[str]) -> None:

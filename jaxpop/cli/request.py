@@ -7,6 +7,7 @@ import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -75,12 +76,21 @@ class Request:
 
 @contextmanager
 def requested(
-    path: Path, assignments: list[str] | None, as_json: bool, out: Path | None, plot: Path | None
+    path: Path,
+    assignments: list[str] | None,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    *,
+    as_arrays: bool = False,
 ) -> Iterator[Request]:
-    """Check all that can be checked before computing. Bad input that is found later still names the study."""
+    """Check all that can be checked before computing. Bad input that is found later still names the study.
+
+    A result that comes `as_arrays` is written to NetCDF without xarray.
+    """
     if out:
         files.check_target(out, "--out")
-        when_idle(files.import_writers)
+        when_idle(partial(files.import_writers, not as_arrays or out.suffix != ".nc"))
     if plot:
         files.check_target(plot, "--plot")
     study = load(path, dict(map(_assignment, assignments or ())))

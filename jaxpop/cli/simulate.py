@@ -17,7 +17,7 @@ def simulate(
     study: StudyFile, assignments: Assignments = None, as_json: AsJson = False, out: Out = None, plot: Plot = None
 ) -> None:
     """Births and totals over the times in [simulate]."""
-    with requested(study, assignments, as_json, out, plot) as request:
+    with requested(study, assignments, as_json, out, plot, as_arrays=True) as request:
         model, settings = request.study.model, request.study.simulate
         if not (out or plot):
             settings["densities"] = False

@@ -77,12 +77,11 @@ class _Function:
         least = _LANES_AROUND_A_SUBROUTINE if work.subroutines else _NUMBERS_A_STEP * work.steps // max(work.numbers, 1)
         width = max(_NUMBERS_AN_ARRAY // work.largest, least, 1)
         layout = playing.Layout(program.shapes, program.dtypes, width)
-        calls = _CALLS_BY_A_DRIVER if driver else 1
-        numbers, steps = calls * lanes * work.numbers, calls * work.steps
-        pieces = max(numbers // _NUMBERS_A_SHARE, workers.has_company() and steps > _STEPS_A_SHARE)
+        numbers, frees_python = lanes * work.numbers, workers.has_company() and driver is not None
+        pieces = max(numbers // _NUMBERS_A_SHARE, frees_python, workers.has_company() and work.steps > _STEPS_A_SHARE)
         pieces = 0 if work.subroutines else min(pieces, workers.available(), max(lanes // 2, 1))
-        _Function.shareable += numbers * bool(pieces)
-        if not pieces or _Function.shareable < _NUMBERS_BEFORE_WORKERS:
+        _Function.shareable += numbers * bool(pieces) * (_CALLS_BY_A_DRIVER if driver else 1)
+        if not pieces or (_Function.shareable < _NUMBERS_BEFORE_WORKERS and not frees_python):
             return playing.Share(arrays, layout, driver).done_by(play)
         start_chores()
         spans = pairwise(lanes * piece // pieces for piece in range(pieces + 1))

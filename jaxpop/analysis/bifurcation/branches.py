@@ -1,7 +1,10 @@
 """Follows every branch of steady states over one parameter's range."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import pairwise
+from threading import Event
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from jaxpop.analysis.bifurcation.family import RANGE_WEIGHT, Family
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
-from jaxpop.analysis.equilibria.search import EXHAUSTIVE
+from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search_in_numpy
 from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, newton_tolerance, search_lanes, slots_for
 from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import (
@@ -22,8 +25,11 @@ from jaxpop.analysis.lifetime.quadrature import (
 from jaxpop.analysis.lifetime.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
+from jaxpop.numerics.compiling import when_idle
 from jaxpop.numerics.continuation import Curve, Node
 from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.interpreter import workers
+from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
 _MOST_EQUILIBRIA = 16
@@ -54,7 +60,8 @@ def seeds(family: Family, samples: int) -> Seeds:
     points: list[np.ndarray] = []
 
     shares = np.linspace(_INSIDE, 1 - _INSIDE, samples)
-    together = _search_together(family, shares)
+    with _tracing_ahead(Family(model, family.base, family.axes, most_careful(quadratures))):
+        together = _search_together(family, shares)
 
     def look(share: float) -> float:
         params = family.params(np.append(np.zeros(family.size), share))
@@ -89,6 +96,33 @@ def seeds(family: Family, samples: int) -> Seeds:
         ):
             _descend(look, shares[k - 1], shares[k], shares[k + 1], gaps[k])
     return Seeds(points, most_careful(quadratures), failures)
+
+
+@contextmanager
+def _tracing_ahead(family: Family) -> Iterator[None]:
+    """A search with several invaders is long. A worker takes it, while the kernels that follow are traced here."""
+    if family.layout.optional == 1 or family.model.tracks_individuals or not workers.available():
+        yield
+        return
+
+    @np.errstate(all="ignore")
+    def trace() -> None:
+        """Any point will do, and any failure can wait for the real call."""
+        point = np.append(family.layout.vacant, 0.5)
+        searching.wait()  # the search's own kernel goes first
+        for use in (family.outputs, family.system, family.spectral):
+            use(point)
+        family.visit(Node(point, point))
+
+    workers.start_early(search_in_numpy.__module__, 1)
+    searching = Event()
+    when_idle(searching.set)
+    with ThreadPoolExecutor(1) as pool, workers.acting_as(workers.Role.ONE_OF_SEVERAL):
+        pool.submit(in_this_precision(trace))
+        try:
+            yield
+        finally:
+            searching.set()
 
 
 def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np.ndarray, float]]:

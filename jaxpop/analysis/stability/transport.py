@@ -177,6 +177,8 @@ def _of_pool(pool: Pool, rate: Waves, arriving: _Effect) -> Complex[Either, "*ro
 
 
 def _over_panels(values: Nodal) -> Waves:
+    if array_library(values) is np:  # for one large product BLAS would wake its threads, which takes far longer
+        return values @ RULE.weights
     return (values.reshape(-1, RULE.weights.size) @ RULE.weights).reshape(values.shape[:-1])
 
 

@@ -118,10 +118,10 @@ def available() -> int:
     return cores() if is_python and cores() > 1 and getattr(_THREAD, "role", None) is not Role.CONFINED else 0
 
 
-def start_early(*modules: str) -> None:
+def start_early(module: str, count: int | None = None) -> None:
     """Before a job that is sure to need the workers, so that they load while it is planned."""
-    for _ in range(available()):
-        _pool(os.getpid(), cores()).submit(_own_worker, modules)
+    for _ in range(available())[:count]:
+        _pool(os.getpid(), cores()).submit(_own_worker, [module])
 
 
 def has_company() -> bool:
