@@ -8,22 +8,18 @@ from contextlib import contextmanager
 
 import lazy_loader
 
+from jaxpop.numerics.collector import collector_paused
+
 _WITHOUT_PROGRESS = ("load", "rate", "sweep")  # two that solve nothing, and one with a bar of its own
 
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """Importing makes many objects and no garbage, and a quarter of its time would go on looking for some."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with collector_paused():
         yield
-    finally:
         if not gc.get_freeze_count():  # these two count all objects as old, and so spare the collection that is due
             gc.freeze()
             gc.unfreeze()
-        if collecting:
-            gc.enable()
 
 
 with _importing():

@@ -9,6 +9,8 @@ import jax
 import pytest
 
 import jaxpop
+from jaxpop.numerics import calling
+from jaxpop.numerics.interpreter import workers
 
 CASES = Path(__file__).parent / "cases"
 
@@ -48,6 +50,15 @@ def cache_outside_the_home(tmp_path_factory):
 @pytest.fixture
 def case():
     return load_case
+
+
+@pytest.fixture
+def three_workers(monkeypatch):
+    """Every batch is shared among them."""
+    monkeypatch.setattr(workers, "cores", lambda: 3)
+    monkeypatch.setattr(calling, "_NUMBERS_A_SHARE", 1)
+    monkeypatch.setattr(calling, "_NUMBERS_BEFORE_WORKERS", 0)
+    workers._pool.cache_clear()  # another test may have lost a worker
 
 
 def pytest_collection_modifyitems(items):

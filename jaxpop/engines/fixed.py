@@ -18,8 +18,8 @@ from jaxpop.engines import accuracy
 from jaxpop.engines.accuracy import MAX_RESOLUTION, Job
 from jaxpop.engines.choice import can_be_thrown, engines_for
 from jaxpop.engines.trajectory import Method, Run, run
+from jaxpop.numerics.collector import collector_paused
 from jaxpop.numerics.flow import HOST
-from jaxpop.numerics.tracing import collector_paused
 from jaxpop.status import Status, first_failure
 
 # Two breaks that are nearer than this share of their size may be passed in one step of the cohort engine. A

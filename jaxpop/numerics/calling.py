@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
 from jaxpop.numerics.arrays import map_nested
+from jaxpop.numerics.collector import collector_paused
 from jaxpop.numerics.compiling import QUICK, compiled, start_chores
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.interpreter import playing, workers
@@ -26,7 +27,6 @@ from jaxpop.numerics.interpreter.program import Program, translate
 from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.threads import in_this_precision
-from jaxpop.numerics.tracing import collector_paused
 
 # Rough costs in microseconds.
 _STEP = 1.2  # one call of NumPy

@@ -20,10 +20,10 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxpop.numerics import kernel_cache
+from jaxpop.numerics.collector import collector_paused
 from jaxpop.numerics.fingerprint import fingerprint, setting
 from jaxpop.numerics.mixed_precision import full_products
 from jaxpop.numerics.threads import cores
-from jaxpop.numerics.tracing import collector_paused
 
 BRIEF, QUICK, FULL = 0, 1, 3  # efforts: LLVM's levels of optimisation. Only from QUICK on does it vectorise
 STEPWISE = 2  # as QUICK, for a time loop of many short kernels over arrays that fit the cache

@@ -1,8 +1,6 @@
 """Ways of tracing and differentiating that JAX does not offer ready-made."""
 
-import gc
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import TypeVar
 
@@ -15,6 +13,7 @@ from jax.extend import core
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
+from jaxpop.numerics.collector import collector_paused
 from jaxpop.numerics.inversion import solve
 
 Tree = TypeVar("Tree")  # of arrays. Its derivatives have the same structure
@@ -23,18 +22,6 @@ Static = TypeVar("Static", bound=Hashable)
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, and a fifth of its time would go on looking for some."""
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_collecting:
-            gc.enable()
 
 
 def value_and_jacobian(

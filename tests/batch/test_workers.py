@@ -23,8 +23,8 @@ from jaxpop.numerics.interpreter import workers
 
 
 @pytest.fixture
-def answers(monkeypatch):
-    """Every batch goes to three workers. This lists what they send back."""
+def answers(three_workers, monkeypatch):
+    """What the workers send back."""
     seen, by_worker = [], workers._Request.by_own_worker
 
     def watched(*request):
@@ -32,10 +32,6 @@ def answers(monkeypatch):
         return answer
 
     monkeypatch.setattr(workers._Request, "by_own_worker", watched)
-    monkeypatch.setattr(workers, "cores", lambda: 3)
-    monkeypatch.setattr(calling, "_NUMBERS_A_SHARE", 1)
-    monkeypatch.setattr(calling, "_NUMBERS_BEFORE_WORKERS", 0)
-    workers._pool.cache_clear()  # another test may have lost a worker
     return seen
 
 

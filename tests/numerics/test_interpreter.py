@@ -349,7 +349,7 @@ def test_a_pushforward_has_derivatives_of_its_own():
     assert jax.jit(jax.grad(slope))(0.7) == pytest.approx(-2 * np.sin(0.7), rel=1e-14)
 
 
-def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
+def test_workers_give_the_same_digits_and_are_not_missed_when_lost(three_workers, monkeypatch):
     arrays, answered, by_worker = lanes(500), [], workers._Request.by_own_worker
     with workers.acting_as(workers.Role.CONFINED):
         expected = calling.call_lanes(apply, loops, *arrays)
@@ -362,9 +362,6 @@ def test_workers_give_the_same_digits_and_are_not_missed_when_lost(monkeypatch):
         return answer
 
     monkeypatch.setattr(workers._Request, "by_own_worker", watched)
-    monkeypatch.setattr(workers, "cores", lambda: 3)
-    monkeypatch.setattr(calling, "_NUMBERS_A_SHARE", 1)
-    monkeypatch.setattr(calling, "_NUMBERS_BEFORE_WORKERS", 0)
     for _ in range(2):
         assert_same(calling.call_lanes(apply, loops, *arrays), expected, 0)
     assert None not in answered[:3] and None in answered[3:]

@@ -193,8 +193,8 @@ def _polish(
     return xp.where(good[:, None], states, guesses), inverse_jacobians, (good | ~filled).all(0)
 
 
-def polished(flow: Flow, terrain: Terrain, equations: System, found: Found, tolerance: float) -> Found:
-    """The same states on a slightly different mesh."""
+def polished(terrain: Terrain, equations: System, found: Found, tolerance: float) -> Found:
+    """From Python: the same states on a slightly different mesh."""
     layout, lanes = terrain.layout, found.count.size
 
     def system(states: Vector, which: Count) -> tuple[Vector, Matrix]:
@@ -202,7 +202,7 @@ def polished(flow: Flow, terrain: Terrain, equations: System, found: Found, tole
         return held(layout, states, mismatch[: len(states)], jacobian[: len(states)])
 
     space, spans = _space(terrain, found.states.dtype), np.zeros_like(found.states[:, 0])
-    states, inverse_jacobians, converged = _polish(flow, system, space, found.states, spans, found.count, tolerance)
+    states, inverse_jacobians, converged = _polish(NUMPY, system, space, found.states, spans, found.count, tolerance)
     return found._replace(states=states, inverse_jacobians=inverse_jacobians, converged=converged)
 
 

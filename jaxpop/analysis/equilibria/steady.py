@@ -122,7 +122,7 @@ def _found_again(equations: Equations, meshes: Meshes, before: Found, old: Meshe
         return None
     if before.converged and mesh_errors(equations, before, old).total < NEGLIGIBLE * min(before.margin, 1):
         system, lane = partial(equations.linearise_lanes, meshes), jax.tree.map(lambda x: x[..., None], before)
-        found = polished(HOST, terrain(equations.model), system, lane, newton_tolerance())
+        found = polished(terrain(equations.model), system, lane, newton_tolerance())
         if found.converged:
             return jax.tree.map(lambda lanes: lanes[..., 0], found)
     nearby = narrowed(before.lowest[..., None], before.highest[..., None], _NEARBY)

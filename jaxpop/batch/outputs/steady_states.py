@@ -66,8 +66,7 @@ def search_points(problem: Problem, meshes: Meshes | None, scan: Scan, slots: in
     count, parts = max(values.size for values in params.values()), []
     for start in range(0, count, _LANES_A_SEARCH):
         own = {name: x if x.size == 1 else x[start : start + _LANES_A_SEARCH] for name, x in params.items()}
-        with np.errstate(all="ignore"):
-            parts.append(steady.search_lanes(problem, own, meshes, scan, slots, by_precision(*_SEARCH_TOLERANCE)))
+        parts.append(steady.search_lanes(problem, own, meshes, scan, slots, by_precision(*_SEARCH_TOLERANCE)))
     return jax.tree.map(lambda *each: np.moveaxis(np.concatenate(each, -1), -1, 0), *parts)
 
 

@@ -15,7 +15,7 @@ Driver = Callable[[Callable[[ndarray, ndarray], Any], ndarray], Any]
 # NumPy copies what is broadcast to a buffer, unless a row of lanes is longer than that. From so many on, that is waste.
 _UNBUFFERED = 128
 _WORTH_OVERWRITING = 4096  # numbers in an array
-_LANE_MULTIPLE = 8  # a lane's rounding errors are the same in any batch whose size is a multiple of this
+_LANE_MULTIPLE = 8  # in batches that are multiples of this a lane rounds alike, unless BLAS changes its method
 
 
 def player(tape: Tape) -> Player:
