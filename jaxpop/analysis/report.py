@@ -1,7 +1,8 @@
 """`analyze`: everything that can be said of one set of parameters without time stepping."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
 from jaxpop.analysis.lifetime.pure import on_host
 from jaxpop.analysis.lifetime.quadrature import Quadrature
-from jaxpop.analysis.lifetime.unknowns import rests_unstably
+from jaxpop.analysis.lifetime.unknowns import rests_unstably, with_resting_environment
 from jaxpop.analysis.periodic import demography as seasonal
 from jaxpop.analysis.stability.states import extinction_is_stable, finite_names, spectrum_of
 from jaxpop.core.model import Given, Model, Params
@@ -30,12 +31,12 @@ Table = dict[str, dict[str, float]]  # by result, and then by parameter
 
 
 def _demography(model: Model, params: Params, quadrature: Quadrature) -> tuple[dict[str, float | Table], Array]:
-    names = finite_names(params)
-    offspring = lotka.reproduction(model, params, quadrature)
-    rate = lotka.growth(model, params, quadrature, offspring)
+    resting = with_resting_environment(quadrature.flow, model, params)
+    offspring = lotka.reproduction(model, resting, quadrature)
+    rate = lotka.growth(model, resting, quadrature, offspring)
     values = {"R0": float(offspring.value), "growth_rate": float(rate.value)}
-    slopes = slopes_from(model, params, quadrature, offspring, rate, names)
-    generation = float(generation_from(model, params, quadrature, offspring, rate.value))
+    slopes = slopes_from(model, resting, quadrature, offspring, rate, finite_names(params))
+    generation = float(generation_from(model, resting, quadrature, offspring, rate.value))
     return values | {"generation_time": generation} | _derivatives(values, slopes, params), rate.status
 
 
@@ -79,12 +80,12 @@ def analyze(model: Model, params: Given = None) -> dict[str, Any]:
     require_plain(values, "analyze. Differentiate reproduction_number, growth_rate or equilibria instead")
     if model.period:
         return _seasonal_report(model, values)
-    # Where kernels have to be compiled, that runs in parallel. Tracing and interpreting do not.
-    with ThreadPoolExecutor(1) as pool:
-        linear = pool.submit(in_this_precision(on_host), _demography, model, values)
-        wait([] if model.tracks_individuals else [linear])
+    linear = cache(partial(on_host, _demography, model, values))
+    with ThreadPoolExecutor(1) as pool, steady.while_searching(model.steady, linear):
+        if model.tracks_individuals:  # its kernels have to be compiled, which threads can do side by side
+            pool.submit(in_this_precision(linear))
         found, status, quadrature = on_host(steady_kernel, model, values, max_equilibria=_MOST_EQUILIBRIA)
-        report, linear_status, _ = linear.result()
+    report, linear_status, _ = linear()
     notes = [f"R0 or the growth rate could not be computed. {linear_status.message}"] * bool(linear_status)
     if status in (Status.NOT_ISOLATED, Status.SEARCH_INCOMPLETE):
         notes.append(status.message)

@@ -77,7 +77,8 @@ class _Function:
         least = _LANES_AROUND_A_SUBROUTINE if work.subroutines else _NUMBERS_A_STEP * work.steps // max(work.numbers, 1)
         width = max(_NUMBERS_AN_ARRAY // work.largest, least, 1)
         layout = playing.Layout(program.shapes, program.dtypes, width)
-        numbers, frees_python = lanes * work.numbers, workers.has_company() and driver is not None
+        numbers = lanes * work.numbers
+        frees_python = driver is not None and (workers.has_company() or workers.has_other_work())
         pieces = max(numbers // _NUMBERS_A_SHARE, frees_python, workers.has_company() and work.steps > _STEPS_A_SHARE)
         pieces = 0 if work.subroutines else min(pieces, workers.available(), max(lanes // 2, 1))
         _Function.shareable += numbers * bool(pieces) * (_CALLS_BY_A_DRIVER if driver else 1)

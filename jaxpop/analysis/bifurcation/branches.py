@@ -1,10 +1,9 @@
 """Follows every branch of steady states over one parameter's range."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import pairwise
-from threading import Event
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,15 @@ import numpy as np
 from jaxpop.analysis.bifurcation.family import RANGE_WEIGHT, Family
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.equilibrium import steady_kernel
-from jaxpop.analysis.equilibria.search import EXHAUSTIVE, search_in_numpy
-from jaxpop.analysis.equilibria.steady import NEAR_MISS, NEGLIGIBLE, newton_tolerance, search_lanes, slots_for
+from jaxpop.analysis.equilibria.search import EXHAUSTIVE
+from jaxpop.analysis.equilibria.steady import (
+    NEAR_MISS,
+    NEGLIGIBLE,
+    newton_tolerance,
+    search_lanes,
+    slots_for,
+    while_searching,
+)
 from jaxpop.analysis.lifetime.pure import on_host, quadratures_to_try
 from jaxpop.analysis.lifetime.quadrature import (
     Quadrature,
@@ -25,11 +31,8 @@ from jaxpop.analysis.lifetime.quadrature import (
 from jaxpop.analysis.lifetime.unknowns import vacant_state
 from jaxpop.core.model import Model, Params
 from jaxpop.numerics import panels
-from jaxpop.numerics.compiling import when_idle
 from jaxpop.numerics.continuation import Curve, Node
 from jaxpop.numerics.flow import HOST
-from jaxpop.numerics.interpreter import workers
-from jaxpop.numerics.threads import in_this_precision
 from jaxpop.status import Status
 
 _MOST_EQUILIBRIA = 16
@@ -60,7 +63,8 @@ def seeds(family: Family, samples: int) -> Seeds:
     points: list[np.ndarray] = []
 
     shares = np.linspace(_INSIDE, 1 - _INSIDE, samples)
-    with _tracing_ahead(Family(model, family.base, family.axes, most_careful(quadratures))):
+    later = Family(model, family.base, family.axes, most_careful(quadratures))
+    with while_searching(model, partial(_trace_ahead, later)):
         together = _search_together(family, shares)
 
     def look(share: float) -> float:
@@ -98,31 +102,13 @@ def seeds(family: Family, samples: int) -> Seeds:
     return Seeds(points, most_careful(quadratures), failures)
 
 
-@contextmanager
-def _tracing_ahead(family: Family) -> Iterator[None]:
-    """A search with several invaders is long. A worker takes it, while the kernels that follow are traced here."""
-    if family.layout.optional == 1 or family.model.tracks_individuals or not workers.available():
-        yield
-        return
-
-    @np.errstate(all="ignore")
-    def trace() -> None:
-        """Any point will do, and any failure can wait for the real call."""
-        point = np.append(family.layout.vacant, 0.5)
-        searching.wait()  # the search's own kernel goes first
+def _trace_ahead(family: Family) -> None:
+    """The kernels that follow the search. Any point will do, and any failure can wait for the real call."""
+    point = np.append(family.layout.vacant, 0.5)
+    with suppress(Exception):
+        family.visit(Node(point, point))
         for use in (family.outputs, family.system, family.spectral):
             use(point)
-        family.visit(Node(point, point))
-
-    workers.start_early(search_in_numpy.__module__, 1)
-    searching = Event()
-    when_idle(searching.set)
-    with ThreadPoolExecutor(1) as pool, workers.acting_as(workers.Role.ONE_OF_SEVERAL):
-        pool.submit(in_this_precision(trace))
-        try:
-            yield
-        finally:
-            searching.set()
 
 
 def _search_together(family: Family, shares: np.ndarray) -> dict[float, tuple[np.ndarray, float]]:

@@ -1,5 +1,7 @@
 """Steady states to a checked accuracy, with their derivatives."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -45,6 +47,7 @@ from jaxpop.core.validity import admissible
 from jaxpop.numerics import inversion, panels
 from jaxpop.numerics.calling import call_lanes, iterate_lanes
 from jaxpop.numerics.flow import HOST
+from jaxpop.numerics.interpreter import workers
 from jaxpop.numerics.precision import by_precision
 from jaxpop.numerics.tracing import implicit_root, value_and_jacobian
 from jaxpop.status import Status, first_failure
@@ -92,6 +95,14 @@ def search_lanes(
     return iterate_lanes(driver, linearised_rows, problem, bare, params, jax.tree.map(lambda x: x[:, None], meshes))
 
 
+def while_searching(model: Model, work: Callable[[], object]) -> AbstractContextManager[None]:
+    """A search with several invaders is long. A worker takes the next one, and `work` may be done here meanwhile."""
+    if unknowns(model).optional == 1 or model.tracks_individuals:
+        return nullcontext()
+    workers.start_early(search_in_numpy.__module__, 1)
+    return workers.meanwhile(work)
+
+
 def mesh_errors(equations: Equations, found: Found, meshes: Meshes) -> Errors:
     """The errors that matter to a search: at its states, and where it nearly found one more."""
     xp, layout = equations.flow.xp, unknowns(equations.model)
@@ -111,8 +122,11 @@ def newton_tolerance() -> float:
 
 def _search(equations: Equations, meshes: Meshes, scan: Scan, slots: int) -> Found:
     """Without the axis of lanes."""
-    system = partial(equations.linearise_lanes, meshes)
-    found = search(equations.flow, terrain(equations.model), scan, slots, newton_tolerance(), system, equations.bare())
+    settings = terrain(equations.model), scan, slots, newton_tolerance()
+    if isinstance(equations, HostEquations) and workers.has_other_work():
+        found = equations.iterate(partial(search_in_numpy, *settings), equations.bare(), meshes)
+    else:
+        found = search(equations.flow, *settings, partial(equations.linearise_lanes, meshes), equations.bare())
     return jax.tree.map(lambda lanes: lanes[..., 0], found)
 
 

@@ -16,8 +16,9 @@ from jaxpop.core.model import Model, Params
 from jaxpop.core.peaks import with_located_shoulders
 from jaxpop.numerics import panels
 from jaxpop.numerics.arrays import Either
-from jaxpop.numerics.calling import call_lanes
+from jaxpop.numerics.calling import call_lanes, iterate_lanes
 from jaxpop.numerics.flow import HOST, TRACED
+from jaxpop.numerics.interpreter.playing import Driver
 from jaxpop.numerics.newton import Count, Matrix, Vector
 from jaxpop.numerics.pushforward import pushforward
 from jaxpop.numerics.tracing import value_and_jacobian
@@ -196,6 +197,11 @@ class HostEquations:
     def linearise_lanes(self, meshes: Meshes, states: Vector, lanes: Count) -> tuple[Vector, Matrix]:
         mismatch, jacobian = zip(*(self._rows(state, meshes) for state in states.T), strict=True)
         return np.stack(mismatch, -1), np.stack(jacobian, -1)
+
+    def iterate(self, driver: Driver, start: Vector, meshes: Meshes) -> PyTree[np.ndarray]:
+        """driver(linearise_lanes, start), in a form that a worker can take."""
+        shared = jax.tree.map(lambda x: np.asarray(x)[..., None], (self.params, panels.standard(meshes)))
+        return iterate_lanes(driver, linearised_rows, self._problem, start, *shared)
 
     def with_slopes(self, point: Point, meshes: Meshes, names: tuple[str, ...]) -> tuple[Outputs, Outputs]:
         return HOST.call(with_slopes, (self._problem, names), point, self.params, panels.standard(meshes))

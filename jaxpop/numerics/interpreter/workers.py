@@ -9,7 +9,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
@@ -26,7 +26,7 @@ _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
 _LOST = (OSError, EOFError, pickle.PickleError)
-_THREAD = local()  # `worker`, in the pool's threads; `role`, in a caller's
+_THREAD = local()  # `worker`, in the pool's threads; `role` and `other_work`, in a caller's
 
 
 class Role(Enum):
@@ -137,11 +137,29 @@ def acting_as(role: Role) -> Iterator[None]:
         _THREAD.role = before
 
 
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """This thread's next search goes to a worker however narrow it is, and `work` is done here while it runs."""
+    _THREAD.other_work = work
+    try:
+        yield
+    finally:
+        _THREAD.other_work = None
+
+
+def has_other_work() -> bool:
+    return getattr(_THREAD, "other_work", None) is not None
+
+
 def play(key: int, tape: Tape, shares: list[Share]) -> list[tuple | None]:
     """The results of each share of the lanes, or None where no worker gave them. `key` is this tape's alone."""
     request = _Request(key, tape)
     try:
-        return list(_pool(os.getpid(), cores()).map(request.by_own_worker, shares))
-    except KeyboardInterrupt:
+        answers = _pool(os.getpid(), cores()).map(request.by_own_worker, shares)
+        if shares[0].driver and has_other_work():
+            work, _THREAD.other_work = _THREAD.other_work, None
+            work()
+        return list(answers)
+    except BaseException:
         request.give_up()
         raise
