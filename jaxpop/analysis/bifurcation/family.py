@@ -10,7 +10,7 @@ from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.lifetime.coordinates import search_range
 from jaxpop.analysis.lifetime.equations import HostEquations, Outputs
 from jaxpop.analysis.lifetime.paths import Meshes
-from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh, measure
+from jaxpop.analysis.lifetime.quadrature import Quadrature, accepted_error, fit_mesh, measured
 from jaxpop.analysis.lifetime.unknowns import unknowns
 from jaxpop.analysis.stability.spectrum import Spectral
 from jaxpop.analysis.stability.winding import Count
@@ -85,8 +85,11 @@ class Family:
         """Which of the unknowns are absent."""
         return self.layout.missing(point[: self.size])  # type: ignore[return-value, arg-type]
 
+    def _key(self, point: np.ndarray) -> bytes:
+        return np.concatenate([point, *self.meshes.values()]).tobytes()
+
     def outputs(self, point: np.ndarray) -> Outputs:
-        if (key := np.concatenate([point, *self.meshes.values()]).tobytes()) not in self._outputs:
+        if (key := self._key(point)) not in self._outputs:
             self._outputs[key] = self.equations(point).outputs(point[: self.size], self.meshes)
         return self._outputs[key]
 
@@ -111,7 +114,8 @@ class Family:
 
     def _fit_mesh(self, node: Node) -> None:
         equations, state = self.equations(node.at), node.at[: self.size]
-        errors = measure(equations, state, self.meshes)
+        evaluation, errors = measured(equations, state, self.meshes)
+        self._outputs.setdefault(self._key(node.at), evaluation.outputs)
         # With no crowding, lives on an infinite range may be endless. No mesh fits that, and none needs to.
         if self.missing(node.at)[: self.layout.species].all() and not errors.tail < accepted_error():
             return

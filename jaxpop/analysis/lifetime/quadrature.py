@@ -120,16 +120,25 @@ class Errors(NamedTuple):
 
 
 def measure(equations: Measurable, unknowns: Point, meshes: Meshes) -> Errors:
-    """Compare each panel with its two halves. A cut at its very start leaves it whole, so one kernel serves both."""
+    """Compare each panel with its two halves."""
+    return measured(equations, unknowns, meshes)[1]
+
+
+def measured(equations: Measurable, unknowns: Point, meshes: Meshes) -> tuple[Evaluation, Errors]:
+    """With the evaluation on whole panels. A cut at its very start leaves a panel whole, so one kernel serves both."""
     model, xp = equations.model, equations.flow.xp
     own = panels.standard(meshes) if equations.flow is HOST else meshes
 
     def cut(share: Float[Either, ""]) -> Evaluation:
         return equations.evaluate(unknowns, {name: panels.cut(xp.asarray(m), share) for name, m in own.items()})
 
-    both = equations.flow.each(cut, xp.array([0.0, 0.5]))
-    errors = compare_halves(model, *(jax.tree.map(itemgetter(index), both) for index in (0, 1)))
-    return errors if own is meshes else _sized_as(meshes, errors)
+    shares = xp.array([0.0, 0.5])
+    if equations.flow is HOST:
+        whole, halved = map(cut, shares)
+        return whole, _sized_as(meshes, compare_halves(model, whole, halved))
+    both = equations.flow.each(cut, shares)
+    whole, halved = (jax.tree.map(itemgetter(index), both) for index in (0, 1))
+    return whole, compare_halves(model, whole, halved)
 
 
 def measure_lanes(problem: Problem, unknowns: np.ndarray, params: Params, meshes: Meshes) -> list[Errors]:

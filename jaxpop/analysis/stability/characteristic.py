@@ -20,7 +20,7 @@ from jaxpop.numerics.looping import Flow
 from jaxpop.numerics.panels import sum_before
 
 Real = Float[Either, ""] | float
-_NODES_AT_ONCE = 8192  # over all values of λ, so that NumPy's arrays fit the cache
+_NODES_AT_ONCE = 16384  # over all values of λ, so that NumPy's arrays fit the cache
 _LEAST_POOL = 1e-7  # a pool that a smaller share of a stage reaches is ignored
 _LEAST_SHARE = 1e-9  # a panel that matters less sets no delay, however old it is
 _MARGIN = 1.2  # on the delay and on the renewal bound. More is safer, and lengthens each count

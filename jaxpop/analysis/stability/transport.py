@@ -8,6 +8,7 @@ which is integrated panel by panel. Arrays of λ may have any shape. They come f
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +47,18 @@ class Clock(NamedTuple):
     since_birth: Float[Either, " panel+1"]  # at each panel's start, and at the end
 
 
-def _recur(factors: Waves, terms: Waves) -> Waves:
-    """y[j] = factors[j] y[j − 1] + terms[j] along the last axis: by a sum if that cannot overflow, or by doubling."""
+def _recurrence(factors: Waves) -> Callable[[Waves], Waves]:
+    """From terms to y[j] = factors[j] y[j − 1] + terms[j], along the last axis: by a sum if that cannot overflow."""
+    if array_library(factors) is np:
+        products = np.cumprod(factors, -1)
+        if (abs(np.log(abs(products))) < by_precision(*_SAFE_EXPONENT)).all():
+            inverses = 1 / products
+            return lambda terms: products * np.cumsum(terms * inverses, -1)
+    return partial(_by_doubling, factors)
+
+
+def _by_doubling(factors: Waves, terms: Waves) -> Waves:
     xp, reach = array_library(factors, terms), 1
-    if xp is np and (abs(np.log(abs(products := np.cumprod(factors, -1)))) < by_precision(*_SAFE_EXPONENT)).all():
-        return products * np.cumsum(terms * (1 / products), -1)
     while reach < terms.shape[-1]:
         terms = xp.concatenate(
             [terms[..., :reach], terms[..., reach:] + factors[..., reach:] * terms[..., :-reach]], -1
@@ -79,11 +87,12 @@ class _Transport:
         turn = polar(xp.ones_like(growth), rate.imag[..., None] * clock.within)
         self.rise, self.fall = turn * (growth * stage.duration), turn.conj() * (1 / growth)
         self.across = 1 / _delayed(-rate, clock.panel, _LARGEST_IN_A_PANEL)
+        self.recur = _recurrence(self.across)
 
     def __call__(self, source: Nodal, free: Waves | float = 0) -> tuple[Nodal, Waves]:
         """y at the nodes and at each panel's far edge. `free` is the solution without a source, at every edge."""
         xp, scaled = array_library(self.rise), source * self.rise
-        forced = _recur(self.across, self.across * _over_panels(scaled))
+        forced = self.recur(self.across * _over_panels(scaled))
         edges = free + xp.concatenate([xp.zeros_like(forced[..., :1]), forced], -1)
         return (edges[..., :-1, None] + within_panels(scaled)) * self.fall, edges[..., 1:]
 

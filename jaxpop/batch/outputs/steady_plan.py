@@ -1,7 +1,9 @@
 """Plans a sweep's equilibria: a pilot chooses the mesh, and a skeleton of points is searched in full on it."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from threading import Thread
 
 import numpy as np
@@ -44,7 +46,7 @@ _UNSOLVED = (Status.NOT_FINITE, Status.INACCURATE, Status.SEARCH_INCOMPLETE)
 def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, scale: Scale) -> Solver:
     """`sample` holds points of the sweep at random, among which the anchors are chosen."""
     model, width = task.model, task.width
-    if size >= _SURE_TO_SHARE and not model.tracks_individuals:
+    if shares := size >= _SURE_TO_SHARE and not model.tracks_individuals:
         workers.start_early(Found.__module__)
     task = task._replace(width=width or 2 * MAX_EQUILIBRIA)
     quadrature, found = _pilot(task, base, pilot)
@@ -58,7 +60,8 @@ def plan(task: Task, base: Params, pilot: Values, sample: Values, size: int, sca
         row = found.count.argmax(keepdims=True)  # one verdict compiles its kernel while the anchors are searched
         case = some(pilot, row) | {STATE: found.states[row, 0]}
         Thread(target=in_this_precision(fast.kernel("verdict")), args=(case,)).start()
-    settled, found = fast.search(EXHAUSTIVE, anchors, run_here)
+    with workers.meanwhile(partial(import_module, "scipy.spatial")) if shares else nullcontext():  # for the skeleton
+        settled, found = fast.search(EXHAUSTIVE, anchors, run_here)
     good = settled.status == 0
     skeleton = Skeleton.of(ranks, _anchors(ranks(anchors), settled, found))
     window = EXHAUSTIVE

@@ -21,9 +21,16 @@ class Arithmetic(Inliner):
         )
 
     def _integer_pow(self, equation: Equation, x: Value) -> Value:
-        if (power := equation.params["y"]) in (1, 2):
-            return x if power == 1 else self.elementwise(np.multiply, x, x)
-        return self.elementwise(op.whole_power, x, power=power)
+        return self.whole_power(x, equation.params["y"], self.literal(1, dtype_of(equation.outvars[0])))
+
+    def whole_power(self, x: Value, power: int, one: Value) -> Value:
+        if power < 0:
+            return self.elementwise(np.divide, one, self.whole_power(x, -power, one))
+        if power < 2:
+            return x if power else one
+        half = self.whole_power(x, power // 2, one)
+        square = self.elementwise(np.multiply, half, half)
+        return self.elementwise(np.multiply, square, x) if power % 2 else square
 
     def _round(self, equation: Equation, x: Value) -> Value:
         if equation.params["rounding_method"] != jax.lax.RoundingMethod.TO_NEAREST_EVEN:

@@ -98,17 +98,10 @@ def whole_quotient(x: ndarray, y: ndarray) -> ndarray:
     return (x - np.fmod(x, y)) // y
 
 
-def whole_power(x: ndarray, *, power: int) -> ndarray:
-    if power < 0:
-        return 1 / whole_power(x, power=-power)
-    if power < 2:
-        return x if power else np.ones_like(x)
-    half = whole_power(x, power=power // 2)
-    return half * half * x if power % 2 else half * half
-
-
 def select(condition: ndarray, otherwise: ndarray, then: ndarray) -> ndarray:
     """Most selections are guards, which hold everywhere or nowhere."""
+    if condition.size == 1:
+        return then if condition else otherwise
     count = np.count_nonzero(condition)
     return otherwise if count == 0 else then if count == condition.size else np.where(condition, then, otherwise)
 
@@ -199,15 +192,13 @@ class Windows(NamedTuple):
     offsets: ndarray  # the flat positions when every start is 0
     clipped: bool  # otherwise a window that does not fit is filled, or dropped
 
-    def positions(self, starts: ndarray) -> tuple[ndarray, ndarray]:
-        """The flat positions, and whether each one's window fits."""
-        starts, flat, fits = spread(starts, self.starts_shape), self.offsets, []
-        for column, axis in enumerate(self.moving):
-            start = starts[..., column, :][self.to_windows]
-            inside = np.minimum(np.maximum(start, 0), self.shape[axis] - self.sizes[axis])
-            flat = flat + inside * math.prod(self.shape[axis + 1 :])
-            fits += [] if self.clipped else [inside == start]
-        return flat, reduce(np.logical_and, fits, np.ones(1, bool))
+    def columns(self, starts: ndarray) -> list[tuple[int, ndarray, int]]:
+        """Each moving axis, the starts along it, and the last start at which a window fits."""
+        starts = spread(starts, self.starts_shape)
+        return [
+            (axis, starts[..., column, :][self.to_windows], self.shape[axis] - self.sizes[axis])
+            for column, axis in enumerate(self.moving)
+        ]
 
 
 def take(x: ndarray, flat: ndarray, *, shape: Shape) -> ndarray:
@@ -232,8 +223,14 @@ def put(x: ndarray, flat: ndarray, new: ndarray, *, shape: Shape, adds: bool) ->
 
 
 def positions(starts: ndarray, *, windows: Windows) -> ndarray:
-    return windows.positions(starts)[0]
+    """In the flattened array, of the nearest windows that fit."""
+    flat = windows.offsets
+    for axis, start, last in windows.columns(starts):
+        inside, stride = np.minimum(np.maximum(start, 0), last), math.prod(windows.shape[axis + 1 :])
+        flat = flat + (inside if stride == 1 else inside * stride)
+    return flat
 
 
 def fitting(starts: ndarray, *, windows: Windows) -> ndarray:
-    return windows.positions(starts)[1]
+    columns = [] if windows.clipped else windows.columns(starts)
+    return reduce(np.logical_and, ((start >= 0) & (start <= last) for _, start, last in columns), np.ones(1, bool))

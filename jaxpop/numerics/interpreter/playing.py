@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from jaxpop.numerics.interpreter.operations import rearrange
 from jaxpop.numerics.interpreter.tape import Kind, Tape
 
 Player = Callable[..., list[ndarray]]
@@ -23,6 +25,7 @@ def player(tape: Tape) -> Player:
     for operation, options, inputs, outputs, kind in tape.steps:
         played = {name: player(each) if isinstance(each, Tape) else each for name, each in options.items()}
         function = partial(operation, **played) if options else operation
+        function = itemgetter(options["index"]) if operation is rearrange else function  # in a third of the time
         arity = len(inputs) if kind in (Kind.PLAIN, Kind.IN_PLACE) else 0
         steps.append((function, arity, kind is Kind.IN_PLACE, inputs, outputs[0], outputs))
 
@@ -38,6 +41,8 @@ def player(tape: Tape) -> Player:
                 registers[output] = function(registers[inputs[0]], registers[inputs[1]])
             elif arity == 1:
                 registers[output] = function(registers[inputs[0]])
+            elif arity == 3:
+                registers[output] = function(registers[inputs[0]], registers[inputs[1]], registers[inputs[2]])
             elif arity:
                 registers[output] = function(*[registers[each] for each in inputs])
             else:
