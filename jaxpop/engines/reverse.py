@@ -2,7 +2,7 @@
 
 Going forwards it keeps the state before each step. Going backwards it takes each step again, last first, and pulls the
 cotangent of the state back through it. If those states would fill much memory, it keeps only the first of each block of
-steps, and takes each block again too. Memory then grows as the square root of the run's length.
+steps, and takes each block but the last again too. Memory then grows as the square root of the run's length.
 """
 
 import math
@@ -25,8 +25,10 @@ from jaxpop.numerics.primitives import replaced
 from jaxpop.numerics.tracing import is_float, stored
 
 _MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
+_BLOCK_SHARE = 0.5  # of that, at least, for a block. Most runs need far fewer steps than they have room for, and fit one
 
 Record = TypeVar("Record")  # arrays, which gain a first axis of times
+Carry = TypeVar("Carry")
 Slot = Int[Array, ""]  # the index of the next time to record
 Packed = Float[Array, " number"]  # a state's arrays end to end, since XLA would compile kernels to store each
 
@@ -38,12 +40,16 @@ class Kept(NamedTuple):
     states: Float[Array, "turn number"]
     slots: Int[Array, " turn"]
 
+    def with_turn(self, state: Packed, slot: Slot) -> "Kept":
+        length, states, slots = self
+        return Kept(length + 1, _with_row(states, length, state), _with_row(slots, length, slot))
+
 
 class Forwards(NamedTuple):
     state: Packed
     slot: Slot
     records: Arrays
-    kept: Kept
+    kept: tuple[Kept, ...]  # of the blocks, if there are any, and of the latest block's steps
 
 
 class Cotangents(NamedTuple):
@@ -71,7 +77,9 @@ def reversible_march(
 
     program, (*_, shapes) = jax.make_jaxpr(step, return_shape=True)(leaves, jnp.int32(0))
     packed, unpack = ravel_pytree(leaves)
-    lengths = (steps,) if steps * packed.nbytes <= _MOST_BYTES else (math.isqrt(steps) + 1,) * 2
+    most = _MOST_BYTES // packed.nbytes
+    block = max(int(_BLOCK_SHARE * most), math.isqrt(steps))
+    lengths = (steps,) if steps <= most else (math.ceil(steps / block), block)
     march = March(program.jaxpr, len(program.consts), unpack, jax.tree.leaves(shapes), times.size, lengths)
     arguments = [*map(jnp.asarray, program.consts), *leaves]
     last = march.forwards(jax.lax.stop_gradient(arguments))
@@ -94,23 +102,31 @@ class March(NamedTuple):
         constants, first = self._parted(arguments)
         # Every step writes in the row of the time ahead. A run that has ended while others go on has a spare row.
         blank = [jnp.zeros((self.times + 1, *each.shape), each.dtype) for each in self.records]
-        last = self._go(constants, ravel_pytree(first)[0], jnp.int32(0), blank, self.lengths)
+        state, zero = ravel_pytree(first)[0], jnp.int32(0)
+        kept = [Kept(zero, jnp.zeros((n, state.size), state.dtype), jnp.zeros(n, jnp.int32)) for n in self.lengths]
+        last = self._go(constants, Forwards(state, zero, blank, tuple(kept)))
         return last._replace(records=[each[:-1] for each in last.records])
 
-    def backwards(self, arguments: Arrays, of_records: Arrays, places: Places, kept: Kept | None) -> Arrays:
+    def backwards(self, arguments: Arrays, of_records: Arrays, places: Places, kept: tuple[Kept, ...] | None) -> Arrays:
         constants, first = self._parted(arguments)
-        step_back = partial(self._step_back, constants, of_records)
+        *blocks, steps = kept or self.forwards(arguments).kept
 
-        def block_back(state: Packed, slot: Slot, after: Cotangents) -> Cotangents:
-            return _last_first(step_back, self._go(constants, state, slot, [], self.lengths[1:]).kept, after)
+        def steps_back(steps: Kept, after: Cotangents) -> Cotangents:
+            return _last_first(lambda _, *at: self._step_back(constants, of_records, *at), steps, after)
+
+        def block_back(is_last: Array, state: Packed, slot: Slot, carry: tuple[Kept, Cotangents]) -> tuple:
+            steps, after = carry
+            # The last block's steps are still kept. A slot past the end takes none again.
+            start = Forwards(state, jnp.where(is_last, self.times, slot), [], (steps._replace(length=jnp.int32(0)),))
+            (again,) = self._go(constants, start).kept
+            return again, steps_back(again._replace(length=jnp.where(is_last, steps.length, again.length)), after)
 
         count = self.constants
         at_the_end = Cotangents(
             {at: jnp.zeros_like(constants[at]) for at in places if at < count},
             {at: jnp.zeros_like(leaf) for at, leaf in enumerate(first) if is_float(leaf)},
         )
-        back = block_back if self.lengths[1:] else step_back
-        found = _last_first(back, kept or self.forwards(arguments).kept, at_the_end)
+        found = _last_first(block_back, blocks[0], (steps, at_the_end))[1] if blocks else steps_back(steps, at_the_end)
         return [found.constants[at] if at < count else found.state[at - count] for at in places]
 
     def _parted(self, arguments: Arrays) -> tuple[Arrays, Arrays]:
@@ -124,21 +140,22 @@ class March(NamedTuple):
         results = jax.core.eval_jaxpr(self.program, constants, *state, slot)
         return results[: len(state)], results[len(state)], results[len(state) + 1 :]
 
-    def _go(self, constants: Arrays, state: Packed, slot: Slot, records: Arrays, lengths: tuple[int, ...]) -> Forwards:
+    def _go(self, constants: Arrays, start: Forwards) -> Forwards:
+        """Until the run ends, or there is no room to keep more."""
+
         def is_going(now: Forwards) -> Array:
-            return in_any_lane(now.slot < self.times) & (now.kept.length < lengths[0])
+            return in_any_lane(now.slot < self.times) & (now.kept[0].length < len(now.kept[0].slots))
 
         def turn(now: Forwards) -> Forwards:
-            count, states, slots = now.kept
-            kept = Kept(count + 1, _with_row(states, count, now.state), _with_row(slots, count, now.slot))
-            if lengths[1:]:
-                return self._go(constants, now.state, now.slot, now.records, lengths[1:])._replace(kept=kept)
+            kept = now.kept[0].with_turn(now.state, now.slot)
+            if now.kept[1:]:
+                after = self._go(constants, now._replace(kept=(now.kept[1]._replace(length=jnp.int32(0)),)))
+                return after._replace(kept=(kept, *after.kept))
             state, slot, latest = self._step(constants, self._unpacked(now.state), now.slot)
             records = [_with_row(rows, now.slot, row) for rows, row in zip(now.records, latest, strict=False)]
-            return Forwards(ravel_pytree(state)[0], slot, records, kept)
+            return Forwards(ravel_pytree(state)[0], slot, records, (kept,))
 
-        nothing = Kept(jnp.int32(0), jnp.zeros((lengths[0], state.size), state.dtype), jnp.zeros(lengths[0], jnp.int32))
-        return jax.lax.while_loop(is_going, turn, Forwards(state, slot, records, nothing))
+        return jax.lax.while_loop(is_going, turn, start)
 
     def _step_back(
         self, constants: Arrays, of_records: Arrays, packed: Packed, slot: Slot, after: Cotangents
@@ -155,10 +172,12 @@ class March(NamedTuple):
         return own._replace(constants=jax.tree.map(jnp.add, after.constants, own.constants))
 
 
-def _last_first(back: Callable[[Packed, Slot, Cotangents], Cotangents], kept: Kept, after: Cotangents) -> Cotangents:
-    def turn(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
+def _last_first(back: Callable[[Array, Packed, Slot, Carry], Carry], kept: Kept, after: Carry) -> Carry:
+    """`back` is told whether its turn is the last that was kept."""
+
+    def turn(carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
         index, after = carry
-        return index - 1, back(row_of(kept.states, index), row_of(kept.slots, index), after)
+        return index - 1, back(index == kept.length - 1, row_of(kept.states, index), row_of(kept.slots, index), after)
 
     return jax.lax.while_loop(lambda carry: carry[0] >= 0, turn, (kept.length - 1, after))[1]
 
