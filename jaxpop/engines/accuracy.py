@@ -111,8 +111,8 @@ def _solve(static: tuple[Job, str, int], max_steps: Array, *arrays: Params) -> S
 def disagreement(fine: dict[str, Array], coarse: dict[str, Array]) -> Array:
     """For each lane, the largest difference in any total, over that total's peak."""
     xp = array_library(*fine.values())
-    peaks = xp.stack([abs(total).max(0) for total in fine.values()])
-    differences = xp.stack([abs(fine[name] - coarse[name]).max(0) for name in fine])
+    own, other = (xp.stack([totals[name] for name in fine]) for totals in (fine, coarse))
+    peaks, differences = abs(own).max(1), abs(own - other).max(1)
     return (differences / (peaks + by_precision(*_LEAST_PEAK) * peaks.max(0) + xp.finfo(peaks.dtype).tiny)).max(0)
 
 

@@ -335,11 +335,11 @@ class Galerkin:
         for name, stage in model.stages.items():
             source = scope[stage.inflow] if stage.inflow in model.births else outflows[stage.inflow]
             growth = jnp.broadcast_to(stage.growth(scope.stage(name)), numbers[name].shape)
-            entering = stage.share(scope) * source / node_sum(RULE.left, growth[:, 0])
+            entering = stage.share(scope) * source / self.tuning.node_sum(RULE.left, growth[:, :1])[0]
             jumps = fronts.launch(model, name, self.params, self.elements[name], entering)
             stages[name] = Polynomials(numbers[name], jumps)
             if model.successors(name):
-                at_edge = node_sum(RULE.right, self._speeds(scope, name) * numbers[name])
+                at_edge = self.tuning.node_sum(RULE.right, self._speeds(scope, name) * numbers[name])
                 outflows[name] = element_sum(self.last[name] * at_edge)
         return State(time, stages, unknowns.environment, integrals, time.astype(int), time.astype(jnp.int8))
 

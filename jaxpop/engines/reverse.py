@@ -7,7 +7,7 @@ steps, and takes each block but the last again too. Memory then grows as the squ
 
 import math
 from collections.abc import Callable
-from functools import partial
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -18,14 +18,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int
 
 from jaxpop.engines.engine import State
-from jaxpop.engines.tuning import row_of
+from jaxpop.engines.tuning import hidden, row_of
 from jaxpop.numerics.adjoint import Arrays, Places, Reversible, with_adjoint
 from jaxpop.numerics.lanes import in_any_lane
 from jaxpop.numerics.primitives import replaced
 from jaxpop.numerics.tracing import is_float, stored
 
 _MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
-_BLOCK_SHARE = 0.5  # of that, at least, for a block. Most runs need far fewer steps than they have room for, and fit one
+_BLOCK_SHARE = (
+    0.5  # of that, at least, for a block. Most runs need far fewer steps than they have room for, and fit one
+)
 
 Record = TypeVar("Record")  # arrays, which gain a first axis of times
 Carry = TypeVar("Carry")
@@ -77,11 +79,12 @@ def reversible_march(
 
     program, (*_, shapes) = jax.make_jaxpr(step, return_shape=True)(leaves, jnp.int32(0))
     packed, unpack = ravel_pytree(leaves)
+    starts = hidden(accumulate((each.size for each in leaves[:-1]), initial=0), [jax.lax.stop_gradient(packed).sum()])
     most = _MOST_BYTES // packed.nbytes
     block = max(int(_BLOCK_SHARE * most), math.isqrt(steps))
     lengths = (steps,) if steps <= most else (math.ceil(steps / block), block)
-    march = March(program.jaxpr, len(program.consts), unpack, jax.tree.leaves(shapes), times.size, lengths)
-    arguments = [*map(jnp.asarray, program.consts), *leaves]
+    march = March(program.jaxpr, len(program.consts) + len(starts), jax.tree.leaves(shapes), times.size, lengths)
+    arguments = [*map(jnp.asarray, program.consts), *starts, *leaves]
     last = march.forwards(jax.lax.stop_gradient(arguments))
     function = Reversible(lambda own: march.forwards(own).records, march.backwards)
     records = with_adjoint(function, arguments, last.records, last.kept)
@@ -89,11 +92,10 @@ def reversible_march(
 
 
 class March(NamedTuple):
-    """A function of the constants of a step, followed by the arrays of the first state."""
+    """A function of the constants of a step, where each array starts in a packed state, and the first state's arrays."""
 
     program: core.Jaxpr  # of a step
-    constants: int  # how many it has
-    unpack: Callable[[Packed], Arrays]
+    constants: int  # how many arguments come before the state
     records: list[jax.ShapeDtypeStruct]
     times: int
     lengths: tuple[int, ...]  # the most blocks, if there are any, and the most steps in each
@@ -132,12 +134,16 @@ class March(NamedTuple):
     def _parted(self, arguments: Arrays) -> tuple[Arrays, Arrays]:
         return arguments[: self.constants], arguments[self.constants :]
 
-    def _unpacked(self, state: Packed) -> Arrays:
+    def _unpacked(self, constants: Arrays, state: Packed) -> Arrays:
         """The densities are kept in memory, so that a step's first stage has the same kernels as the others."""
-        return [stored(each) if is_float(each) and each.ndim > 2 else each for each in self.unpack(state)]
+        arrays = []
+        for start, like in zip(constants[len(self.program.constvars) :], self.program.invars[:-1], strict=True):
+            own = jax.lax.dynamic_slice_in_dim(state, start, like.aval.size, allow_negative_indices=False)
+            arrays.append(own.reshape(like.aval.shape).astype(like.aval.dtype))
+        return [stored(each) if is_float(each) and each.ndim > 2 else each for each in arrays]
 
     def _step(self, constants: Arrays, state: Arrays, slot: Slot) -> tuple[Arrays, Slot, Arrays]:
-        results = jax.core.eval_jaxpr(self.program, constants, *state, slot)
+        results = jax.core.eval_jaxpr(self.program, constants[: len(self.program.constvars)], *state, slot)
         return results[: len(state)], results[len(state)], results[len(state) + 1 :]
 
     def _go(self, constants: Arrays, start: Forwards) -> Forwards:
@@ -151,7 +157,7 @@ class March(NamedTuple):
             if now.kept[1:]:
                 after = self._go(constants, now._replace(kept=(now.kept[1]._replace(length=jnp.int32(0)),)))
                 return after._replace(kept=(kept, *after.kept))
-            state, slot, latest = self._step(constants, self._unpacked(now.state), now.slot)
+            state, slot, latest = self._step(constants, self._unpacked(constants, now.state), now.slot)
             records = [_with_row(rows, now.slot, row) for rows, row in zip(now.records, latest, strict=False)]
             return Forwards(ravel_pytree(state)[0], slot, records, (kept,))
 
@@ -160,7 +166,8 @@ class March(NamedTuple):
     def _step_back(
         self, constants: Arrays, of_records: Arrays, packed: Packed, slot: Slot, after: Cotangents
     ) -> Cotangents:
-        before, used = self._unpacked(packed), [at for at, each in enumerate(of_records) if each is not None]
+        before = self._unpacked(constants, stored(packed))
+        used = [at for at, each in enumerate(of_records) if each is not None]
 
         def step(own: Cotangents) -> tuple[tuple[dict[int, Array], Arrays], Slot]:
             state, later, latest = self._step(replaced(constants, own.constants), replaced(before, own.state), slot)

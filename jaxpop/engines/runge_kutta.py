@@ -9,6 +9,7 @@ The last increment is the last change of y over B[k − 1], so a stage needs onl
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -42,11 +43,12 @@ def runge_kutta_step(
     `slope(values, integrals, input)` is f, and `inputs` holds what it needs at each of the STAGE_TIMES. Each stage
     ends by `integrate(values, input)`, so that the next step starts with its integrals known.
     """
+    steps = jax.tree.map(partial(tuning.spread, dt), values)
 
     def stage(carry: tuple, row: tuple) -> tuple:
         (values, before, integrals), (momentum, b, given) = carry, row
         slopes = slope(values, integrals, given)
-        updated = jax.tree.map(lambda y, old, f: y + momentum * (y - old) + b * dt * f, values, before, slopes)
+        updated = jax.tree.map(lambda y, old, h, f: y + momentum * (y - old) + b * h * f, values, before, steps, slopes)
         updated = tuning.keep_stage(updated, values)
         return updated, values, integrate(updated, given)
 

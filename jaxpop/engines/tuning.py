@@ -5,7 +5,7 @@ each computes again. The time to compile follows the number that differ, however
 run is differentiated backwards.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxpop.numerics.arrays import Either
+from jaxpop.numerics.lanes import in_any_lane
 from jaxpop.numerics.tracing import stored
 
 T = TypeVar("T")
@@ -88,6 +89,14 @@ def row_of(rows: Shaped[Either, "row ..."], index: int | Int[Array, ""]) -> Shap
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
+def hidden(numbers: Iterable[int], behind: Iterable[Array]) -> list[Int[Array, ""]]:
+    """Whole numbers that XLA cannot see, so that it compiles one kernel for all the code that differs only in them."""
+    never = reduce(jnp.logical_or, (value.ravel()[0] > np.inf for value in behind), jnp.array(False))
+    zero = in_any_lane(never).astype(np.int32)
+    # A scalar would be written into its kernel. Read from an array, every number takes the same one.
+    return [row_of(np.array([number, -1], np.int32), zero) for number in numbers]
+
+
 class Tuning(NamedTuple):
     """The choices that depend on how a run is used. `trajectory.Method` explains the two uses."""
 
@@ -96,12 +105,7 @@ class Tuning(NamedTuple):
     turns: tuple[Int[Array, ""], ...] = ()  # the numbers of the stages, if they are hidden
 
     def hiding_turns(self, count: int, params: Inputs) -> "Tuning":
-        """Where XLA cannot tell one stage's number from another's, it compiles the same kernels for all of them."""
-        if not self.reverse:
-            return self
-        zero = jnp.asarray(sum(value.ravel()[0] > np.inf for value in params.values()), np.int32)
-        # A scalar would be written into its kernel. Read from an array, every number takes the same one.
-        return self._replace(turns=tuple(row_of(np.array([turn, -1], np.int32), zero) for turn in range(count)))
+        return self._replace(turns=tuple(hidden(range(count), params.values()))) if self.reverse else self
 
     def node_sum(self, factors: np.ndarray, values: Float[Array, "node element lane"]) -> Float[Array, "..."]:
         return (_reversible_node_sum if self.reverse else node_sum)(factors, values)
@@ -118,6 +122,10 @@ class Tuning(NamedTuple):
     def keep_backwards(self, value: Float[Array, "*shape"], known: Float[Array, "*shape"] | None = None) -> Array:
         """`keep`, where only reverse mode needs it. A small array may as well be its own disguise."""
         return self.keep(value, value if known is None else known) if self.reverse else value
+
+    def spread(self, value: Float[Array, " lane"], over: Float[Array, "*shape"]) -> Float[Array, "..."]:
+        """For a value that every stage uses. Its cotangent is then summed once: a kernel of many sums compiles slowly."""
+        return jnp.broadcast_to(value, over.shape) if self.reverse else value
 
     def keep_stage(self, tree: T, known: T) -> T:
         """`keep`, for what one stage hands to the next. A loop does that by itself."""
