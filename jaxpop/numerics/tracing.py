@@ -28,7 +28,7 @@ def value_and_jacobian(
     function: Callable[[Float[Array, " unknown"]], Tree], point: Float[Array, " unknown"]
 ) -> tuple[Tree, Tree]:
     """Forward mode, with the axis of the derivatives last."""
-    basis = np.eye(point.size, dtype=point.dtype)
+    basis = jnp.eye(point.size, dtype=point.dtype)
     return jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,)), out_axes=(None, -1))(basis)
 
 
@@ -48,7 +48,7 @@ def with_sensitivities(function: Callable[[dict], Tree], params: dict, names: tu
         value, tangent = jax.jvp(lambda moved: function(params | moved), (chosen,), (tangents,))
         return value, jax.tree.map(lambda v, t: t if is_float(v) else jnp.zeros(jnp.shape(v)), value, tangent)
 
-    return jax.vmap(along, out_axes=(None, -1))(np.eye(len(names)))
+    return jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(names)))
 
 
 @collector_paused()
