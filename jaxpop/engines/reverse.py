@@ -92,7 +92,7 @@ def reversible_march(
 
 
 class March(NamedTuple):
-    """A function of the constants of a step, where each array starts in a packed state, and the first state's arrays."""
+    """A function of the constants of a step, each array's start in a packed state, and the first state's arrays."""
 
     program: core.Jaxpr  # of a step
     constants: int  # how many arguments come before the state

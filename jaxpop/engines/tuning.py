@@ -124,7 +124,7 @@ class Tuning(NamedTuple):
         return self.keep(value, value if known is None else known) if self.reverse else value
 
     def spread(self, value: Float[Array, " lane"], over: Float[Array, "*shape"]) -> Float[Array, "..."]:
-        """For a value that every stage uses. Its cotangent is then summed once: a kernel of many sums compiles slowly."""
+        """For what every stage uses. Its cotangent is then summed once: a kernel of many sums compiles slowly."""
         return jnp.broadcast_to(value, over.shape) if self.reverse else value
 
     def keep_stage(self, tree: T, known: T) -> T:

@@ -8,7 +8,7 @@ Both integrals are taken on panels of 8 Gauss nodes, in the coordinate of `exten
 pool, of F / mortality individuals.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpop.analysis.life.mesh import Carried, Life, carried, live
 from jaxpop.analysis.life.survival import survive
 from jaxpop.analysis.lifetime.extent import extent
+from jaxpop.analysis.lifetime.picard import settle
 from jaxpop.core import geometry
 from jaxpop.core.model import Model, Params
 from jaxpop.core.scope import Individuals, Sample, Scope
@@ -28,9 +29,7 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
-_MOST_SWEEPS, _MOST_LEAN_SWEEPS = 150, 50  # of Picard iteration. A point that fails on a lean mesh is done again
-_PICARD_TOLERANCE = (1e-11, 1e-6)  # in float64 and in float32
-_PICARD_SLACK = 100  # an iteration that rounding stops within this multiple of its tolerance still counts
+_MOST_SWEEPS = {False: 150, True: 50}  # by whether the mesh is lean. A point that fails on such a one is done again
 _ANYWHERE = 0.37  # a share of the way that is no round number
 _JUST_PAST = (1e-13, 1e-6)  # how far a pool lies beyond a jump that halts growth, relatively, in float64 and in float32
 _MOST_SWING = 3  # of the hazard within a panel, below its values at both ends
@@ -197,40 +196,15 @@ def follow(
     here = scope.at(name, x)
     weights = {h: model.integrals[model.hierarchies[h].integral][name](here) for h in felt}
 
-    def sweep(below: dict[str, Array]) -> dict[str, Array]:
-        number = given(below).number
-        return {hierarchy: cumulative(weigh(weight, number)) for hierarchy, weight in weights.items()}
+    def sweep(below: dict[str, Array]) -> tuple[dict[str, Array], tuple[Array, Array]]:
+        path = given(below)
+        sums = {hierarchy: cumulative(weigh(weight, path.number)) for hierarchy, weight in weights.items()}
+        return sums, (path.number, path.outflow)
 
-    guess = {hierarchy: total / 2 + 0 * x for hierarchy, total in on_top.items()}
-    return given(_settle(sweep, guess, _MOST_LEAN_SWEEPS if scope.plain else _MOST_SWEEPS))
-
-
-def _settle(sweep: Callable, guess: dict[str, Array], most: int) -> dict[str, Array]:
-    """Picard iteration. It converges, because what lies below a size depends only on what happens below it."""
-    tolerance = by_precision(*_PICARD_TOLERANCE)
-
-    def again(state: tuple) -> tuple:
-        old, _, count = state
-        new = jax.lax.stop_gradient(sweep(old))
-        changes = [abs(new[h] - old[h])[:, -1].max() / (abs(new[h][:, -1]).max() + 1e-37) for h in new]
-        return new, jnp.stack(changes).max(), count + 1
-
-    first = (jax.lax.stop_gradient(guess), jnp.inf, 0)
-    below, change, count = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < most), again, first)
-
-    def residual(below: dict[str, Array]) -> dict[str, Array]:
-        return jax.tree.map(jnp.subtract, below, sweep(below))
-
-    def solve_linear(linear: Callable, forcing: dict[str, Array]) -> dict[str, Array]:
-        """Derivatives take the same iteration, about the solution, and converge as fast."""
-
-        def sweep_change(_: int, old: dict[str, Array]) -> dict[str, Array]:
-            return jax.tree.map(lambda x, y, b: x - y + b, old, linear(old), forcing)
-
-        return jax.lax.fori_loop(0, jnp.maximum(count - 2, 3), sweep_change, forcing)
-
-    below = jax.lax.custom_root(residual, below, lambda _, solved: solved, solve_linear)
-    return {name: jnp.where(change <= _PICARD_SLACK * tolerance, part, jnp.nan) for name, part in below.items()}
+    # The last sweep gives all that a search reads, so the model need not be compiled again outside the loop.
+    guess, most = {h: total / 2 + 0 * x for h, total in on_top.items()}, _MOST_SWEEPS[scope.plain]
+    below, (number, outflow) = settle(sweep, guess, (jnp.zeros_like(x), jnp.zeros((), x.dtype)), most)
+    return given(below)._replace(number=number, outflow=outflow)
 
 
 def follow_all(scope: Scope, meshes: Meshes, discount: Array | float, stalls: bool, births: Params) -> dict[str, Path]:

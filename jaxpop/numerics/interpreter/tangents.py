@@ -1,7 +1,8 @@
 """Forward-mode differentiation while a jaxpr is copied to a tape.
 
 Beside each value goes its tangent in every direction, or None where that is zero, so a direction costs only the steps
-that it touches. A linear primitive is applied to the tangents as it is. Every other takes its rule from JAX.
+that it touches. A linear primitive is applied to the tangents as it is, and a loop carries them along. Every other
+takes its rule from JAX.
 """
 
 from collections.abc import Hashable, Sequence
@@ -14,7 +15,7 @@ from jax.extend import core
 
 from jaxpop.numerics.interpreter import operations as op
 from jaxpop.numerics.interpreter.arithmetic import Arithmetic
-from jaxpop.numerics.interpreter.control_flow import ControlFlow
+from jaxpop.numerics.interpreter.control_flow import ControlFlow, has_test_by_row
 from jaxpop.numerics.interpreter.indexing import Indexing
 from jaxpop.numerics.interpreter.inlining import CALLS, Equation, called, dtype_of, shape_of
 from jaxpop.numerics.interpreter.tape import Value
@@ -80,6 +81,8 @@ class Translator(Arithmetic, Indexing, ControlFlow):
                 return [self.by_partial_derivatives(equation, inputs)]
         elif name in CALLS:
             return self.inline_duals(called(equation), inputs)
+        elif name == "while" and not has_test_by_row(equation):
+            return self.through_loop(equation, inputs)
         results = [Dual(value, {}) for value in self.results(equation, values)]
         given = [[each.tangents.get(direction) for each in inputs] for direction in directions]
         if len(directions) > 1 and _calls_a_subroutine(equation):
@@ -91,6 +94,35 @@ class Translator(Arithmetic, Indexing, ControlFlow):
                 if has_one and (tangent.constant is None or tangent.constant.any()):
                     result.tangents[direction] = tangent.of_size(shape_of(own))
         return results
+
+    def through_loop(self, equation: Equation, inputs: list[Dual]) -> list[Dual]:
+        """One loop carries the values and all their tangents. It is recorded again until no more of those turn up."""
+        own, options = equation.outvars, equation.params
+        middle, first = options["cond_nconsts"], len(inputs) - len(own)
+        moved = {(at, direction) for at, each in enumerate(inputs[first:]) for direction in each.tangents}
+
+        def flat(duals: list[Dual]) -> list[Value]:
+            moved.update((at, direction) for at, each in enumerate(duals) for direction in each.tangents)
+            tangents = [duals[at].tangents.get(direction) or self.zero(own[at]) for at, direction in carried]
+            return self.with_every_axis([each.value for each in duals] + tangents, names)
+
+        def paired(values: list[Value]) -> list[Dual]:
+            values = [value.of_size(shape_of(name)) for value, name in zip(values, names, strict=True)]
+            duals = [Dual(value, {}) for value in values[: len(own)]]
+            for (at, direction), tangent in zip(carried, values[len(own) :], strict=True):
+                duals[at].tangents[direction] = tangent
+            return duals
+
+        def body(changing: list[Value]) -> list[Value]:
+            return flat(self.inline_duals(options["body_jaxpr"], [*inputs[middle:first], *paired(changing)]))
+
+        test = self.body_of(options["cond_jaxpr"], [each.value for each in inputs[:middle]])
+        while True:
+            carried = sorted(moved)
+            names = [*own, *(own[at] for at, _ in carried)]
+            results = self.repeated(test, body, names, flat(inputs[first:]))
+            if len(carried) == len(moved):
+                return paired(results)
 
     def tangents(self, equation: Equation, values: list[Value], given: list[Tangent]) -> list[Value]:
         """Of an equation's results, in one direction."""
