@@ -12,6 +12,7 @@ from jaxpop.core.rate import Rate
 from jaxpop.core.thresholds import Sides
 from jaxpop.errors import InputError
 from jaxpop.numerics.arrays import Either
+from jaxpop.numerics.precision import epsilon
 
 
 class Sample(NamedTuple):
@@ -93,7 +94,8 @@ class Scope:
         integral, lower, upper = self.model.hierarchies[name]
         total = self[integral]
         # Rounding, or a guess of the total, must not leave a negative number of individuals on either side.
-        least, most = jnp.minimum(total, 0), jnp.maximum(total, 0)
+        # A rounding's worth stays above, since a rate such as sqrt(E) has no slope at 0.
+        least, most = jnp.minimum(total, 0), jnp.maximum(total, 0) * (1 - epsilon())
         below = jnp.where(below < least, least, jnp.where(below > most, most, below))
         return (lower(self) - upper(self)) * below + upper(self) * total  # type: ignore[operator]
 

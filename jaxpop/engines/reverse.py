@@ -77,13 +77,13 @@ def reversible_march(
         has_arrived = ~jnp.any(state.time < row_of(times, ahead)) & (slot < times.size)
         return jax.tree.leaves(state), slot + has_arrived, record(state)
 
-    program, (*_, shapes) = jax.make_jaxpr(step, return_shape=True)(leaves, jnp.int32(0))
+    program, (of_state, _, shapes) = jax.make_jaxpr(step, return_shape=True)(leaves, jnp.int32(0))
     packed, unpack = ravel_pytree(leaves)
     starts = hidden(accumulate((each.size for each in leaves[:-1]), initial=0), [jax.lax.stop_gradient(packed).sum()])
     most = _MOST_BYTES // packed.nbytes
     block = max(int(_BLOCK_SHARE * most), math.isqrt(steps))
     lengths = (steps,) if steps <= most else (math.ceil(steps / block), block)
-    march = March(program.jaxpr, len(program.consts) + len(starts), jax.tree.leaves(shapes), times.size, lengths)
+    march = March(program.jaxpr, of_state, jax.tree.leaves(shapes), times.size, lengths)
     arguments = [*map(jnp.asarray, program.consts), *starts, *leaves]
     last = march.forwards(jax.lax.stop_gradient(arguments))
     function = Reversible(lambda own: march.forwards(own).records, march.backwards)
@@ -95,7 +95,7 @@ class March(NamedTuple):
     """A function of the constants of a step, each array's start in a packed state, and the first state's arrays."""
 
     program: core.Jaxpr  # of a step
-    constants: int  # how many arguments come before the state
+    state: list[jax.ShapeDtypeStruct]
     records: list[jax.ShapeDtypeStruct]
     times: int
     lengths: tuple[int, ...]  # the most blocks, if there are any, and the most steps in each
@@ -123,7 +123,7 @@ class March(NamedTuple):
             (again,) = self._go(constants, start).kept
             return again, steps_back(again._replace(length=jnp.where(is_last, steps.length, again.length)), after)
 
-        count = self.constants
+        count = len(constants)
         at_the_end = Cotangents(
             {at: jnp.zeros_like(constants[at]) for at in places if at < count},
             {at: jnp.zeros_like(leaf) for at, leaf in enumerate(first) if is_float(leaf)},
@@ -132,14 +132,14 @@ class March(NamedTuple):
         return [found.constants[at] if at < count else found.state[at - count] for at in places]
 
     def _parted(self, arguments: Arrays) -> tuple[Arrays, Arrays]:
-        return arguments[: self.constants], arguments[self.constants :]
+        return arguments[: -len(self.state)], arguments[-len(self.state) :]
 
     def _unpacked(self, constants: Arrays, state: Packed) -> Arrays:
         """The densities are kept in memory, so that a step's first stage has the same kernels as the others."""
         arrays = []
-        for start, like in zip(constants[len(self.program.constvars) :], self.program.invars[:-1], strict=True):
-            own = jax.lax.dynamic_slice_in_dim(state, start, like.aval.size, allow_negative_indices=False)
-            arrays.append(own.reshape(like.aval.shape).astype(like.aval.dtype))
+        for start, like in zip(constants[len(self.program.constvars) :], self.state, strict=True):
+            own = jax.lax.dynamic_slice_in_dim(state, start, like.size, allow_negative_indices=False)
+            arrays.append(own.reshape(like.shape).astype(like.dtype))
         return [stored(each) if is_float(each) and each.ndim > 2 else each for each in arrays]
 
     def _step(self, constants: Arrays, state: Arrays, slot: Slot) -> tuple[Arrays, Slot, Arrays]:

@@ -1,11 +1,12 @@
 """Hierarchies that slow growth down to a stop, as in a forest, against shooting along age."""
 
+import jax
 import numpy as np
 import pytest
 from conftest import extended
 from pytest import approx
 from scipy.integrate import solve_ivp
-from scipy.optimize import fsolve
+from scipy.optimize import brentq, fsolve
 
 import jaxpop
 from jaxpop.analysis.equilibria.balance import Balance
@@ -83,3 +84,40 @@ def test_saplings_that_the_shade_holds_at_a_jump_count_as_an_error():
     assert error(400) > 0.9
     with pytest.raises(jaxpop.SolverError):
         jaxpop.equilibria(model)
+
+
+def ranked(mortality):
+    """Everybody grows at speed 1 to size 4, and has one offspring in a unit of time."""
+    return jaxpop.models.hierarchical({"max_size": 4, "c": 0.2}, growth=1, mortality=mortality, fertility=1, harvest=0)
+
+
+def strictly_ranked_total(c):
+    """By shooting down from the largest, who have nobody above them."""
+
+    def at_birth(log_leaving):
+        def change(_, own):
+            flux, above = own
+            return -(0.1 + c * np.sqrt(abs(above))) * flux, -flux
+
+        return solve_ivp(change, (4, 0), [np.exp(log_leaving), 0], "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
+
+    return at_birth(brentq(lambda leaving: np.diff(np.log(at_birth(leaving)))[0], -3, 1.2, xtol=1e-14))[1]
+
+
+def test_a_rate_may_be_infinitely_steep_where_nobody_is_above():
+    (found,) = jaxpop.analyze(ranked("0.1 + c * sqrt(E)"), {"alpha": 0})["equilibria"]
+    assert found["P"] == approx(strictly_ranked_total(0.2), rel=1e-7)
+    slope = (strictly_ranked_total(0.20001) - strictly_ranked_total(0.19999)) / 2e-5
+    assert found["sensitivity"]["P"]["c"] == approx(slope, rel=1e-6)
+
+
+@pytest.mark.extended
+def test_second_derivatives_where_the_hierarchy_has_no_effect():
+    """The values settle in one sweep there, sooner than their derivatives."""
+    model = ranked("0.1 + c * E")
+
+    def total(alpha):
+        return jaxpop.equilibria(model, {"alpha": alpha})["P"][0]
+
+    curvature = np.dot([35, -104, 114, -56, 11], [total(1 - 0.01 * k) for k in range(5)]) / 12e-4
+    assert jax.jit(jax.hessian(total))(1.0) == approx(curvature, rel=1e-4)

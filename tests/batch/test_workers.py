@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from conftest import load_case
 
+import jaxpop
 from jaxpop.analysis.equilibria.balance import Balance
 from jaxpop.analysis.equilibria.search import EXHAUSTIVE
 from jaxpop.analysis.equilibria.steady import search_lanes
@@ -53,6 +54,18 @@ def test_a_search_has_the_same_digits_in_workers(answers, monkeypatch, double):
     np.testing.assert_allclose(found.states, undivided.states, rtol=100 * np.finfo(found.states.dtype).eps)
 
 
+def test_an_analysis_is_the_same_with_and_without_a_worker(answers, monkeypatch):
+    model = load_case("custom_tritrophic")[0]
+    monkeypatch.setattr(calling, "_NUMBERS_A_SHARE", 10**9)
+    shared = jaxpop.analyze(model)
+    assert [type(each).__name__ for each in answers] == ["Found"]
+    monkeypatch.setattr(workers, "cores", lambda: 1)
+    alone = jaxpop.analyze(model)
+    assert len(answers) == 1 and len(shared["equilibria"]) > 0
+    for one, other in zip(jax.tree.leaves(shared), jax.tree.leaves(alone), strict=True):
+        assert one == pytest.approx(other, rel=1e-8, abs=1e-12, nan_ok=True)
+
+
 def test_a_search_imports_no_jax():
     program = """if True:
         import importlib.util, sys
@@ -89,3 +102,17 @@ def test_an_interrupt_stops_the_workers_and_new_ones_take_over(answers, monkeypa
     signal.signal(signal.SIGUSR1, before)
     assert calling.call_lanes(doubled, None, points).tolist() == (2 * points).tolist()
     assert sum(answer is not None for answer in answers) == 3
+
+
+def test_other_work_is_done_once_and_its_failure_is_not_hidden(answers, monkeypatch, tmp_path):
+    (tmp_path / "once.py").write_text("def driver(system, start):\n    return tuple(system(start, start.argsort()))\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    from once import driver
+
+    done, search = [], partial(calling.iterate_lanes, driver, doubled, None, np.arange(2.0))
+    with workers.meanwhile(lambda: done.append(threading.current_thread())):
+        assert [search()[0].tolist() for _ in range(2)] == [[0, 2]] * 2
+    assert done == [threading.current_thread()] and len(answers) == 2 and None not in answers
+    with pytest.raises(ZeroDivisionError), workers.meanwhile(lambda: 1 / 0):
+        search()
+    assert not workers.has_other_work() and search()[0].tolist() == [0, 2]

@@ -24,8 +24,9 @@ def player(tape: Tape) -> Player:
     steps = []
     for operation, options, inputs, outputs, kind in tape.steps:
         played = {name: player(each) if isinstance(each, Tape) else each for name, each in options.items()}
-        function = partial(operation, **played) if options else operation
-        function = itemgetter(options["index"]) if operation is rearrange else function  # in a third of the time
+        function: Callable = partial(operation, **played) if options else operation
+        if operation is rearrange:  # the same, in a third of the time
+            function = itemgetter(options["index"])
         arity = len(inputs) if kind in (Kind.PLAIN, Kind.IN_PLACE) else 0
         steps.append((function, arity, kind is Kind.IN_PLACE, inputs, outputs[0], outputs))
 
