@@ -151,7 +151,7 @@ def search() -> Rows:
         return optimize.least_squares(lambda x: np.asarray(residuals(x[:, None])[0]), start, bounds=bounds.T)
 
     def score(point: np.ndarray) -> float:
-        found = jaxpop.simulate(model, dict(zip(free, np.exp(point), strict=True)), times, totals=["A"], rtol=1e-3)
+        found = jaxpop.simulate(model, dict(zip(free, np.exp(point), strict=True)), times, totals=["A"])
         return np.sqrt(np.mean((np.log(found["A"]) - logs) ** 2))
 
     def evolution() -> np.ndarray:
