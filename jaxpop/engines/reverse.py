@@ -32,7 +32,7 @@ _BLOCK_SHARE = (
 Record = TypeVar("Record")  # arrays, which gain a first axis of times
 Carry = TypeVar("Carry")
 Slot = Int[Array, ""]  # the index of the next time to record
-Packed = Float[Array, " number"]  # a state's arrays end to end, since XLA would compile kernels to store each
+Packed = Float[Array, " number"]  # a state's arrays and its slot end to end, since XLA would store each by a kernel
 
 
 class Kept(NamedTuple):
@@ -40,16 +40,16 @@ class Kept(NamedTuple):
 
     length: Int[Array, ""]
     states: Float[Array, "turn number"]
-    slots: Int[Array, " turn"]
 
-    def with_turn(self, state: Packed, slot: Slot) -> "Kept":
-        length, states, slots = self
-        return Kept(length + 1, _with_row(states, length, state), _with_row(slots, length, slot))
+    def with_turn(self, state: Packed) -> "Kept":
+        return Kept(self.length + 1, _with_row(self.states, self.length, state))
+
+    def emptied(self) -> "Kept":
+        return self._replace(length=jnp.int32(0))
 
 
 class Forwards(NamedTuple):
     state: Packed
-    slot: Slot
     records: Arrays
     kept: tuple[Kept, ...]  # of the blocks, if there are any, and of the latest block's steps
 
@@ -88,7 +88,7 @@ def reversible_march(
     last = march.forwards(jax.lax.stop_gradient(arguments))
     function = Reversible(lambda own: march.forwards(own).records, march.backwards)
     records = with_adjoint(function, arguments, last.records, last.kept)
-    return jax.tree.unflatten(tree, unpack(last.state)), jax.tree.unflatten(jax.tree.structure(shapes), records)
+    return jax.tree.unflatten(tree, unpack(last.state[:-1])), jax.tree.unflatten(jax.tree.structure(shapes), records)
 
 
 class March(NamedTuple):
@@ -104,9 +104,9 @@ class March(NamedTuple):
         constants, first = self._parted(arguments)
         # Every step writes in the row of the time ahead. A run that has ended while others go on has a spare row.
         blank = [jnp.zeros((self.times + 1, *each.shape), each.dtype) for each in self.records]
-        state, zero = ravel_pytree(first)[0], jnp.int32(0)
-        kept = [Kept(zero, jnp.zeros((n, state.size), state.dtype), jnp.zeros(n, jnp.int32)) for n in self.lengths]
-        last = self._go(constants, Forwards(state, zero, blank, tuple(kept)))
+        state = _packed(first, jnp.int32(0))
+        kept = tuple(Kept(jnp.int32(0), jnp.zeros((length, state.size), state.dtype)) for length in self.lengths)
+        last = self._go(constants, Forwards(state, blank, kept))
         return last._replace(records=[each[:-1] for each in last.records])
 
     def backwards(self, arguments: Arrays, of_records: Arrays, places: Places, kept: tuple[Kept, ...] | None) -> Arrays:
@@ -114,13 +114,15 @@ class March(NamedTuple):
         *blocks, steps = kept or self.forwards(arguments).kept
 
         def steps_back(steps: Kept, after: Cotangents) -> Cotangents:
-            return _last_first(lambda _, *at: self._step_back(constants, of_records, *at), steps, after)
+            return _last_first(
+                lambda _, state, later: self._step_back(constants, of_records, state, later), steps, after
+            )
 
-        def block_back(is_last: Array, state: Packed, slot: Slot, carry: tuple[Kept, Cotangents]) -> tuple:
+        def block_back(is_last: Array, state: Packed, carry: tuple[Kept, Cotangents]) -> tuple:
             steps, after = carry
-            # The last block's steps are still kept. A slot past the end takes none again.
-            start = Forwards(state, jnp.where(is_last, self.times, slot), [], (steps._replace(length=jnp.int32(0)),))
-            (again,) = self._go(constants, start).kept
+            # The last block's steps are still kept. From a slot past the end none is taken again.
+            state = _packed([state[:-1]], jnp.where(is_last, self.times, _slot(state)))
+            (again,) = self._go(constants, Forwards(state, [], (steps.emptied(),))).kept
             return again, steps_back(again._replace(length=jnp.where(is_last, steps.length, again.length)), after)
 
         count = len(constants)
@@ -150,23 +152,22 @@ class March(NamedTuple):
         """Until the run ends, or there is no room to keep more."""
 
         def is_going(now: Forwards) -> Array:
-            return in_any_lane(now.slot < self.times) & (now.kept[0].length < len(now.kept[0].slots))
+            return in_any_lane(_slot(now.state) < self.times) & (now.kept[0].length < len(now.kept[0].states))
 
         def turn(now: Forwards) -> Forwards:
-            kept = now.kept[0].with_turn(now.state, now.slot)
+            kept, slot = now.kept[0].with_turn(now.state), _slot(now.state)
             if now.kept[1:]:
-                after = self._go(constants, now._replace(kept=(now.kept[1]._replace(length=jnp.int32(0)),)))
+                after = self._go(constants, now._replace(kept=(now.kept[1].emptied(),)))
                 return after._replace(kept=(kept, *after.kept))
-            state, slot, latest = self._step(constants, self._unpacked(constants, now.state), now.slot)
-            records = [_with_row(rows, now.slot, row) for rows, row in zip(now.records, latest, strict=False)]
-            return Forwards(ravel_pytree(state)[0], slot, records, (kept,))
+            state, later, latest = self._step(constants, self._unpacked(constants, now.state), slot)
+            records = [_with_row(rows, slot, row) for rows, row in zip(now.records, latest, strict=False)]
+            return Forwards(_packed(state, later), records, (kept,))
 
         return jax.lax.while_loop(is_going, turn, start)
 
-    def _step_back(
-        self, constants: Arrays, of_records: Arrays, packed: Packed, slot: Slot, after: Cotangents
-    ) -> Cotangents:
-        before = self._unpacked(constants, stored(packed))
+    def _step_back(self, constants: Arrays, of_records: Arrays, packed: Packed, after: Cotangents) -> Cotangents:
+        packed = stored(packed)
+        before, slot = self._unpacked(constants, packed), _slot(packed)
         used = [at for at, each in enumerate(of_records) if each is not None]
 
         def step(own: Cotangents) -> tuple[tuple[dict[int, Array], Arrays], Slot]:
@@ -179,12 +180,20 @@ class March(NamedTuple):
         return own._replace(constants=jax.tree.map(jnp.add, after.constants, own.constants))
 
 
-def _last_first(back: Callable[[Array, Packed, Slot, Carry], Carry], kept: Kept, after: Carry) -> Carry:
+def _packed(arrays: Arrays, slot: Slot) -> Packed:
+    return ravel_pytree([*arrays, slot])[0]
+
+
+def _slot(state: Packed) -> Slot:
+    return state[-1].astype(jnp.int32)
+
+
+def _last_first(back: Callable[[Array, Packed, Carry], Carry], kept: Kept, after: Carry) -> Carry:
     """`back` is told whether its turn is the last that was kept."""
 
     def turn(carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
         index, after = carry
-        return index - 1, back(index == kept.length - 1, row_of(kept.states, index), row_of(kept.slots, index), after)
+        return index - 1, back(index == kept.length - 1, row_of(kept.states, index), after)
 
     return jax.lax.while_loop(lambda carry: carry[0] >= 0, turn, (kept.length - 1, after))[1]
 
