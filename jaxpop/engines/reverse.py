@@ -25,9 +25,7 @@ from jaxpop.numerics.primitives import replaced
 from jaxpop.numerics.tracing import is_float, stored
 
 _MOST_BYTES = 2**22  # of states that are all kept. Under `vmap` each run takes as much
-_BLOCK_SHARE = (
-    0.5  # of that, at least, for a block. Most runs need far fewer steps than they have room for, and fit one
-)
+_BLOCK_SHARE = 0.5  # of that, at least, for a block. Most runs need far fewer steps than they have room for
 
 Record = TypeVar("Record")  # arrays, which gain a first axis of times
 Carry = TypeVar("Carry")
@@ -113,24 +111,26 @@ class March(NamedTuple):
         constants, first = self._parted(arguments)
         *blocks, steps = kept or self.forwards(arguments).kept
 
-        def steps_back(steps: Kept, after: Cotangents) -> Cotangents:
-            return _last_first(
-                lambda _, state, later: self._step_back(constants, of_records, state, later), steps, after
-            )
+        def step_back(_: Array, state: Packed, after: Cotangents) -> Cotangents:
+            return self._step_back(constants, of_records, state, after)
 
         def block_back(is_last: Array, state: Packed, carry: tuple[Kept, Cotangents]) -> tuple:
             steps, after = carry
             # The last block's steps are still kept. From a slot past the end none is taken again.
             state = _packed([state[:-1]], jnp.where(is_last, self.times, _slot(state)))
             (again,) = self._go(constants, Forwards(state, [], (steps.emptied(),))).kept
-            return again, steps_back(again._replace(length=jnp.where(is_last, steps.length, again.length)), after)
+            again = again._replace(length=jnp.where(is_last, steps.length, again.length))
+            return again, _last_first(step_back, again, after)
 
         count = len(constants)
         at_the_end = Cotangents(
             {at: jnp.zeros_like(constants[at]) for at in places if at < count},
             {at: jnp.zeros_like(leaf) for at, leaf in enumerate(first) if is_float(leaf)},
         )
-        found = _last_first(block_back, blocks[0], (steps, at_the_end))[1] if blocks else steps_back(steps, at_the_end)
+        if blocks:
+            _, found = _last_first(block_back, blocks[0], (steps, at_the_end))
+        else:
+            found = _last_first(step_back, steps, at_the_end)
         return [found.constants[at] if at < count else found.state[at - count] for at in places]
 
     def _parted(self, arguments: Arrays) -> tuple[Arrays, Arrays]:
@@ -166,7 +166,6 @@ class March(NamedTuple):
         return jax.lax.while_loop(is_going, turn, start)
 
     def _step_back(self, constants: Arrays, of_records: Arrays, packed: Packed, after: Cotangents) -> Cotangents:
-        packed = stored(packed)
         before, slot = self._unpacked(constants, packed), _slot(packed)
         used = [at for at, each in enumerate(of_records) if each is not None]
 

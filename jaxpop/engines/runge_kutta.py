@@ -43,12 +43,12 @@ def runge_kutta_step(
     `slope(values, integrals, input)` is f, and `inputs` holds what it needs at each of the STAGE_TIMES. Each stage
     ends by `integrate(values, input)`, so that the next step starts with its integrals known.
     """
-    steps = jax.tree.map(partial(tuning.spread, dt), values)
+    h = jax.tree.map(partial(tuning.spread, dt), values)
 
     def stage(carry: tuple, row: tuple) -> tuple:
         (values, before, integrals), (momentum, b, given) = carry, row
         slopes = slope(values, integrals, given)
-        updated = jax.tree.map(lambda y, old, h, f: y + momentum * (y - old) + b * h * f, values, before, steps, slopes)
+        updated = jax.tree.map(lambda y, old, h, f: y + momentum * (y - old) + b * h * f, values, before, h, slopes)
         updated = tuning.keep_stage(updated, values)
         return updated, values, integrate(updated, given)
 

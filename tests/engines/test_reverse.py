@@ -22,7 +22,7 @@ def marched(x, step=STEP):
     rate, capacity, founders = x
 
     def advance(state, slot):
-        dt = jnp.minimum(step, jnp.asarray(TIMES)[slot] - state.time)
+        dt = jnp.minimum(jnp.minimum(step, state.ahead), jnp.asarray(TIMES)[slot] - state.time)
         number = grown(state.stages["n"], rate, capacity, dt)
         return state._replace(time=state.time + dt, stages={"n": number}, steps=state.steps + (dt > 0))
 
@@ -31,6 +31,7 @@ def marched(x, step=STEP):
         return {"P": total, "clock": state.time, "kinked": jnp.sqrt(total - total)}
 
     first = State(jnp.zeros(()), {"n": founders * np.array([1.0, 0.5])}, {}, {}, jnp.int32(0), jnp.int8(0))
+    first = first._replace(ahead=jnp.array(np.inf))  # a limit that does not bind, and must come back as it was kept
     return reverse.reversible_march(first, advance, record, jnp.asarray(TIMES), 30)[1]["P"]
 
 

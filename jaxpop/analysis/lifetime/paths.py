@@ -29,7 +29,7 @@ from jaxpop.numerics.gauss import gauss
 from jaxpop.numerics.precision import by_precision, epsilon
 
 RULE = gauss(8)
-_MOST_SWEEPS = {False: 150, True: 50}  # by whether the mesh is lean. A point that fails on such a one is done again
+_MOST_SWEEPS, _MOST_LEAN_SWEEPS = 150, 50  # of Picard iteration. A point that fails on a lean mesh is done again
 _ANYWHERE = 0.37  # a share of the way that is no round number
 _JUST_PAST = (1e-13, 1e-6)  # how far a pool lies beyond a jump that halts growth, relatively, in float64 and in float32
 _MOST_SWING = 3  # of the hazard within a panel, below its values at both ends
@@ -202,7 +202,8 @@ def follow(
         return sums, (path.number, path.outflow)
 
     # The last sweep gives all that a search reads, so the model need not be compiled again outside the loop.
-    guess, most = {h: total / 2 + 0 * x for h, total in on_top.items()}, _MOST_SWEEPS[scope.plain]
+    guess = {hierarchy: total / 2 + 0 * x for hierarchy, total in on_top.items()}
+    most = _MOST_LEAN_SWEEPS if scope.plain else _MOST_SWEEPS
     below, (number, outflow) = settle(sweep, guess, (jnp.zeros_like(x), jnp.zeros((), x.dtype)), most)
     return given(below)._replace(number=number, outflow=outflow)
 
