@@ -25,6 +25,7 @@ JOBS = {
     "two_sex_analysis": ("analyze", CASES / "two_sex_cycles.toml"),
     "tritrophic_analysis": ("analyze", CASES / "custom_tritrophic.toml"),
     "tritrophic_diagram": ("bifurcate", CASES / "custom_tritrophic.toml"),
+    "states_diagram": ("bifurcate", CASES / "states_tritrophic.toml"),
     "two_sex_cycles": ("cycles", CASES / "cycles_two_sex.toml"),
     "fit": ("fit", Path(__file__).parents[1] / "sweeps" / "fit_simulated.toml"),
 }
