@@ -166,7 +166,7 @@ def follow(
         if unshaded is not None:
             overshaded, growth = is_live & (growth <= 0), jnp.where(growth <= 0, unshaded, growth)
         loss = jnp.broadcast_to(stage.mortality(here) + discount, x.shape)
-        duration = width[:, None] * stretch / growth * jax.lax.stop_gradient(jnp.where(growth > 0, 1, jnp.nan))
+        duration = width[:, None] * stretch * jax.lax.stop_gradient(jnp.where(growth > 0, 1, jnp.nan)) / growth
         if not scope.plain:
             duration = jnp.where(is_live, duration, 0)
         risk = loss[:count] * duration if scope.plain else jnp.where(is_live, loss[:count] * duration, 0)

@@ -1,12 +1,12 @@
 """Forward-mode differentiation while a jaxpr is copied to a tape.
 
 Beside each value goes its tangent in every direction, or None where that is zero, so a direction costs only the steps
-that it touches. A linear primitive is applied to the tangents as it is, and a loop carries them along. Every other
-takes its rule from JAX.
+that it touches. A linear primitive is applied to the tangents as it is, and a loop carries them along. All others
+but division take their rules from JAX.
 """
 
 from collections.abc import Hashable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -132,6 +132,8 @@ class Translator(Arithmetic, Indexing, ControlFlow):
                 for name, value, tangent in zip(equation.invars, values, given, strict=True)
             ]
             return self.results(equation, inputs)
+        if equation.primitive.name == "div":
+            return [self.of_quotient(*values, *given)]
         moving, of_scalars = tuple(at for at, each in enumerate(given) if each), equation.primitive.name in _OF_SCALARS
         kinds = tuple((() if of_scalars else shape_of(name), dtype_of(name)) for name in equation.invars)
         key, rules = (
@@ -141,6 +143,12 @@ class Translator(Arithmetic, Indexing, ControlFlow):
         if key not in rules:
             rules[key] = _rule(equation, kinds, moving)
         return self.inline(rules[key], [*values, *filter(None, given)])
+
+    def of_quotient(self, x: Value, y: Value, dx: Tangent, dy: Tangent) -> Value:
+        """All directions share the slope by y, where JAX's rule would take three steps for each."""
+        step = self.elementwise
+        by_y = dy and step(np.multiply, dy, step(np.divide, step(np.divide, x, y), step(np.negative, y)))
+        return reduce(partial(step, np.add), filter(None, [dx and step(np.divide, dx, y), by_y]))
 
     def tangents_at_once(
         self, equation: Equation, values: list[Value], given: list[list[Tangent]]
